@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,8 @@ from skdid._typing import Bools, Floats, Ints
 from skdid.exceptions import IdentificationError, ParameterError
 
 DEFAULT_FOLDS = 5
-_ALL = slice(None)
+#: A selection of rows. None is all of them.
+Rows: TypeAlias = Bools | None
 
 
 def resolve_cv(cv: Any, has_learner: bool) -> Any:
@@ -85,7 +86,7 @@ class Task:
     model: Any
     features: Any
     target: Floats
-    rows: Bools | None = None
+    rows: Rows = None
     #: Multiplies the sample's weights.
     emphasis: Floats | None = None
 
@@ -100,23 +101,23 @@ class Learned:
 
 def cross_fit(sample: Sample, tasks: Sequence[Task], n_jobs: int | None) -> list[Learned]:
     """Fit every task on every training fold, in parallel. Without folds, fit on all rows."""
-    splits: list[list[tuple[Any, Any]]] = [
+    splits: list[list[tuple[Rows, Rows]]] = [
         [(fold != k, fold == k) for k in np.unique(fold)]
         for fold in (column.values for column in sample.numerics("folds"))
-    ] or [[(_ALL, _ALL)]]
+    ] or [[(None, None)]]
     groups = sample.factor("cluster").codes if sample.has("cluster") else None
     jobs = (
         delayed(_fit_fold)(tasks, sample.weights, groups, train, test, sample.seed)
         for repeat in splits
         for train, test in repeat
     )
-    results = iter(Parallel(n_jobs)(jobs))
+    results = iter(Parallel(n_jobs if sample.has("folds") else 1)(jobs))
     learned = [Learned([[] for _ in splits], np.empty((len(splits), sample.n_rows))) for _ in tasks]
     for r, repeat in enumerate(splits):
         for _, test in repeat:
             for found, (model, predicted) in zip(learned, next(results), strict=True):
                 found.models[r].append(model)
-                found.predictions[r, test] = predicted
+                found.predictions[r, _index(test)] = predicted
     return learned
 
 
@@ -135,31 +136,36 @@ def _fit_fold(
     tasks: Sequence[Task],
     weights: Floats | None,
     groups: Ints | None,
-    train: Any,
-    test: Any,
+    train: Rows,
+    test: Rows,
     seed: int,
 ) -> list[tuple[Any, Floats]]:
     results, held_out = [], {id(task.features): task.features for task in tasks}
     held_out = {key: _select(features, test) for key, features in held_out.items()}
     for task in tasks:
-        rows = train if task.rows is None else task.rows if train is _ALL else task.rows & train
-        if rows is not _ALL and not rows.any():
+        rows = train if task.rows is None else task.rows if train is None else task.rows & train
+        if rows is not None and not rows.any():
             raise IdentificationError(
                 f"A training fold has no rows for {task.name}: they all lie in one fold, as when a "
                 "single cluster holds them. More such clusters are needed."
             )
         emphasis = weights if task.emphasis is None else weighted(task.emphasis, weights)
-        w, g = (None if values is None else values[rows] for values in (emphasis, groups))
-        model = fit_learner(task.model, _select(task.features, rows), task.target[rows], w, seed, g)
+        at = _index(rows)
+        w, g = (None if values is None else values[at] for values in (emphasis, groups))
+        model = fit_learner(task.model, _select(task.features, rows), task.target[at], w, seed, g)
         results.append((model, predict_mean(model, held_out[id(task.features)])))
     return results
 
 
-def _select(features: Any, rows: Any) -> Any:
+def _index(rows: Rows) -> Bools | slice:
+    return slice(None) if rows is None else rows
+
+
+def _select(features: Any, rows: Rows) -> Any:
     """Copy some rows. A matrix that is stored by columns stays so."""
     if isinstance(features, pd.DataFrame):
-        return features.copy() if rows is _ALL else features.take(np.flatnonzero(rows))
-    if rows is _ALL:
+        return features.copy() if rows is None else features.take(np.flatnonzero(rows))
+    if rows is None:
         return np.broadcast_to(features, features.shape)  # A read-only view.
     return features.T.compress(rows, axis=1).T
 

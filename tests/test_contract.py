@@ -64,6 +64,14 @@ def test_shared_attributes(name):
     assert np.isfinite(model.score(X, y))
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("cov_type", ["auto", "bootstrap"])
+def test_workers_change_nothing(name, cov_type):
+    model, X, y = make_case(name)
+    model.set_params(cov_type=cov_type, n_bootstrap=4, random_state=0)
+    assert_same_fit(clone(model).set_params(n_jobs=2).fit(X, y), model.fit(X, y))
+
+
 def test_clone_and_pickle(name):
     model, X, y = make_case(name)
     model.fit(X, y)
