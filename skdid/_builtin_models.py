@@ -7,7 +7,6 @@ from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from skdid._caching import cached_property
@@ -15,6 +14,7 @@ from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import Solution, partial_out, regress
+from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
@@ -63,12 +63,9 @@ class Logit(ClassifierMixin, _Index):
         def terms(coef: Floats, rows: slice) -> Local:
             sign = 2.0 * y[rows] - 1
             x, w = basis.rows(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
-            margin = sign * (coef @ x)
-            odds = np.exp(-np.abs(margin))
-            miss = np.where(margin > 0, odds, 1) / (1 + odds)
-            value = np.sum(w * (np.minimum(margin, 0) - np.log1p(odds)))
+            miss, hit, loss = logistic(-sign * (coef @ x))
             return Local(
-                value, x @ (w * sign * miss), np.dot(x * (w * odds / (1 + odds) ** 2), x.T)
+                -np.sum(w * loss), x @ (w * sign * miss), np.dot(x * (w * miss * hit), x.T)
             )
 
         def evaluate(coef: Floats) -> Local:
@@ -79,8 +76,7 @@ class Logit(ClassifierMixin, _Index):
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
 
     def predict_proba(self, X: Floats) -> Floats:
-        index = np.outer(self._index(X), [-1, 1])
-        return expit(index, out=index)
+        return probability(np.outer([-1, 1], self._index(X))).T
 
     def predict(self, X: Floats) -> Floats:
         return (self._index(X) > 0).astype(int)

@@ -15,13 +15,14 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import cross, times
 from skdid._messages import listing, warn
 from skdid._params import check_flag
 from skdid._typing import Floats, Ints
 from skdid.exceptions import CollinearityWarning, ParameterError
 from skdid.inference._estimates import INTERCEPT
-from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Fit, Shortcut, solve_stack
+from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Fit, Shortcut
 from skdid.inference._scores import LinearScores
 
 

@@ -10,24 +10,33 @@ import numpy as np
 from skdid._adjustment.diagnostics import describe
 from skdid._adjustment.means import Adjustment, Method
 from skdid._adjustment.nuisance import Comparison, Nuisance
+from skdid._adjustment.reweighting import batch_refit
 from skdid._crossfit import assign_folds, resolve_cv
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._learners import check_learner
+from skdid._linalg.groups import Groups
 from skdid._messages import warn
 from skdid._params import check_number
 from skdid._regressor import Regressor
 from skdid._typing import Columns, Floats
 from skdid.exceptions import InferenceWarning, ParameterError
 from skdid.inference._covariance import SANDWICHES
-from skdid.inference._fit import Fit
+from skdid.inference._fit import BatchRefit, Fit
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdjustedFit(Fit):
     adjustment: Adjustment
-    #: The weights of the cells' means in the effect.
-    contrast: Floats
+    #: The weights of the cells' means in each parameter. The first row is the effect.
+    contrasts: Floats
+
+    @property
+    def contrast(self) -> Floats:
+        return self.contrasts[0]
+
+    def batch_refit(self, cluster: Groups) -> BatchRefit | None:
+        return batch_refit(self.adjustment, self.contrasts, cluster)
 
 
 class Adjusted(Regressor):
@@ -86,7 +95,7 @@ class Adjusted(Regressor):
             analytic=adjustment.is_orthogonal or not adjustment.uses_learner,
             exact=bool(scores.independent_variances()[0] <= rounding**2),
             adjustment=adjustment,
-            contrast=matrix[0],
+            contrasts=matrix,
         )
 
     def _covariance_remark(self) -> str:

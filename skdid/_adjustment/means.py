@@ -9,7 +9,7 @@ Arrays have a row for each cell, and a column for each row of a block of the sam
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -85,36 +85,66 @@ class Adjustment:
         )
 
 
-class _Block:
-    """The ingredients of the means, on some rows."""
+class Block:
+    """The ingredients of the means, on some rows.
+
+    With a row of weights and predictions for each of several replicates, so has every array here.
+    """
 
     def __init__(
-        self, adjustment: Adjustment, repeat: int, subgroup: Bools | None, rows: slice
+        self,
+        adjustment: Adjustment,
+        rows: slice,
+        weights: Floats,
+        propensity: Floats,
+        predicted: Floats,
+        counted: Bools | int = 1,
     ) -> None:
-        sample, comparison, nuisance = adjustment.sample, adjustment.comparison, adjustment.nuisance
-        kind, cells, y = (
+        comparison, kind, y = (
+            adjustment.comparison,
             adjustment.method.kind,
-            np.arange(comparison.cells.size)[:, None],
-            sample.y[rows],
+            adjustment.sample.y[rows],
         )
+        cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
         self.rows, self.treated = rows, comparison.treated[rows]
-        self.weights = np.ones(y.size) if sample.weights is None else sample.weights[rows]
-        self.propensity = nuisance.propensity.predictions[repeat, rows]
+        self.weights, self.propensity = weights, propensity
         self.balance, self.slope = np.ones(y.size), np.zeros(y.size)
         if kind != "regression":
-            self.balance, self.slope = comparison.balancing(self.propensity, rows)
-        self.predicted = np.array(
-            [cell.predictions[repeat, rows] for cell in nuisance.outcomes]
-        ) * (kind != "ipw")
+            self.balance, self.slope = comparison.balancing(propensity, rows)
+        self.predicted = predicted * (kind != "ipw")
         self.residuals = y - self.predicted
         #: The weights of the outcome models' rows, of the target, and of the residuals.
-        self.fitted = self.weights * (comparison.cells.codes[rows] == cells)
-        counted = 1 if subgroup is None else subgroup[rows]
-        self.target = self.weights * counted * (self.treated if comparison.on_treated else 1)
+        self.fitted = weights * (comparison.cells.codes[rows] == cells)
+        self.target = weights * (counted * (self.treated if comparison.on_treated else 1))
         # A cell that is itself the target needs no model, whatever the method.
         is_target = (cells == 1) & (comparison.on_treated and cells.size == 2)
-        self.mass = self.fitted * counted * ((kind != "regression") | is_target)
+        self.mass = self.fitted * (counted * ((kind != "regression") | is_target))
         self.emphasis = self.fitted * self.balance if kind == "wls" else self.fitted
+
+    def sums(self) -> tuple[Floats, ...]:
+        """Return the arguments of `Ratios.of`."""
+        mass = self.mass * self.balance
+        level, shift = (
+            np.einsum("...i,...i->...", *pair)
+            for pair in ((self.predicted, self.target), (self.residuals, mass))
+        )
+        return self.target.sum(axis=-1), level, mass.sum(axis=-1), shift
+
+
+class Ratios(NamedTuple):
+    """The means, and their denominators: of the predictions, and of the residuals."""
+
+    means: Floats
+    size: Floats
+    scale: Floats
+    #: The weighted mean residual if the weights are normalised, and else zero.
+    centre: Floats
+
+    @classmethod
+    def of(cls, sums: Sequence[Floats], normalize: bool) -> Ratios:
+        size, level, mass, shift = sums
+        scale = np.where(normalize & (mass > 0), mass, size)
+        return cls(level / size + shift / scale, size, scale, normalize * shift / scale)
 
 
 class _Means:
@@ -124,19 +154,10 @@ class _Means:
         self._adjustment, self._repeat, self._subgroup = adjustment, repeat, subgroup
         self._width = adjustment.basis.width if adjustment.is_stacked else 0
         kind, normalize = adjustment.method
-        size, level, mass, shift = self._total(
-            lambda b: (
-                b.target.sum(),
-                b.predicted @ b.target,
-                b.mass @ b.balance,
-                (b.mass * b.residuals) @ b.balance,
-            )
-        )
-        self._size, self._scale = size, np.where(normalize & (mass > 0), mass, size)[:, None]
-        self.values = level / size + shift / self._scale[:, 0]
-        self._centre = normalize * shift[:, None] / self._scale
+        self.values, self._size, scale, centre = Ratios.of(self._total(Block.sums), normalize)
+        self._scale, self._centre = scale[:, None], centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
-        self._by_outcome = self._by_propensity = np.zeros((mass.size, self._width))
+        self._by_outcome = self._by_propensity = np.zeros((scale.size, self._width))
         if adjustment.is_stacked and kind != "ipw":
             curvature, gradient = self._total(self._outcome_equations)
             self._by_outcome = np.array(list(map(_solve, curvature, gradient)))
@@ -147,7 +168,7 @@ class _Means:
     def add_influence(self, contrasts: Floats, influence: Floats, loadings: Floats) -> None:
         """Add each row's influence on the contrasts, and their derivatives in its outcome."""
 
-        def add(b: _Block) -> tuple[()]:
+        def add(b: Block) -> tuple[()]:
             direct = b.mass * b.balance / self._scale
             values = b.target / self._size * (b.predicted - self.values[:, None] + self._centre)
             values += direct * (b.residuals - self._centre)
@@ -163,13 +184,13 @@ class _Means:
 
         self._total(add)
 
-    def _outcome_equations(self, b: _Block) -> tuple[Floats, Floats]:
+    def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
         basis = self._adjustment.basis.rows(b.rows, b.weights.size)
         derivative = b.target / self._size - b.mass * b.balance / self._scale
         return np.array([np.dot(basis * w, basis.T) for w in b.emphasis]), derivative @ basis.T
 
-    def _propensity_equations(self, b: _Block) -> tuple[Floats, Floats]:
+    def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return the logit's information, and X' times each mean's derivative in its index."""
         basis, spread = (
             self._adjustment.basis.rows(b.rows, b.weights.size),
@@ -182,9 +203,15 @@ class _Means:
             b.slope * spread
         ) @ basis.T
 
-    def _total(self, terms: Callable[[_Block], tuple[Any, ...]]) -> list[Any]:
+    def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
+        sample, nuisance = self._adjustment.sample, self._adjustment.nuisance
+
         def of_rows(rows: slice) -> tuple[Any, ...]:
-            return terms(_Block(self._adjustment, self._repeat, self._subgroup, rows))
+            propensity = nuisance.propensity.predictions[self._repeat, rows]
+            predicted = np.array([x.predictions[self._repeat, rows] for x in nuisance.outcomes])
+            weights = np.ones(propensity.size) if sample.weights is None else sample.weights[rows]
+            counted = 1 if self._subgroup is None else self._subgroup[rows]
+            return terms(Block(self._adjustment, rows, weights, propensity, predicted, counted))
 
         n_rows = self._adjustment.sample.n_rows
         parts = each(of_rows, row_blocks(n_rows), n_rows, self._width)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._linalg.solvers import PivotedCholesky
-from skdid._typing import Floats
+from skdid._linalg.solvers import PivotedCholesky, solve_stack
+from skdid._typing import Floats, Ints
 
 _TOLERANCE = 1e-18
+_NEARBY_STEPS = 12
+_LAST_STEP = 1e-6  # The error that is left is about its square.
 
 
 class Local(NamedTuple):
@@ -47,3 +49,26 @@ def maximise(evaluate: Callable[[Floats], Local], size: int, max_iter: int = 100
             break
         point, here = trial, there
     return Maximum(point, here, step, n_iter, converged)
+
+
+def maximise_nearby(
+    derivatives: Callable[[Floats, Ints], tuple[Floats, Floats]], start: Floats, n_functions: int
+) -> Floats:
+    """Maximise several functions at once, each with its maximum near `start`.
+
+    `derivatives(points, which)` gives the gradients and information of the functions `which`, on a
+    scale where the information is of order one. A maximum that is far or flat comes back as NaN.
+    """
+    found = np.full((n_functions, start.size), np.nan)
+    points, which = np.tile(start, (n_functions, 1)), np.arange(n_functions)
+    for _ in range(_NEARBY_STEPS):
+        gradients, information = derivatives(points, which)
+        steps = solve_stack(information, gradients[..., None])[..., 0]
+        lengths = np.linalg.norm(steps, axis=1)
+        points += steps / np.maximum(lengths, 1)[:, None]
+        done, going = lengths <= _LAST_STEP, lengths > _LAST_STEP
+        found[which[done]] = points[done]
+        points, which = points[going], which[going]
+        if not which.size:
+            break
+    return found

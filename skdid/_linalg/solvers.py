@@ -47,6 +47,14 @@ class PivotedCholesky:
         return self.inverse_root @ (self.inverse_root.T @ rhs)
 
 
+def solve_stack(matrices: Floats, rhs: Floats) -> Floats:
+    """Solve well-scaled symmetric systems, with NaN for those near singular."""
+    regular = np.linalg.eigvalsh(matrices).min(axis=1, initial=1) > 1e-7
+    out = np.full(rhs.shape, np.nan)
+    out[regular] = np.linalg.solve(matrices[regular], rhs[regular])
+    return out
+
+
 def conjugate_gradients(
     apply: Operator,
     precondition: Operator,

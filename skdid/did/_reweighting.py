@@ -7,12 +7,13 @@ import numpy as np
 
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
+from skdid._linalg.solvers import solve_stack
 from skdid._linear import has_small_blocks
 from skdid._typing import Floats
 from skdid.did._first_stage import FirstStage
 from skdid.did._gardner import TwoStageScores
 from skdid.did._second_stage import SecondStage
-from skdid.inference._fit import Shortcut, solve_stack
+from skdid.inference._fit import Shortcut
 
 
 def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) -> Shortcut | None:

@@ -27,6 +27,11 @@ class Shortcut(NamedTuple):
     solve: Callable[[Floats], Floats]
 
 
+#: Replicates in one computation, by reweighting the fit's own rows. From rows that say how often
+#: each cluster is drawn, to rows of the estimated parameters; NaN where a refit must decide.
+BatchRefit = Callable[[Floats], Floats]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
     """What an estimator computes from a `Sample`."""
@@ -68,6 +73,9 @@ class Fit:
         return self.sample.blocks
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
+        return None
+
+    def batch_refit(self, cluster: Groups) -> BatchRefit | None:
         return None
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
@@ -115,11 +123,3 @@ def line_up(values: Floats, keys: Sequence[str], wanted: Sequence[str]) -> Float
     """Reorder the values of a refit for the full fit's keys. NaN marks those that were lost."""
     found = dict(zip(keys, values, strict=True))
     return np.array([found.get(key, np.nan) for key in wanted])
-
-
-def solve_stack(matrices: Floats, rhs: Floats) -> Floats:
-    """Solve well-scaled symmetric systems, with NaN for those near singular."""
-    regular = np.linalg.eigvalsh(matrices).min(axis=1, initial=1) > 1e-7
-    out = np.full(rhs.shape, np.nan)
-    out[regular] = np.linalg.solve(matrices[regular], rhs[regular])
-    return out

@@ -1,9 +1,9 @@
-"""Jackknife and bootstrap replicates: from sums of cluster blocks, or else by refitting."""
+"""Jackknife and bootstrap replicates: by reweighting the clusters, or else by refitting."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -13,7 +13,7 @@ from skdid._data.resample import SampleResampler
 from skdid._linalg.groups import Groups
 from skdid._linalg.threads import row_blocks
 from skdid._messages import quiet
-from skdid._parallel import run, with_progress
+from skdid._parallel import run, run_in_batches, with_progress
 from skdid._typing import Floats, Ints
 from skdid.exceptions import IdentificationError, TooLargeError
 from skdid.inference._estimates import Estimates
@@ -21,6 +21,7 @@ from skdid.inference._fit import Fit, Refit, line_up
 
 _MAX_JACKKNIFE_ROWS = 1e10
 _BATCH_FLOATS = 2**22
+_BATCH_ROWS = 2**16
 
 
 class Plan(Protocol):
@@ -127,31 +128,50 @@ class Replicator:
     def run(self, plan: Plan) -> Replicates:
         fit, label = self.fit, "Bootstrap" if isinstance(plan, Draws) else "Jackknife"
         params = np.full((plan.size, fit.params.size), np.nan)
-        stderr, pending = params.copy(), np.arange(plan.size)
-        blocks = fit.blocks or Groups.of_rows(fit.sample.n_rows)
-        shortcut = None if self.studentize else fit.shortcut(blocks)
-        if shortcut is not None:
-            size = max(_BATCH_FLOATS // max(shortcut.blocks.shape), 1)
-            sums = (
-                plan.sums(shortcut.blocks, pending[part]) for part in row_blocks(plan.size, size)
-            )
-            solved: Iterable[Floats] = map(shortcut.solve, sums)
-            if self.verbose:
-                solved = with_progress(solved, plan.size, label)
-            params[:, fit.estimated] = np.vstack(list(solved))
-            pending = np.flatnonzero(np.isnan(params[:, fit.estimated]).any(axis=1))
+        stderr = params.copy()
+        if not self.studentize and (quick := self._reweighted(plan, label)) is not None:
+            params[:, fit.estimated] = quick
+            pending = np.flatnonzero(np.isnan(quick).any(axis=1))
+        else:
+            pending = np.arange(plan.size)
         if not pending.size:
             return Replicates(params, stderr, Counter())
-        if isinstance(plan, Deletions) and pending.size * fit.sample.n_rows > _MAX_JACKKNIFE_ROWS:
-            raise TooLargeError(
-                f"The jackknife would refit {fit.sample.n_rows:,} rows {pending.size:,} times. Use "
-                "cov_type='bootstrap' or an analytic covariance, or coarser clusters."
-            )
+        self._check_size(plan, pending.size)
         resampler = SampleResampler.of(fit.sample, fit.blocks)
         refits = _Refits(resampler, plan, fit.keys, self.refit, self.studentize)
         found = Replicates.of(run(refits, pending.tolist(), self.n_jobs, self.verbose, label))
         params[pending], stderr[pending] = found.params, found.stderr
         return replace(found, params=params, stderr=stderr)
+
+    def _reweighted(self, plan: Plan, label: str) -> Floats | None:
+        """Return the replicates that need no new sample, with NaN for the others."""
+        n_rows, indices = self.fit.sample.n_rows, np.arange(plan.size)
+        blocks = self.fit.blocks or Groups.of_rows(n_rows)
+        if (shortcut := self.fit.shortcut(blocks)) is not None:
+            parts = row_blocks(plan.size, max(_BATCH_FLOATS // max(shortcut.blocks.shape), 1))
+            solved = (shortcut.solve(plan.sums(shortcut.blocks, indices[part])) for part in parts)
+            return np.vstack(
+                [*(with_progress(solved, plan.size, label) if self.verbose else solved)]
+            )
+        if (refit := self.fit.batch_refit(blocks)) is None:
+            return None
+        self._check_size(plan, plan.size)
+
+        def job(batch: Sequence[int]) -> Floats:
+            return refit(np.array([plan.counts(index) for index in batch], dtype=float))
+
+        size = max(_BATCH_ROWS // n_rows, 1)
+        return np.array(
+            run_in_batches(job, range(plan.size), size, self.n_jobs, self.verbose, label)
+        )
+
+    def _check_size(self, plan: Plan, n_refits: int) -> None:
+        n_rows = self.fit.sample.n_rows
+        if isinstance(plan, Deletions) and n_refits * n_rows > _MAX_JACKKNIFE_ROWS:
+            raise TooLargeError(
+                f"The jackknife would refit {n_rows:,} rows {n_refits:,} times. Use "
+                "cov_type='bootstrap' or an analytic covariance, or coarser clusters."
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Moments of the sum of x over independent rows that turn positive, given how many do.
 
 Row i is positive with probability p[i] = 1 - q[i]. Arrays have the axes (column, row, group).
+The groups may repeat, once for each of several points. Weights have the axes (point, group).
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ class Moments(NamedTuple):
     #: For each group, the log probability of its count, and the sum's mean.
     log_total: Floats
     mean: Floats
-    #: The groups' weighted total of second moments, up to symmetry.
+    #: For each point, the groups' weighted total of second moments, up to symmetry.
     second: Floats
 
 
@@ -28,7 +29,7 @@ def of_one(index: Floats, x: Floats, weights: Floats) -> Moments:
     odds = np.exp(index - top)
     total = odds.sum(axis=0)
     expected = x * (odds / total)
-    return Moments(top + np.log(total), expected.sum(axis=1), _products(x, expected * weights))
+    return Moments(top + np.log(total), expected.sum(axis=1), _products(x, expected, weights))
 
 
 def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
@@ -54,9 +55,7 @@ def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats)
         before[:, 1 : reached + 1] += moved
     joint *= p / after[0, 0]
     own = joint[0] * x
-    return Moments(
-        np.log(after[0, 0]), own.sum(axis=1), _products(x, (own + 2 * joint[1:]) * weights)
-    )
+    return Moments(np.log(after[0, 0]), own.sum(axis=1), _products(x, own + 2 * joint[1:], weights))
 
 
 def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
@@ -83,13 +82,17 @@ def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -
     terms /= total[:, None]
     sums = shares @ np.ascontiguousarray(x.T, dtype=complex)
     own = (terms[:, None] @ (shares * (1 - shares)))[:, 0].real.T
-    second = np.einsum(
-        "gta,gtb->ab", sums, sums * (terms * weights[:, None])[..., None], optimize=True
-    )
+    by_point = len(weights), weights.shape[1] * steps.size, len(x)
+    scaled = (sums * (terms * weights.reshape(-1, 1))[..., None]).reshape(by_point)
+    second = sums.reshape(by_point).swapaxes(1, 2) @ scaled
     mean = (terms[:, None] @ sums)[:, 0].real.T
-    return Moments(np.log(total / period), mean, second.real + _products(x, x * (own * weights)))
+    return Moments(np.log(total / period), mean, second.real + _products(x, x * own, weights))
 
 
-def _products(first: Floats, second: Floats) -> Floats:
-    size = first.shape[1] * first.shape[2]
-    return cross(first.reshape(-1, size).T, second.reshape(-1, size).T)
+def _products(first: Floats, second: Floats, weights: Floats) -> Floats:
+    """Sum products of columns over the rows and the weighted groups, for each point."""
+    (k, n_rows, _), second = first.shape, second * weights.ravel()
+    if len(weights) == 1:
+        return cross(*(x.reshape(k, n_rows * weights.size).T for x in (first, second)))[None]
+    left, right = (x.reshape(k, n_rows, *weights.shape) for x in (first, second))
+    return (left.transpose(1, 2, 0, 3) @ right.transpose(1, 2, 3, 0)).sum(axis=0)

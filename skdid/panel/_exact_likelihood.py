@@ -12,9 +12,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from skdid._linalg.groups import Groups
+from skdid._linalg.hat import transposed
+from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.tall import times
 from skdid._linalg.threads import each, row_blocks
 from skdid._messages import check_memory
@@ -23,6 +24,7 @@ from skdid.panel._count_moments import Moments, by_fourier, by_recursion, of_one
 
 MAX_RECURSION_ROWS = 48
 _BATCH_FLOATS = 2**19
+_FEW_FLOATS = 2**12  # Up to here, padding costs less than a second batch.
 
 
 class Terms(NamedTuple):
@@ -66,13 +68,19 @@ class ConditionalLikelihood:
         self._batches = each(lay_out, _alike(sizes, counts, self.k), self.n_rows, self.k)
 
     def evaluate(self, coef: Floats, weights: Floats) -> Terms:
-        values, scores = np.empty(self.n_groups), np.empty((self.n_groups, self.k))
+        return Terms(*(part[0] for part in self.evaluate_each(coef[None], weights[None])))
+
+    def evaluate_each(self, points: Floats, weights: Floats) -> Terms:
+        """Evaluate at each row of `points`, with that row of `weights`, and stack the terms."""
+        values, scores = np.empty(weights.shape), np.empty((*weights.shape, self.k))
 
         def fill(batch: _Batch) -> Floats:
-            log_total, mean, second = batch.moments(coef, weights[batch.groups])
-            values[batch.groups] = coef @ batch.observed - log_total
-            scores[batch.groups] = (batch.observed - mean).T
-            return (second + second.T) / 2 - mean * weights[batch.groups] @ mean.T
+            own = weights[:, batch.groups]
+            log_total, mean, second = batch.moments(points, own)
+            mean = mean.T.reshape(*own.shape, self.k)
+            values[:, batch.groups] = points @ batch.observed - log_total.reshape(own.shape)
+            scores[:, batch.groups] = batch.observed.T - mean
+            return (second + transposed(second)) / 2 - transposed(mean * own[..., None]) @ mean
 
         return Terms(values, scores, np.sum(each(fill, self._batches, self.n_rows, self.k), axis=0))
 
@@ -100,35 +108,41 @@ class _Batch:
     #: The sum of x over the positives.
     observed: Floats
 
-    def moments(self, coef: Floats, weights: Floats) -> Moments:
-        index = np.where(self.real, np.einsum("k,kig->ig", coef, self.x), -np.inf)
-        if self.counts.max() == 1:
-            return of_one(index, self.x, weights)
-        small = len(index) <= MAX_RECURSION_ROWS
-        shift = self._shift(index, slack=20 if small else 1)
-        p, q = expit(index + shift), expit(-index - shift)
-        found = (by_recursion if small else by_fourier)(p, q, self.x, self.counts, weights)
-        log_scale = np.logaddexp(0, index + shift).sum(axis=0) - self.counts * shift
-        return found._replace(log_total=found.log_total + log_scale)
-
-    def _shift(self, index: Floats, slack: float) -> Floats:
-        """Bisect for the constant at which the expected number of positives is the count."""
-        centre = logit(self.counts / self.real.sum(axis=0))
-        low, high = (
-            centre - index.max(axis=0),
-            centre - np.where(self.real, index, np.inf).min(axis=0),
+    def moments(self, points: Floats, weights: Floats) -> Moments:
+        """Treat each group at each point as a group of its own."""
+        index = np.where(self.real[:, None], np.einsum("pk,kig->ipg", points, self.x), -np.inf)
+        index = index.reshape(len(index), -1)
+        x, counts = (
+            values if len(points) == 1 else np.tile(values, len(points))
+            for values in (self.x, self.counts)
         )
-        width = (high - low).max() * np.sqrt(len(index)) / slack
-        for _ in range(int(np.ceil(np.log2(np.clip(width, 1, 1e18))))):
-            middle = (low + high) / 2
-            too_many = expit(index + middle).sum(axis=0) > self.counts
-            low, high = np.where(too_many, low, middle), np.where(too_many, middle, high)
-        return (low + high) / 2
+        if self.counts.max() == 1:
+            return of_one(index, x, weights)
+        small = len(index) <= MAX_RECURSION_ROWS
+        shift = _shift(index, counts, slack=20 if small else 1)
+        p, q, softplus = logistic(index + shift)
+        found = (by_recursion if small else by_fourier)(p, q, x, counts, weights)
+        return found._replace(log_total=found.log_total + softplus.sum(axis=0) - counts * shift)
+
+
+def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
+    """Bisect for the constant at which the expected number of positives is the count."""
+    real = index > -np.inf
+    centre = np.log(counts / (real.sum(axis=0) - counts))
+    low, high = centre - index.max(axis=0), centre - np.where(real, index, np.inf).min(axis=0)
+    width = (high - low).max() * np.sqrt(len(index)) / slack
+    for _ in range(int(np.ceil(np.log2(np.clip(width, 1, 1e18))))):
+        middle = (low + high) / 2
+        too_many = probability(index + middle).sum(axis=0) > counts
+        low, high = np.where(too_many, low, middle), np.where(too_many, middle, high)
+    return (low + high) / 2
 
 
 def _alike(sizes: Ints, counts: Ints, k: int) -> list[Ints]:
     """Cut the groups into batches of like size and count that fit the cache."""
     widths = np.where((sizes > MAX_RECURSION_ROWS) & (counts > 1), 100, counts)
+    if sizes.size * sizes.max() * (widths.max() + k) <= _FEW_FLOATS:
+        return [np.arange(sizes.size)]
     classes = np.ceil(np.log([sizes, widths]) / np.log(1.25)).astype(np.intp)
     kinds = classes[0] * (classes[1].max() + 1) + classes[1]
     batches: list[Ints] = []

@@ -10,15 +10,15 @@ from scipy import linalg
 from skdid._data.design import Encoding
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
-from skdid._linalg.groups import weighted
+from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.least_squares import Solution
-from skdid._linalg.newton import Local, Maximum, maximise
+from skdid._linalg.newton import Local, Maximum, maximise, maximise_nearby
 from skdid._linalg.tall import cross, dot, times
 from skdid._linear import Equation, meanings
 from skdid._messages import counted, listing, warn
-from skdid._typing import Bools, Floats
+from skdid._typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
-from skdid.inference._fit import Fit
+from skdid.inference._fit import BatchRefit, Fit
 from skdid.inference._hypothesis import chi2_test
 from skdid.inference._scores import GroupScores, InfluenceScores
 from skdid.panel._exact_likelihood import ConditionalLikelihood, Terms
@@ -27,6 +27,29 @@ from skdid.panel._exact_likelihood import ConditionalLikelihood, Terms
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogitFit(Fit):
     encoding: Encoding
+    #: The likelihood, whose maximum is at `point`; None if there is a penalty.
+    likelihood: ConditionalLikelihood | None
+    point: Floats
+    #: Turns a point into coefficients.
+    root: Floats
+
+    def batch_refit(self, cluster: Groups) -> BatchRefit | None:
+        likelihood, start, root = self.likelihood, self.point, self.root
+        if likelihood is None or not start.size:
+            return None
+        codes = self.sample.factor("group").pick(cluster.codes)
+        shares = group_weights(self.sample) / self.sample.n_rows
+
+        def refit(counts: Floats) -> Floats:
+            weights = counts[:, codes] * shares
+
+            def derivatives(points: Floats, which: Ints) -> tuple[Floats, Floats]:
+                terms = likelihood.evaluate_each(points, weights[which])
+                return (weights[which, None] @ terms.scores)[:, 0], terms.information
+
+            return maximise_nearby(derivatives, start, len(counts)) @ root.T
+
+        return refit
 
 
 def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
@@ -75,6 +98,9 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         ),
         failure="" if found.converged else f"Raise max_iter above {max_iter}.",
         encoding=encoding,
+        likelihood=None if alpha else likelihood,
+        point=found.point,
+        root=root,
         attributes={
             "log_likelihood_": float(terms.values @ weights),
             "lr_test_": lr_test,

@@ -1,0 +1,34 @@
+"""The logistic function and its integral, from one exponential.
+
+numpy vectorises `exp` and `log1p`, so this is many times faster than `expit` and `logaddexp`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._typing import Floats
+
+
+class Logistic(NamedTuple):
+    """For an index t: p = 1 / (1 + exp(-t)), q = 1 - p, and -log(q), each to full precision."""
+
+    p: Floats
+    q: Floats
+    softplus: Floats
+
+
+def logistic(index: Floats) -> Logistic:
+    odds = np.exp(-np.abs(index))
+    likelier, positive = 1 / (1 + odds), index > 0
+    softplus = np.maximum(index, 0) + np.log1p(odds)
+    odds *= likelier
+    return Logistic(
+        np.where(positive, likelier, odds), np.where(positive, odds, likelier), softplus
+    )
+
+
+def probability(index: Floats) -> Floats:
+    """Return p alone."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-index))
