@@ -12,8 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from skdid._caching import cached_property
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._linalg.absorb import Absorber
-from skdid._linalg.least_squares import Solution, partial_out, regress
+from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones, regress
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
 from skdid._linalg.threads import each, row_blocks
@@ -130,7 +129,7 @@ class Basis:
         cls, columns: list[Floats], y: Floats, weights: Floats | None
     ) -> tuple[Basis, Solution]:
         """Return the basis, and the regression of y on the centred columns."""
-        data = partial_out([*columns, y], Absorber([], weights), intercept=True)
+        data = factor_with_ones([*columns, y], weights)
         k = len(columns) + 1
         solution = regress(data.triangle, data.floors, np.arange(k), k)
         root = np.zeros((k, solution.kept.size))
@@ -143,7 +142,4 @@ class Basis:
 
     def rows(self, rows: slice, n_rows: int) -> Floats:
         """Return a block, with a column for each of its rows."""
-        block = np.ones((len(self.root), n_rows))
-        for out, column, centre in zip(block[1:], self.columns, self.centres, strict=True):
-            np.subtract(column[rows], centre, out=out)
-        return np.dot(self.root.T, block)
+        return np.dot(self.root.T, centred_block(self.columns, self.centres, rows, n_rows))

@@ -7,7 +7,6 @@ for which the criterion is the squared length of L (a - A b).
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from skdid._linalg.groups import reciprocal
 from skdid._params import is_integer
@@ -32,7 +31,7 @@ def minimise(slopes: Floats, levels: Floats, whitener: Floats | None = None) -> 
     whitener = np.eye(len(slopes)) if whitener is None else whitener
     basis, upper = np.linalg.qr(whitener @ slopes)
     combinations, scale = np.linalg.qr(whitener.T @ basis)
-    response = linalg.solve_triangular(upper, scale.T) if upper.size else upper
+    response = np.linalg.solve(upper, scale.T)
     coef = response @ (combinations.T @ levels)
     criterion = np.square(whitener @ (levels - slopes @ coef)).sum()
     return Weighted(coef, float(criterion), combinations, response)

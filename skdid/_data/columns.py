@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from skdid._linalg.groups import Groups, encode
+from skdid._linalg.groups import Groups, partition
 from skdid._typing import Bools, Floats, Ints
 
 
@@ -40,14 +40,21 @@ class Factor(Groups):
     def of(cls, name: str, codes: Ints, levels: pd.Index) -> Factor:
         return cls(codes, len(levels), name, levels)
 
+    @classmethod
+    def of_groups(cls, name: str, groups: Groups, levels: pd.Index) -> Factor:
+        """Name the groups, and keep what has been worked out about them."""
+        factor = cls.of(name, groups.codes, levels)
+        vars(factor).update(vars(groups))
+        return factor
+
     def missing(self) -> Bools | None:
         return self.codes < 0 if self.codes.min() < 0 else None
 
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""
-        codes, present = encode(self.codes[rows])
+        groups, present = partition(self.codes[rows])
         levels = self.levels if present.size == self.size else self.levels[present]
-        return Factor.of(self.name, codes, levels)
+        return Factor.of_groups(self.name, groups, levels)
 
     def lookup(self, known: pd.Index) -> Ints:
         """Return each row's position among `known` levels, or -1."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.table import PIPELINE_MEND
-from skdid._linalg.groups import encode
+from skdid._linalg.groups import partition
 from skdid._messages import counted, listing, warn
 from skdid._typing import Floats
 from skdid.exceptions import DataWarning, InputError, InputTypeError
@@ -134,8 +134,8 @@ def as_floats(series: pd.Series, name: str) -> Floats | None:
 def factorize(series: pd.Series, name: str) -> Factor:
     """Code the values present, in sorted order. Blank text counts as missing."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
-        codes, distinct = encode(series.to_numpy())
-        return Factor.of(name, codes, pd.Index(distinct))
+        groups, distinct = partition(series.to_numpy())
+        return Factor.of_groups(name, groups, pd.Index(distinct))
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError):

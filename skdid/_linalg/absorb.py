@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from skdid._caching import cached_property
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.schur import SchurComplement
+from skdid._linalg.tall import Block
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
 
@@ -49,33 +52,35 @@ class Absorber:
         """Return the effects that best explain each column."""
         return self.solve([factor.sums(matrix, self.weights) for factor in self.factors])
 
-    def expand(self, effects: Sequence[Floats]) -> Floats:
+    def expand(self, effects: Sequence[Floats], rows: slice = slice(None)) -> Floats:
         """Add up each row's effects."""
-        total = effects[0].take(self.factors[0].codes, axis=0)
-        for factor, effect in zip(self.factors[1:], effects[1:], strict=True):
-            total += effect.take(factor.codes, axis=0)
-        return total
+        pairs = zip(self.factors, effects, strict=True)
+        parts = (effect.take(factor.codes[rows], axis=0, mode="clip") for factor, effect in pairs)
+        return reduce(operator.iadd, parts)
 
     def prepare(self) -> None:
         """Do the work that does not depend on the columns."""
         if len(self.factors) > 1:
             self._schur.prepare()
 
-    def remover(self, matrix: Floats, effects: Sequence[Floats]) -> Callable[[slice], None]:
+    def remover(self, matrix: Floats, effects: Sequence[Floats]) -> Block:
         """Return a function that subtracts the effects from some rows of `matrix`, in place."""
-        tables = [np.ascontiguousarray(effect.T) for effect in effects]
+        tables = list(map(np.ascontiguousarray, effects))
 
-        def remove(rows: slice) -> None:
-            block = matrix[rows].T
-            for factor, table in zip(self.factors, tables, strict=True):
-                block -= table.take(factor.codes[rows], axis=1, mode="clip")
+        def remove(rows: slice) -> Floats:
+            if not tables:
+                return matrix[rows].T
+            block = np.subtract(matrix[rows].T, self.expand(tables, rows).T, order="C")
+            matrix[rows] = block.T
+            return block
 
         return remove
 
     def sweep(self, matrix: Floats) -> list[Floats]:
         """Replace each column by its residual, in place, and return its effects."""
         effects = self.fit(matrix)
-        each(self.remover(matrix, effects), row_blocks(len(matrix)), len(matrix))
+        remove = self.remover(matrix, effects)
+        each(lambda rows: remove(rows).size, row_blocks(len(matrix)), len(matrix))
         return effects
 
     def random_effects(self, n_columns: int) -> list[Floats]:

@@ -34,7 +34,12 @@ class Groups:
 
     @cached_property
     def counts(self) -> Ints:
-        return np.diff(self.bounds) if self.is_sorted else np.bincount(self.codes, None, self.size)
+        if self.codes.size < MIN_ROWS or not self.is_sorted:
+            return np.bincount(self.codes, None, self.size)
+        ends = np.append(np.flatnonzero(self.codes[1:] != self.codes[:-1]), self.codes.size - 1)
+        counts = np.zeros(self.size, dtype=np.intp)
+        counts[self.codes[ends]] = np.diff(ends, prepend=-1)
+        return counts
 
     @cached_property
     def is_sorted(self) -> bool:
@@ -43,8 +48,6 @@ class Groups:
     @cached_property
     def bounds(self) -> Ints:
         """Where each group starts, and the last ends, once the rows are sorted by group."""
-        if self.is_sorted:
-            return np.searchsorted(self.codes, np.arange(self.size + 1))
         return np.concatenate([[0], np.cumsum(self.counts)])
 
     def totals(self, weights: Floats | None) -> Floats:
@@ -71,7 +74,11 @@ class Groups:
             return lambda column: np.bincount(
                 self.codes, weighted(column, weights), self.size
             ).astype(float, copy=False)
-        return self.matrix(weights).dot
+        if self.is_sorted:
+            return self.matrix(weights).dot
+        layout = self._ones if weights is None else weights, (self.codes, self._positions[:-1])
+        matrix = sparse.coo_array(layout, shape=(self.size, n_rows))  # Its loop is the tightest.
+        return lambda column: np.reshape(matrix @ column, self.size)
 
     def matrix(self, weights: Floats | None) -> Any:
         """Return the sparse matrix whose product with a column gives its weighted sums."""
@@ -114,8 +121,7 @@ class Groups:
 
     def cross(self, other: Groups) -> Groups:
         """Return the non-empty intersections, ordered by this partition and then the other."""
-        codes, keys = encode(self.codes * other.size + other.codes)
-        return Groups(codes, keys.size)
+        return partition(self.codes * other.size + other.codes)[0]
 
     def table(self, other: Groups, values: Floats | None) -> Any:
         """Sum `values` by pairs of groups: an array if that is small, else a sparse one."""
@@ -159,18 +165,23 @@ def _shared(make: Callable[[int], Any], length: int) -> Any:
     return array
 
 
+def partition(keys: Any) -> tuple[Groups, Any]:
+    """Number the distinct integers in rising order. Return the groups and their keys."""
+    low, high = (int(keys.min()), int(keys.max())) if keys.size else (0, 2**63)
+    if high - low > DENSE_CELLS * keys.size or high >= 2**63:
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return Groups(codes, distinct.size), distinct
+    groups = Groups(np.subtract(keys, low, dtype=np.intp, casting="unsafe"), high - low + 1)
+    present = groups.counts > 0
+    if not present.all():
+        groups = Groups((np.cumsum(present) - 1)[groups.codes], int(np.count_nonzero(present)))
+    return groups, np.flatnonzero(present) + low
+
+
 def encode(keys: Any) -> tuple[Ints, Any]:
-    """Number the distinct integers in rising order. Return the codes and the distinct values."""
-    if keys.size:
-        low, high = int(keys.min()), int(keys.max())
-        if high - low <= DENSE_CELLS * keys.size and high < 2**63:
-            offsets = np.subtract(keys, low, dtype=np.intp, casting="unsafe")
-            present = np.zeros(high - low + 1, dtype=bool)
-            present[offsets] = True
-            codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
-            return codes, np.flatnonzero(present) + low
-    distinct, codes = np.unique(keys, return_inverse=True)
-    return codes, distinct
+    """Return the codes and the keys of `partition`."""
+    groups, distinct = partition(keys)
+    return groups.codes, distinct
 
 
 def weighted(values: Floats, weights: Floats | None) -> Floats:
@@ -192,9 +203,7 @@ def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
 
     Returns batches `(position of the factor, rows alone in it)` in the order of their removal.
     """
-    if not any(
-        each(lambda f: (f.counts == 1).any(), factors, factors[0].codes.size if factors else 0)
-    ):
+    if not any((factor.counts == 1).any() for factor in factors):
         return []
     counts = [factor.counts.copy() for factor in factors]
     # Once a group is down to one row, the sum of its row numbers is that row.

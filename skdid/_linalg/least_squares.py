@@ -10,7 +10,7 @@ from scipy import linalg
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
-from skdid._linalg.tall import dot, gram, sum_of_squares, times
+from skdid._linalg.tall import Block, dot, gram_of_blocks, times
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Bools, Floats, Ints
 
@@ -20,18 +20,29 @@ _MIN_GRAM_EIGENVALUE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class Partialled:
-    """Columns net of the fixed effects: `column = centre + effects + matrix[:, j]`."""
+class Factored:
+    """What least squares needs to know of some columns, once they are centred and swept."""
 
-    matrix: Floats
     centres: Floats
-    effects: list[Floats]
-    #: An upper triangle R with R'R = matrix' W matrix. All further algebra needs only this.
+    #: An upper triangle R with R'R = X'W X.
     triangle: Floats
     #: The norm below which what is left of a column is rounding error.
     floors: Floats
     #: The far smaller norm below which the outcome, which is last, counts as fitted exactly.
     noise: float
+
+    def vanishes(self, positions: Ints) -> list[bool]:
+        """Say of each column whether nothing is left of it."""
+        norms = np.linalg.norm(self.triangle[:, positions], axis=0)
+        return list(norms <= self.floors[positions])
+
+
+@dataclass(frozen=True, eq=False)
+class Partialled(Factored):
+    """Columns net of the fixed effects: `column = centre + effects + matrix[:, j]`."""
+
+    matrix: Floats
+    effects: list[Floats]
 
     def columns(self, positions: Ints) -> Floats:
         """Select columns, without a copy if they are adjacent."""
@@ -42,11 +53,6 @@ class Partialled:
     def combine(self, weights: Floats) -> Floats:
         """Return `matrix @ weights`."""
         return times(self.matrix, weights)
-
-    def vanishes(self, positions: Ints) -> list[bool]:
-        """Say of each column whether nothing is left of it."""
-        norms = np.linalg.norm(self.triangle[:, positions], axis=0)
-        return list(norms <= self.floors[positions])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,33 +98,64 @@ def partial_out(
     total = n_rows if weights is None else weights.sum()
     matrix = np.empty((n_rows, intercept + len(columns)), order="F")
     matrix[:, :intercept] = 1
-    centres, squares = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], float(total))
-
+    centres = np.zeros(matrix.shape[1])
     sums = [np.empty((factor.size, matrix.shape[1]), order="F") for factor in absorber.factors]
+    adders = [factor.adder(weights) for factor in absorber.factors]
 
     def fill(j: int) -> None:
         column = columns[j - intercept]
         if intercept or absorber.factors:
-            centres[j] = (column.sum() if weights is None else dot(weights, column)) / total
+            centres[j] = _weighted_sum(column, weights) / total
         centred = np.subtract(column, centres[j], out=matrix[:, j])
-        squares[j] = sum_of_squares(centred, weights)
-        for factor, out in zip(absorber.factors, sums, strict=True):
-            out[:, j] = factor.sums(centred, weights)
+        for add_up, out in zip(adders, sums, strict=True):
+            out[:, j] = add_up(centred)
 
-    tasks: list[Callable[[], None]] = [
-        absorber.prepare,
-        *(partial(fill, j) for j in range(intercept, matrix.shape[1])),
-    ]
+    fills = (partial(fill, j) for j in range(intercept, matrix.shape[1]))
+    tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
     each(operator.call, tasks, n_rows)
+    effects = absorber.solve(sums)
+    products = gram_of_blocks(absorber.remover(matrix, effects), matrix.shape, weights)
+    triangle = _triangle(lambda rows: matrix[rows].T, n_rows, weights, products)
+    explained = sum(np.einsum("ij,ij->j", *pair) for pair in zip(effects, sums, strict=True))
+    floors, noise = _floors(np.diag(products) + np.abs(explained), centres, total)
+    return Partialled(centres, triangle, floors, noise, matrix, effects)
+
+
+def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Factored:
+    """Factor a column of ones and the centred columns, without a copy of them."""
+    n_rows = len(columns[0])
+    total = n_rows if weights is None else weights.sum()
+    centres = np.array([0, *each(partial(_weighted_sum, weights=weights), columns, n_rows)]) / total
+
+    def block(rows: slice) -> Floats:
+        return centred_block(columns, centres[1:], rows, len(columns[0][rows]))
+
+    products = gram_of_blocks(block, (n_rows, centres.size), weights)
+    triangle = _triangle(block, n_rows, weights, products)
+    return Factored(centres, triangle, *_floors(np.diag(products), centres, total))
+
+
+def centred_block(columns: Sequence[Floats], centres: Floats, rows: slice, n_rows: int) -> Floats:
+    """Stack a row of ones on some rows of the centred columns."""
+    block = np.empty((1 + len(columns), n_rows))
+    block[0] = 1
+    for out, column, centre in zip(block[1:], columns, centres, strict=True):
+        np.subtract(column[rows], centre, out=out)
+    return block
+
+
+def _weighted_sum(column: Floats, weights: Floats | None) -> float:
+    return column.sum() if weights is None else dot(weights, column)
+
+
+def _floors(squares: Floats, centres: Floats, total: float) -> tuple[Floats, float]:
+    """Return the floors and the noise, from each centred column's sum of squares."""
     rounding = 4 * np.finfo(float).eps * np.abs(centres) * np.sqrt(total)
     floors = np.maximum(RANK_TOLERANCE * np.sqrt(squares), rounding)
-    noise = max(1e-10 * np.sqrt(squares[-1]), rounding[-1])
-    effects = absorber.solve(sums)
-    products = gram(matrix, weights, before=absorber.remover(matrix, effects))
-    return Partialled(matrix, centres, effects, _triangle(matrix, weights, products), floors, noise)
+    return floors, max(1e-10 * np.sqrt(squares[-1]), rounding[-1])
 
 
-def _triangle(matrix: Floats, weights: Floats | None, products: Floats) -> Floats:
+def _triangle(block: Block, n_rows: int, weights: Floats | None, products: Floats) -> Floats:
     """Return R with R'R = X'W X: by Cholesky if that loses few digits, else by QR."""
     scale = np.sqrt(np.diag(products))
     if scale.all():
@@ -126,9 +163,9 @@ def _triangle(matrix: Floats, weights: Floats | None, products: Floats) -> Float
         if np.linalg.eigvalsh(correlation)[0] > _MIN_GRAM_EIGENVALUE:
             return np.linalg.cholesky(correlation).T * scale
     upper = np.zeros_like(products)
-    for rows in row_blocks(len(matrix)):
-        block = weighted(matrix[rows], None if weights is None else np.sqrt(weights[rows]))
-        upper = np.asarray(np.linalg.qr(np.vstack([upper, block]), mode="r"))
+    for rows in row_blocks(n_rows):
+        part = weighted(block(rows).T, None if weights is None else np.sqrt(weights[rows]))
+        upper = np.asarray(np.linalg.qr(np.vstack([upper, part]), mode="r"))
     return upper
 
 

@@ -8,7 +8,9 @@ S is factored densely when it is small. Otherwise conjugate gradients solve it w
 are well connected, and a sparse factorisation where they are not.
 """
 
+import operator
 from collections.abc import Collection, Sequence
+from functools import reduce
 from itertools import combinations
 from typing import Any
 
@@ -42,9 +44,10 @@ class SchurComplement:
     """The system S for the effects `rest`, given that `lead` is eliminated."""
 
     def __init__(self, lead: Groups, rest: Sequence[Groups], weights: Floats | None) -> None:
-        self._rest, self._weights = rest, weights
+        self._rest, self._weights, self._n_rows = rest, weights, lead.codes.size
         self._links = [lead.table(factor, weights) for factor in rest]
-        self._lead_inverse = reciprocal(times(self._links[0], np.ones(rest[0].size)))
+        totals = lead.counts if weights is None else times(self._links[0], np.ones(rest[0].size))
+        self._lead_inverse = reciprocal(totals)
         self._splits = np.cumsum([factor.size for factor in rest])[:-1]
         self.size = sum(factor.size for factor in rest)
         self.is_dense = self.size <= MAX_DENSE_LEVELS
@@ -73,14 +76,13 @@ class SchurComplement:
 
     def _spread(self, effects: Sequence[Floats]) -> Floats:
         """Return the mean of the other effects within each level of the lead."""
-        total = times(self._links[0], effects[0])
-        for link, effect in zip(self._links[1:], effects[1:], strict=True):
-            total += times(link, effect)
+        pairs = zip(self._links, effects, strict=True)
+        total = reduce(operator.iadd, each(lambda pair: times(*pair), pairs, self._n_rows))
         total *= self._lead_inverse[:, None]
         return total
 
     def _gather(self, lead_effects: Floats) -> Floats:
-        return np.vstack([cross(link, lead_effects) for link in self._links])
+        return np.vstack(each(lambda link: cross(link, lead_effects), self._links, self._n_rows))
 
     @cached_property
     def _pairs(self) -> dict[tuple[int, int], Any]:
@@ -137,7 +139,7 @@ class SchurComplement:
     def _product_terms(self) -> float:
         """How many products it takes to form the sparse part of S, for each row of the data."""
         entries = sum(np.diff(link.indptr) for link in self._links if sparse.issparse(link))
-        return float(np.square(entries, dtype=float).sum() / self._rest[0].codes.size)
+        return float(np.square(entries, dtype=float).sum() / self._n_rows)
 
     @cached_property
     def _implicit(self) -> list[int]:
@@ -176,8 +178,12 @@ class SchurComplement:
 
     def _apply(self, values: Floats) -> Floats:
         """Multiply by the scaled S."""
-        parts = each(lambda u: u.T @ (u @ values), self._paths, self._rest[0].codes.size)
-        return self._explicit @ values - sum(parts)
+
+        def product(u: Any) -> Floats:
+            return self._explicit @ values if u is None else u.T @ (u @ values)
+
+        *parts, direct = each(product, [*self._paths, None], self._n_rows)
+        return reduce(operator.isub, parts, direct)
 
     @cached_property
     def _jacobi(self) -> Operator:
@@ -189,7 +195,7 @@ class SchurComplement:
 
     @cached_property
     def _factorised(self) -> Operator | None:
-        if self._product_terms > 100 + _MAX_PRODUCT_TERMS / self._rest[0].codes.size:
+        if self._product_terms > 100 + _MAX_PRODUCT_TERMS / self._n_rows:
             return None
         return sparse_solver(self._scaled(self._blocks()) if self._implicit else self._explicit)
 

@@ -16,8 +16,13 @@ from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
 
 _SERIAL_PRODUCTS = 2**18  # OpenBLAS threads a product with more multiplications than this.
+_SERIAL_DOT = 8192  # Likewise for the product of two vectors.
 _MIN_BLOCK = 512
-_SHARES = 4
+_NARROW = 12
+_SHARES = 8
+
+#: Gives some rows of a tall matrix, transposed.
+Block = Callable[[slice], Floats]
 
 
 def times(tall: Any, small: Floats) -> Floats:
@@ -48,19 +53,28 @@ def cross(first: Any, second: Floats, weights: Floats | None = None) -> Floats:
     return _total(product, len(first), first[:1].size * second[:1].size, first.size)
 
 
-def gram(
-    matrix: Floats, weights: Floats | None = None, before: Callable[[slice], None] | None = None
-) -> Floats:
-    """Return X'W X. `before` may rewrite each block of rows first, while it is in the cache."""
+def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
+    """Return X'W X."""
+    return gram_of_blocks(lambda rows: matrix[rows].T, matrix.shape, weights)
+
+
+def gram_of_blocks(block: Block, shape: tuple[int, ...], weights: Floats | None) -> Floats:
+    """Return X'W X for a matrix that is formed a block at a time, while that is in the cache."""
+    n_rows, k = shape
 
     def product(rows: slice) -> Floats:
-        if before is not None:
-            before(rows)
-        block = matrix[rows].T
-        block = np.ascontiguousarray(block if weights is None else block * np.sqrt(weights[rows]))
-        return np.dot(block, block.T)
+        x = block(rows)
+        x = np.ascontiguousarray(x if weights is None else x * np.sqrt(weights[rows]))
+        if not 1 < k <= _NARROW or x.shape[1] < _MIN_BLOCK * k:
+            return np.dot(x, x.T)
+        # For so few columns, BLAS spends most of a matrix product on repacking them.
+        out = np.empty((k, k))
+        for j in range(k):
+            start = min(j, k - 2)  # A product of two vectors would wake BLAS's threads.
+            out[j, start:] = out[start:, j] = np.dot(x[start:], x[j])
+        return out
 
-    return _total(product, len(matrix), matrix.shape[1] ** 2 // 2, matrix.size)
+    return _total(product, n_rows, k if k <= _NARROW else k**2 // 2, n_rows * k)
 
 
 def _total(
@@ -82,7 +96,7 @@ def sum_of_squares(values: Floats, weights: Floats | None) -> float:
 
 def _shares(n_rows: int, products_per_row: int) -> list[list[slice]]:
     """Cut the rows into blocks, and the blocks into a few shares."""
-    size = _SERIAL_PRODUCTS // max(products_per_row, 16)
+    size = _SERIAL_PRODUCTS // max(products_per_row, 16) if products_per_row > 1 else _SERIAL_DOT
     if size < _MIN_BLOCK or n_rows <= size:  # Wide products do pay for BLAS's threads.
         return [row_blocks(max(n_rows, 1), 16_384)]
     blocks = row_blocks(n_rows, size)

@@ -59,7 +59,7 @@ def each(
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Return the helpers of this process. Threads do not survive a fork."""
-    return ThreadPoolExecutor(min(_n_cores(), _MAX_THREADS), thread_name_prefix="skdid")
+    return ThreadPoolExecutor(max(min(_n_cores(), _MAX_THREADS) - 1, 1), thread_name_prefix="skdid")
 
 
 def _allowed_threads() -> int:
