@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from skdid._data.sample import Sample
 from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones, regress
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
+from skdid._linalg.tall import gram, times, totals
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
 
@@ -63,19 +64,19 @@ class Logit(ClassifierMixin, _Index):
             sign = 2.0 * y[rows] - 1
             x, w = basis.rows(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
             miss, hit, loss = logistic(-sign * (coef @ x))
-            return Local(
-                -np.sum(w * loss), x @ (w * sign * miss), np.dot(x * (w * miss * hit), x.T)
-            )
+            return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
         def evaluate(coef: Floats) -> Local:
-            parts = each(partial(terms, coef), row_blocks(y.size), y.size, basis.width)
-            return Local(*(reduce(np.add, column) for column in zip(*parts, strict=True)))
+            return Local(*totals(partial(terms, coef), y.size, basis.width))
 
         self.classes_ = np.array([0, 1])
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
 
     def predict_proba(self, X: Floats) -> Floats:
-        return probability(np.outer([-1, 1], self._index(X))).T
+        index, out = self._index(X), np.empty((2, len(X)))
+        for rows in row_blocks(len(X)):
+            out[:, rows] = probability(np.outer([-1, 1], index[rows]))
+        return out.T
 
     def predict(self, X: Floats) -> Floats:
         return (self._index(X) > 0).astype(int)
@@ -142,4 +143,4 @@ class Basis:
 
     def rows(self, rows: slice, n_rows: int) -> Floats:
         """Return a block, with a column for each of its rows."""
-        return np.dot(self.root.T, centred_block(self.columns, self.centres, rows, n_rows))
+        return times(centred_block(self.columns, self.centres, rows, n_rows).T, self.root).T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._learners import check_learner
 from skdid._linalg.groups import Groups
+from skdid._linalg.tall import dot
 from skdid._messages import warn
 from skdid._params import check_number
 from skdid._regressor import Regressor
@@ -80,11 +81,8 @@ class Adjusted(Regressor):
         adjustment = Adjustment(sample, comparison, nuisance, method)
         matrix = np.array(list(contrasts.values()), dtype=float)
         params, scores = adjustment.estimate(matrix)
-        rounding = (
-            1e-13
-            * np.abs(sample.y).max()
-            * np.sqrt(scores.leverage(None, np.eye(len(matrix), 1)).sum())
-        )
+        loadings = cast(Floats, scores.loadings)[:, 0]
+        rounding = 1e-13 * max(sample.y.max(), -sample.y.min()) * np.sqrt(dot(loadings, loadings))
         return AdjustedFit(
             sample=sample,
             names=tuple(contrasts),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import pandas as pd
 from skdid._adjustment.means import Adjustment
 from skdid._adjustment.nuisance import Comparison, clipped
 from skdid._crossfit import flattened
-from skdid._data.columns import Numeric
+from skdid._data.columns import Column, Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
-from skdid._linalg.threads import each, row_blocks
+from skdid._linalg.least_squares import centred_block
+from skdid._linalg.tall import cross, totals
+from skdid._linalg.threads import row_blocks
 from skdid._messages import counted, warn
 from skdid._typing import Bools, Floats
 from skdid.exceptions import OverlapWarning
@@ -30,16 +33,16 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
         _warn_of_overlap(comparison, raw)
     used = clipped(raw, comparison.clip, comparison.on_treated)
     n_clipped, losses = int((used != raw).any(axis=0).sum()), _losses(adjustment, used)
-    used = used.mean(axis=0)
+    used = _over_repeats(used)
     balance = np.empty(sample.n_rows)
-    for rows in row_blocks(sample.n_rows, 2**16):
+    for rows in row_blocks(sample.n_rows, 2**15):
         balance[rows] = comparison.balancing(used[rows].clip(1e-12, 1 - 1e-12), rows)[0]
     table = balance_table(sample, comparison.treated, balance, comparison.on_treated)
     weights = weighted(balance, sample.weights)
     sizes = cells.sums(weights) ** 2 / cells.sums(weights, weights)
     outcomes = {
-        n: _by_input_row(sample, x.predictions.mean(axis=0))
-        for n, x in zip(names, nuisance.outcomes, strict=True)
+        name: _by_input_row(sample, _over_repeats(learned.predictions))
+        for name, learned in zip(names, nuisance.outcomes, strict=True)
     }
     folds = [column.values for column in sample.numerics("folds")]
     return {
@@ -59,22 +62,31 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
     }
 
 
-def _losses(adjustment: Adjustment, propensity: Floats) -> list[float]:
+def _over_repeats(predictions: Floats) -> Floats:
+    return predictions[0] if len(predictions) == 1 else predictions.mean(axis=0)
+
+
+def _losses(adjustment: Adjustment, propensity: Floats) -> Floats:
     """Return the propensity's log loss, and each cell's mean squared error."""
     sample, comparison, nuisance = adjustment.sample, adjustment.comparison, adjustment.nuisance
-    losses = [log_loss(comparison.treated, propensity, sample.weights)]
-    for cell, learned in enumerate(nuisance.outcomes):
-        rows = np.flatnonzero(comparison.cells.codes == cell)
-        errors = np.square(sample.y[rows] - learned.predictions[:, rows]).mean(axis=0)
-        losses.append(
-            np.average(errors, weights=None if sample.weights is None else sample.weights[rows])
-        )
-    return losses
+
+    def terms(rows: slice) -> tuple[Floats, Floats]:
+        y, codes = sample.y[rows], comparison.cells.codes[rows]
+        losses = [_surprise(comparison.treated[rows], propensity[:, rows])]
+        losses += [np.square(y - learned.predictions[:, rows]) for learned in nuisance.outcomes]
+        scopes = np.vstack([np.ones(y.size), codes == np.arange(comparison.cells.size)[:, None]])
+        scopes *= 1 if sample.weights is None else sample.weights[rows]
+        return np.einsum("kri,ki->k", losses, scopes) / len(propensity), scopes.sum(axis=1)
+
+    return np.divide(*totals(terms, sample.n_rows, 1))
 
 
 def log_loss(treated: Bools, propensity: Floats, weights: Floats | None) -> float:
-    chances = np.where(treated, propensity, 1 - propensity).clip(1e-15)
-    return -float(np.average(np.log(chances, out=chances), axis=-1, weights=weights).mean())
+    return float(np.average(_surprise(treated, propensity), weights=weights))
+
+
+def _surprise(treated: Bools, propensity: Floats) -> Floats:
+    return -np.log(np.where(treated, propensity, 1 - propensity).clip(1e-15))
 
 
 def balance_table(
@@ -85,26 +97,19 @@ def balance_table(
     Both differences are divided by one standard deviation from before weighting: that of the
     treated for an effect on them, and else the root of the arms' mean variance.
     """
-    arms, weights = (
-        Groups((~treated).astype(np.intp), 2),
-        (sample.weights, weighted(balance, sample.weights)),
-    )
-    totals = np.concatenate(list(map(arms.totals, weights)))
+    weights = sample.weights, weighted(balance, sample.weights)
+    numeric = iter(_numeric_moments(sample, treated, weights[1]))
 
-    def moments(column: Any) -> tuple[list[str], Floats, Floats]:
-        if not isinstance(column, Numeric):
-            shares = np.hstack([dense(column.table(arms, w)) for w in weights]) / totals
-            return (
-                [f"{column.name}={level}" for level in column.levels],
-                shares,
-                shares * (1 - shares),
-            )
-        centred = column.values - column.values[0]
-        means = np.concatenate([arms.sums(centred, w) for w in weights]) / totals
-        squares = np.tile(arms.sums(np.square(centred, out=centred), weights[0]), 2) / totals
-        return [column.name], means[None] + column.values[0], (squares - means**2)[None]
+    def moments(column: Column) -> tuple[list[str], Floats, Floats]:
+        if isinstance(column, Numeric):
+            mean, variance = next(numeric)
+            return [column.name], mean, variance
+        arms = Groups((~treated).astype(np.intp), 2)
+        shares = np.hstack([dense(column.table(arms, w)) for w in weights])
+        shares /= shares.sum(axis=0)
+        return [f"{column.name}={level}" for level in column.levels], shares, shares * (1 - shares)
 
-    found = each(moments, sample.columns("covariates"), sample.n_rows)
+    found = list(map(moments, sample.columns("covariates")))
     means, variances = (np.vstack([np.empty((0, 4)), *(part[i] for part in found)]) for i in (1, 2))
     pooled = variances[:, :2].mean(axis=1)
     variance = np.where(variances[:, 0] > 0, variances[:, 0], pooled) if on_treated else pooled
@@ -120,6 +125,23 @@ def balance_table(
     return pd.DataFrame(
         columns, pd.Index([name for part in found for name in part[0]], name="covariate")
     )
+
+
+def _numeric_moments(sample: Sample, treated: Bools, balanced: Floats) -> Iterable[Any]:
+    """Give each numeric covariate's means and variances: by arm, before and after weighting."""
+    columns = [column.values for column in sample.numerics("covariates")]
+    origins = np.array([column[0] for column in columns])
+
+    def terms(rows: slice) -> tuple[Floats, Floats]:
+        arms = np.array([treated[rows], ~treated[rows]])
+        plain = arms if sample.weights is None else arms * sample.weights[rows]
+        weights = np.vstack([plain, arms * balanced[rows]]).T
+        block = centred_block(columns, origins, rows, len(weights)).T
+        return cross(block, weights), cross(np.square(block), weights)
+
+    sums, squares = totals(terms, sample.n_rows, len(columns))
+    means = sums[1:] / sums[0]
+    return zip(means + origins[:, None], squares[1:] / sums[0] - means**2, strict=True)
 
 
 def _warn_of_overlap(comparison: Comparison, propensity: Floats) -> None:

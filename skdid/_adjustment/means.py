@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from skdid._builtin_models import Basis
 from skdid._caching import cached_property
 from skdid._data.sample import Sample
 from skdid._linalg.solvers import PivotedCholesky
-from skdid._linalg.threads import each, row_blocks
+from skdid._linalg.tall import cross, gram, times, totals
 from skdid._typing import Bools, Floats
 from skdid.inference._scores import InfluenceScores
 
@@ -173,10 +172,12 @@ class _Means:
             values = b.target / self._size * (b.predicted - self.values[:, None] + self._centre)
             values += direct * (b.residuals - self._centre)
             if self._adjustment.is_stacked:
-                basis = self._adjustment.basis.rows(b.rows, b.weights.size)
-                indirect = self._by_outcome @ basis * b.emphasis
+                basis = self._basis(b)
+                indirect = times(basis, self._by_outcome.T).T * b.emphasis
                 values += indirect * b.residuals
-                values += self._by_propensity @ basis * (b.weights * (b.treated - b.propensity))
+                values += times(basis, self._by_propensity.T).T * (
+                    b.weights * (b.treated - b.propensity)
+                )
                 direct += indirect
             influence[:, b.rows] += contrasts @ values
             loadings[:, b.rows] += contrasts @ direct / np.sqrt(b.weights)
@@ -186,22 +187,20 @@ class _Means:
 
     def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
-        basis = self._adjustment.basis.rows(b.rows, b.weights.size)
+        basis = self._basis(b)
         derivative = b.target / self._size - b.mass * b.balance / self._scale
-        return np.array([np.dot(basis * w, basis.T) for w in b.emphasis]), derivative @ basis.T
+        return np.array([gram(basis, w) for w in b.emphasis]), cross(derivative.T, basis)
 
     def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return the logit's information, and X' times each mean's derivative in its index."""
-        basis, spread = (
-            self._adjustment.basis.rows(b.rows, b.weights.size),
-            b.propensity * (1 - b.propensity),
-        )
+        basis, spread = self._basis(b), b.propensity * (1 - b.propensity)
         derivative = b.mass / self._scale * (b.residuals - self._centre)
         if self._adjustment.method.kind == "wls":
-            derivative += self._by_outcome @ basis * b.fitted * b.residuals
-        return np.dot(basis * (b.weights * spread), basis.T), derivative * (
-            b.slope * spread
-        ) @ basis.T
+            derivative += times(basis, self._by_outcome.T).T * b.fitted * b.residuals
+        return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
+
+    def _basis(self, b: Block) -> Floats:
+        return self._adjustment.basis.rows(b.rows, b.weights.size).T
 
     def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
         sample, nuisance = self._adjustment.sample, self._adjustment.nuisance
@@ -213,9 +212,7 @@ class _Means:
             counted = 1 if self._subgroup is None else self._subgroup[rows]
             return terms(Block(self._adjustment, rows, weights, propensity, predicted, counted))
 
-        n_rows = self._adjustment.sample.n_rows
-        parts = each(of_rows, row_blocks(n_rows), n_rows, self._width)
-        return [reduce(np.add, column) for column in zip(*parts, strict=True)]
+        return totals(of_rows, sample.n_rows, self._width)
 
 
 def _solve(curvature: Floats, gradient: Floats) -> Floats:

@@ -4,7 +4,7 @@ BLAS gains little from its threads on these, and afterwards they spin on the cor
 pass needs. So narrow products go in blocks that BLAS does on one thread, shared among our own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -63,18 +63,30 @@ def gram_of_blocks(block: Block, shape: tuple[int, ...], weights: Floats | None)
     n_rows, k = shape
 
     def product(rows: slice) -> Floats:
-        x = block(rows)
-        x = np.ascontiguousarray(x if weights is None else x * np.sqrt(weights[rows]))
-        if not 1 < k <= _NARROW or x.shape[1] < _MIN_BLOCK * k:
-            return np.dot(x, x.T)
-        # For so few columns, BLAS spends most of a matrix product on repacking them.
-        out = np.empty((k, k))
-        for j in range(k):
-            start = min(j, k - 2)  # A product of two vectors would wake BLAS's threads.
-            out[j, start:] = out[start:, j] = np.dot(x[start:], x[j])
-        return out
+        return _block_gram(block(rows), None if weights is None else weights[rows])
 
     return _total(product, n_rows, k if k <= _NARROW else k**2 // 2, n_rows * k)
+
+
+def _block_gram(x: Floats, weights: Floats | None) -> Floats:
+    """Return x W x' for one transposed block."""
+    k, x = len(x), np.ascontiguousarray(x if weights is None else x * np.sqrt(weights))
+    if not 1 < k <= _NARROW or x.shape[1] < _MIN_BLOCK * k:
+        return np.dot(x, x.T)
+    # For so few columns, BLAS spends most of a matrix product on repacking them.
+    out = np.empty((k, k))
+    for j in range(k):
+        start = min(j, k - 2)  # A product of two vectors would wake BLAS's threads.
+        out[j, start:] = out[start:, j] = np.dot(x[start:], x[j])
+    return out
+
+
+def totals(terms: Callable[[slice], Sequence[Any]], n_rows: int, width: int) -> list[Any]:
+    """Add up several terms over blocks of rows, for work on about `width` columns."""
+    parts = each(
+        terms, row_blocks(n_rows, max(_SERIAL_PRODUCTS // max(width, 8), 8192)), n_rows, width
+    )
+    return [reduce(np.add, column) for column in zip(*parts, strict=True)]
 
 
 def _total(
