@@ -22,9 +22,9 @@ test = pretrend_test(two_stage, X, y)
 print(f"\nPre-trend test: F({test.df}, {test.df_denom:.0f}) = {test.statistic:.2f}", end=", ")
 print(f"p = {test.p_value:.2f}")
 
-# Few states reach the last event times, so the jackknife is safer than the default.
+# Few states reach the last event times, so the default intervals would be too short there.
 events = clone(two_stage).set_params(second_stage="event_study", horizon=(-6, 3))
-events.set_params(cov_type="jackknife").fit(X, y)
+events.set_params(cov_type="jackknife_df").fit(X, y)
 
 display = EventStudyDisplay.from_estimator(events)
 display.ax_.set(xlabel="Years since the law took effect", ylabel="Effect on log homicide rate")

@@ -288,8 +288,8 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
             ), None
         check_clusters(cov_type, fit.sample.factors("cluster"))
         replicator = Replicator(fit, clone(self)._estimate, self.n_jobs, self.verbose)
-        if cov_type == "jackknife":
-            return infer_by_jackknife(replicator), None
+        if cov_type != "bootstrap":
+            return infer_by_jackknife(replicator, cov_type), None
         found = replicator.run(Draws(replicator.n_blocks, self.n_bootstrap, fit.sample.seed))
         estimates = infer_by_bootstrap(replicator, found)
         return estimates, summarise(estimates, found)

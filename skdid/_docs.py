@@ -26,12 +26,12 @@ fit_intercept : bool, default=True
     Whether the model has a constant. With `absorb`, the effects contain it.""",
     "linear_cov_type": """\
 cov_type : str, default="auto"
-    "iid", "HC0" to "HC3", "CR0" to "CR3", "moulton", "jackknife", "bootstrap" or "none".
-    "auto" is "CR1" with `cluster`, else "HC1".""",
+    "iid", "HC0" to "HC3", "CR0" to "CR3", "moulton", "jackknife", "jackknife_df", "bootstrap"
+    or "none". "auto" is "CR1" with `cluster`, else "HC1".""",
     "sandwich_cov_type": """\
 cov_type : str, default="auto"
-    "iid", "HC0", "HC1", "CR0", "CR1", "jackknife", "bootstrap" or "none". "auto" is "CR1" with
-    `cluster`, else "HC1".""",
+    "iid", "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none".
+    "auto" is "CR1" with `cluster`, else "HC1".""",
     "steps": """\
 steps : int or "iterate", default=2
     The number of GMM steps. "iterate" goes on until the estimate settles.""",
@@ -69,8 +69,8 @@ endogeneity_test_ : HypothesisTest or None
     Wu-Hausman. The null is that least squares is consistent.""",
     "robust_cov_type": """\
 cov_type : str, default="auto"
-    "HC0", "HC1", "CR0", "CR1", "jackknife", "bootstrap" or "none". "auto" is "CR1" with
-    `cluster`, else "HC1".""",
+    "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
+    "CR1" with `cluster`, else "HC1".""",
     "nuisance_models": """\
 propensity_model : classifier, default=None
     Any classifier with `predict_proba`, also a Pipeline or a search. None is an unpenalised logit.

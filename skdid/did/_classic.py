@@ -58,9 +58,9 @@ class DifferenceInDifferences(Adjusted):
         Propensities are kept this far from 1.
     %(cluster)s
     cov_type : str, default="auto"
-        "HC0", "HC1", "CR0", "CR1", "jackknife", "bootstrap" or "none"; for "ols" also "iid", "HC2",
-        "HC3", "CR2", "CR3" and "moulton". "auto" is "CR1" with `cluster`, else "HC1". In a panel,
-        clusters default to the units.
+        "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none"; for "ols"
+        also "iid", "HC2", "HC3", "CR2", "CR3" and "moulton". "auto" is "CR1" with `cluster`, else
+        "HC1". In a panel, clusters default to the units.
     %(shared_parameters)s
 
     Attributes

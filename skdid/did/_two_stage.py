@@ -100,8 +100,8 @@ class TwoStageDiD(Regressor):
         effects on the untreated rows. None is linear.
     %(unit_cluster)s
     cov_type : str, default="auto"
-        "CR0", "CR1", "HC0", "HC1", "jackknife", "bootstrap" or "none". "auto" is "CR0", Gardner's
-        variance with no factor; with an `outcome_model` it is "bootstrap".
+        "CR0", "CR1", "HC0", "HC1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
+        "CR0", Gardner's variance with no factor; with an `outcome_model` it is "bootstrap".
     %(shared_parameters)s
 
     Attributes

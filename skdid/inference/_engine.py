@@ -13,10 +13,10 @@ from skdid.inference._covariance import CLUSTERED, MULTIWAY, UNCLUSTERED, Covari
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._replicates import Replicates, Replicator
-from skdid.inference._safeguards import lone, screen, vanishing
+from skdid.inference._safeguards import effective_clusters, lone, screen, vanishing
 
 #: The choices that every estimator has.
-GENERIC = ("jackknife", "bootstrap", "none")
+GENERIC = ("jackknife", "jackknife_df", "bootstrap", "none")
 
 
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
@@ -63,8 +63,13 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
     return estimates
 
 
-def infer_by_jackknife(replicator: Replicator) -> Estimates:
-    """Return (G - 1) / G times the squared deviations of the refits from the full estimate."""
+def infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
+    """Return (G - 1) / G times the squared deviations of the refits from the full estimate.
+
+    The jackknife undoes the shrinking of influential clusters' residuals. If a few clusters carry
+    an estimate, its variance is still as noisy as if there were only those, so "jackknife_df"
+    lowers G - 1 degrees of freedom to their effective number (Carter et al., 2017).
+    """
     fit, g = replicator.fit, replicator.n_blocks
     found = replicator.jackknife()
     gaps = (found.params - fit.params)[:, fit.estimated]
@@ -75,7 +80,11 @@ def infer_by_jackknife(replicator: Replicator) -> Estimates:
             f"undefined.{commonest(found.failures)}",
             FailedReplicatesWarning,
         )
-    return _finish(fit, "jackknife", Covariance(gaps.T @ gaps * (g - 1) / g, g - 1), lost)
+    estimates = _finish(fit, cov_type, Covariance(gaps.T @ gaps * (g - 1) / g, g - 1), lost)
+    if cov_type == "jackknife_df" and fit.estimated.any():
+        counts = effective_clusters(fit.scores.leverage(fit.blocks, np.eye(gaps.shape[1])))
+        estimates.df[fit.estimated] = np.minimum(estimates.df[fit.estimated], counts.clip(1))
+    return estimates
 
 
 def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:

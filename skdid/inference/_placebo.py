@@ -117,7 +117,9 @@ def placebo_size(
     )
     for kind in kinds:
         check_option(
-            "cov_types", kind, ("auto", *model.estimator._cov_types(), "jackknife", "bootstrap")
+            "cov_types",
+            kind,
+            ("auto", *model.estimator._cov_types(), "jackknife", "jackknife_df", "bootstrap"),
         )
     lags = [name for name in model.estimator._outcome_terms() if model.weights(term).get(name)]
     if lags and resample != "rows":

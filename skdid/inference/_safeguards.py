@@ -13,7 +13,8 @@ from skdid.exceptions import FewClustersWarning, InferenceWarning
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._replicates import attempt
 
-FEW_CLUSTERS = 12
+#: With fewer degrees of freedom, a 95% interval that counts on a hundred covers under 93.5%.
+FEW_CLUSTERS = 16
 _SUSPECT_SHARE = 0.2
 _CELLS = 8  # A triple difference has this many.
 
@@ -136,6 +137,6 @@ def _warn_of_few_clusters(fit: Fit, counts: Floats, cluster: Factor) -> None:
             f"Few effective clusters for {_terms(fit, few)}: as few as "
             f"{counts[few].min():.1f} of the {cluster.size:,} in {cluster.name!r}. These "
             "intervals are likely too narrow. Use cov_type='CR2' where it is offered, "
-            "cov_type='jackknife', or the wild bootstrap (skdid.wild_cluster_test).",
+            "cov_type='jackknife_df', or the wild bootstrap (skdid.wild_cluster_test).",
             FewClustersWarning,
         )

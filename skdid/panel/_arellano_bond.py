@@ -53,8 +53,8 @@ class ArellanoBond(Regressor):
     cluster : column, default=None
         Clusters of whole units. None means the units.
     cov_type : str, default="auto"
-        "CR0", "CR1", "jackknife", "bootstrap" or "none". "auto" is "CR0", which for two steps
-        includes Windmeijer's (2005) correction.
+        "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is "CR0", which for
+        two steps includes Windmeijer's (2005) correction.
     %(shared_parameters)s
 
     Attributes

@@ -44,7 +44,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
     cov_type : str, default="auto"
         "iid" is the inverse information; with weights or a penalty, the sandwich that the model
         implies. "HC0" and "HC1" are robust to dependence within a group. Also "CR0", "CR1",
-        "jackknife", "bootstrap" and "none". "auto" is "CR1" with `cluster`, else "iid".
+        "jackknife", "jackknife_df", "bootstrap" and "none". "auto" is "CR1" with `cluster`, else
+        "iid".
     %(shared_parameters)s
 
     Attributes

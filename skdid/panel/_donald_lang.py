@@ -47,8 +47,8 @@ class DonaldLang(Regressor):
     cluster : column or list of columns, default=None
         Clusters of groups, for the second step.
     cov_type : str, default="auto"
-        The second step's: "iid", "HC0", "HC1", "CR0", "CR1", "jackknife", "bootstrap" or "none".
-        "auto" is "CR1" with `cluster`, else "iid".
+        The second step's: "iid", "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df",
+        "bootstrap" or "none". "auto" is "CR1" with `cluster`, else "iid".
     %(shared_parameters)s
 
     Attributes

@@ -40,8 +40,8 @@ class FirstDifference(Regressor):
         Whether the changes have a constant, which is a linear trend in the levels.
     %(unit_cluster)s
     cov_type : str, default="auto"
-        "iid", "HC0" to "HC3", "CR0" to "CR3", "jackknife", "bootstrap" or "none". "auto" is "CR1",
-        because a unit's successive differences share an error.
+        "iid", "HC0" to "HC3", "CR0" to "CR3", "jackknife", "jackknife_df", "bootstrap" or "none".
+        "auto" is "CR1", because a unit's successive differences share an error.
     %(shared_parameters)s
 
     Attributes

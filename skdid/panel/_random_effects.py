@@ -39,7 +39,8 @@ class RandomEffects(Regressor):
     %(unit_cluster)s
     cov_type : str, default="auto"
         "iid" trusts the error model. "HC0" to "HC3" and "CR0" to "CR3" are computed on the
-        quasi-demeaned regression. Also "jackknife", "bootstrap" and "none". "auto" is "CR1".
+        quasi-demeaned regression. Also "jackknife", "jackknife_df", "bootstrap" and "none". "auto"
+        is "CR1".
     %(shared_parameters)s
 
     Attributes

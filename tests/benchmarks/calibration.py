@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals: python -m tests.benchmarks.calibration [--draws N] [--refit-draws N]
+"""Coverage of 95% intervals: python -m tests.benchmarks.calibration [--draws N]
 
 Every design has six periods, errors that are serially correlated both within units and within
 clusters, and treatment effects that differ by cluster about a mean of one. The conditional logit's
@@ -25,13 +25,13 @@ PERIODS, MEAN_UNITS, CHUNK = 6, 4, 50
 LOW, HIGH = 93.5, 96.5
 DESIGNS = list(product([10, 25, 100], ["equal", "unequal"], ["many", "few"]))
 EFFECTS = ["unit", "time"]
-#: Each estimator, its outcome, and whether its jackknife and bootstrap must refit.
+#: Each estimator, and its outcome.
 CASES = [
-    (skdid.WithinFE(absorb=EFFECTS, covariates=["treated", "x"]), "y", False),
-    (skdid.TwoStageDiD(unit="unit", time="time", treatment="treated", covariates="x"), "y", False),
-    (skdid.TSLS(endog="w", instruments="treated", covariates="x", absorb=EFFECTS), "y_iv", False),
-    (skdid.ConditionalLogit(group="unit", covariates=["treated", "x"]), "choice", True),
-    (skdid.DoublyRobustATE(treatment="ever", covariates="x"), "y_ever", True),
+    (skdid.WithinFE(absorb=EFFECTS, covariates=["treated", "x"]), "y"),
+    (skdid.TwoStageDiD(unit="unit", time="time", treatment="treated", covariates="x"), "y"),
+    (skdid.TSLS(endog="w", instruments="treated", covariates="x", absorb=EFFECTS), "y_iv"),
+    (skdid.ConditionalLogit(group="unit", covariates=["treated", "x"]), "choice"),
+    (skdid.DoublyRobustATE(treatment="ever", covariates="x"), "y_ever"),
 ]
 
 
@@ -84,14 +84,14 @@ def simulate(rng, n_clusters, sizes, treated):
     )
 
 
-def cover(model, data, outcome, cov_types):
+def cover(model, data, outcome):
     """Say whether each interval covers the truth, 1. The estimate is computed only once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = model._estimate(model._read(data, data[outcome], None)[1])
         found = {"default": model._infer(fit)[0]}
     covered = {"default warns": any(w.category is FewClustersWarning for w in caught)}
-    for cov_type in cov_types:
+    for cov_type in (*model._cov_types(), "bootstrap", "jackknife_df"):
         model.cov_type = cov_type
         seen = (
             replace(fit, sample=fit.sample.assign("cluster"))
@@ -99,6 +99,8 @@ def cover(model, data, outcome, cov_types):
             else fit
         )
         found[model.cov_type] = model._infer(seen, screened=False)[0]
+    # The two jackknives differ only in their degrees of freedom.
+    found["jackknife"] = replace(found["jackknife_df"], df=[fit.blocks.size - 1])
     for name, estimates in found.items():
         margin = critical_value(estimates.df[0], 0.05) * estimates.stderr[0]
         covered[name] = abs(estimates.params[0] - 1) <= margin if margin > 0 else np.nan
@@ -115,21 +117,15 @@ def cover(model, data, outcome, cov_types):
     return covered | {"wild": p_value > 0.05 if p_value > 0 else np.nan}
 
 
-def run_chunk(design, draws, refit_draws):
+def run_chunk(design, draws):
     warnings.simplefilter("ignore")
     rows = []
     for draw in draws:
         data = simulate(np.random.default_rng([DESIGNS.index(design), draw]), *design)
-        for model, outcome, refits in CASES:
-            model.set_params(
-                cluster="cluster",
-                cov_type="auto",
-                n_bootstrap=49 if refits else 99,
-                random_state=draw,
-            )
-            resampled = ("jackknife", "bootstrap") if draw < refit_draws or not refits else ()
+        for model, outcome in CASES:
+            model.set_params(cluster="cluster", cov_type="auto", n_bootstrap=99, random_state=draw)
             try:
-                row = cover(model, data, outcome, (*model._cov_types(), *resampled))
+                row = cover(model, data, outcome)
             except SkdidError:
                 row = {}
             row["no interval"] = np.isnan(row.get("default", np.nan))
@@ -157,16 +153,11 @@ def tabulate(name, table):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=2000)
-    parser.add_argument("--refit-draws", type=int, default=2000, help="for resampling that refits")
     arguments = parser.parse_args()
     chunks = [
         range(arguments.draws)[start : start + CHUNK] for start in range(0, arguments.draws, CHUNK)
     ]
-    tasks = (
-        delayed(run_chunk)(design, chunk, arguments.refit_draws)
-        for chunk in chunks
-        for design in DESIGNS
-    )
+    tasks = (delayed(run_chunk)(design, chunk) for chunk in chunks for design in DESIGNS)
     results = pd.DataFrame([row for rows in Parallel(-1, verbose=1)(tasks) for row in rows])
     for name, rows in results.groupby("estimator", sort=False):
         table = 100 * rows.drop(columns="estimator").astype(float).groupby("design").mean().dropna(
