@@ -15,7 +15,7 @@ from skdid._data.sample import Sample
 from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones, regress
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
-from skdid._linalg.tall import gram, times, totals
+from skdid._linalg.tall import gram, sum_over_blocks, times
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
 
@@ -67,7 +67,7 @@ class Logit(ClassifierMixin, _Index):
             return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
         def evaluate(coef: Floats) -> Local:
-            return Local(*totals(partial(terms, coef), y.size, basis.width))
+            return Local(*sum_over_blocks(partial(terms, coef), y.size, basis.width))
 
         self.classes_ = np.array([0, 1])
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skdid._data.design import Encoding, known_codes
 from skdid._data.sample import Sample
-from skdid._linalg.groups import find_singletons
+from skdid._linalg.singletons import find_singletons
 from skdid._messages import counted, listing, quiet, warn
 from skdid._typing import Floats
 from skdid.exceptions import DroppedRowsWarning, IdentificationError

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skdid import WithinFE
 from skdid._linalg import groups, schur, solvers, threads
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, encode, find_singletons
+from skdid._linalg.groups import Groups, encode
+from skdid._linalg.singletons import find_singletons
 from skdid.exceptions import ConvergenceWarning
 from tests import dense
 

@@ -20,6 +20,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skdid
+from skdid._data import schema
+from skdid._linalg import groups, tall, threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
 from tests.cases import SPECIFICATIONS, make_case, with_labels
 
@@ -70,6 +72,24 @@ def test_workers_change_nothing(name, cov_type):
     model, X, y = make_case(name)
     model.set_params(cov_type=cov_type, n_bootstrap=4, random_state=0)
     assert_same_fit(clone(model).set_params(n_jobs=2).fit(X, y), model.fit(X, y))
+
+
+@pytest.mark.parametrize("order", ["sorted", "shuffled"])
+def test_the_blocks_and_threads_of_large_data_change_nothing(name, order, monkeypatch):
+    model, X, y = make_case(name)
+    X = X if order == "sorted" else X.sample(frac=1, random_state=0)
+    y, weights = y[X.index], 1 + X["unit"] % 3
+    expected = clone(model).fit(X, y, weights)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    for module in (groups, schema, threads):
+        monkeypatch.setattr(module, "MIN_ROWS", 0)
+    sizes = {"_SERIAL_PRODUCTS": 800, "_SERIAL_DOT": 50, "_MIN_BLOCK": 2, "_MIN_PASS": 50}
+    for constant, size in sizes.items():
+        monkeypatch.setattr(tall, constant, size)
+    assert_same_fit(model.fit(X, y, weights), expected)
+    assert_allclose(model.predict(X), expected.predict(X), atol=1e-7)
+    for table in {"balance_", "losses_", "first_stage_"} & set(vars(model)):
+        assert_allclose(getattr(model, table), getattr(expected, table), atol=1e-9)
 
 
 def test_clone_and_pickle(name):

@@ -15,7 +15,7 @@ from skdid._data.columns import Column, Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._linalg.least_squares import centred_block
-from skdid._linalg.tall import cross, totals
+from skdid._linalg.tall import cross, sum_over_blocks
 from skdid._linalg.threads import row_blocks
 from skdid._messages import counted, warn
 from skdid._typing import Bools, Floats
@@ -78,7 +78,7 @@ def _losses(adjustment: Adjustment, propensity: Floats) -> Floats:
         scopes *= 1 if sample.weights is None else sample.weights[rows]
         return np.einsum("kri,ki->k", losses, scopes) / len(propensity), scopes.sum(axis=1)
 
-    return np.divide(*totals(terms, sample.n_rows, 1))
+    return np.divide(*sum_over_blocks(terms, sample.n_rows, 1))
 
 
 def log_loss(treated: Bools, propensity: Floats, weights: Floats | None) -> float:
@@ -139,7 +139,7 @@ def _numeric_moments(sample: Sample, treated: Bools, balanced: Floats) -> Iterab
         block = centred_block(columns, origins, rows, len(weights)).T
         return cross(block, weights), cross(np.square(block), weights)
 
-    sums, squares = totals(terms, sample.n_rows, len(columns))
+    sums, squares = sum_over_blocks(terms, sample.n_rows, len(columns))
     means = sums[1:] / sums[0]
     return zip(means + origins[:, None], squares[1:] / sums[0] - means**2, strict=True)
 

@@ -20,7 +20,7 @@ from skdid._builtin_models import Basis
 from skdid._caching import cached_property
 from skdid._data.sample import Sample
 from skdid._linalg.solvers import PivotedCholesky
-from skdid._linalg.tall import cross, gram, times, totals
+from skdid._linalg.tall import cross, gram, sum_over_blocks, times
 from skdid._typing import Bools, Floats
 from skdid.inference._scores import InfluenceScores
 
@@ -87,7 +87,7 @@ class Adjustment:
 class Block:
     """The ingredients of the means, on some rows.
 
-    With a row of weights and predictions for each of several replicates, so has every array here.
+    The weights and predictions may have an axis for replicates, just before that of the rows.
     """
 
     def __init__(
@@ -99,11 +99,8 @@ class Block:
         predicted: Floats,
         counted: Bools | int = 1,
     ) -> None:
-        comparison, kind, y = (
-            adjustment.comparison,
-            adjustment.method.kind,
-            adjustment.sample.y[rows],
-        )
+        comparison, kind = adjustment.comparison, adjustment.method.kind
+        y = adjustment.sample.y[rows]
         cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
         self.rows, self.treated = rows, comparison.treated[rows]
         self.weights, self.propensity = weights, propensity
@@ -175,9 +172,8 @@ class _Means:
                 basis = self._basis(b)
                 indirect = times(basis, self._by_outcome.T).T * b.emphasis
                 values += indirect * b.residuals
-                values += times(basis, self._by_propensity.T).T * (
-                    b.weights * (b.treated - b.propensity)
-                )
+                surprise = b.weights * (b.treated - b.propensity)
+                values += times(basis, self._by_propensity.T).T * surprise
                 direct += indirect
             influence[:, b.rows] += contrasts @ values
             loadings[:, b.rows] += contrasts @ direct / np.sqrt(b.weights)
@@ -212,7 +208,7 @@ class _Means:
             counted = 1 if self._subgroup is None else self._subgroup[rows]
             return terms(Block(self._adjustment, rows, weights, propensity, predicted, counted))
 
-        return totals(of_rows, sample.n_rows, self._width)
+        return sum_over_blocks(of_rows, sample.n_rows, self._width)
 
 
 def _solve(curvature: Floats, gradient: Floats) -> Floats:

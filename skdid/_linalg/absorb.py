@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from skdid._caching import cached_property
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.schur import SchurComplement
-from skdid._linalg.tall import Block
+from skdid._linalg.tall import BlockSource
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Floats
 
@@ -63,7 +63,7 @@ class Absorber:
         if len(self.factors) > 1:
             self._schur.prepare()
 
-    def remover(self, matrix: Floats, effects: Sequence[Floats]) -> Block:
+    def remover(self, matrix: Floats, effects: Sequence[Floats]) -> BlockSource:
         """Return a function that subtracts the effects from some rows of `matrix`, in place."""
         tables = list(map(np.ascontiguousarray, effects))
 

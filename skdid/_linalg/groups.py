@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
@@ -196,30 +196,3 @@ def reciprocal(values: Floats) -> Floats:
 
 def dense(matrix: Any) -> Floats:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
-    """Find the rows that are alone in a group, or become so as others leave (Correia, 2015).
-
-    Returns batches `(position of the factor, rows alone in it)` in the order of their removal.
-    """
-    if not any((factor.counts == 1).any() for factor in factors):
-        return []
-    counts = [factor.counts.copy() for factor in factors]
-    # Once a group is down to one row, the sum of its row numbers is that row.
-    row_sums = [np.zeros(factor.size, dtype=np.intp) for factor in factors]
-    for factor, total in zip(factors, row_sums, strict=True):
-        np.add.at(total, factor.codes, np.arange(factor.codes.size))
-    pending = [[np.flatnonzero(count == 1)] for count in counts]
-    batches: list[tuple[int, Ints]] = []
-    while any(pending):
-        position = next(f for f, levels in enumerate(pending) if levels)
-        levels, pending[position] = np.unique(np.concatenate(pending[position])), []
-        rows = row_sums[position][levels[counts[position][levels] == 1]]
-        if rows.size:
-            batches.append((position, rows))
-            for f, factor in enumerate(factors):
-                np.subtract.at(counts[f], factor.codes[rows], 1)
-                np.subtract.at(row_sums[f], factor.codes[rows], rows)
-                pending[f].append(factor.codes[rows])
-    return batches

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
-from skdid._linalg.tall import Block, dot, gram_of_blocks, times
+from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
 from skdid._linalg.threads import each, row_blocks
 from skdid._typing import Bools, Floats, Ints
 
@@ -155,7 +155,7 @@ def _floors(squares: Floats, centres: Floats, total: float) -> tuple[Floats, flo
     return floors, max(1e-10 * np.sqrt(squares[-1]), rounding[-1])
 
 
-def _triangle(block: Block, n_rows: int, weights: Floats | None, products: Floats) -> Floats:
+def _triangle(block: BlockSource, n_rows: int, weights: Floats | None, products: Floats) -> Floats:
     """Return R with R'R = X'W X: by Cholesky if that loses few digits, else by QR."""
     scale = np.sqrt(np.diag(products))
     if scale.all():

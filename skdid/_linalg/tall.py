@@ -18,11 +18,12 @@ from skdid._typing import Floats
 _SERIAL_PRODUCTS = 2**18  # OpenBLAS threads a product with more multiplications than this.
 _SERIAL_DOT = 8192  # Likewise for the product of two vectors.
 _MIN_BLOCK = 512
+_MIN_PASS = 8192  # On shorter blocks of many steps, threads only queue for the GIL.
 _NARROW = 12
 _SHARES = 8
 
 #: Gives some rows of a tall matrix, transposed.
-Block = Callable[[slice], Floats]
+BlockSource = Callable[[slice], Floats]
 
 
 def times(tall: Any, small: Floats) -> Floats:
@@ -58,7 +59,7 @@ def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
     return gram_of_blocks(lambda rows: matrix[rows].T, matrix.shape, weights)
 
 
-def gram_of_blocks(block: Block, shape: tuple[int, ...], weights: Floats | None) -> Floats:
+def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats | None) -> Floats:
     """Return X'W X for a matrix that is formed a block at a time, while that is in the cache."""
     n_rows, k = shape
 
@@ -81,11 +82,10 @@ def _block_gram(x: Floats, weights: Floats | None) -> Floats:
     return out
 
 
-def totals(terms: Callable[[slice], Sequence[Any]], n_rows: int, width: int) -> list[Any]:
+def sum_over_blocks(terms: Callable[[slice], Sequence[Any]], n_rows: int, width: int) -> list[Any]:
     """Add up several terms over blocks of rows, for work on about `width` columns."""
-    parts = each(
-        terms, row_blocks(n_rows, max(_SERIAL_PRODUCTS // max(width, 8), 8192)), n_rows, width
-    )
+    size = max(_SERIAL_PRODUCTS // max(width, 8), _MIN_PASS)
+    parts = each(terms, row_blocks(n_rows, size), n_rows, width)
     return [reduce(np.add, column) for column in zip(*parts, strict=True)]
 
 

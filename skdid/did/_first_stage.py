@@ -11,8 +11,9 @@ from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._effects import LinearModel, drop_singletons
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, encode, find_singletons, weighted
+from skdid._linalg.groups import Groups, encode, weighted
 from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.singletons import find_singletons
 from skdid._linalg.tall import times
 from skdid._linear import warn_of_omitted
 from skdid._messages import counted, listing, warn

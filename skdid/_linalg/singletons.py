@@ -1,0 +1,35 @@
+"""Rows that a fixed effect fits exactly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skdid._linalg.groups import Groups
+from skdid._typing import Ints
+
+
+def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
+    """Find the rows that are alone in a group, or become so as others leave (Correia, 2015).
+
+    Returns batches `(position of the factor, rows alone in it)` in the order of their removal.
+    """
+    if not any((factor.counts == 1).any() for factor in factors):
+        return []
+    counts = [factor.counts.copy() for factor in factors]
+    # Once a group is down to one row, the sum of its row numbers is that row.
+    row_sums = [np.zeros(factor.size, dtype=np.intp) for factor in factors]
+    for factor, total in zip(factors, row_sums, strict=True):
+        np.add.at(total, factor.codes, np.arange(factor.codes.size))
+    pending = [[np.flatnonzero(count == 1)] for count in counts]
+    batches: list[tuple[int, Ints]] = []
+    while any(pending):
+        position = next(f for f, levels in enumerate(pending) if levels)
+        levels, pending[position] = np.unique(np.concatenate(pending[position])), []
+        rows = row_sums[position][levels[counts[position][levels] == 1]]
+        if rows.size:
+            batches.append((position, rows))
+            for f, factor in enumerate(factors):
+                np.subtract.at(counts[f], factor.codes[rows], 1)
+                np.subtract.at(row_sums[f], factor.codes[rows], rows)
+                pending[f].append(factor.codes[rows])
+    return batches
