@@ -119,6 +119,7 @@ class Basis:
     columns: list[Floats]
     centres: Floats
     root: Floats
+    borderline: bool
 
     @classmethod
     def of(cls, sample: Sample) -> Basis:
@@ -135,7 +136,7 @@ class Basis:
         solution = regress(data.triangle, data.floors, np.arange(k), k)
         root = np.zeros((k, solution.kept.size))
         root[solution.kept] = solution.inverse_root
-        return cls(columns, data.centres[1:-1], root), solution
+        return cls(columns, data.centres[1:-1], root, solution.borderline), solution
 
     @property
     def width(self) -> int:

@@ -93,7 +93,8 @@ def neg_covariate_imbalance(estimator: Any, X: Data, y: Data, sample_weight: Dat
     comparison.require_every_cell()
     balance = comparison.balancing(estimator._models.predict_propensity(rows))[0]
     table = balance_table(rows, comparison.treated, balance, comparison.on_treated)
-    return -table["weighted_std_difference"].abs().mean() if len(table) else 0.0
+    gaps = table["weighted_std_difference"].abs().replace(np.inf, 0)  # No weights can move those.
+    return -gaps.mean() if len(table) else 0.0
 
 
 @_Scorer

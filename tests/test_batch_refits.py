@@ -76,6 +76,9 @@ HARD = {
     "a lost arm": lambda d: d.assign(d=d["d"] & (d["state"] < 2)),
     "separation": lambda d: d.assign(x1=np.where(d["state"] < 2, d["x1"], d["d"])),
     "collinearity": lambda d: d.assign(x1=np.where(d["state"] == 0, d["x1"], d["x0"])),
+    "near collinearity": lambda d: d.assign(
+        x1=d["x0"] + np.where(d["state"] < 2, 4e-7, 2e-8) * d["x1"]
+    ),
     "an omitted column": lambda d: d.assign(x1=d["x0"]),
     "large means": lambda d: d.assign(x1=d["x1"] + 1e6, y=d["y"] + 1e6),
 }
@@ -94,6 +97,12 @@ def test_hard_replicates_end_as_their_plain_refits_do(model, data, change, monke
     plain = fit(model, data).bootstrap_
     assert_allclose(fast.replicates, plain.replicates, rtol=1e-6, atol=1e-8)
     assert fast.failures == plain.failures
+
+
+def test_a_tight_limit_on_steps_holds_in_the_replicates(data):
+    model = variant(LOGIT, max_iter=fit(LOGIT, data).n_iter_)
+    model.set_params(cov_type="bootstrap", n_bootstrap=60, random_state=0).fit(data, data["d"])
+    assert any("max_iter" in reason for reason in model.bootstrap_.failures)
 
 
 @pytest.mark.parametrize("model", [LOGIT, ATE], ids=["logit", "aipw"])

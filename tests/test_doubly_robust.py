@@ -406,3 +406,14 @@ def test_a_learner_that_cannot_read_categories_names_them(kind):
     model = DoublyRobustATE(treatment="qsmk", covariates=[kind, "age"], outcome_model=Ridge())
     with pytest.raises(InputError, match=f"categories: '{kind}'.*OneHotEncoder"):
         model.fit(data, data["wt82_71"])
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_balance_of_covariates_that_an_arm_fixes(seed):
+    x, y, noise = np.random.default_rng(seed).normal(size=(3, 200))
+    d = noise > 0
+    data = pd.DataFrame({"d": d, "half": np.where(d, 0.3, x), "both": d / 3 + 0.1, "none": 0.7})
+    model = DoublyRobustATE(treatment="d", estimand="att").fit(data, y)
+    pooled = (0.3 - x[~d].mean()) / np.sqrt(x[~d].var() / 2)
+    assert_allclose(model.balance_["std_difference"], [pooled, np.inf, 0])

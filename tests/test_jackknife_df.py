@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 import skdid
 from skdid import DoublyRobustATE, TwoStageDiD, WithinFE
@@ -81,6 +82,20 @@ def test_it_covers_with_three_treated_clusters_where_the_jackknife_does_not():
     plain, adjusted = np.mean(covered, axis=0)
     assert plain < 0.92
     assert 0.93 < adjusted < 0.98
+
+
+@pytest.mark.filterwarnings("ignore:With cv=None")
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+@pytest.mark.parametrize("n_control", [3, 20])
+def test_a_learned_regression_counts_the_clusters_of_both_arms(estimand, n_control):
+    x, y = np.random.default_rng(0).normal(size=(2, 400))
+    data = pd.DataFrame({"x": x, "state": np.arange(400) % 40}).eval(f"d = state >= {n_control}")
+    model = DoublyRobustATE(
+        treatment="d", method="regression", estimand=estimand, cluster="state", cv=None
+    )
+    linear = model.set_params(cov_type="jackknife_df").fit(data, y).df_
+    learned = model.set_params(outcome_model=LinearRegression()).fit(data, y).df_
+    assert_allclose(learned, linear, rtol=0.05)
 
 
 def test_a_single_treated_cluster_still_has_no_inference():

@@ -13,7 +13,7 @@ from skdid._adjustment.nuisance import Comparison, clipped
 from skdid._crossfit import flattened
 from skdid._data.columns import Column, Numeric
 from skdid._data.sample import Sample
-from skdid._linalg.groups import Groups, dense, reciprocal, weighted
+from skdid._linalg.groups import Groups, dense, weighted
 from skdid._linalg.least_squares import centred_block
 from skdid._linalg.tall import cross, sum_over_blocks
 from skdid._linalg.threads import row_blocks
@@ -113,7 +113,9 @@ def balance_table(
     means, variances = (np.vstack([np.empty((0, 4)), *(part[i] for part in found)]) for i in (1, 2))
     pooled = variances[:, :2].mean(axis=1)
     variance = np.where(variances[:, 0] > 0, variances[:, 0], pooled) if on_treated else pooled
-    gaps = (means[:, ::2] - means[:, 1::2]) * np.sqrt(reciprocal(variance))[:, None]
+    gaps = means[:, ::2] - means[:, 1::2]
+    with np.errstate(divide="ignore"):  # A covariate that the arm fixes is infinitely unbalanced.
+        np.divide(gaps, np.sqrt(variance)[:, None], out=gaps, where=gaps != 0)
     columns = {
         "mean_treated": means[:, 0],
         "mean_untreated": means[:, 1],
@@ -141,7 +143,9 @@ def _numeric_moments(sample: Sample, treated: Bools, balanced: Floats) -> Iterab
 
     sums, squares = sum_over_blocks(terms, sample.n_rows, len(columns))
     means = sums[1:] / sums[0]
-    return zip(means + origins[:, None], squares[1:] / sums[0] - means**2, strict=True)
+    variances = squares[1:] / sums[0] - means**2
+    variances[variances < 1e-11 * means**2] = 0  # This much is rounding error.
+    return zip(means + origins[:, None], variances, strict=True)
 
 
 def _warn_of_overlap(comparison: Comparison, propensity: Floats) -> None:

@@ -62,6 +62,10 @@ class Adjustment:
     def basis(self) -> Basis:
         return Basis.of(self.sample)
 
+    @cached_property
+    def cell_weights(self) -> Floats:
+        return self.comparison.cells.totals(self.sample.weights)
+
     def estimate(
         self, contrasts: Floats, subgroup: Bools | None = None
     ) -> tuple[Floats, InfluenceScores]:
@@ -175,6 +179,9 @@ class _Means:
                 surprise = b.weights * (b.treated - b.propensity)
                 values += times(basis, self._by_propensity.T).T * surprise
                 direct += indirect
+            elif self._adjustment.method.kind == "regression":
+                # How a learner responds to a row is unknown. Take it to move as a mean does.
+                direct = b.fitted / self._adjustment.cell_weights[:, None]
             influence[:, b.rows] += contrasts @ values
             loadings[:, b.rows] += contrasts @ direct / np.sqrt(b.weights)
             return ()

@@ -67,6 +67,8 @@ class Solution:
     omitted: Ints
     #: Which kept regressors (rows) stand in for which omitted ones (columns).
     stand_ins: Bools
+    #: Whether a kept regressor is so nearly redundant that a resample might omit it.
+    borderline: bool
 
     @property
     def bread(self) -> Floats:
@@ -199,4 +201,5 @@ def regress(triangle: Floats, floors: Floats, regressors: Ints, outcome: int) ->
     stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
     stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
     coef = root @ (basis.T @ triangle[:, outcome])
-    return Solution(kept, coef, root, omitted, stand_in > 10 * floors[omitted])
+    borderline = bool((np.abs(np.diag(upper)) < 1e4 * floors[kept]).any())
+    return Solution(kept, coef, root, omitted, stand_in > 10 * floors[omitted], borderline)

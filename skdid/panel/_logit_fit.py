@@ -23,11 +23,14 @@ from skdid.inference._hypothesis import chi2_test
 from skdid.inference._scores import GroupScores, InfluenceScores
 from skdid.panel._exact_likelihood import ConditionalLikelihood, Terms
 
+#: With this many, a refit converges wherever a batch does.
+_AMPLE_STEPS = 25
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LogitFit(Fit):
     encoding: Encoding
-    #: The likelihood, whose maximum is at `point`; None if there is a penalty.
+    #: The likelihood, whose maximum is at `point`; None if only plain refits will do.
     likelihood: ConditionalLikelihood | None
     point: Floats
     #: Turns a point into coefficients.
@@ -98,7 +101,7 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         ),
         failure="" if found.converged else f"Raise max_iter above {max_iter}.",
         encoding=encoding,
-        likelihood=None if alpha else likelihood,
+        likelihood=None if alpha or solution.borderline or max_iter < _AMPLE_STEPS else likelihood,
         point=found.point,
         root=root,
         attributes={
