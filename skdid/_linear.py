@@ -124,8 +124,8 @@ class Equation:
     def residual_weights(self, solution: Solution) -> Floats:
         return solution.residual_weights(self.outcome, self.outcome + 1)
 
-    def parts(self, solution: Solution, design: Floats, root: Floats) -> dict[str, Any]:
-        """Return the fields of a `LinearFit` whose moments are `(design @ root)' W residuals`."""
+    def parts(self, solution: Solution, columns: Ints, root: Floats) -> dict[str, Any]:
+        """Return the fields of a `LinearFit` whose moments are `(columns @ root)' W residuals`."""
         partialled, kept = self.partialled, solution.kept
         ones, covariates = np.split(self.exogenous, [int(self.intercept)])
         order = np.concatenate([self.endogenous, covariates, ones])
@@ -138,7 +138,8 @@ class Equation:
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
             bases.append("".join(dict.fromkeys([*bases, *self.names_of(solution.omitted)])))
         scores = LinearScores(
-            design=design,
+            design=partialled.columns(columns),
+            extremes=partialled.extremes[columns],
             root=root,
             transform=to_params[estimated] @ solution.inverse_root,
             residuals=partialled.combine(self.residual_weights(solution)),
@@ -165,8 +166,9 @@ def least_squares(sample: Sample, *, intercept: bool = True) -> LinearFit:
     equation = Equation.of(sample, intercept=intercept)
     solution = equation.regress(equation.exogenous)
     equation.warn_of_omitted(solution.omitted)
-    design = equation.partialled.columns(solution.kept)
-    return LinearFit(**equation.parts(solution, design, solution.inverse_root), linear_in_y=True)
+    return LinearFit(
+        **equation.parts(solution, solution.kept, solution.inverse_root), linear_in_y=True
+    )
 
 
 def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> LinearFit:

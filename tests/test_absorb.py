@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skdid import WithinFE
-from skdid._linalg import groups, schur, solvers, threads
+from skdid._linalg import absorb, groups, schur, solvers, threads
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, encode
 from skdid._linalg.singletons import find_singletons
@@ -93,3 +93,14 @@ def test_singletons_are_those_that_repeated_pruning_finds(rows):
             alive &= np.bincount(column[alive], minlength=8)[column] > 1
     batches = find_singletons([as_groups(column) for column in table.T])
     assert_array_equal(sorted(r for _, batch in batches for r in batch), np.flatnonzero(~alive))
+
+
+@pytest.mark.parametrize("split", [False, True])
+@pytest.mark.parametrize("n_rows", [60, 3000])
+def test_the_rank_of_some_factors_may_come_from_a_sample(n_rows, split, monkeypatch):
+    monkeypatch.setattr(absorb, "MIN_ROWS", 0)
+    lead, first, second = np.random.default_rng(0).integers([30, 6, 4], size=(n_rows, 3)).T
+    second = 2 * (first > 2) + second % 2 if split else second
+    factors = [Groups(lead, 30), Groups(first, 6), Groups(second, 4)]
+    dummies = np.hstack([np.eye(6)[first], np.eye(4)[second]])
+    assert Absorber(factors).rank_among(factors[1:]) == np.linalg.matrix_rank(dummies) == 9 - split

@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skdid
 from skdid._data import schema
-from skdid._linalg import groups, tall, threads
+from skdid._linalg import absorb, groups, least_squares, tall, threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
 from tests.cases import SPECIFICATIONS, make_case, with_labels
 
@@ -81,7 +81,7 @@ def test_the_blocks_and_threads_of_large_data_change_nothing(name, order, monkey
     y, weights = y[X.index], 1 + X["unit"] % 3
     expected = clone(model).fit(X, y, weights)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    for module in (groups, schema, threads):
+    for module in (absorb, groups, least_squares, schema, threads):
         monkeypatch.setattr(module, "MIN_ROWS", 0)
     sizes = {"_SERIAL_PRODUCTS": 800, "_SERIAL_DOT": 50, "_MIN_BLOCK": 2, "_MIN_PASS": 50}
     for constant, size in sizes.items():

@@ -14,10 +14,11 @@ from skdid._caching import cached_property
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.schur import SchurComplement
 from skdid._linalg.tall import BlockSource
-from skdid._linalg.threads import each, row_blocks
+from skdid._linalg.threads import MIN_ROWS, each, row_blocks
 from skdid._typing import Floats
 
 _MAX_PROBES = 64
+_SAMPLE_STEP = 11
 
 
 class Absorber:
@@ -63,15 +64,15 @@ class Absorber:
         if len(self.factors) > 1:
             self._schur.prepare()
 
-    def remover(self, matrix: Floats, effects: Sequence[Floats]) -> BlockSource:
-        """Return a function that subtracts the effects from some rows of `matrix`, in place."""
+    def remover(self, columns: Sequence[Floats], effects: Sequence[Floats]) -> BlockSource:
+        """Return a function that gives some rows of the columns, less the effects."""
         tables = list(map(np.ascontiguousarray, effects))
 
         def remove(rows: slice) -> Floats:
-            if not tables:
-                return matrix[rows].T
-            block = np.subtract(matrix[rows].T, self.expand(tables, rows).T, order="C")
-            matrix[rows] = block.T
+            fitted = self.expand(tables, rows).T
+            block = np.empty(fitted.shape)
+            for out, column, part in zip(block, columns, fitted, strict=True):
+                np.subtract(column[rows], part, out=out)
             return block
 
         return remove
@@ -79,8 +80,12 @@ class Absorber:
     def sweep(self, matrix: Floats) -> list[Floats]:
         """Replace each column by its residual, in place, and return its effects."""
         effects = self.fit(matrix)
-        remove = self.remover(matrix, effects)
-        each(lambda rows: remove(rows).size, row_blocks(len(matrix)), len(matrix))
+
+        def remove(rows: slice) -> None:
+            matrix[rows] -= self.expand(tables, rows)
+
+        tables = list(map(np.ascontiguousarray, effects))
+        each(remove, row_blocks(len(matrix)) if tables else [], len(matrix))
         return effects
 
     def random_effects(self, n_columns: int) -> list[Floats]:
@@ -101,6 +106,17 @@ class Absorber:
         second, *others = (self.factors[f] for f in self._order[1:])
         rank = self.lead.size + second.size - self._n_components(self.lead, second)
         return rank + sum(factor.size for factor in others) - self._further_redundancy()
+
+    def rank_among(self, factors: Sequence[Groups]) -> int:
+        """Return the rank of some of the factors. A sample of rows often shows that it is full."""
+        if len(factors) == len(self.factors):
+            return self.rank
+        if len(factors) > 1 and self.lead.codes.size >= MIN_ROWS:
+            some = [Groups(factor.codes[::_SAMPLE_STEP].copy(), factor.size) for factor in factors]
+            weights = None if self.weights is None else self.weights[::_SAMPLE_STEP]
+            if (sampled := Absorber(some, weights)).is_connected:
+                return sampled.rank
+        return Absorber(factors, self.weights).rank
 
     @property
     def is_connected(self) -> bool:

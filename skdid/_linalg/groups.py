@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._caching import cached_property
-from skdid._linalg.threads import MIN_ROWS, each
+from skdid._linalg.threads import MIN_ROWS, each, row_blocks
 from skdid._typing import Floats, Ints
 
 #: A table may be dense while it has at most this many cells for each row of the data.
@@ -34,11 +34,15 @@ class Groups:
 
     @cached_property
     def counts(self) -> Ints:
-        if self.codes.size < MIN_ROWS or not self.is_sorted:
+        if self.codes.size < MIN_ROWS:
             return np.bincount(self.codes, None, self.size)
-        ends = np.append(np.flatnonzero(self.codes[1:] != self.codes[:-1]), self.codes.size - 1)
         counts = np.zeros(self.size, dtype=np.intp)
-        counts[self.codes[ends]] = np.diff(ends, prepend=-1)
+        if self.is_sorted:
+            ends = np.append(np.flatnonzero(self.codes[1:] != self.codes[:-1]), self.codes.size - 1)
+            counts[self.codes[ends]] = np.diff(ends, prepend=-1)
+            return counts
+        for rows in row_blocks(self.codes.size, max(8 * self.size, 2**16)):
+            counts += np.bincount(self.codes[rows], None, self.size)  # It copies read-only codes.
         return counts
 
     @cached_property
@@ -126,18 +130,19 @@ class Groups:
     def table(self, other: Groups, values: Floats | None) -> Any:
         """Sum `values` by pairs of groups: an array if that is small, else a sparse one."""
         shape = (self.size, other.size)
-        if self.size * other.size <= DENSE_CELLS * self.codes.size:
-            cells = self.codes * other.size
-            cells += other.codes
-            table = np.bincount(cells, values, self.size * other.size)
-            return table.astype(float, copy=False).reshape(shape)
+        small = self.size * other.size <= DENSE_CELLS * self.codes.size
+        if small and self.codes.size < MIN_ROWS:
+            cells = np.bincount(self.codes * other.size + other.codes, values, shape[0] * shape[1])
+            return cells.astype(float, copy=False).reshape(shape)
+        data = self._ones if values is None else values
         if not self.is_sorted:
-            data = self._ones if values is None else values
-            return sparse.csr_array((data, (self.codes, other.codes)), shape=shape)
+            table = sparse.coo_array((data, (self.codes, other.codes)), shape=shape)
+            return table.toarray() if small else table.tocsr()
+        if small:
+            return sparse.csr_array((data, other.codes, self.bounds), shape=shape).toarray()
         # The rows are in place already. Only runs are merged, so an entry may appear in parts.
         new = np.append(True, other.codes[1:] != other.codes[:-1])
         new[self.bounds[:-1][self.counts > 0]] = True
-        data = self._ones if values is None else values
         if np.count_nonzero(new) > 0.8 * new.size:
             return sparse.csr_array(
                 (data.copy(), other.codes.copy(), self.bounds.copy()), shape=shape
@@ -171,7 +176,11 @@ def partition(keys: Any) -> tuple[Groups, Any]:
     if high - low > DENSE_CELLS * keys.size or high >= 2**63:
         distinct, codes = np.unique(keys, return_inverse=True)
         return Groups(codes, distinct.size), distinct
-    groups = Groups(np.subtract(keys, low, dtype=np.intp, casting="unsafe"), high - low + 1)
+    if low == 0 and keys.dtype == np.intp and keys.flags.c_contiguous:
+        offsets = np.broadcast_to(keys, keys.shape)  # A read-only view.
+    else:
+        offsets = np.subtract(keys, low, dtype=np.intp, casting="unsafe")
+    groups = Groups(offsets, high - low + 1)
     present = groups.counts > 0
     if not present.all():
         groups = Groups((np.cumsum(present) - 1)[groups.codes], int(np.count_nonzero(present)))

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,7 @@ from scipy import linalg
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
-from skdid._linalg.threads import each, row_blocks
+from skdid._linalg.threads import MIN_ROWS, each, row_blocks
 from skdid._typing import Bools, Floats, Ints
 
 #: A column is redundant if less than this share of its spread is its own.
@@ -43,6 +43,8 @@ class Partialled(Factored):
 
     matrix: Floats
     effects: list[Floats]
+    #: The largest absolute value in each column of the matrix.
+    extremes: Floats
 
     def columns(self, positions: Ints) -> Floats:
         """Select columns, without a copy if they are adjacent."""
@@ -100,27 +102,54 @@ def partial_out(
     total = n_rows if weights is None else weights.sum()
     matrix = np.empty((n_rows, intercept + len(columns)), order="F")
     matrix[:, :intercept] = 1
-    centres = np.zeros(matrix.shape[1])
+    centres, sources = np.zeros(matrix.shape[1]), list(matrix.T)
     sums = [np.empty((factor.size, matrix.shape[1]), order="F") for factor in absorber.factors]
-    adders = [factor.adder(weights) for factor in absorber.factors]
+    adders = cache(lambda: [factor.adder(weights) for factor in absorber.factors])
 
     def fill(j: int) -> None:
         column = columns[j - intercept]
-        if intercept or absorber.factors:
-            centres[j] = _weighted_sum(column, weights) / total
-        centred = np.subtract(column, centres[j], out=matrix[:, j])
-        for add_up, out in zip(adders, sums, strict=True):
-            out[:, j] = add_up(centred)
+        if absorber.factors and weights is None and _is_near_centred(column):
+            sources[j] = column  # The effects take up its mean, which saves two passes.
+        else:
+            if intercept or absorber.factors:
+                centres[j] = _weighted_sum(column, weights) / total
+            np.subtract(column, centres[j], out=sources[j])
+        for add_up, out in zip(adders(), sums, strict=True):
+            out[:, j] = add_up(sources[j])
 
     fills = (partial(fill, j) for j in range(intercept, matrix.shape[1]))
     tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
     each(operator.call, tasks, n_rows)
-    effects = absorber.solve(sums)
-    products = gram_of_blocks(absorber.remover(matrix, effects), matrix.shape, weights)
+    effects, peaks = absorber.solve(sums), []
+    remove = absorber.remover(sources, effects)
+
+    def swept(rows: slice) -> Floats:
+        block = remove(rows) if effects else matrix[rows].T
+        if effects:
+            matrix[rows] = block.T
+        peaks.append(np.maximum(block.max(axis=1), -block.min(axis=1)))
+        return block
+
+    products = gram_of_blocks(swept, matrix.shape, weights)
     triangle = _triangle(lambda rows: matrix[rows].T, n_rows, weights, products)
-    explained = sum(np.einsum("ij,ij->j", *pair) for pair in zip(effects, sums, strict=True))
-    floors, noise = _floors(np.diag(products) + np.abs(explained), centres, total)
-    return Partialled(centres, triangle, floors, noise, matrix, effects)
+    floors, noise = _floors(np.diag(products) + _explained(effects, sums, total), centres, total)
+    return Partialled(centres, triangle, floors, noise, matrix, effects, np.max(peaks, axis=0))
+
+
+def _is_near_centred(column: Floats) -> bool:
+    """Say, from some of its rows, whether a long column's mean is small beside its spread."""
+    if column.size < MIN_ROWS:
+        return False
+    some = column[:: column.size // 1000 + 1]
+    return bool(abs(some.mean()) < 2 * some.std())
+
+
+def _explained(effects: list[Floats], sums: list[Floats], total: float) -> Floats | int:
+    """Return the sums of squares, about their means, of what the effects fit."""
+    if not effects:
+        return 0
+    squares = sum(np.einsum("ij,ij->j", *pair) for pair in zip(effects, sums, strict=True))
+    return np.abs(squares - np.square(min(sums, key=len).sum(axis=0)) / total)
 
 
 def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Factored:

@@ -26,7 +26,7 @@ from skdid._linalg.solvers import (
     refine,
     sparse_solver,
 )
-from skdid._linalg.tall import cross, times
+from skdid._linalg.tall import cross, gram, times
 from skdid._linalg.threads import each, row_blocks
 from skdid._messages import warn
 from skdid._typing import Floats
@@ -96,6 +96,8 @@ class SchurComplement:
         first, second = self._links[f], self._links[h]
         if sparse.issparse(second):
             return first.T @ (sparse.diags_array(self._lead_inverse) @ second)
+        if f == h:
+            return gram(first, self._lead_inverse)
         return cross(first, second, self._lead_inverse)
 
     def _blocks(self, leave_out: Collection[int] = ()) -> list[list[Any]]:

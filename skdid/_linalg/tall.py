@@ -108,7 +108,7 @@ def sum_of_squares(values: Floats, weights: Floats | None) -> float:
 
 def _shares(n_rows: int, products_per_row: int) -> list[list[slice]]:
     """Cut the rows into blocks, and the blocks into a few shares."""
-    size = _SERIAL_PRODUCTS // max(products_per_row, 16) if products_per_row > 1 else _SERIAL_DOT
+    size = _SERIAL_PRODUCTS // max(products_per_row, 8) if products_per_row > 1 else _SERIAL_DOT
     if size < _MIN_BLOCK or n_rows <= size:  # Wide products do pay for BLAS's threads.
         return [row_blocks(max(n_rows, 1), 16_384)]
     blocks = row_blocks(n_rows, size)

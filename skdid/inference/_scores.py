@@ -15,7 +15,6 @@ from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
 from skdid._linalg.tall import sum_of_squares, times
-from skdid._linalg.threads import each
 from skdid._typing import Floats, Ints
 
 
@@ -93,8 +92,10 @@ class LinearScores(Scores):
     absorber: Absorber
     #: The covariance under independent errors of variance one, if it is not that of the sandwich.
     model: Floats | None = None
-    #: Passes over the design and the residuals, which copies made by `replace` share.
-    passes: dict[Any, Floats] = field(default_factory=dict)
+    #: The largest absolute value in each column of the design, if known.
+    extremes: Floats | None = None
+    #: Sums of the design times the residuals, which copies made by `replace` share.
+    passes: dict[Groups, Floats] = field(default_factory=dict)
 
     @classmethod
     def of_columns(
@@ -183,14 +184,13 @@ class LinearScores(Scores):
         return self.jacobian_shares(cluster, contrast), left, right, shift
 
     def largest_share(self, groups: Groups | None) -> float:
+        if self.extremes is None:
+            return 1.0
         if groups is None:
             heaviest = 1 if self.weights is None else self.weights.max()
         else:
             heaviest = groups.totals(self.weights).max()
-        if "extremes" not in self.passes:
-            extremes = each(lambda x: max(x.max(), -x.min()), self.design.T, self.n_obs)
-            self.passes["extremes"] = np.array(extremes)
-        bounds = np.square(self.passes["extremes"] @ np.abs(self.mapping))
+        bounds = np.square(self.extremes @ np.abs(self.mapping))
         bounds /= np.diag(self.unit_covariance)
         return float(heaviest * bounds.max(initial=0))
 
@@ -283,9 +283,7 @@ def _is_narrow(mapping: Floats) -> bool:
 def n_effects(absorber: Absorber, clusters: Sequence[Groups]) -> int:
     """Count the effects that are not nested in a cluster, and at least the constant."""
     free = [f for f in absorber.factors if not any(map(f.nests_in, clusters))]
-    if len(free) == len(absorber.factors):
-        return absorber.rank
-    return max(Absorber(free, absorber.weights).rank, 1)
+    return max(absorber.rank_among(free), bool(absorber.factors))
 
 
 def sums_of_squares(values: Floats, groups: Groups | None, weights: Floats | None = None) -> Floats:

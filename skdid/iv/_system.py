@@ -98,7 +98,7 @@ class System:
 
     def parts(self, found: Weighted) -> dict[str, Any]:
         solution = replace(self.ols, coef=found.coef, inverse_root=found.response)
-        fields = self.equation.parts(solution, self.design, self.root @ found.combinations)
+        fields = self.equation.parts(solution, self.reduced.kept, self.root @ found.combinations)
         return {**fields, "system": self}
 
     def combination(self, columns: Ints | Sequence[int], weights: Any) -> Floats:
