@@ -257,3 +257,12 @@ def test_the_fourier_sum_equals_the_recursion_on_large_groups(share, slope, monk
     monkeypatch.setattr(_exact_likelihood, "MAX_RECURSION_ROWS", 700)
     for part, expected in zip(found, evaluate(), strict=True):
         assert_allclose(part, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-6, 3e-7])
+def test_a_penalty_splits_the_slope_of_nearly_equal_columns(data, gap):
+    twins = clogit(alpha=100).fit(data.assign(x1=data["x0"] + gap * data["x1"]), data["y"])
+    single = clogit(alpha=50, covariates="x0").fit(data, data["y"])
+    assert twins.n_iter_ < 8
+    assert_allclose(twins.coef_, single.coef_[0] / 2, rtol=1e-4)
+    assert_allclose(twins.stderr_, single.stderr_[0] / 2, rtol=1e-4)

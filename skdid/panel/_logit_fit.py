@@ -68,6 +68,9 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     encoding, solution, spread = _within_rank(sample)
     columns, kept = encoding.expand(sample.columns("covariates")), solution.kept
     root = solution.inverse_root * np.sqrt(sample.n_rows)  # The search is in this basis.
+    if alpha:  # Else the penalty on nearly collinear columns would be a difference of huge terms.
+        axes, lengths, _ = np.linalg.svd(root)
+        root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / sample.n_rows)
     likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
     found, null, terms = _climb(likelihood, weights, alpha * root.T @ root, max_iter)
     if not alpha:
