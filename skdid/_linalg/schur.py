@@ -59,7 +59,8 @@ class SchurComplement:
 
     def solve(self, lead_sums: Floats, rest_sums: Sequence[Floats]) -> list[Floats]:
         """Return the effects, the lead's first, given the weighted sums of some columns."""
-        means = lead_sums * self._lead_inverse[:, None]
+        # Sparse products, and gathering the effects by row, want each level's values side by side.
+        means = np.multiply(lead_sums, self._lead_inverse[:, None], order="C")
         rhs = np.vstack(rest_sums) - self._gather(means)
         if self.is_dense:
             solution = self.cholesky.solve(rhs)
@@ -68,7 +69,8 @@ class SchurComplement:
             size += np.square(np.vstack(rest_sums) * self._scale).sum(axis=0)
             solution = self._iterate(rhs, _TOLERANCE * np.sqrt(size))
         effects = np.split(solution, self._splits)
-        return [means - self._spread(effects), *effects]
+        means -= self._spread(effects)
+        return [means, *effects]
 
     @cached_property
     def cholesky(self) -> PivotedCholesky:

@@ -66,7 +66,7 @@ def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats |
     def product(rows: slice) -> Floats:
         return _block_gram(block(rows), None if weights is None else weights[rows])
 
-    return _total(product, n_rows, k if k <= _NARROW else k**2 // 2, n_rows * k)
+    return _total(product, n_rows, k if k <= _NARROW else k**2, n_rows * k)
 
 
 def _block_gram(x: Floats, weights: Floats | None) -> Floats:
