@@ -99,7 +99,8 @@ n_clipped_ : int
 effective_sample_size_ : Series
     For each arm, the number of equally weighted rows that its weighted rows are worth.
 balance_ : DataFrame
-    Each covariate's means and standardised difference, before and after weighting.""",
+    Each covariate's means and standardised difference, before and after weighting. The
+    difference is infinite for a covariate that the arm determines.""",
     "unit_and_time": """\
 unit : column, default=None
     The unit.
