@@ -19,7 +19,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._learners import fit_learner, predict_mean, uses_groups
-from skdid._linalg.groups import Groups, encode, weighted
+from skdid._linalg.groups import Groups, partition, weighted
 from skdid._params import is_integer
 from skdid._typing import Bools, Floats, Ints
 from skdid.exceptions import IdentificationError, ParameterError
@@ -173,8 +173,7 @@ def _select(features: Any, rows: Rows) -> Any:
 def _blocks(sample: Sample) -> Groups | None:
     """Return what must stay whole: bootstrap copies of one block, or else clusters."""
     if sample.has("origin"):
-        codes, distinct = encode(sample.values("origin"))
-        return Groups(codes, distinct.size)
+        return partition(sample.values("origin"))[0]
     if len(sample.factors("cluster")) > 1:
         raise ParameterError(
             "Folds cannot keep multiway clusters whole. Name one column in cluster."

@@ -32,10 +32,6 @@ class AdjustedFit(Fit):
     #: The weights of the cells' means in each parameter. The first row is the effect.
     contrasts: Floats
 
-    @property
-    def contrast(self) -> Floats:
-        return self.contrasts[0]
-
     def batch_refit(self, cluster: Groups) -> BatchRefit | None:
         return batch_refit(self.adjustment, self.contrasts, cluster)
 

@@ -31,7 +31,7 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
     shares /= shares.sum()
     fitted = adjustment.nuisance.propensity.predictions[0]
     start = basis @ (shares * logit(fitted.clip(1e-12, 1 - 1e-12)))
-    models = _Models(basis)
+    models = _Models(basis, sample.y)
     cells = [comparison.cells.codes == cell for cell in range(comparison.cells.size)]
 
     def refit(counts: Floats) -> Floats:
@@ -41,7 +41,7 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
             coef = models.logits(comparison.treated, weights, start)
             propensity, failed = probability(np.nan_to_num(coef) @ basis), np.isnan(coef[:, 0])
         emphasis = weights * comparison.balancing(propensity)[0] if kind == "wls" else weights
-        predicted = np.array([models.lines(sample.y, emphasis * rows) for rows in cells])
+        predicted = np.array([models.lines(emphasis * rows) for rows in cells])
         sums = Block(adjustment, slice(None), weights, propensity, predicted).sums()
         means = Ratios.of(sums, adjustment.method.normalize).means
         return np.where(failed, np.nan, contrasts @ means).T
@@ -59,8 +59,9 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
 class _Models:
     """The built-in models, in a basis that is orthonormal under the sample's weights."""
 
-    def __init__(self, basis: Floats) -> None:
-        self.basis = basis
+    def __init__(self, basis: Floats, y: Floats) -> None:
+        self.basis, self._level = basis, y.mean()
+        self._times_y = basis * (y - self._level)
         self._pairs = (basis[:, None] * basis).reshape(-1, basis.shape[1])
 
     def logits(self, treated: Bools, weights: Floats, start: Floats) -> Floats:
@@ -72,10 +73,10 @@ class _Models:
 
         return maximise_nearby(derivatives, start, len(weights))
 
-    def lines(self, y: Floats, weights: Floats) -> Floats:
+    def lines(self, weights: Floats) -> Floats:
         """Return the predictions of each replicate's least squares."""
-        moments = weights @ (self.basis * (y - y.mean())).T
-        return y.mean() + solve_stack(self._grams(weights), moments[..., None])[..., 0] @ self.basis
+        coef = solve_stack(self._grams(weights), (weights @ self._times_y.T)[..., None])[..., 0]
+        return self._level + coef @ self.basis
 
     def _grams(self, weights: Floats) -> Floats:
         return (weights @ self._pairs.T).reshape(-1, len(self.basis), len(self.basis))

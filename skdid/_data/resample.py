@@ -11,7 +11,7 @@ from skdid._caching import cached_property
 from skdid._data.columns import Factor, Numeric
 from skdid._data.sample import Sample
 from skdid._data.table import as_array, library
-from skdid._linalg.groups import Groups, encode
+from skdid._linalg.groups import Groups, encode, partition
 from skdid._typing import Data, Ints
 
 #: The roles whose ids a second copy of a cluster must not share with the first.
@@ -58,8 +58,8 @@ class SampleResampler:
             return self.sample.take(np.sort(rows))
         fresh = {}
         for factor in self.nested:
-            codes, keys = encode(copies * factor.size + factor.codes[rows])
-            fresh[factor] = Factor.of(factor.name, codes, pd.RangeIndex(keys.size))
+            groups = partition(copies * factor.size + factor.codes[rows])[0]
+            fresh[factor] = Factor.of_groups(factor.name, groups, pd.RangeIndex(groups.size))
         return self.sample.take(rows, fresh)
 
 

@@ -18,7 +18,7 @@ from skdid._linalg.threads import MIN_ROWS, each, row_blocks
 from skdid._typing import Floats
 
 _MAX_PROBES = 64
-_SAMPLE_STEP = 11
+_SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods of a sorted panel.
 
 
 class Absorber:
@@ -80,11 +80,11 @@ class Absorber:
     def sweep(self, matrix: Floats) -> list[Floats]:
         """Replace each column by its residual, in place, and return its effects."""
         effects = self.fit(matrix)
+        tables = list(map(np.ascontiguousarray, effects))
 
-        def remove(rows: slice) -> None:
+        def remove(rows: slice) -> None:  # Unlike `remover`, this suits thousands of columns.
             matrix[rows] -= self.expand(tables, rows)
 
-        tables = list(map(np.ascontiguousarray, effects))
         each(remove, row_blocks(len(matrix)) if tables else [], len(matrix))
         return effects
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -45,12 +45,15 @@ class Partialled(Factored):
     effects: list[Floats]
     #: The largest absolute value in each column of the matrix.
     extremes: Floats
+    _copies: dict[bytes, Floats] = field(default_factory=dict, init=False)
 
     def columns(self, positions: Ints) -> Floats:
-        """Select columns, without a copy if they are adjacent."""
+        """Select columns, without a copy if they are adjacent, and else with just one."""
         if positions.size and (np.diff(positions) == 1).all():
             return self.matrix[:, positions[0] : positions[-1] + 1]
-        return self.matrix[:, positions]
+        if (key := positions.tobytes()) not in self._copies:
+            self._copies[key] = self.matrix[:, positions]
+        return self._copies[key]
 
     def combine(self, weights: Floats) -> Floats:
         """Return `matrix @ weights`."""
@@ -124,8 +127,9 @@ def partial_out(
     remove = absorber.remover(sources, effects)
 
     def swept(rows: slice) -> Floats:
-        block = remove(rows) if effects else matrix[rows].T
+        block = matrix[rows].T
         if effects:
+            block = remove(rows)
             matrix[rows] = block.T
         peaks.append(np.maximum(block.max(axis=1), -block.min(axis=1)))
         return block

@@ -21,6 +21,7 @@ from skdid.exceptions import FailedReplicatesWarning, ParameterError
 from skdid.inference import _estimates
 from skdid.inference._adjusted import adjusted_loadings
 from skdid.inference._covariance import UNCLUSTERED, small_sample_factor
+from skdid.inference._engine import GENERIC
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.inference._scores import LinearScores
@@ -115,12 +116,9 @@ def placebo_size(
     kinds = list(
         np.atleast_1d(model.estimator.cov_type if cov_types is None else cov_types).tolist()
     )
+    offered = ("auto", *model.estimator._cov_types(), *(x for x in GENERIC if x != "none"))
     for kind in kinds:
-        check_option(
-            "cov_types",
-            kind,
-            ("auto", *model.estimator._cov_types(), "jackknife", "jackknife_df", "bootstrap"),
-        )
+        check_option("cov_types", kind, offered)
     lags = [name for name in model.estimator._outcome_terms() if model.weights(term).get(name)]
     if lags and resample != "rows":
         raise ParameterError(f"Whole clusters keep the effect of {lags[0]!r}. Use resample='rows'.")

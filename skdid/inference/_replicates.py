@@ -149,10 +149,11 @@ class Replicator:
         blocks = self.fit.blocks or Groups.of_rows(n_rows)
         if (shortcut := self.fit.shortcut(blocks)) is not None:
             parts = row_blocks(plan.size, max(_BATCH_FLOATS // max(shortcut.blocks.shape), 1))
-            solved = (shortcut.solve(plan.sums(shortcut.blocks, indices[part])) for part in parts)
-            return np.vstack(
-                [*(with_progress(solved, plan.size, label) if self.verbose else solved)]
-            )
+            sums = (plan.sums(shortcut.blocks, indices[part]) for part in parts)
+            solved: Iterable[Floats] = map(shortcut.solve, sums)
+            if self.verbose:
+                solved = with_progress(solved, plan.size, label)
+            return np.vstack(list(solved))
         if (refit := self.fit.batch_refit(blocks)) is None:
             return None
         self._check_size(plan, plan.size)

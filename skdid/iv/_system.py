@@ -60,7 +60,7 @@ class System:
     def n_overidentifying(self) -> int:
         return self.excluded.size - self.equation.endogenous.size
 
-    @cached_property
+    @property
     def design(self) -> Floats:
         return self.equation.partialled.columns(self.reduced.kept)
 

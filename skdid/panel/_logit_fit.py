@@ -23,7 +23,7 @@ from skdid.inference._hypothesis import chi2_test
 from skdid.inference._scores import GroupScores, InfluenceScores
 from skdid.panel._exact_likelihood import ConditionalLikelihood, Terms
 
-#: With this many, a refit converges wherever a batch does.
+#: A lower `max_iter` could stop a refit that a batch would finish, so it gets plain refits.
 _AMPLE_STEPS = 25
 
 

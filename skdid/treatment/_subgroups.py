@@ -110,7 +110,7 @@ def _within(fit: AdjustedFit, rows: Bools, cov_type: str) -> tuple[float, float,
     inside = Groups(cells.codes[rows], cells.size)
     if not inside.counts.all():
         return np.nan, np.nan, np.nan
-    (effect,), scores = fit.adjustment.estimate(fit.contrast[None], rows)
+    (effect,), scores = fit.adjustment.estimate(fit.contrasts[:1], rows)
     support, size = inside.counts.min(), rows.sum()
     for cluster in clusters:
         pairs = inside.cross(Groups(cluster.codes[rows], cluster.size))
