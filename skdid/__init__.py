@@ -1,7 +1,8 @@
 """Causal and panel econometrics as scikit-learn estimators."""
 
 from skdid import datasets, exceptions, metrics, model_selection, reporting
-from skdid._pipeline import covariate_pipeline
+from skdid._learning.pipeline import covariate_pipeline
+from skdid._utils.moved import restore_old_names
 from skdid.did import DifferenceInDifferences, TripleDifference, TwoStageDiD, pretrend_test
 from skdid.inference import (
     BootstrapResult,
@@ -28,6 +29,8 @@ from skdid.reporting import compare, make_table, report
 from skdid.treatment import DoublyRobustATE, subgroup_effects
 
 __version__ = "0.1.0"
+
+restore_old_names()
 
 __all__ = [
     "IVGMM",

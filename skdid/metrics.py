@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skdid._adjustment.base import Adjusted
-from skdid._adjustment.diagnostics import balance_table, log_loss
-from skdid._adjustment.nuisance import Comparison
-from skdid._composite import fitted_estimator, unwrap
+from skdid._core.adjustment.base import Adjusted
+from skdid._core.adjustment.diagnostics import balance_table, log_loss
+from skdid._core.adjustment.nuisance import Comparison
 from skdid._data.sample import Sample
-from skdid._typing import Data
+from skdid._learning.wrappers import fitted_estimator, unwrap
+from skdid._utils.typing import Data
 from skdid.did import TwoStageDiD
 from skdid.exceptions import ParameterError
 from skdid.iv._base import Instrumented

@@ -3,7 +3,7 @@
 import numpy as np
 
 import skdid
-from tests.data import make_panel
+from tests.samples import make_panel
 
 
 def linear_residual(y, X, theta):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._linalg.groups import Groups, partition
-from skdid._typing import Bools, Floats, Ints
+from skdid._utils.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

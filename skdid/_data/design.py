@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric
-from skdid._messages import check_memory, counted, listing, warn
-from skdid._typing import Floats
+from skdid._utils.messages import check_memory, counted, listing, warn
+from skdid._utils.typing import Floats
 from skdid.exceptions import InputError, TooLargeError, UnseenLevelWarning
 
 MAX_DUMMIES = 2000

@@ -10,8 +10,8 @@ import numpy as np
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.sample import Sample
 from skdid._data.time import Calendar
-from skdid._messages import listing
-from skdid._typing import Floats, Ints
+from skdid._utils.messages import listing
+from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import InputError
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.table import PIPELINE_MEND
 from skdid._linalg.groups import partition
-from skdid._messages import counted, listing, warn
-from skdid._typing import Floats
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Floats
 from skdid.exceptions import DataWarning, InputError, InputTypeError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skdid._caching import cached_property
 from skdid._data.columns import Factor, Numeric
 from skdid._data.sample import Sample
 from skdid._data.table import as_array, library
 from skdid._linalg.groups import Groups, encode, partition
-from skdid._typing import Data, Ints
+from skdid._utils.caching import cached_property
+from skdid._utils.typing import Data, Ints
 
 #: The roles whose ids a second copy of a cluster must not share with the first.
 ID_ROLES = ("cluster", "absorb", "unit", "group")

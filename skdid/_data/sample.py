@@ -11,8 +11,8 @@ import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, Raw
 from skdid._data.time import Calendar
-from skdid._messages import counted, warn
-from skdid._typing import Bools, Floats, Ints
+from skdid._utils.messages import counted, warn
+from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, InputError
 
 

@@ -17,9 +17,9 @@ from skdid._data.resample import untagged, with_tags
 from skdid._data.sample import Sample
 from skdid._data.table import Table, as_list, as_vector
 from skdid._data.time import Calendar, read_cohort, read_time
-from skdid._linalg.threads import MIN_ROWS, each
-from skdid._messages import counted, listing, note, quiet
-from skdid._typing import Data
+from skdid._utils.messages import counted, listing, note, quiet
+from skdid._utils.threads import MIN_ROWS, each
+from skdid._utils.typing import Data
 from skdid.exceptions import InputError, ParameterError
 
 #: "ids" and "terms" take any number of columns, the others one. "everything" names none, and

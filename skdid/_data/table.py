@@ -13,10 +13,10 @@ from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
-from skdid._caching import cached_property
-from skdid._messages import listing, warn
-from skdid._params import is_integer
-from skdid._typing import Data, Ints
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import listing, warn
+from skdid._utils.params import is_integer
+from skdid._utils.typing import Data, Ints
 from skdid.exceptions import InputError, InputTypeError
 
 PIPELINE_MEND = (

@@ -15,8 +15,8 @@ import pandas as pd
 from skdid._data.columns import Factor, Numeric
 from skdid._data.parse import factorize
 from skdid._data.table import PIPELINE_MEND
-from skdid._messages import listing, warn
-from skdid._typing import Floats
+from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Floats
 from skdid.exceptions import DataWarning, InputError
 
 _QUARTER = re.compile(r"(\d{4})[- ]?q([1-4])")

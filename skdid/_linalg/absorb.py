@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skdid._caching import cached_property
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.schur import SchurComplement
 from skdid._linalg.tall import BlockSource
-from skdid._linalg.threads import MIN_ROWS, each, row_blocks
-from skdid._typing import Floats
+from skdid._utils.caching import cached_property
+from skdid._utils.threads import MIN_ROWS, each, row_blocks
+from skdid._utils.typing import Floats
 
 _MAX_PROBES = 64
 _SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods of a sorted panel.

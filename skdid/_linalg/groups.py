@@ -10,9 +10,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import sparse
 
-from skdid._caching import cached_property
-from skdid._linalg.threads import MIN_ROWS, each, row_blocks
-from skdid._typing import Floats, Ints
+from skdid._utils.caching import cached_property
+from skdid._utils.threads import MIN_ROWS, each, row_blocks
+from skdid._utils.typing import Floats, Ints
 
 #: A table may be dense while it has at most this many cells for each row of the data.
 DENSE_CELLS = 4

@@ -14,9 +14,9 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._linalg.solvers import PivotedCholesky
 from skdid._linalg.tall import times
-from skdid._linalg.threads import each, row_blocks
-from skdid._messages import check_memory
-from skdid._typing import Bools, Floats, Ints
+from skdid._utils.messages import check_memory
+from skdid._utils.threads import each, row_blocks
+from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import TooLargeError
 
 MAX_LEVELS = 4000

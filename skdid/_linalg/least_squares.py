@@ -11,8 +11,8 @@ from scipy import linalg
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
-from skdid._linalg.threads import MIN_ROWS, each, row_blocks
-from skdid._typing import Bools, Floats, Ints
+from skdid._utils.threads import MIN_ROWS, each, row_blocks
+from skdid._utils.typing import Bools, Floats, Ints
 
 #: A column is redundant if less than this share of its spread is its own.
 RANK_TOLERANCE = 1e-7

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 
 
 class Logistic(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from skdid._linalg.groups import reciprocal
 from skdid._linalg.hat import transposed
 from skdid._linalg.solvers import Operator
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 
 _NULL = 1e-9
 _MAX_STEPS = 300

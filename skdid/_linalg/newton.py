@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skdid._linalg.solvers import PivotedCholesky, solve_stack
-from skdid._typing import Floats, Ints
+from skdid._utils.typing import Floats, Ints
 
 _TOLERANCE = 1e-18
 _NEARBY_STEPS = 12

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skdid._caching import cached_property
 from skdid._linalg.groups import Groups, dense, reciprocal
 from skdid._linalg.solvers import (
     Operator,
@@ -27,9 +26,10 @@ from skdid._linalg.solvers import (
     sparse_solver,
 )
 from skdid._linalg.tall import cross, gram, times
-from skdid._linalg.threads import each, row_blocks
-from skdid._messages import warn
-from skdid._typing import Floats
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import warn
+from skdid._utils.threads import each, row_blocks
+from skdid._utils.typing import Floats
 from skdid.exceptions import ConvergenceWarning
 
 MAX_DENSE_LEVELS = 1200

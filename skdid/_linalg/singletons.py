@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skdid._linalg.groups import Groups
-from skdid._typing import Ints
+from skdid._utils.typing import Ints
 
 
 def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:

@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from skdid._caching import cached_property
 from skdid._linalg.groups import reciprocal
-from skdid._typing import Floats
+from skdid._utils.caching import cached_property
+from skdid._utils.typing import Floats
 
 Operator = Callable[[Floats], Floats]
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from skdid._linalg.groups import weighted
-from skdid._linalg.threads import each, row_blocks
-from skdid._typing import Floats
+from skdid._utils.threads import each, row_blocks
+from skdid._utils.typing import Floats
 
 _SERIAL_PRODUCTS = 2**18  # OpenBLAS threads a product with more multiplications than this.
 _SERIAL_DOT = 8192  # Likewise for the product of two vectors.

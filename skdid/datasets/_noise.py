@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skdid._params import check_integer, check_number
-from skdid._typing import Floats, Ints
+from skdid._utils.params import check_integer, check_number
+from skdid._utils.typing import Floats, Ints
 
 
 def clustered_normals(

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from skdid._params import as_generator, check_integer, check_number
-from skdid._typing import Seed
+from skdid._utils.params import as_generator, check_integer, check_number
+from skdid._utils.typing import Seed
 from skdid.datasets._noise import clustered_normals
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from skdid._params import as_generator, check_integer, check_number
-from skdid._typing import Seed
+from skdid._utils.params import as_generator, check_integer, check_number
+from skdid._utils.typing import Seed
 from skdid.exceptions import ParameterError
 
 

@@ -1,9 +1,9 @@
 """Difference-in-differences."""
 
-from skdid.did._classic import DifferenceInDifferences
+from skdid.did._classic.double import DifferenceInDifferences
+from skdid.did._classic.triple import TripleDifference
 from skdid.did._pretrend import PretrendTest, pretrend_test
-from skdid.did._triple import TripleDifference
-from skdid.did._two_stage import TwoStageDiD
+from skdid.did._two_stage.estimator import TwoStageDiD
 
 __all__ = [
     "DifferenceInDifferences",

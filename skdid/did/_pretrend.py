@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._linear import least_squares
-from skdid._messages import listing
-from skdid._params import check_integer, check_option
-from skdid._typing import Data
+from skdid._utils.messages import listing
+from skdid._utils.params import check_integer, check_option
+from skdid._utils.typing import Data
 from skdid.did import _timing as timing
-from skdid.did._two_stage import TwoStageDiD
+from skdid.did._two_stage.estimator import TwoStageDiD
 from skdid.exceptions import IdentificationError, ParameterError
-from skdid.inference._covariance import CLUSTERED, UNCLUSTERED
+from skdid.inference._covariances.sandwich import CLUSTERED, UNCLUSTERED
 from skdid.inference._engine import infer
-from skdid.inference._hypothesis import HypothesisTest
 from skdid.inference._refit import specification
+from skdid.inference._testing.hypothesis import HypothesisTest
 
 _DEFAULT_LEADS = 3
 

@@ -11,8 +11,8 @@ from skdid._data.columns import Numeric
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
 from skdid._data.time import Calendar
-from skdid._messages import counted, listing, warn
-from skdid._typing import Bools, Floats
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import DataWarning, IdentificationError
 
 

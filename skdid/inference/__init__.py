@@ -1,12 +1,16 @@
 """Covariances, degrees of freedom, tests and resampling."""
 
-from skdid.inference._bootstrap import bootstrap
-from skdid.inference._bootstrap_result import BootstrapResult
-from skdid.inference._design_based import DesignVariance, causal_cluster_variance, design_variance
-from skdid.inference._diagnostics import ClusterDiagnostics, cluster_diagnostics
-from skdid.inference._hypothesis import HypothesisTest
-from skdid.inference._placebo import placebo_size
-from skdid.inference._wild import WildClusterTest, wild_cluster_test
+from skdid.inference._resampling.bootstrap import bootstrap
+from skdid.inference._resampling.result import BootstrapResult
+from skdid.inference._testing.clusters import ClusterDiagnostics, cluster_diagnostics
+from skdid.inference._testing.design_based import (
+    DesignVariance,
+    causal_cluster_variance,
+    design_variance,
+)
+from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.inference._testing.placebo import placebo_size
+from skdid.inference._testing.wild import WildClusterTest, wild_cluster_test
 
 __all__ = [
     "BootstrapResult",

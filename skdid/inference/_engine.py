@@ -5,15 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from skdid._data.columns import Factor
-from skdid._messages import listing, warn
-from skdid._typing import Bools, Floats
+from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
-from skdid.inference._bootstrap_result import bootstrap_covariance, commonest
-from skdid.inference._covariance import CLUSTERED, MULTIWAY, UNCLUSTERED, Covariance, covariance
+from skdid.inference._covariances.safeguards import effective_clusters, lone, screen, vanishing
+from skdid.inference._covariances.sandwich import (
+    CLUSTERED,
+    MULTIWAY,
+    UNCLUSTERED,
+    Covariance,
+    covariance,
+)
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
-from skdid.inference._replicates import Replicates, Replicator
-from skdid.inference._safeguards import effective_clusters, lone, screen, vanishing
+from skdid.inference._resampling.replicates import Replicates, Replicator
+from skdid.inference._resampling.result import bootstrap_covariance, commonest
 
 #: The choices that every estimator has.
 GENERIC = ("jackknife", "jackknife_df", "bootstrap", "none")

@@ -12,12 +12,12 @@ from scipy import special
 
 from skdid._linalg.groups import reciprocal
 from skdid._linalg.least_squares import independent_columns
-from skdid._messages import listing, warn
-from skdid._params import check_number, is_integer
-from skdid._typing import Floats
+from skdid._utils.messages import listing, warn
+from skdid._utils.params import check_number, is_integer
+from skdid._utils.typing import Floats
 from skdid.exceptions import InferenceWarning, ParameterError
-from skdid.inference._hypothesis import HypothesisTest, chi2_test, f_test
-from skdid.inference._satterthwaite import Satterthwaite
+from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
 
 _BAND_DRAWS = 50_000
 INTERCEPT = "Intercept"

@@ -11,8 +11,8 @@ import numpy as np
 from skdid._data.columns import Factor
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
-from skdid._typing import Bools, Floats
-from skdid.inference._scores import Scores
+from skdid._utils.typing import Bools, Floats
+from skdid.inference._covariances.scores import Scores
 
 #: The most numbers that the blocks of a shortcut may hold.
 MAX_SHORTCUT_FLOATS = 2**26
@@ -49,6 +49,10 @@ class Fit:
     headline: int | None = None
     #: False if the scores only describe the design, and give no valid variance.
     analytic: bool = True
+    #: Then "auto" is the bootstrap, unless this says why that would not be valid either.
+    bias: str = ""
+    #: The terms whose regressors are computed from y.
+    outcome_terms: tuple[str, ...] = ()
     #: Whether estimates and residuals are linear in y, and `respond` gives them.
     linear_in_y: bool = False
     #: Whether the residuals are only rounding error.

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skdid._composite import is_search, layers, unwrap, with_final
 from skdid._data.columns import Factor
-from skdid._learners import fit_weighted
-from skdid._messages import quiet
-from skdid._typing import Data, Floats
+from skdid._learning.learners import fit_weighted
+from skdid._learning.wrappers import is_search, layers, unwrap, with_final
+from skdid._utils.messages import quiet
+from skdid._utils.typing import Data, Floats
 from skdid.exceptions import ParameterError
 from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit

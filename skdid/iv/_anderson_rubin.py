@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from skdid._params import check_number
-from skdid._typing import Data, Floats
+from skdid._utils.params import check_number
+from skdid._utils.typing import Data, Floats
 from skdid.exceptions import ParameterError
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import null_values
-from skdid.inference._hypothesis import HypothesisTest
 from skdid.inference._refit import Refitted
+from skdid.inference._testing.hypothesis import HypothesisTest
 from skdid.iv._diagnostics import Auxiliary
 from skdid.iv._fit import IVFit
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from skdid._core.linear import check_intercept
+from skdid._core.regressor import Regressor
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import independent_columns, partial_out
-from skdid._linear import check_intercept
-from skdid._regressor import Regressor
-from skdid._typing import Columns, Floats
+from skdid._utils.typing import Columns, Floats
 from skdid.exceptions import ParameterError
 from skdid.iv._diagnostics import Auxiliary, endogeneity, first_stage, overidentification
 from skdid.iv._fit import IVFit

@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skdid._caching import cached_property
+from skdid._core.gmm import minimise, whitener_of
+from skdid._core.linear import meanings
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._gmm import minimise, whitener_of
 from skdid._linalg.least_squares import independent_columns
-from skdid._linear import meanings
-from skdid._messages import listing, quiet, warn
-from skdid._typing import Bools, Floats
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import listing, quiet, warn
+from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import IdentificationError, InferenceWarning, WeakInstrumentWarning
-from skdid.inference._covariance import Covariance, covariance, moment_covariance
+from skdid.inference._covariances.safeguards import screen
+from skdid.inference._covariances.sandwich import Covariance, covariance, moment_covariance
+from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import inference_table, quadratic_form, wald_result
 from skdid.inference._fit import Fit
-from skdid.inference._hypothesis import HypothesisTest, chi2_test
-from skdid.inference._safeguards import screen
-from skdid.inference._scores import LinearScores
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skdid._core.linear import LinearFit, has_small_blocks
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat, transposed
 from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import times
-from skdid._linear import LinearFit, has_small_blocks
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 from skdid.inference._fit import Shortcut
 from skdid.iv._system import System
 from skdid.iv._wild import restricted_efficient

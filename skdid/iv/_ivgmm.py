@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from skdid._core.gmm import count_steps, has_settled, whitener_of
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._gmm import count_steps, has_settled, whitener_of
-from skdid._typing import Columns, Seed
-from skdid.inference._covariance import SANDWICHES, moment_covariance
+from skdid._utils.typing import Columns, Seed
+from skdid.inference._covariances.sandwich import SANDWICHES, moment_covariance
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System

@@ -8,13 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from skdid._builtin_models import OLS, Features, is_builtin
-from skdid._crossfit import Task, assign_folds, content_key, cross_fit, resolve_cv, rows_by_content
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
-from skdid._learners import check_learner, check_target, predict_mean
+from skdid._learning.builtin import OLS, Features, is_builtin
+from skdid._learning.crossfit import (
+    Task,
+    assign_folds,
+    content_key,
+    cross_fit,
+    resolve_cv,
+    rows_by_content,
+)
+from skdid._learning.learners import check_learner, check_target, predict_mean
 from skdid._linalg.groups import weighted
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 from skdid.exceptions import IdentificationError, ParameterError
 
 #: No row's fitted variance is taken to be below this share of the mean.

@@ -8,10 +8,10 @@ import numpy as np
 
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._params import check_number
-from skdid._typing import Columns, Seed
+from skdid._utils.params import check_number
+from skdid._utils.typing import Columns, Seed
 from skdid.exceptions import IdentificationError
-from skdid.inference._covariance import SANDWICHES
+from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System

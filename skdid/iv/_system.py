@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from skdid._caching import cached_property
+from skdid._core.gmm import Weighted, minimise
+from skdid._core.linear import Equation, why_redundant
 from skdid._data.sample import Sample
-from skdid._gmm import Weighted, minimise
 from skdid._linalg.least_squares import Solution, independent_columns
-from skdid._linear import Equation, why_redundant
-from skdid._messages import counted, listing
-from skdid._typing import Floats, Ints
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import counted, listing
+from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import IdentificationError
-from skdid.inference._scores import LinearScores
+from skdid.inference._covariances.scores import LinearScores
 
 
 @dataclass(frozen=True, eq=False)

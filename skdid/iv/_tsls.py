@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from skdid._core.effects import drop_singletons
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._effects import drop_singletons
-from skdid._messages import quiet
-from skdid._typing import Columns, Seed
-from skdid.inference._covariance import LINEAR
+from skdid._utils.messages import quiet
+from skdid._utils.typing import Columns, Seed
+from skdid.inference._covariances.sandwich import LINEAR
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._learned import LearnsInstruments

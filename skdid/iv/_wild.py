@@ -7,8 +7,8 @@ import numpy as np
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.tall import times
-from skdid._messages import check_memory
-from skdid._typing import Floats
+from skdid._utils.messages import check_memory
+from skdid._utils.typing import Floats
 from skdid.iv._system import System
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from skdid._composite import unwrap
 from skdid._data.resample import take_rows
 from skdid._data.table import Table, as_vector
-from skdid._learners import fit_weighted
-from skdid._messages import listing, quiet, warn
-from skdid._parallel import run
-from skdid._params import check_flag, check_jobs, check_number
-from skdid._typing import Bools, Data, Ints
+from skdid._learning.learners import fit_weighted
+from skdid._learning.wrappers import unwrap
+from skdid._utils.messages import listing, quiet, warn
+from skdid._utils.parallel import run
+from skdid._utils.params import check_flag, check_jobs, check_number
+from skdid._utils.typing import Bools, Data, Ints
 from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
 from skdid.inference._refit import require_weights
 

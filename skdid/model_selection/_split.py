@@ -13,9 +13,9 @@ from sklearn.model_selection import BaseCrossValidator
 from skdid._data.sample import Sample
 from skdid._data.schema import Role, Schema
 from skdid._data.table import Table
-from skdid._messages import counted, quiet
-from skdid._params import as_generator, check_integer
-from skdid._typing import Bools, Columns, Data, Ints, Seed
+from skdid._utils.messages import counted, quiet
+from skdid._utils.params import as_generator, check_integer
+from skdid._utils.typing import Bools, Columns, Data, Ints, Seed
 from skdid.did import TwoStageDiD
 from skdid.did._timing import exposed_rows
 from skdid.exceptions import ParameterError

@@ -1,7 +1,7 @@
 """Estimators for panels and grouped data."""
 
-from skdid.panel._arellano_bond import ArellanoBond
-from skdid.panel._conditional_logit import ConditionalLogit
+from skdid.panel._arellano_bond.estimator import ArellanoBond
+from skdid.panel._conditional_logit.estimator import ConditionalLogit
 from skdid.panel._donald_lang import DonaldLang
 from skdid.panel._first_difference import FirstDifference
 from skdid.panel._hausman import hausman_test

@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from skdid._core.effects import LinearModel
+from skdid._core.linear import LinearFit, least_squares, warn_of_omitted
+from skdid._core.regressor import Regressor
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import require_constant_within, require_nested
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._effects import LinearModel
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import partial_out, regress
-from skdid._linear import LinearFit, least_squares, warn_of_omitted
-from skdid._regressor import Regressor
-from skdid._typing import Columns, Floats, Seed
-from skdid.inference._covariance import SANDWICHES
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._covariances.scores import GroupScores
 from skdid.inference._fit import Fit
-from skdid.inference._scores import GroupScores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

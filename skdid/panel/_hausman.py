@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
-from skdid._linear import least_squares
-from skdid._messages import quiet
-from skdid._typing import Data
+from skdid._utils.messages import quiet
+from skdid._utils.typing import Data
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._engine import infer
 from skdid.inference._estimates import quadratic_form
-from skdid.inference._hypothesis import HypothesisTest, chi2_test
 from skdid.inference._refit import Refitted
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.panel._random_effects import RandomEffects
 
 

@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from skdid._core.effects import LinearModel
+from skdid._core.linear import LinearFit, least_squares, with_intercept_last
+from skdid._core.regressor import Regressor
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import require_nested
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._effects import LinearModel
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import Partialled, partial_out, regress
-from skdid._linear import LinearFit, least_squares, with_intercept_last
-from skdid._messages import counted, warn
-from skdid._regressor import Regressor
-from skdid._typing import Columns, Floats, Seed
+from skdid._utils.messages import counted, warn
+from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import IdentificationError, InferenceWarning
-from skdid.inference._covariance import LINEAR
+from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._estimates import INTERCEPT
 from skdid.panel._unit_effects import predict_with_units, with_unit_effects
 

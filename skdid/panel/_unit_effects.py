@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
+from skdid._core.effects import LinearModel
 from skdid._data.sample import Sample
-from skdid._effects import LinearModel
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 
 
 def with_unit_effects(

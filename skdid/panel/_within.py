@@ -1,11 +1,11 @@
 """Least squares with absorbed fixed effects."""
 
+from skdid._core.linear import LinearFit, check_intercept, least_squares
+from skdid._core.regressor import Regressor
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._linear import LinearFit, check_intercept, least_squares
-from skdid._regressor import Regressor
-from skdid._typing import Columns, Floats, Seed
-from skdid.inference._covariance import LINEAR
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.inference._covariances.sandwich import LINEAR
 
 
 class WithinFE(Regressor):

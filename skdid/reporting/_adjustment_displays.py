@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdid._composite import fitted_estimator, unwrap
-from skdid._typing import Bools, Data, Floats
+from skdid._learning.wrappers import fitted_estimator, unwrap
+from skdid._utils.typing import Bools, Data, Floats
 from skdid.exceptions import InputError, ParameterError
 from skdid.reporting._axes import GUIDE, Display, legend, name_rows, style
 

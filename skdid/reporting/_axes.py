@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._typing import Floats
+from skdid._utils.typing import Floats
 from skdid.reporting._models import optional
 
 #: Okabe and Ito's colours, which stay apart under colour blindness; markers do so in grey.

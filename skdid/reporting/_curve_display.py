@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdid._typing import Data
+from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 from skdid.model_selection import specification_curve
 from skdid.model_selection._curve import RESULTS

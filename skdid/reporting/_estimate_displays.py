@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdid._messages import listing
+from skdid._utils.messages import listing
 from skdid.exceptions import ParameterError
 from skdid.reporting._axes import (
     GUIDE,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from skdid._composite import fitted_estimator
+from skdid._learning.wrappers import fitted_estimator
 from skdid.exceptions import ParameterError
 
 

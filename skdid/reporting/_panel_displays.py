@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skdid._composite import unwrap
 from skdid._data.sample import Sample
 from skdid._data.table import Table
+from skdid._learning.wrappers import unwrap
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
-from skdid._typing import Data
+from skdid._utils.typing import Data
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._timing import complete_timing
 from skdid.exceptions import ParameterError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._composite import fitted_estimator
+from skdid._learning.wrappers import fitted_estimator
 from skdid.inference import HypothesisTest
 
 _CONVENTIONS = {

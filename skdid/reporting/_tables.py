@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from skdid._params import check_option
+from skdid._utils.params import check_option
 from skdid.reporting._models import named_models, optional
 
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}

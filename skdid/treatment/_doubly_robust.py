@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
-from skdid._adjustment.means import Method
-from skdid._adjustment.nuisance import Comparison
+from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
+from skdid._core.adjustment.means import Method
+from skdid._core.adjustment.nuisance import Comparison
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._linalg.groups import Groups
-from skdid._params import check_flag, check_integer, check_option
-from skdid._typing import Columns, Data, Floats, Seed
+from skdid._utils.params import check_flag, check_integer, check_option
+from skdid._utils.typing import Columns, Data, Floats, Seed
 from skdid.exceptions import ParameterError
-from skdid.inference._covariance import SANDWICHES
+from skdid.inference._covariances.sandwich import SANDWICHES
 
 _MEANS = {"untreated mean": [1, 0], "treated mean": [0, 1]}
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._adjustment.base import AdjustedFit
+from skdid._core.adjustment.base import AdjustedFit
 from skdid._data.columns import interact
 from skdid._data.schema import Role, Schema
 from skdid._data.table import Table
 from skdid._linalg.groups import Groups
-from skdid._messages import listing, warn
-from skdid._typing import Bools, Columns, Data
+from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Bools, Columns, Data
 from skdid.exceptions import DroppedRowsWarning, InferenceWarning, ParameterError, TooLargeError
-from skdid.inference._covariance import covariance
+from skdid.inference._covariances.sandwich import covariance
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import inference_table
 from skdid.inference._refit import Refitted

@@ -18,7 +18,7 @@ from scipy import special
 
 import skdid
 from skdid.exceptions import FewClustersWarning, SkdidError
-from skdid.inference._covariance import UNCLUSTERED
+from skdid.inference._covariances.sandwich import UNCLUSTERED
 from skdid.inference._estimates import critical_value
 
 PERIODS, MEAN_UNITS, CHUNK = 6, 4, 50

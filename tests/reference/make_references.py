@@ -16,7 +16,7 @@ from diff_diff import TwoStageDiD
 from linearmodels import IVGMM, IVLIML, FirstDifferenceOLS
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from tests.data import NHEFS, WAGE, load_card, load_nhefs, load_wages, nhefs_folds
+from tests.samples import NHEFS, WAGE, load_card, load_nhefs, load_wages, nhefs_folds
 
 HERE = Path(__file__).parent
 wages, card, nhefs = load_wages(), load_card(), load_nhefs()

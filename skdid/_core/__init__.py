@@ -1,0 +1,1 @@
+"""The base classes, and the fits that several families of estimators share."""

@@ -1,0 +1,223 @@
+"""Each cell's mean outcome in the target population, with its influence values.
+
+A mean is the sum of two ratios: the target's mean prediction, and the cell's weighted mean
+residual. Regression keeps the first, and inverse weighting the second with predictions of zero.
+The doubly robust estimator keeps both (Robins, Rotnitzky and Zhao, 1994).
+
+Arrays have a row for each cell, and a column for each row of a block of the sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdid._core.adjustment.nuisance import Comparison, Nuisance
+from skdid._data.sample import Sample
+from skdid._learning.builtin import Basis
+from skdid._linalg.solvers import PivotedCholesky
+from skdid._linalg.tall import cross, gram, sum_over_blocks, times
+from skdid._utils.caching import cached_property
+from skdid._utils.typing import Bools, Floats
+from skdid.inference._covariances.scores import InfluenceScores
+
+
+class Method(NamedTuple):
+    """`kind` is "aipw", "wls", "ipw" or "regression"."""
+
+    kind: str
+    #: Whether the balancing weights are scaled to sum to one in each cell.
+    normalize: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """An estimator, given fitted nuisance models."""
+
+    sample: Sample
+    comparison: Comparison
+    nuisance: Nuisance
+    method: Method
+
+    @property
+    def uses_learner(self) -> bool:
+        used = {"ipw": [self.nuisance.propensity], "regression": self.nuisance.outcomes}
+        both = [self.nuisance.propensity, *self.nuisance.outcomes]
+        return not all(map(self.nuisance.is_builtin, used.get(self.method.kind, both)))
+
+    @property
+    def is_orthogonal(self) -> bool:
+        """Whether the error of the nuisance models has no first-order effect if both are right."""
+        return self.method.kind in ("aipw", "wls")
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether the influence values include the estimation of the nuisance models."""
+        return not self.uses_learner and not (self.is_orthogonal and self.sample.has("folds"))
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.sample)
+
+    @cached_property
+    def cell_weights(self) -> Floats:
+        return self.comparison.cells.totals(self.sample.weights)
+
+    def estimate(
+        self, contrasts: Floats, subgroup: Bools | None = None
+    ) -> tuple[Floats, InfluenceScores]:
+        """Return contrasts of the cells' means, among all rows or a subgroup.
+
+        Over repetitions of cross-fitting they are averaged, and their spread adds to the variance
+        (Chernozhukov et al., 2018).
+        """
+        n_repeats = len(self.nuisance.propensity.models)
+        influence, loadings = np.zeros((2, len(contrasts), self.sample.n_rows))
+        values = np.empty((n_repeats, len(contrasts)))
+        for repeat in range(n_repeats):
+            means = _Means(self, repeat, subgroup)
+            values[repeat] = contrasts @ means.values
+            means.add_influence(contrasts / n_repeats, influence, loadings)
+        spread = values - values.mean(axis=0)
+        extra = spread.T @ spread / n_repeats
+        return values.mean(axis=0), InfluenceScores(
+            values=influence.T, loadings=loadings.T, n_fitted=1, extra=extra
+        )
+
+
+class Block:
+    """The ingredients of the means, on some rows.
+
+    The weights and predictions may have an axis for replicates, just before that of the rows.
+    """
+
+    def __init__(
+        self,
+        adjustment: Adjustment,
+        rows: slice,
+        weights: Floats,
+        propensity: Floats,
+        predicted: Floats,
+        counted: Bools | int = 1,
+    ) -> None:
+        comparison, kind = adjustment.comparison, adjustment.method.kind
+        y = adjustment.sample.y[rows]
+        cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
+        self.rows, self.treated = rows, comparison.treated[rows]
+        self.weights, self.propensity = weights, propensity
+        self.balance, self.slope = np.ones(y.size), np.zeros(y.size)
+        if kind != "regression":
+            self.balance, self.slope = comparison.balancing(propensity, rows)
+        self.predicted = predicted * (kind != "ipw")
+        self.residuals = y - self.predicted
+        #: The weights of the outcome models' rows, of the target, and of the residuals.
+        self.fitted = weights * (comparison.cells.codes[rows] == cells)
+        self.target = weights * (counted * (self.treated if comparison.on_treated else 1))
+        # A cell that is itself the target needs no model, whatever the method.
+        is_target = (cells == 1) & (comparison.on_treated and cells.size == 2)
+        self.mass = self.fitted * (counted * ((kind != "regression") | is_target))
+        self.emphasis = self.fitted * self.balance if kind == "wls" else self.fitted
+
+    def sums(self) -> tuple[Floats, ...]:
+        """Return the arguments of `Ratios.of`."""
+        mass = self.mass * self.balance
+        level, shift = (
+            np.einsum("...i,...i->...", *pair)
+            for pair in ((self.predicted, self.target), (self.residuals, mass))
+        )
+        return self.target.sum(axis=-1), level, mass.sum(axis=-1), shift
+
+
+class Ratios(NamedTuple):
+    """The means, and their denominators: of the predictions, and of the residuals."""
+
+    means: Floats
+    size: Floats
+    scale: Floats
+    #: The weighted mean residual if the weights are normalised, and else zero.
+    centre: Floats
+
+    @classmethod
+    def of(cls, sums: Sequence[Floats], normalize: bool) -> Ratios:
+        size, level, mass, shift = sums
+        scale = np.where(normalize & (mass > 0), mass, size)
+        return cls(level / size + shift / scale, size, scale, normalize * shift / scale)
+
+
+class _Means:
+    """The cells' means in one repetition. Each step is a pass over the blocks."""
+
+    def __init__(self, adjustment: Adjustment, repeat: int, subgroup: Bools | None) -> None:
+        self._adjustment, self._repeat, self._subgroup = adjustment, repeat, subgroup
+        self._width = adjustment.basis.width if adjustment.is_stacked else 0
+        kind, normalize = adjustment.method
+        self.values, self._size, scale, centre = Ratios.of(self._total(Block.sums), normalize)
+        self._scale, self._centre = scale[:, None], centre[:, None]
+        # How the means respond to the score of the outcome models, and to that of the logit.
+        self._by_outcome = self._by_propensity = np.zeros((scale.size, self._width))
+        if adjustment.is_stacked and kind != "ipw":
+            curvature, gradient = self._total(self._outcome_equations)
+            self._by_outcome = np.array(list(map(_solve, curvature, gradient)))
+        if adjustment.is_stacked and kind != "regression":
+            curvature, gradient = self._total(self._propensity_equations)
+            self._by_propensity = _solve(curvature, gradient.T).T
+
+    def add_influence(self, contrasts: Floats, influence: Floats, loadings: Floats) -> None:
+        """Add each row's influence on the contrasts, and their derivatives in its outcome."""
+
+        def add(b: Block) -> tuple[()]:
+            direct = b.mass * b.balance / self._scale
+            values = b.target / self._size * (b.predicted - self.values[:, None] + self._centre)
+            values += direct * (b.residuals - self._centre)
+            if self._adjustment.is_stacked:
+                basis = self._basis(b)
+                indirect = times(basis, self._by_outcome.T).T * b.emphasis
+                values += indirect * b.residuals
+                surprise = b.weights * (b.treated - b.propensity)
+                values += times(basis, self._by_propensity.T).T * surprise
+                direct += indirect
+            elif self._adjustment.method.kind == "regression":
+                # How a learner responds to a row is unknown. Take it to move as a mean does.
+                direct = b.fitted / self._adjustment.cell_weights[:, None]
+            influence[:, b.rows] += contrasts @ values
+            loadings[:, b.rows] += contrasts @ direct / np.sqrt(b.weights)
+            return ()
+
+        self._total(add)
+
+    def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
+        """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
+        basis = self._basis(b)
+        derivative = b.target / self._size - b.mass * b.balance / self._scale
+        return np.array([gram(basis, w) for w in b.emphasis]), cross(derivative.T, basis)
+
+    def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
+        """Return the logit's information, and X' times each mean's derivative in its index."""
+        basis, spread = self._basis(b), b.propensity * (1 - b.propensity)
+        derivative = b.mass / self._scale * (b.residuals - self._centre)
+        if self._adjustment.method.kind == "wls":
+            derivative += times(basis, self._by_outcome.T).T * b.fitted * b.residuals
+        return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
+
+    def _basis(self, b: Block) -> Floats:
+        return self._adjustment.basis.rows(b.rows, b.weights.size).T
+
+    def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
+        sample, nuisance = self._adjustment.sample, self._adjustment.nuisance
+
+        def of_rows(rows: slice) -> tuple[Any, ...]:
+            propensity = nuisance.propensity.predictions[self._repeat, rows]
+            predicted = np.array([x.predictions[self._repeat, rows] for x in nuisance.outcomes])
+            weights = np.ones(propensity.size) if sample.weights is None else sample.weights[rows]
+            counted = 1 if self._subgroup is None else self._subgroup[rows]
+            return terms(Block(self._adjustment, rows, weights, propensity, predicted, counted))
+
+        return sum_over_blocks(of_rows, sample.n_rows, self._width)
+
+
+def _solve(curvature: Floats, gradient: Floats) -> Floats:
+    """Solve in an orthonormal basis, ignoring directions that a model's rows do not span."""
+    return PivotedCholesky(curvature, np.full(len(curvature), curvature[0, 0])).solve(gradient)

@@ -1,0 +1,330 @@
+"""What every estimator shares: reading the input, inference, and the fitted attributes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.utils.validation import check_is_fitted
+
+from skdid._core import docs
+from skdid._core.table_plugin import TablePlugin
+from skdid._data.sample import Sample
+from skdid._data.schema import Role, Schema
+from skdid._data.table import Table, name_of
+from skdid._utils.messages import taking_notes, warn
+from skdid._utils.params import as_generator, check_integer, check_jobs, check_option
+from skdid._utils.typing import Data, Floats, Seed
+from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, ParameterError
+from skdid.inference._covariances.sandwich import UNCLUSTERED
+from skdid.inference._engine import (
+    GENERIC,
+    check_clusters,
+    infer,
+    infer_by_bootstrap,
+    infer_by_jackknife,
+)
+from skdid.inference._estimates import Estimates
+from skdid.inference._fit import Fit
+from skdid.inference._resampling.replicates import Draws, Replicator
+from skdid.inference._resampling.result import BootstrapResult, summarise
+from skdid.inference._testing.hypothesis import HypothesisTest
+
+
+class Estimator(TablePlugin, BaseEstimator, ABC):
+    """Base class. A subclass declares its roles, estimates from a `Sample`, and keeps a model."""
+
+    _schema: Schema
+    _estimates: Estimates
+
+    def __init__(
+        self,
+        *,
+        cluster: Any,
+        cov_type: str,
+        n_bootstrap: int,
+        n_jobs: int | None,
+        random_state: Seed,
+        verbose: int,
+        missing: str,
+    ) -> None:
+        self.cluster = cluster
+        self.cov_type = cov_type
+        self.n_bootstrap = n_bootstrap
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.missing = missing
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.__doc__ = cls.__doc__ and docs.fill(cls.__doc__)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+    @abstractmethod
+    def _cov_types(self) -> tuple[str, ...]:
+        """Name the analytic covariances that the estimator offers."""
+
+    @abstractmethod
+    def _roles(self) -> dict[str, Role]:
+        """Check the parameters, and say how to read the columns that they name."""
+
+    @abstractmethod
+    def _estimate(self, sample: Sample) -> Fit:
+        """Compute the point estimates. Resampling calls this too, so it stores nothing."""
+
+    @abstractmethod
+    def _keep(self, fit: Any) -> None:
+        """Store what `predict` needs, and the estimator's own attributes."""
+
+    def _derive(self, sample: Sample, fitting: bool) -> Sample:
+        """Add what must be worked out before incomplete rows are dropped, in `fit` or later."""
+        return sample
+
+    def _prepare(self, sample: Sample) -> Sample:
+        """Turn the complete rows into those that are estimated on and resampled."""
+        return sample
+
+    def _default_cov_type(self, clustered: bool) -> str:
+        """Name the analytic covariance that "auto" stands for."""
+        return "CR1" if clustered else "HC1"
+
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Estimate the model and its covariance.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            The covariates, and the columns that the constructor names.
+        y : array-like of shape (n_samples,)
+            The outcome.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Analytic weights: their scale does not matter, and zero drops a row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        with taking_notes() as notes:
+            schema, sample = self._read(X, y, sample_weight)
+            fit = self._estimate(sample)
+            _require_distinct(fit.names)
+            estimates, replicates = self._infer(fit)
+            self._store(schema, fit, estimates)
+            self._weighted = sample_weight is not None
+            if replicates is not None:
+                self.bootstrap_ = replicates
+            self._keep(fit)
+        self.notes_ = tuple(dict.fromkeys(notes))
+        return self
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            A row for each term, with the columns `estimate`, `std_error`, `statistic`, `df`,
+            `p_value`, `ci_low` and `ci_high`. An intercept comes last.
+        """
+        check_is_fitted(self)
+        return self._estimates.summary(alpha)
+
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus their level.
+        simultaneous : bool, default=False
+            Whether to return a sup-t band, which covers all coefficients at once.
+
+        Returns
+        -------
+        intervals : DataFrame
+            The columns `ci_low` and `ci_high` of `summary`.
+        """
+        check_is_fitted(self)
+        table = self._estimates.band(alpha) if simultaneous else self.summary(alpha)
+        return table[["ci_low", "ci_high"]]
+
+    def lincom(self, weights: Any, value: Any = 0, alpha: float = 0.05) -> Any:
+        """Estimate and test a linear combination of the coefficients.
+
+        Parameters
+        ----------
+        weights : str, dict or array-like of shape (k,); or a list of these
+            A term, weights by term, or a weight for each entry of `coef_`.
+        value : float or array-like, default=0
+            The combination's value under the null.
+        alpha : float, default=0.05
+            One minus the level of the interval.
+
+        Returns
+        -------
+        result : Series or DataFrame
+            A row like those of `summary`; for a list of combinations, a table.
+        """
+        check_is_fitted(self)
+        table = self._estimates.lincom(weights, value, alpha)
+        single = isinstance(weights, str | Mapping) or not np.iterable(weights)
+        single = single or (np.asarray(weights).dtype.kind in "biuf" and np.ndim(weights) == 1)
+        return table.iloc[0] if single else table
+
+    def wald_test(self, terms: Any, value: Any = 0) -> HypothesisTest:
+        """Test several linear restrictions at once.
+
+        Parameters
+        ----------
+        terms : str, list of str or of dict, or array-like of shape (q, k)
+            The terms to test, weights by term, or a matrix R with a column for each entry of
+            `coef_`.
+        value : float or array-like of shape (q,), default=0
+            Their values under the null.
+
+        Returns
+        -------
+        test : HypothesisTest
+            An F test with the degrees of freedom of the covariance; a chi-squared test where
+            those are infinite; the HTZ test under CR2.
+        """
+        check_is_fitted(self)
+        return self._estimates.wald_test(terms, value)
+
+    def _read(
+        self,
+        X: Data,
+        y: Data,
+        sample_weight: Data,
+        derive: Callable[[Sample], Sample] | None = None,
+        seed: int | None = None,
+    ) -> tuple[Schema, Sample]:
+        """Validate the parameters and the data, and return the complete rows."""
+        self._check_shared_parameters()
+        self._require_y(y)
+        table = Table.of(X)
+        schema = Schema.resolve(table, {"cluster": Role("ids", self.cluster), **self._roles()})
+        if is_classifier(self):
+            schema = schema.with_classes(table, y)
+        sample = schema.read(table, y, sample_weight)
+        sample = derive(sample) if derive else self._derive(sample, fitting=True)
+        sample = sample.complete(self.missing)
+        schema.refuse_outcome_as_term(sample)
+        seed = int(as_generator(self.random_state).integers(2**31)) if seed is None else seed
+        return replace(schema, calendar=sample.calendar, outcome=name_of(y)), self._prepare(
+            replace(sample, seed=seed)
+        )
+
+    def _check_shared_parameters(self) -> None:
+        offered = ("auto", *self._cov_types(), *GENERIC)
+        check_option(f"{type(self).__name__}'s cov_type", self.cov_type, offered)
+        check_option("missing", self.missing, ("drop", "raise"))
+        check_integer("n_bootstrap", self.n_bootstrap, 2)
+        check_jobs(self.n_jobs, self.verbose)
+
+    def _clusters_or(self, unit: Any) -> Any:
+        """Cluster by unit, unless the user chose other clusters or an unclustered covariance."""
+        return unit if self.cluster is None and self.cov_type not in UNCLUSTERED else self.cluster
+
+    def _require_y(self, y: Data) -> None:
+        if y is None:
+            name = type(self).__name__
+            raise InputError(f"{name} requires y to be passed, but the target y is None.")
+
+    def _covariance_remark(self) -> str:
+        """Say what a fitted estimator's covariance includes beyond what its name tells."""
+        return ""
+
+    def _analytic_cov_type(self, fit: Fit) -> str:
+        """Name the analytic covariance that was chosen, or else the default one."""
+        if not fit.analytic:
+            raise ParameterError(
+                f"With these learners, {type(self).__name__} has no valid analytic variance. Use "
+                "cov_type='bootstrap' with percentile, basic or BCa intervals, or cov_type='none'."
+            )
+        chosen = self.cov_type not in ("auto", *GENERIC)
+        return self.cov_type if chosen else self._default_cov_type(fit.sample.has("cluster"))
+
+    def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
+        cov_type = self.cov_type
+        if cov_type == "auto" and not fit.analytic:
+            cov_type = "none" if fit.bias else "bootstrap"
+            if fit.bias:
+                warn(fit.bias, InferenceWarning)
+        if fit.failure:
+            name = type(self).__name__
+            warn(f"{name} did not converge, so inference is NaN. {fit.failure}", ConvergenceWarning)
+        if cov_type == "none" or fit.failure:
+            return infer(fit, "none"), None
+        if cov_type not in GENERIC:
+            return infer(
+                fit, self._analytic_cov_type(fit), self._estimate if screened else None
+            ), None
+        check_clusters(cov_type, fit.sample.factors("cluster"))
+        replicator = Replicator(fit, clone(self)._estimate, self.n_jobs, self.verbose)
+        if cov_type != "bootstrap":
+            return infer_by_jackknife(replicator, cov_type), None
+        found = replicator.run(Draws(replicator.n_blocks, self.n_bootstrap, fit.sample.seed))
+        estimates = infer_by_bootstrap(replicator, found)
+        return estimates, summarise(estimates, found)
+
+    def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
+        for stale in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, stale)
+        self._schema, self._estimates, k = schema, estimates, fit.n_coef
+        self._seed = fit.sample.seed
+        self.coef_ = estimates.params[:k].copy()
+        self.coef_names_ = np.array(estimates.names[:k], dtype=object)
+        self.vcov_ = estimates.vcov[:k, :k].copy()
+        self.stderr_, self.df_ = estimates.stderr[:k], estimates.df[:k].copy()
+        self.cov_type_ = estimates.cov_type
+        if fit.headline is not None:
+            self.effect_ = float(estimates.params[fit.headline])
+            self.effect_stderr_ = float(estimates.stderr[fit.headline])
+        self.sample_mask_ = fit.sample.mask
+        self.n_obs_ = int(np.count_nonzero(self.sample_mask_))
+        self.n_clusters_ = min((c.size for c in fit.sample.factors("cluster")), default=None)
+        for name, value in fit.attributes.items():
+            setattr(self, name, value)
+        self.n_features_in_ = len(schema.labels)
+        if all(isinstance(label, str) for label in schema.labels):
+            self.feature_names_in_ = np.array(schema.labels, dtype=object)
+
+    def _read_new(
+        self, X: Data, roles: Collection[str], y: Data = None, sample_weight: Data = None
+    ) -> Sample:
+        """Read some roles from new data, as `fit` read them."""
+        table = self._schema.match(X, type(self).__name__)
+        sample = self._derive(self._schema.read(table, y, sample_weight, only=roles), fitting=False)
+        return sample.complete(self.missing, fate=None if y is None else "The score leaves out")
+
+    def _by_row(self, X: Data, roles: Collection[str], compute: Callable[[Sample], Any]) -> Floats:
+        """Compute on the complete rows of X, and give the others NaN."""
+        sample = self._read_new(X, roles)
+        out = np.full(sample.n_input, np.nan)
+        if sample.n_rows:
+            out[sample.rows] = compute(sample)
+        return out
+
+
+def _require_distinct(names: tuple[str, ...]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"Two terms would be called {name!r}. Rename or drop that column.")

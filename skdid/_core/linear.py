@@ -1,0 +1,237 @@
+"""Least squares on a `Sample`, and the steps that other linear estimators share with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skdid._core.effects import LinearModel, drop_singletons
+from skdid._data.design import Encoding
+from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups
+from skdid._linalg.hat import Hat
+from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.solvers import solve_stack
+from skdid._linalg.tall import cross, times
+from skdid._utils.messages import listing, warn
+from skdid._utils.params import check_flag
+from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import CollinearityWarning, ParameterError
+from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._estimates import INTERCEPT
+from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Fit, Shortcut
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearFit(Fit):
+    """The fit of an equation that is linear in its regressors."""
+
+    scores: LinearScores
+    equation: Equation
+    solution: Solution
+
+    def shortcut(self, cluster: Groups) -> Shortcut | None:
+        """Reduce each cluster to the Gram matrix of the design and the residuals."""
+        scores, k = self.scores, self.solution.kept.size
+        if not (self.linear_in_y and has_small_blocks(scores.absorber, cluster, k + 1)):
+            return None
+        grams = scores.hat(cluster).grams(cluster, scores.residuals[:, None])
+        params, transform = self.params[self.estimated], scores.transform
+
+        def solve(sums: Floats) -> Floats:
+            sums = sums.reshape(-1, *grams.shape[1:])
+            return (
+                params + solve_stack(sums[:, :-1, :-1], sums[:, :-1, -1:])[:, :k, 0] @ transform.T
+            )
+
+        return Shortcut(grams.reshape(cluster.size, -1), solve)
+
+    def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        scores = self.scores
+        scores.absorber.sweep(outcomes)
+        coordinates = scores.root.T @ cross(scores.design, outcomes, scores.weights)
+        regressors = self.equation.partialled.columns(self.solution.kept)
+        outcomes -= times(regressors, self.solution.inverse_root @ coordinates)
+        return scores.transform @ coordinates, outcomes
+
+    def model(self) -> LinearModel:
+        equation = self.equation
+        partialled = equation.partialled
+        combination = equation.residual_weights(self.solution)
+        constant = partialled.centres @ combination - equation.intercept * combination[0]
+        slopes = self.params[: len(equation.encoding.names)]
+        model = LinearModel(equation.roles, equation.encoding, slopes, float(constant))
+        effects = [times(effect, combination) for effect in partialled.effects]
+        model = model.with_effects(self.sample, effects, self.sample.weights)
+        return model.with_singletons(equation.with_singletons)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Columns net of the effects: ones (if any), covariates, instruments, endog, and y.
+
+    The terms of the equation, and so `encoding`, have the endogenous regressors first.
+    """
+
+    sample: Sample
+    with_singletons: Sample
+    encoding: Encoding
+    intercept: bool
+    absorber: Absorber
+    partialled: Partialled
+    #: The name of each column, and the columns of each kind. The exogenous include the ones.
+    names: tuple[str, ...]
+    exogenous: Ints
+    instruments: Ints
+    endogenous: Ints
+
+    roles = ("endog", "covariates")
+
+    @classmethod
+    def of(cls, given: Sample, *, intercept: bool = True) -> Equation:
+        """Drop singletons, encode the categories, and absorb the effects."""
+        sample = drop_singletons(given)
+        absorber = Absorber(sample.factors("absorb"), sample.weights)
+        encodings, columns = [], []
+        has_constant = intercept or sample.has("absorb")
+        for role in ("covariates", "instruments", "endog"):
+            encodings.append(Encoding.learn(sample.columns(role), has_constant=has_constant))
+            columns += encodings[-1].expand(sample.columns(role))
+            has_constant |= role == "covariates" and any(encodings[-1].dummies)
+        intercept = bool(intercept) and not sample.has("absorb")
+        partialled = partial_out([*columns, sample.y], absorber, intercept=intercept)
+        names = (INTERCEPT,) * intercept + sum((encoding.names for encoding in encodings), ())
+        ends = intercept + np.cumsum([len(encoding.names) for encoding in encodings])
+        kinds = np.split(np.arange(len(names)), ends[:-1])
+        encoding = encodings[2] + encodings[0]
+        return cls(sample, given, encoding, intercept, absorber, partialled, names, *kinds)
+
+    @property
+    def outcome(self) -> int:
+        return len(self.names)
+
+    def names_of(self, columns: Ints) -> list[str]:
+        return [self.names[j] for j in columns]
+
+    def regress(self, regressors: Ints, outcome: int | None = None) -> Solution:
+        outcome = self.outcome if outcome is None else outcome
+        return regress(self.partialled.triangle, self.partialled.floors, regressors, outcome)
+
+    def residual_weights(self, solution: Solution) -> Floats:
+        return solution.residual_weights(self.outcome, self.outcome + 1)
+
+    def parts(self, solution: Solution, columns: Ints, root: Floats) -> dict[str, Any]:
+        """Return the fields of a `LinearFit` whose moments are `(columns @ root)' W residuals`."""
+        partialled, kept = self.partialled, solution.kept
+        ones, covariates = np.split(self.exogenous, [int(self.intercept)])
+        order = np.concatenate([self.endogenous, covariates, ones])
+        to_params = 1.0 * (order[:, None] == kept)
+        contexts = meanings(self.names, solution)
+        bases = self.encoding.bases()
+        params, estimated = to_params @ solution.coef, to_params.any(axis=1)
+        if self.intercept:
+            to_params[-1] -= partialled.centres[kept]
+            params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
+            bases.append("".join(dict.fromkeys([*bases, *self.names_of(solution.omitted)])))
+        scores = LinearScores(
+            design=partialled.columns(columns),
+            extremes=partialled.extremes[columns],
+            root=root,
+            transform=to_params[estimated] @ solution.inverse_root,
+            residuals=partialled.combine(self.residual_weights(solution)),
+            absorber=self.absorber,
+        )
+        return {
+            "sample": self.sample,
+            "names": tuple(self.names_of(order)),
+            "n_coef": len(self.encoding.names),
+            "params": np.where(estimated, params, np.nan),
+            "contexts": tuple(base + contexts[j] for base, j in zip(bases, order, strict=True)),
+            "scores": scores,
+            "exact": bool(np.sqrt(scores.residual_sum_of_squares) <= partialled.noise),
+            "equation": self,
+            "solution": solution,
+        }
+
+    def warn_of_omitted(self, columns: Ints) -> None:
+        warn_of_omitted(self.names_of(columns), self.partialled.vanishes(columns), self.sample)
+
+
+def least_squares(sample: Sample, *, intercept: bool = True) -> LinearFit:
+    """Regress y on the covariates and the absorbed effects."""
+    equation = Equation.of(sample, intercept=intercept)
+    solution = equation.regress(equation.exogenous)
+    equation.warn_of_omitted(solution.omitted)
+    return LinearFit(
+        **equation.parts(solution, solution.kept, solution.inverse_root), linear_in_y=True
+    )
+
+
+def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> LinearFit:
+    """Turn the first regressor into the intercept.
+
+    `centres` are the means that were taken out of the other regressors and of y.
+    """
+    move = np.roll(np.eye(fit.params.size), -1, axis=0)
+    estimated, shift = np.roll(fit.estimated, -1), np.zeros(fit.params.size)
+    if centres is not None:
+        move[-1, 1:], shift[-1] = -centres[:-1], centres[-1]
+    contexts = fit.contexts or ("",) * fit.params.size
+    return replace(
+        fit,
+        names=fit.names[1:] + fit.names[:1],
+        contexts=contexts[1:] + contexts[:1],
+        n_coef=fit.n_coef - 1,
+        params=np.where(estimated, move @ np.nan_to_num(fit.params) + shift, np.nan),
+        scores=replace(
+            fit.scores, transform=move[np.ix_(estimated, fit.estimated)] @ fit.scores.transform
+        ),
+    )
+
+
+def meanings(names: Sequence[str], solution: Solution) -> list[str]:
+    """Describe, for each column, which omitted columns its slope stands in for."""
+    contexts = [""] * len(names)
+    for row, column in zip(*np.nonzero(solution.stand_ins), strict=True):
+        contexts[solution.kept[row]] += f" with {names[solution.omitted[column]]}"
+    return contexts
+
+
+def has_small_blocks(absorber: Absorber, cluster: Groups, n_columns: int) -> bool:
+    """Say whether a Gram matrix for each cluster is cheap, with the nested effects swept out."""
+    width = Hat.plain_width(absorber, cluster) + n_columns
+    return width <= 500 and cluster.size * width**2 <= MAX_SHORTCUT_FLOATS
+
+
+def check_intercept(fit_intercept: bool, absorb: object) -> None:
+    check_flag("fit_intercept", fit_intercept)
+    empty = absorb is None or (isinstance(absorb, list | tuple) and not absorb)
+    if not (fit_intercept or empty):
+        raise ParameterError(
+            "fit_intercept=False cannot be honoured with absorb, because the fixed effects contain "
+            "a constant. Leave fit_intercept at its default; no separate intercept is fitted."
+        )
+
+
+def warn_of_omitted(
+    names: Sequence[str], vanished: Sequence[bool], sample: Sample, where: str = ""
+) -> None:
+    """Name the omitted columns: those of which nothing was left, and those that others explain."""
+    for kind in (True, False):
+        if found := [name for name, flag in zip(names, vanished, strict=True) if flag == kind]:
+            warn(
+                f"Omitted {listing(found, 20)}: {why_redundant(kind, sample)}{where}. Remove such "
+                "columns to silence this warning.",
+                CollinearityWarning,
+            )
+
+
+def why_redundant(vanished: bool, sample: Sample) -> str:
+    if not vanished:
+        return "collinear with earlier columns"
+    effects = listing(factor.name for factor in sample.factors("absorb"))
+    return f"absorbed by the fixed effects of {effects}" if effects else "constant"

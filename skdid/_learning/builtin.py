@@ -1,0 +1,147 @@
+"""The models that stand in where the user gives no learner, and the features of either kind."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+
+from skdid._data.design import Encoding
+from skdid._data.sample import Sample
+from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones, regress
+from skdid._linalg.logistic import logistic, probability
+from skdid._linalg.newton import Local, maximise
+from skdid._linalg.tall import gram, sum_over_blocks, times
+from skdid._utils.caching import cached_property
+from skdid._utils.threads import each, row_blocks
+from skdid._utils.typing import Floats
+
+
+class _Index(BaseEstimator):
+    """A linear index. `omitted_` lists the columns that others explain, whose slopes are zero."""
+
+    def _keep(self, basis: Basis, solution: Solution, coef: Floats) -> Self:
+        """Store `coef`, which has an entry for the constant and for each centred column."""
+        self.coef_, self.omitted_ = coef[1:], solution.omitted - 1
+        self._centres, self._level = basis.centres, coef[0]
+        self.intercept_ = float(self._level - self._centres @ self.coef_)
+        return self
+
+    def _index(self, X: Floats) -> Floats:
+        out = np.empty(len(X))
+
+        def fill(rows: slice) -> None:
+            out[rows] = self._level + (X[rows] - self._centres) @ self.coef_
+
+        each(fill, row_blocks(len(X)), len(X))
+        return out
+
+
+class OLS(RegressorMixin, _Index):
+    """Least squares, with `coef_` and `intercept_`."""
+
+    def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
+        basis, solution = Basis.fit(list(X.T), y, sample_weight)
+        coef = np.nan_to_num(solution.slopes(len(basis.root)))
+        coef[0] += np.average(y, weights=sample_weight)
+        return self._keep(basis, solution, coef)
+
+    def predict(self, X: Floats) -> Floats:
+        return self._index(X)
+
+
+class Logit(ClassifierMixin, _Index):
+    """An unpenalised logit, with `coef_` and `intercept_`. Separated rows get 0 or 1."""
+
+    def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
+        basis, solution = Basis.fit(list(X.T), y, sample_weight)
+        basis = replace(basis, root=basis.root * np.sqrt(y.size))
+
+        def terms(coef: Floats, rows: slice) -> Local:
+            sign = 2.0 * y[rows] - 1
+            x, w = basis.rows(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
+            miss, hit, loss = logistic(-sign * (coef @ x))
+            return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
+
+        def evaluate(coef: Floats) -> Local:
+            return Local(*sum_over_blocks(partial(terms, coef), y.size, basis.width))
+
+        self.classes_ = np.array([0, 1])
+        return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
+
+    def predict_proba(self, X: Floats) -> Floats:
+        index, out = self._index(X), np.empty((2, len(X)))
+        for rows in row_blocks(len(X)):
+            out[:, rows] = probability(np.outer([-1, 1], index[rows]))
+        return out.T
+
+    def predict(self, X: Floats) -> Floats:
+        return (self._index(X) > 0).astype(int)
+
+
+def is_builtin(model: Any) -> bool:
+    return isinstance(model, _Index)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Some roles' columns: with dummies for the built-in models, unchanged for the user's."""
+
+    sample: Sample
+    roles: tuple[str, ...]
+    #: The encoding of the fit, if the sample is new data.
+    known: Encoding | None = None
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return self.known or Encoding.learn(self.sample.columns(*self.roles))
+
+    @cached_property
+    def matrix(self) -> Floats:
+        columns = self.encoding.expand(self.sample.columns(*self.roles))
+        return np.array(columns).reshape(len(columns), self.sample.n_rows).T
+
+    @cached_property
+    def _unchanged(self) -> Any:
+        return self.sample.features(*self.roles)
+
+    def for_model(self, model: Any) -> Any:
+        return self.matrix if is_builtin(model) else self._unchanged
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """An orthonormal basis of a constant and the covariates, formed a block of rows at a time."""
+
+    columns: list[Floats]
+    centres: Floats
+    root: Floats
+    borderline: bool
+
+    @classmethod
+    def of(cls, sample: Sample) -> Basis:
+        columns = sample.columns("covariates")
+        return cls.fit(Encoding.learn(columns).expand(columns), sample.y, sample.weights)[0]
+
+    @classmethod
+    def fit(
+        cls, columns: list[Floats], y: Floats, weights: Floats | None
+    ) -> tuple[Basis, Solution]:
+        """Return the basis, and the regression of y on the centred columns."""
+        data = factor_with_ones([*columns, y], weights)
+        k = len(columns) + 1
+        solution = regress(data.triangle, data.floors, np.arange(k), k)
+        root = np.zeros((k, solution.kept.size))
+        root[solution.kept] = solution.inverse_root
+        return cls(columns, data.centres[1:-1], root, solution.borderline), solution
+
+    @property
+    def width(self) -> int:
+        return self.root.shape[1]
+
+    def rows(self, rows: slice, n_rows: int) -> Floats:
+        """Return a block, with a column for each of its rows."""
+        return times(centred_block(self.columns, self.centres, rows, n_rows).T, self.root).T

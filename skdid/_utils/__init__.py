@@ -1,0 +1,1 @@
+"""Messages, argument checks, types and parallel work."""

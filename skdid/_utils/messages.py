@@ -1,0 +1,81 @@
+"""Issuing warnings, and the phrases that warnings and errors share."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from types import FrameType
+
+import numpy as np
+
+from skdid.exceptions import TooLargeError
+
+MEMORY_LIMIT = 4 * 2**30
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the call that entered skdid."""
+    note(message)
+    if _quiet.get():
+        return
+    frame: FrameType | None = sys._getframe()
+    depth = level = 1
+    while frame is not None:
+        depth += 1
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            level = depth
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back skdid's warnings during a refit. Unlike `catch_warnings`, this is thread-safe."""
+    tokens = _quiet.set(True), _notes.set(None)
+    try:
+        yield
+    finally:
+        _quiet.reset(tokens[0])
+        _notes.reset(tokens[1])
+
+
+def note(message: str) -> None:
+    """Add to the notes of the fit that is under way."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+
+
+@contextmanager
+def taking_notes() -> Iterator[list[str]]:
+    """Collect the text of the warnings, whether or not they are shown."""
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Show the first few values."""
+    head = list(islice(values, most + 1))
+    shown = [repr(value.item() if isinstance(value, np.generic) else value) for value in head]
+    return ", ".join(shown[:most] + ["..."] * (len(head) > most))
+
+
+def counted(count: int, noun: str) -> str:
+    """Say "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def check_memory(n_floats: float, work: str, alternative: str) -> None:
+    """Refuse work before it allocates more than `MEMORY_LIMIT` bytes."""
+    if 8 * n_floats > MEMORY_LIMIT:
+        raise TooLargeError(f"{work} would need {8 * n_floats / 2**30:,.1f} GiB. {alternative}")

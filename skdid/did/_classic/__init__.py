@@ -1,0 +1,1 @@
+"""Double and triple differences."""

@@ -1,0 +1,57 @@
+"""The cells of a factorial design: their regression and their table of means."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from math import prod
+
+import numpy as np
+import pandas as pd
+
+from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups
+from skdid._utils.messages import counted
+from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import IdentificationError
+
+
+def cell_codes(sample: Sample, roles: Sequence[str]) -> Ints:
+    """Number the cells of some binary roles, the first varying fastest."""
+    codes = np.zeros(sample.n_rows, dtype=np.intp)
+    for bit, role in enumerate(roles):
+        codes += sample.values(role).astype(np.intp) << bit
+    return codes
+
+
+def cells_of(sample: Sample, roles: Sequence[str]) -> Groups:
+    """Return the cells, all of which must have rows."""
+    cells = Groups(cell_codes(sample, roles), 2 ** len(roles))
+    for cell in np.flatnonzero(cells.counts == 0):
+        values = ", ".join(
+            f"{sample.name(role)}={cell >> bit & 1}" for bit, role in enumerate(roles)
+        )
+        raise IdentificationError(
+            f"No effect is identified: none of the {counted(sample.n_rows, 'row')} has "
+            f"{values}. Every combination needs rows."
+        )
+    return cells
+
+
+def with_interactions(sample: Sample, roles: Sequence[str]) -> Sample:
+    """Put all products of the roles before the covariates, the effect first."""
+    terms = [
+        Numeric(":".join(map(sample.name, subset)), np.asarray(prod(map(sample.values, subset))))
+        for size in range(len(roles), 0, -1)
+        for subset in combinations(roles, size)
+    ]
+    return sample.assign("covariates", *terms, *sample.columns("covariates"))
+
+
+def difference_table(pre: Floats, post: Floats) -> pd.DataFrame:
+    """Tabulate the means of the control and the treated group, with all differences."""
+    table = pd.DataFrame({"pre": pre, "post": post}, ["control", "treated"])
+    table["difference"] = table["post"] - table["pre"]
+    table.loc["difference"] = table.loc["treated"] - table.loc["control"]
+    return table

@@ -1,0 +1,224 @@
+"""Difference-in-differences with two groups and two periods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
+from skdid._core.adjustment.means import Method
+from skdid._core.adjustment.nuisance import Comparison
+from skdid._core.linear import LinearFit, least_squares
+from skdid._data.sample import Sample
+from skdid._data.schema import Role
+from skdid._utils.params import check_flag, check_option
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.did._classic.cells import cell_codes, cells_of, difference_table, with_interactions
+from skdid.did._classic.two_periods import (
+    Baseline,
+    as_changes,
+    with_first_period_covariates,
+    with_lagged_outcome,
+)
+from skdid.exceptions import ParameterError
+from skdid.inference._covariances.sandwich import CLUSTERED, LINEAR, SANDWICHES
+
+_DEFAULT_CLIP = 0.01
+_CELL_NAMES = ("control pre", "treated pre", "control post", "treated post")
+
+
+class DifferenceInDifferences(Adjusted):
+    """The effect on the treated from two groups and two periods, in a panel or cross-sections.
+
+    Without covariates, every method is the difference of the groups' mean changes. With them,
+    trends need be parallel only given the covariates.
+
+    Parameters
+    ----------
+    group : column, default=None
+        Whether the row belongs to the group that gets treated.
+    post : column, default=None
+        Whether it is from the period after treatment.
+    unit : column, default=None
+        The unit, for a panel: the estimate then uses each unit's change, with the covariates and
+        weight of its first period. None means repeated cross-sections.
+    %(covariates)s
+    method : {"ols", "regression", "ipw", "dr"}, default="ols"
+        "ols" adds the covariates to one regression. "regression" fits the outcome in each group and
+        period, and averages over the treated. "ipw" reweights the controls (Abadie, 2005), with
+        weights that sum to one. "dr" is the locally efficient doubly robust estimator of Sant'Anna
+        and Zhao (2020). With a learner, "regression" and "ipw" have no standard error.
+    lagged_outcome : bool, default=False
+        Whether a panel also conditions on the first-period outcome.
+    %(nuisance_models)s
+    %(nuisance_cv)s
+    clip : float, default=0.01
+        Propensities are kept this far from 1.
+    %(cluster)s
+    cov_type : str, default="auto"
+        "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none"; for "ols"
+        also "iid", "HC2", "HC3", "CR2", "CR3" and "moulton". "auto" is "CR1" with `cluster`, else
+        "HC1". In a panel, clusters default to the units.
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    effect_, effect_stderr_ : float
+        The effect, which is ``coef_[0]``, and its standard error.
+    cell_means_ : DataFrame
+        The mean outcome by group and period, with their differences, without any adjustment.
+    intercept_ : float
+        The intercept. Only for "ols"; the attributes below are only for the other methods.
+    %(nuisance_attributes)s
+
+    Notes
+    -----
+    In a panel the outcome models are of the change, and `predict` adds it to a linear fit of the
+    first-period outcome. For cross-sections, "ipw" and "dr" assume that the covariates and group
+    shares have the same distribution in both periods.
+
+    Examples
+    --------
+    >>> from skdid import DifferenceInDifferences
+    >>> from skdid.datasets import make_two_periods
+    >>> data = make_two_periods(2000, effect=1.0, random_state=0)
+    >>> model = DifferenceInDifferences(
+    ...     group="group", post="post", unit="unit", covariates=["x0", "x1"], method="dr"
+    ... ).fit(data, data["y"])
+    >>> print(f"{model.effect_:.2f}, unadjusted {model.cell_means_.iloc[-1, -1]:.2f}")
+    0.96, unadjusted 1.46
+    """
+
+    def __init__(
+        self,
+        *,
+        group: Columns = None,
+        post: Columns = None,
+        unit: Columns = None,
+        covariates: Columns = None,
+        method: str = "ols",
+        lagged_outcome: bool = False,
+        propensity_model: Any = None,
+        outcome_model: Any = None,
+        cv: Any = "auto",
+        clip: float = _DEFAULT_CLIP,
+        cluster: Columns = None,
+        cov_type: str = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.group = group
+        self.post = post
+        self.unit = unit
+        self.covariates = covariates
+        self.method = method
+        self.lagged_outcome = lagged_outcome
+        self.propensity_model = propensity_model
+        self.outcome_model = outcome_model
+        self.cv = cv
+        self.clip = clip
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return LINEAR if self.method == "ols" else SANDWICHES
+
+    def _roles(self) -> dict[str, Role]:
+        check_option("method", self.method, ("ols", "regression", "ipw", "dr"))
+        check_flag("lagged_outcome", self.lagged_outcome)
+        covariates = self._covariates_role()
+        if self.lagged_outcome and self.unit is None:
+            raise ParameterError("lagged_outcome needs a panel. Name a column in unit.")
+        tuned = self._has_learner or self.cv not in ("auto", None) or self.clip != _DEFAULT_CLIP
+        if self.method == "ols" and tuned:
+            raise ParameterError(
+                "method='ols' uses no propensity_model, outcome_model, cv or clip. Set method='dr'."
+            )
+        by_unit = self.cluster is None and self.cov_type in CLUSTERED
+        return {
+            "group": Role("binary", self.group, required=True),
+            "post": Role("binary", self.post, required=True),
+            "unit": Role("id", self.unit),
+            "cluster": Role("ids", self.unit if by_unit else self.cluster),
+            "covariates": covariates,
+        }
+
+    def _derive(self, sample: Sample, fitting: bool) -> Sample:
+        return with_first_period_covariates(sample) if sample.has("unit") else sample
+
+    def _reshape(self, sample: Sample) -> Sample:
+        if sample.has("unit"):
+            sample = as_changes(sample)
+        if self.lagged_outcome:
+            sample = with_lagged_outcome(sample, sample.values("baseline"))
+        return sample
+
+    def _prepare(self, sample: Sample) -> Sample:
+        refuse_as_covariates(sample, "group", "post")
+        sample = self._reshape(sample)
+        return self._with_folds(sample, cells_of(sample, _factors(sample)).codes)
+
+    def _comparison(self, sample: Sample) -> Comparison:
+        names = ("control", "treated") if sample.has("unit") else _CELL_NAMES
+        return Comparison(cells_of(sample, _factors(sample)), names, True, self.clip)
+
+    def _estimate(self, sample: Sample) -> LinearFit | AdjustedFit:
+        comparison, name = self._comparison(sample), f"{sample.name('group')}:{sample.name('post')}"
+        if self.method == "ols":
+            fit = least_squares(with_interactions(sample, _factors(sample)))
+            return replace(fit, sample=sample, names=(name, *fit.names[1:]), headline=0)
+        signs = [-1, 1] if sample.has("unit") else [1, -1, -1, 1]
+        method = Method("aipw" if self.method == "dr" else self.method, normalize=True)
+        return self._adjust(sample, comparison, method, {name: signs})
+
+    def _keep(self, fit: LinearFit | AdjustedFit) -> None:
+        sample = fit.sample
+        self._regression = fit.model() if isinstance(fit, LinearFit) else None
+        if self._regression is not None:
+            self.intercept_ = self._regression.intercept
+        elif isinstance(fit, AdjustedFit):
+            self._keep_adjustment(fit)
+        cells = cells_of(sample, _factors(sample))
+        means = cells.means(sample.y, sample.weights)
+        if sample.has("unit"):
+            self._baseline = Baseline.fit(sample, self.lagged_outcome)
+            before = cells.means(sample.values("baseline"), sample.weights)
+            means = np.concatenate([before, before + means])
+        self.cell_means_ = difference_table(means[:2], means[2:])
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        return ("group", "post", "unit", "covariates")
+
+    def _predict(self, sample: Sample) -> Floats:
+        if not sample.has("unit"):
+            return self._predict_cell(sample)
+        baseline = self._baseline.predict(sample)
+        if self._baseline.is_covariate:
+            sample = with_lagged_outcome(sample, baseline)
+        return baseline + sample.values("post") * self._predict_cell(sample)
+
+    def _predict_cell(self, sample: Sample) -> Floats:
+        """Predict the outcome, or in a panel its change."""
+        if self._regression is not None:
+            return self._regression.predict(with_interactions(sample, _factors(sample)))
+        return np.choose(
+            cell_codes(sample, _factors(sample)), self._models.predict_outcomes(sample)
+        )
+
+
+def _factors(sample: Sample) -> tuple[str, ...]:
+    """Name the roles that define the cells. In a panel of changes, the period is gone."""
+    return ("group",) if sample.has("unit") else ("group", "post")

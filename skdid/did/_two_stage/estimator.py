@@ -1,0 +1,370 @@
+"""Gardner's two-stage difference-in-differences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from skdid._core.regressor import Regressor
+from skdid._data.design import narrow
+from skdid._data.sample import Sample
+from skdid._data.schema import Role
+from skdid._learning.learners import check_learner
+from skdid._linalg.groups import Groups
+from skdid._linalg.tall import sum_of_squares
+from skdid._utils.messages import listing
+from skdid._utils.params import check_integer, check_option, is_integer
+from skdid._utils.typing import Bools, Columns, Data, Floats, Seed
+from skdid.did import _timing as timing
+from skdid.did._two_stage.first_stage import FirstStage
+from skdid.did._two_stage.gardner import TwoStageScores
+from skdid.did._two_stage.learned_stage import LearnedModel, backfit
+from skdid.did._two_stage.reweighting import two_stage_shortcut
+from skdid.did._two_stage.second_stage import (
+    MODES,
+    UNBOUNDED,
+    IndicatorModel,
+    Indicators,
+    Overall,
+    SecondStage,
+    UserColumns,
+    Window,
+)
+from skdid.exceptions import InputError, ParameterError
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._fit import Fit, Shortcut
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoStageFit(Fit):
+    scores: TwoStageScores
+    learned: LearnedModel | None
+
+    def shortcut(self, cluster: Groups) -> Shortcut | None:
+        params = self.params[self.estimated]
+        return None if self.learned else two_stage_shortcut(self.scores, cluster, params)
+
+    def lone_terms(self, cluster: Groups | None) -> Bools:
+        lone = np.zeros(self.params.size, dtype=bool)
+        if len(self.scores.seconds) > 1:
+            lone[np.flatnonzero(self.estimated)[:-1]] = (
+                self.scores.seconds[0].count_clusters(cluster) == 1
+            )
+        return lone
+
+    def term_loads(self, cluster: Groups) -> Floats | None:
+        stage, *overall = self.scores.seconds
+        return stage.loads(cluster, self.sample.weights) if overall else None
+
+
+class TwoStageDiD(Regressor):
+    """Two-stage difference-in-differences for staggered treatment (Gardner, 2022).
+
+    The first stage fits unit effects, period effects and covariates to the untreated outcomes.
+    The second regresses the outcome, less that fit, on treatment. Unlike a two-way fixed-effects
+    regression, it estimates the average effect on the treated when effects differ by cohort or
+    over time. The variance accounts for the first stage.
+
+    Parameters
+    ----------
+    unit : column
+        The unit. For repeated cross-sections, the group that is treated, such as the state.
+    time : column
+        The period: integers, dates, periods, or text such as "2004Q1".
+    treatment : column, default=None
+        Whether the row is treated. Give this or `cohort`.
+    cohort : column, default=None
+        The unit's first treated period. Missing, infinite, 0 or after the last period means never.
+    %(covariates)s
+    absorb : column or list, default=None
+        All fixed effects of the first stage. None means ``[unit, time]``.
+    second_stage : str or list of columns, default="static"
+        "static" for one effect; "event_study" for one at each time since treatment, with leads;
+        "cohort" or "calendar" for one in each cohort or period; or your own regressors.
+    first_stage : {"untreated", "all"}, default="untreated"
+        Fit on the untreated rows; or on all, with an indicator for each treated cohort and period.
+    horizon : int or (int, int), default=None
+        For an event study, the first and last event time, into which those beyond are binned.
+        ``3`` means ``(-3, 3)``, and None in the pair leaves that end open.
+    anticipation : int, default=0
+        How many periods before treatment the outcome may react. The first stage does not take
+        those rows as untreated, and `effect_` does not take them as treated.
+    outcome_model : regressor, default=None
+        A model for the covariates' part of the untreated outcome, fitted together with the fixed
+        effects on the untreated rows. None is linear.
+    %(unit_cluster)s
+    cov_type : str, default="auto"
+        "CR0", "CR1", "HC0", "HC1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
+        "CR0", Gardner's variance with no factor; with an `outcome_model` it is "bootstrap".
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    effect_, effect_stderr_ : float
+        The average effect on the treated rows, and its standard error, for any second stage.
+    event_times_ : ndarray of shape (k,)
+        The event time of each coefficient. Only for an event study.
+    first_stage_coef_ : Series
+        The slopes of the covariates. Only without an `outcome_model`.
+    outcome_model_ : regressor
+        The fitted `outcome_model`, if one was given.
+    fixed_effects_ : dict of Series
+        The first stage's effects, by name and level.
+
+    Notes
+    -----
+    `score` is the R² of the untreated model on the untreated rows.
+
+    References
+    ----------
+    Gardner, J. (2022). Two-stage differences in differences. arXiv:2207.05943.
+
+    Examples
+    --------
+    >>> from skdid import TwoStageDiD
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(n_units=500, random_state=0)
+    >>> model = TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
+    >>> model = model.fit(data, data["y"])
+    >>> truth = data["effect"][data["treated"] == 1].mean()
+    >>> print(f"{model.effect_:.2f} ({model.effect_stderr_:.2f}), truth {truth:.2f}")
+    1.88 (0.06), truth 1.86
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Columns = None,
+        time: Columns = None,
+        treatment: Columns = None,
+        cohort: Columns = None,
+        covariates: Columns = None,
+        absorb: Columns = None,
+        second_stage: Columns = "static",
+        first_stage: str = "untreated",
+        horizon: int | tuple[int | None, int | None] | None = None,
+        anticipation: int = 0,
+        outcome_model: Any = None,
+        cluster: Columns = None,
+        cov_type: str = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.treatment = treatment
+        self.cohort = cohort
+        self.covariates = covariates
+        self.absorb = absorb
+        self.second_stage = second_stage
+        self.first_stage = first_stage
+        self.horizon = horizon
+        self.anticipation = anticipation
+        self.outcome_model = outcome_model
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def predict_untreated(self, X: Data) -> Floats:
+        """Return the outcome expected without treatment.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            A frame needs only the absorbed columns and the covariates.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,)
+            The first stage's fit.
+        """
+        check_is_fitted(self)
+        return self._by_row(X, ("absorb", "covariates"), self._untreated.predict)
+
+    @property
+    def _mode(self) -> str:
+        named = isinstance(self.second_stage, str) and self.second_stage in MODES
+        return cast(str, self.second_stage) if named else "columns"
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return SANDWICHES
+
+    def _roles(self) -> dict[str, Role]:
+        check_option("first_stage", self.first_stage, ("untreated", "all"))
+        check_integer("anticipation", self.anticipation, 0)
+        if (self.treatment is None) == (self.cohort is None):
+            raise ParameterError(
+                "Give exactly one of treatment (0 or 1) and cohort (the first treated period)."
+            )
+        if self.horizon is not None and self._mode != "event_study":
+            raise ParameterError("horizon bins an event study. Set second_stage='event_study'.")
+        self._check_outcome_model()
+        ids = [x[0] if isinstance(x, list) and x else x for x in (self.unit, self.time)]
+        roles = {
+            "unit": Role("id", self.unit, required=True),
+            "time": Role("time", self.time, required=True),
+            "treatment": Role("binary", self.treatment, required=self.cohort is None),
+            "cohort": Role("cohort", self.cohort, required=self.treatment is None),
+            "absorb": Role("ids", ids if self.absorb is None else self.absorb, required=True),
+            "cluster": Role("ids", self._clusters_or(self.unit)),
+            "covariates": Role("terms", self.covariates, raw=self.outcome_model is not None),
+        }
+        if self._mode == "columns":
+            hint = f"The built-in second stages are {listing(MODES)}."
+            roles["second_stage"] = Role("terms", self.second_stage, required=True, hint=hint)
+        return roles
+
+    def _check_outcome_model(self) -> None:
+        check_learner("outcome_model", self.outcome_model)
+        if self.outcome_model is not None and is_classifier(self.outcome_model):
+            raise ParameterError(
+                "outcome_model must be a regressor: it is fitted to the outcome less the fixed "
+                "effects, which is not binary."
+            )
+        if self.outcome_model is not None and self.first_stage == "all":
+            raise ParameterError("outcome_model needs first_stage='untreated'.")
+
+    def _prepare(self, sample: Sample) -> Sample:
+        if self.outcome_model is None:
+            return sample
+        if not sample.has("covariates"):
+            raise ParameterError("outcome_model needs covariates. Name some, or set it to None.")
+        # The linear model is now only a starting point and a check of identification.
+        return sample.assign("covariates", *narrow(sample.columns("covariates")))
+
+    def _default_cov_type(self, clustered: bool) -> str:
+        return "CR0" if clustered else "HC0"
+
+    def _covariance_remark(self) -> str:
+        return "Accounts for the first stage." if self.cov_type_ != "none" else ""
+
+    def _derive(self, sample: Sample, fitting: bool) -> Sample:
+        needed = fitting and (self._dated or sample.has("cohort"))
+        return timing.complete_timing(sample) if needed else sample
+
+    @property
+    def _dated(self) -> bool:
+        """Whether the estimate depends on when each unit's treatment began."""
+        by_cohort = self._mode in ("event_study", "cohort") or self.first_stage == "all"
+        return by_cohort or self.anticipation > 0
+
+    def _estimate(self, sample: Sample) -> TwoStageFit:
+        mode, window, all_rows = self._mode, _window(self.horizon), self.first_stage == "all"
+        if self.cohort is not None:
+            timing.require_one_cohort_per_unit(sample)
+        elif mode == "event_study" or self.anticipation:
+            purpose = "An event study" if mode == "event_study" else "anticipation"
+            timing.require_staying_treated(sample, purpose)
+        timing.warn_of_empty_anticipation(sample, self.anticipation)
+        first = FirstStage.identified(sample, self.anticipation, all_rows)
+        sample = first.sample
+        timing.warn_of_undated_onsets(sample)
+        if self.outcome_model is None:
+            first.warn_of_omitted()
+            learned, adjusted = None, first.adjusted
+        else:
+            learned = backfit(first, self.outcome_model)
+            adjusted = sample.y - learned.predict(sample)
+        seconds: list[SecondStage] = [Overall(sample, adjusted)]
+        if mode == "columns":
+            seconds.insert(0, UserColumns(sample, adjusted))
+        elif mode != "static":
+            seconds.insert(0, Indicators(sample, adjusted, mode, window))
+        names = seconds[0].names
+        if len(seconds) > 1:
+            names += ("overall",) if seconds[1].names[0] in names else seconds[1].names
+        return TwoStageFit(
+            sample=sample,
+            names=names,
+            n_coef=len(seconds[0].names),
+            params=np.concatenate([stage.params for stage in seconds]),
+            contexts=tuple(context for stage in seconds for context in stage.contexts),
+            analytic=learned is None,
+            learned=learned,
+            scores=TwoStageScores(first, tuple(seconds)),
+            headline=len(names) - 1,
+            exact=sum_of_squares(seconds[-1].residuals, sample.weights)
+            <= 4 * first.partialled.noise**2,
+        )
+
+    def _keep(self, fit: TwoStageFit) -> None:
+        second, unit = fit.scores.seconds[0], fit.sample.factor("unit")
+        linear = fit.learned.fixed if fit.learned else fit.scores.first.model()
+        self._untreated, self._treated = fit.learned or linear, second.model
+        if fit.sample.has("cohort"):
+            self._cohorts = pd.Series(unit.pick(fit.sample.values("cohort")), index=unit.levels)
+        if fit.learned:
+            self.outcome_model_ = fit.learned.learner
+        else:
+            self.first_stage_coef_ = pd.Series(linear.slopes, linear.encoding.names)
+        self.fixed_effects_ = linear.effects_by_name
+        if self._mode == "event_study":
+            self.event_times_ = cast(IndicatorModel, second.model).keys.copy()
+
+    def _timing_roles(self, mode: str) -> tuple[str, ...]:
+        """Name the roles that tell which second-stage indicator a new row has."""
+        if self._schema.labels_of("cohort"):
+            return ("time", "cohort")
+        return ("treatment", *{"static": (), "calendar": ("time",)}.get(mode, ("unit", "time")))
+
+    def _with_timing(self, sample: Sample) -> Sample:
+        if sample.has("cohort"):
+            return timing.with_treatment(sample)
+        return timing.with_known_cohorts(sample, self._cohorts) if sample.has("unit") else sample
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        if not isinstance(self._treated, IndicatorModel):
+            return ("absorb", "covariates", "second_stage")
+        return ("absorb", "covariates", *self._timing_roles(self._treated.mode))
+
+    def _predict(self, sample: Sample) -> Floats:
+        effects = self._treated.predict(self._with_timing(sample), self.effect_)
+        return self._untreated.predict(sample) + effects
+
+    def _score_roles(self) -> tuple[str, ...]:
+        mode = "event_study" if self.anticipation else "static"
+        return ("absorb", "covariates", *self._timing_roles(mode))
+
+    def _untreated_rows(self, sample: Sample) -> Sample:
+        exposed = timing.exposed_rows(self._with_timing(sample), self.anticipation)
+        if exposed.all():
+            raise InputError("The score needs untreated rows, and these are all treated.")
+        return sample.drop(exposed)
+
+    def _score(self, sample: Sample) -> float:
+        rows = self._untreated_rows(sample)
+        return float(r2_score(rows.y, self._untreated.predict(rows), sample_weight=rows.weights))
+
+
+def _window(horizon: Any) -> Window:
+    if horizon is None:
+        return UNBOUNDED
+    ends = (-horizon, horizon) if is_integer(horizon) else horizon
+    pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if pair and all(end is None or is_integer(end) for end in ends):
+        first, last = (
+            -np.inf if ends[0] is None else ends[0],
+            np.inf if ends[1] is None else ends[1],
+        )
+        if first < 0 <= last:
+            return first, last
+    raise ParameterError(
+        "horizon must be a positive integer, or a pair such as (-3, 5) of a negative and a "
+        f"non-negative one; got {horizon!r}."
+    )

@@ -1,0 +1,218 @@
+"""The model of the untreated outcome, and the rows for which it gives a counterfactual."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdid._core.effects import LinearModel, drop_singletons
+from skdid._core.linear import warn_of_omitted
+from skdid._data.design import Encoding
+from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups, encode, weighted
+from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.singletons import find_singletons
+from skdid._linalg.tall import times
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Bools, Floats
+from skdid.did._timing import exposed_rows
+from skdid.exceptions import DroppedRowsWarning, IdentificationError
+
+_LEAK = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The regression of y on the effects and covariates, with the exposed rows held out.
+
+    They are held out by a weight of zero; or, with `all_rows`, by one more fixed effect, with a
+    level for each exposed cohort and period and level 0 for all other rows. The counterfactual
+    then moves every row to level 0.
+    """
+
+    sample: Sample
+    anticipation: int
+    all_rows: bool
+    #: The sample, before its singletons were dropped.
+    with_singletons: Sample
+
+    @classmethod
+    def identified(cls, sample: Sample, anticipation: int, all_rows: bool) -> FirstStage:
+        """Fit on the rows that have a counterfactual, and warn of the others."""
+        whole = sample
+        while True:
+            stage = cls(sample, anticipation, all_rows, whole)
+            _require_both_kinds(sample, stage.exposed)
+            lost, reason = stage._without_effects()
+            if not lost.any() and find_singletons(sample.factors("absorb")):
+                sample = drop_singletons(sample)
+                continue
+            if not lost.any():
+                lost, reason = stage._without_slopes()
+            if not lost.any():
+                return stage
+            if (lost | (sample.values("treatment") == 0)).all():
+                raise IdentificationError(
+                    f"No treated row has an identified counterfactual: {reason}. Treated rows need "
+                    "untreated rows of the same unit and of the same period, and covariates that "
+                    "vary among untreated rows."
+                )
+            warn(
+                f"Dropped {counted(int(lost.sum()), 'treated row')} whose counterfactual is not "
+                f"identified: {reason}.",
+                DroppedRowsWarning,
+            )
+            unwanted = lost if whole is sample else np.isin(whole.rows, sample.rows[lost])
+            whole = whole.drop(unwanted)
+            sample = whole if unwanted is lost else sample.drop(lost)
+
+    @cached_property
+    def exposed(self) -> Bools:
+        return exposed_rows(self.sample, self.anticipation)
+
+    @cached_property
+    def absorber(self) -> Absorber:
+        sample = self.sample
+        if not self.all_rows:
+            weights = weighted((~self.exposed).astype(float), sample.weights)
+            return Absorber(sample.factors("absorb"), weights)
+        time, cells = sample.factor("time"), np.zeros(sample.n_rows, dtype=np.intp)
+        cohorts = sample.values("cohort")[self.exposed].astype(np.int64)
+        codes, keys = encode(encode(cohorts)[0] * time.size + time.codes[self.exposed])
+        cells[self.exposed] = codes + 1
+        return Absorber([*sample.factors("absorb"), Groups(cells, keys.size + 1)], sample.weights)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return Encoding.learn(self.sample.columns("covariates"))
+
+    @cached_property
+    def partialled(self) -> Partialled:
+        regressors = self.encoding.expand(self.sample.columns("covariates"))
+        return partial_out([*regressors, self.sample.y], self.absorber)
+
+    @cached_property
+    def solution(self) -> Solution:
+        return self._regress(len(self.encoding.names))
+
+    @cached_property
+    def _combination(self) -> Floats:
+        k = len(self.encoding.names)
+        return self.solution.residual_weights(k, k + 1)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self.partialled.combine(self._combination)
+
+    @cached_property
+    def adjusted(self) -> Floats:
+        """The outcome less its counterfactual."""
+        return self.at_level_zero(self.residuals, self.partialled.effects[-1] @ self._combination)
+
+    @cached_property
+    def counterfactual_design(self) -> Floats:
+        """The kept covariates, net of the effects that enter the counterfactual."""
+        kept = self.solution.kept
+        return self.at_level_zero(
+            self.partialled.columns(kept), self.partialled.effects[-1][:, kept]
+        )
+
+    def at_level_zero(self, residuals: Floats, last_effect: Floats) -> Floats:
+        """Put back what the cohort-period effects took out of some residuals."""
+        if not self.all_rows:
+            return residuals
+        return residuals + (last_effect - last_effect[0])[self.absorber.factors[-1].codes]
+
+    def covariate_part(self) -> Floats:
+        """Return x'b for each row."""
+        return self.encoding.combine(
+            self.sample.columns("covariates"), self._slopes, self.sample.n_rows
+        )
+
+    @property
+    def _slopes(self) -> Floats:
+        return self.solution.slopes(len(self.encoding.names))
+
+    def model(self) -> LinearModel:
+        effects = [times(effect, self._combination) for effect in self.partialled.effects]
+        constant = self.partialled.centres @ self._combination
+        constant += effects.pop()[0] if self.all_rows else 0
+        model = LinearModel(("covariates",), self.encoding, self._slopes, float(constant))
+        model = model.with_effects(self.sample, effects, self.absorber.weights)
+        return model.with_singletons(self.with_singletons)
+
+    def _regress(self, column: int) -> Solution:
+        """Regress a column on the covariates before it."""
+        partialled = self.partialled
+        return regress(partialled.triangle, partialled.floors, np.arange(column), column)
+
+    def _without_effects(self) -> tuple[Bools, str]:
+        """Find the exposed rows whose sum of effects the other rows do not determine.
+
+        Generic effects are fitted exactly on the rows of the first stage. Elsewhere they leave a
+        residual exactly where the counterfactual depends on an arbitrary normalisation.
+        """
+        if self.absorber.is_connected:
+            return np.zeros_like(self.exposed), ""
+        factors = self.sample.factors("absorb")
+        drawn = self.absorber.random_effects(1)
+        if self.all_rows:
+            drawn[-1][:] = 0
+        probe = self.absorber.expand(drawn)
+        effects = self.absorber.sweep(probe)
+        lost = self.exposed & (np.abs(self.at_level_zero(probe, effects[-1])[:, 0]) > _LEAK)
+        if not lost.any():
+            return lost, ""
+        reasons, unexplained = [], lost.copy()
+        for factor in factors:
+            has_none = factor.sums((~self.exposed).astype(float)) == 0
+            if (rows := lost & has_none[factor.codes]).any():
+                found = factor.levels_of(rows)
+                reasons.append(
+                    f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
+                    f"({listing(found)})"
+                )
+                unexplained &= ~rows
+        if unexplained.any():
+            unit = self.sample.factor("unit")
+            reasons.append(
+                f"no chain of untreated rows connects {unit.name!r} "
+                f"{listing(unit.levels_of(unexplained))} to the periods in which it is treated"
+            )
+        return lost, "; ".join(reasons)
+
+    def _without_slopes(self) -> tuple[Bools, str]:
+        """Find the exposed rows that break a collinearity which holds on the other rows."""
+        partialled, lost, names = self.partialled, np.zeros_like(self.exposed), []
+        for j in self.solution.omitted:
+            total = self.absorber.lead.totals(self.absorber.weights).sum()
+            combination = self._regress(j).residual_weights(j, partialled.floors.size)
+            gap = self.at_level_zero(
+                partialled.combine(combination), partialled.effects[-1] @ combination
+            )
+            noise = 100 * np.abs(combination) @ partialled.floors / np.sqrt(total)
+            if (rows := self.exposed & (np.abs(gap) > noise)).any():
+                lost |= rows
+                names.append(self.encoding.names[j])
+        return lost, f"{listing(names)} is constant or collinear among the untreated rows only"
+
+    def warn_of_omitted(self) -> None:
+        names = [self.encoding.names[j] for j in self.solution.omitted]
+        vanished = self.partialled.vanishes(self.solution.omitted)
+        warn_of_omitted(names, vanished, self.sample, " in the first stage")
+
+
+def _require_both_kinds(sample: Sample, exposed: Bools) -> None:
+    if not sample.values("treatment").any():
+        raise IdentificationError(
+            f"None of the {counted(sample.n_rows, 'row')} is treated, so there is no effect to "
+            "estimate. Check the treatment or cohort column."
+        )
+    if exposed.all():
+        raise IdentificationError(
+            f"None of the {counted(sample.n_rows, 'row')} is untreated, so there is no "
+            "counterfactual. Check the treatment or cohort column, and anticipation."
+        )

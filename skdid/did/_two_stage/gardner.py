@@ -1,0 +1,127 @@
+"""The variance of the two-stage estimator, corrected for its first stage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.tall import sum_of_squares, times
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import check_memory
+from skdid._utils.typing import Floats
+from skdid.did._two_stage.first_stage import FirstStage
+from skdid.did._two_stage.second_stage import SecondStage
+from skdid.inference._covariances.scores import Scores, n_effects, sums_of_squares
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStageScores(Scores):
+    """The scores of the stacked moments (Gardner, 2022; Newey and McFadden, 1994, theorem 6.1).
+
+    With X11 the first-stage design, X12 that of the counterfactual and X2 that of the second
+    stage, cluster g contributes
+
+        (X2'W X2)^-1 [X2g'W e2g - Gamma' X11g'W e1g],    Gamma = (X11'W X11)^-1 X12'W X2.
+
+    Gamma is one more solve with the first stage's factorisation. Several second stages may share
+    the first; the last one is the overall effect.
+    """
+
+    first: FirstStage
+    seconds: tuple[SecondStage, ...]
+
+    @property
+    def n_obs(self) -> int:
+        return self.first.sample.n_rows
+
+    @property
+    def weights(self) -> Floats | None:
+        return self.first.sample.weights
+
+    @cached_property
+    def _effect_responses(self) -> list[Floats]:
+        """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect."""
+        sums = [
+            np.hstack(
+                [times(stage.sums(factor, self.weights), stage.bread) for stage in self.seconds]
+            )
+            for factor in self.first.sample.factors("absorb")
+        ]
+        if self.first.all_rows:
+            sums.append(np.zeros((self.first.absorber.factors[-1].size, sums[0].shape[1])))
+            sums[-1][0] = sums[0].sum(axis=0)
+        return self.first.absorber.solve(sums)
+
+    @cached_property
+    def _slope_responses(self) -> Floats:
+        """The rows that belong to the covariates."""
+        design = self.first.counterfactual_design
+        products = [stage.products(design, self.weights) @ stage.bread for stage in self.seconds]
+        return self.first.solution.bread @ np.hstack(products)
+
+    @property
+    def _covariates(self) -> Floats:
+        return self.first.partialled.columns(self.first.solution.kept)
+
+    def totals(self, groups: Groups | None) -> Floats:
+        groups = groups or Groups.of_rows(self.n_obs)
+        check_memory(
+            3 * groups.size * self._slope_responses.shape[1],
+            f"The scores of {groups.size:,} clusters or rows",
+            "Cluster one way, or bin event times with horizon.",
+        )
+        total = np.hstack(
+            [
+                times(stage.sums(groups, weighted(stage.residuals, self.weights)), stage.bread)
+                for stage in self.seconds
+            ]
+        )
+        absorber = self.first.absorber
+        errors = weighted(self.first.residuals, absorber.weights)
+        total -= times(groups.sums(self._covariates, errors), self._slope_responses)
+        for factor, response in zip(absorber.factors, self._effect_responses, strict=True):
+            if not factor.nests_in(groups):  # Else the residuals of each level sum to zero.
+                total -= groups.sums_of_effects(factor, response, errors)
+        return total
+
+    def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
+        """Count both stages, without the cohort-period cells, which the second stage averages."""
+        effects = self.first.absorber
+        if self.first.all_rows:
+            effects = Absorber(effects.factors[:-1], effects.weights)
+        slopes = self.first.solution.kept.size + len(self.seconds[0].bread)
+        return slopes + n_effects(effects, clusters)
+
+    def independent_variances(self) -> Floats:
+        variance = sum_of_squares(self.seconds[-1].residuals, self.weights) / self.n_obs
+        return variance * np.concatenate([np.diag(stage.bread) for stage in self.seconds])
+
+    def _direct(self, contrast: Floats) -> Floats:
+        """Return the contrast's weights on the adjusted outcome."""
+        parts = np.split(contrast, np.cumsum([len(stage.bread) for stage in self.seconds])[:-1])
+        used = [
+            (stage, part) for stage, part in zip(self.seconds, parts, strict=True) if part.any()
+        ]
+        return reduce(np.add, (stage.fitted(stage.bread @ part) for stage, part in used))
+
+    def _loadings(self, contrast: Floats) -> Floats:
+        """Return the vector a for which the contrast is a'W y."""
+        first = self.first
+        imputed = first.absorber.expand([times(part, contrast) for part in self._effect_responses])
+        imputed += times(self._covariates, self._slope_responses @ contrast)
+        if not first.all_rows:
+            imputed *= ~first.exposed
+        return np.subtract(self._direct(contrast), imputed, out=imputed)
+
+    def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        loadings = (self._loadings(contrast)[:, None] for contrast in contrasts.T)
+        return np.hstack([sums_of_squares(a, groups, self.weights) for a in loadings])
+
+    def jacobian_shares(self, cluster: Groups, contrast: Floats) -> Floats:
+        slopes = sums_of_squares(self._direct(contrast)[:, None], cluster, self.weights)[:, 0]
+        return slopes / slopes.sum()

@@ -1,0 +1,63 @@
+"""Jackknife and bootstrap replicates of both stages, from sums of cluster blocks."""
+
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from skdid._core.linear import has_small_blocks
+from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.hat import Hat
+from skdid._linalg.solvers import solve_stack
+from skdid._utils.typing import Floats
+from skdid.did._two_stage.first_stage import FirstStage
+from skdid.did._two_stage.gardner import TwoStageScores
+from skdid.did._two_stage.second_stage import SecondStage
+from skdid.inference._fit import Shortcut
+
+
+def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) -> Shortcut | None:
+    """Reduce each cluster to the normal equations of both stages.
+
+    Effects nested in the clusters do not depend on how often a cluster is drawn, and are swept out.
+    With Q the rest of the first stage's design, a replicate moves that stage by
+    d = (Q'W Q)^-1 Q'W e1, and a second stage by (X2'W X2)^-1 X2'W (e2 - Q d).
+    """
+    first = scores.first
+    if not has_small_blocks(first.absorber, cluster, first.solution.kept.size + 1 + params.size):
+        return None
+    design, root = first.partialled.columns(first.solution.kept), first.solution.inverse_root
+    hat = Hat.of(design, root, first.absorber, lambda factor: factor.nests_in(cluster))
+    grams, p = hat.grams(cluster, first.residuals[:, None]), hat.width
+    target = _counterfactual(hat, first)
+    parts = [grams, *(_moments(stage, target, cluster, scores.weights) for stage in scores.seconds)]
+    splits = np.cumsum([part[0].size for part in parts])[:-1]
+
+    def solve(sums: Floats) -> Floats:
+        pieces = zip(np.split(sums, splits, axis=1), parts, strict=True)
+        gram, *moments = (piece.reshape(-1, *part.shape[1:]) for piece, part in pieces)
+        step, moves = solve_stack(gram[:, :p, :p], gram[:, :p, p:]), []
+        for stage, moment in zip(scores.seconds, moments, strict=True):
+            root = np.linalg.cholesky(stage.bread)
+            rhs = root.T @ (moment[..., p : p + 1] - moment[..., :p] @ step)
+            moves.append(root @ solve_stack(root.T @ moment[..., p + 1 :] @ root, rhs))
+        return params + np.concatenate(moves, axis=1)[..., 0]
+
+    return Shortcut(np.hstack([part.reshape(cluster.size, -1) for part in parts]), solve)
+
+
+def _counterfactual(hat: Hat, first: FirstStage) -> Hat:
+    """Return the same columns of Q, for the rows as they would be untreated."""
+    if not first.all_rows:
+        return hat
+    cells = first.absorber.factors[-1]
+    blank = Groups(np.zeros_like(cells.codes), cells.size)
+    factors = tuple(blank if factor is cells else factor for factor in hat.factors)
+    return replace(hat, design=first.counterfactual_design, factors=factors)
+
+
+def _moments(stage: SecondStage, hat: Hat, cluster: Groups, weights: Floats | None) -> Floats:
+    """Return X2'W [Q, e2, X2] for each cluster."""
+    own = map(stage.fitted, np.eye(len(stage.bread)))
+    columns = chain(hat.columns(), [stage.residuals], own)
+    return np.stack([stage.sums(cluster, weighted(column, weights)) for column in columns], axis=-1)

@@ -1,0 +1,1 @@
+"""The analytic covariances, from the scores that an estimator gives."""

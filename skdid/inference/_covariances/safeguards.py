@@ -1,0 +1,142 @@
+"""Designs on which a sandwich is too small by construction."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skdid._data.columns import Factor
+from skdid._linalg.groups import reciprocal, weighted
+from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Bools, Floats
+from skdid.exceptions import FewClustersWarning, InferenceWarning
+from skdid.inference._fit import Fit, Refit
+from skdid.inference._resampling.replicates import attempt
+
+#: With fewer degrees of freedom, a 95% interval that counts on a hundred covers under 93.5%.
+FEW_CLUSTERS = 16
+_SUSPECT_SHARE = 0.2
+_CELLS = 8  # A triple difference has this many.
+
+
+def effective_clusters(leverage: Floats) -> Floats:
+    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors."""
+    return leverage.sum(axis=0) ** 2 * reciprocal(np.einsum("ij,ij->j", leverage, leverage))
+
+
+def screen(fit: Fit, cluster: Factor | None, refit: Refit, *, count_clusters: bool) -> Bools:
+    """Flag the parameters that rest on one cluster, or on one row, and warn of few clusters.
+
+    Such a cluster's residuals are orthogonal to the regressor by construction, so no sandwich
+    sees its noise. Leverage names the suspects, and a refit without each gives the verdict. A fit
+    with a headline effect is refitted for that effect alone.
+    """
+    lost, estimated = np.zeros(fit.params.size, dtype=bool), np.flatnonzero(fit.estimated)
+    if fit.scores.largest_share(cluster) < 1 / (10 * FEW_CLUSTERS):
+        return lost
+    chosen = np.full(estimated.size, True) if fit.headline is None else estimated == fit.headline
+    judged, leverage = (
+        estimated[chosen],
+        fit.scores.leverage(cluster, np.eye(chosen.size)[:, chosen]),
+    )
+    codes = np.arange(fit.sample.n_rows) if cluster is None else cluster.codes
+    culprits = []
+    suspects = _suspects(leverage, None if cluster is None else cluster.totals(fit.sample.weights))
+    for group, accusers in suspects:
+        if not lost[judged[accusers]].all():
+            without = attempt(fit.keys, partial(refit, fit.sample.drop(codes == group)))
+            gone = np.isnan(without.params) & fit.estimated
+            if gone[judged].any():
+                lost |= gone
+                culprits.append(group)
+    if culprits:
+        _warn_of_sole_source(fit, lost, cluster, culprits)
+    if count_clusters and cluster is not None:
+        # If a cluster's errors move together, its part of the variance grows with its rows too.
+        counts = np.full(fit.params.size, np.inf)
+        counts[judged] = np.minimum(
+            *map(effective_clusters, (leverage, weighted(leverage, cluster.counts)))
+        )
+        if (loads := fit.term_loads(cluster)) is not None:
+            counts[estimated[~chosen]] = effective_clusters(loads)
+        _warn_of_few_clusters(fit, np.where(lost, np.inf, counts), cluster)
+    return lost
+
+
+def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
+    """Flag the terms that measure a single cluster, and warn of those not `known` already."""
+    found = fit.lone_terms(cluster)
+    if (new := found & ~known).any():
+        source = f"cluster of {cluster.name!r}" if cluster else "row"
+        warn(
+            f"The rows of {_terms(fit, new)} lie in a single {source}. A standard error leaves out "
+            "its noise and is too small, so these terms get no p-value or interval. Pool them, for "
+            "example with horizon.",
+            FewClustersWarning,
+        )
+    return found
+
+
+def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
+    """Flag variances that are rounding error, and warn of those not `known` already."""
+    if fit.exact:
+        warn("The model fits y exactly, so there is no noise to infer from.", InferenceWarning)
+        return fit.estimated
+    zero = np.zeros(fit.params.size, dtype=bool)
+    zero[fit.estimated] = variances < 1e-16 * fit.scores.independent_variances()
+    if (new := zero & ~known).any():
+        warn(
+            f"The variance of {_terms(fit, new)} is zero by construction, so inference is NaN. "
+            "Either the clusters are the cells that the model fits, and you should cluster at a "
+            "finer level, or the design fixes the estimate.",
+            InferenceWarning,
+        )
+    return zero
+
+
+def _suspects(leverage: Floats, sizes: Floats | None) -> list[tuple[int, Any]]:
+    """List the groups to try, each with the parameters that lean on it, most accused first."""
+    if not leverage.size:
+        return []
+    bar = _SUSPECT_SHARE * leverage.sum(axis=0)
+    if len(leverage) <= _CELLS:
+        bar = np.minimum(bar, leverage.max(axis=0))
+    accused = leverage >= np.where(bar > 0, bar, np.inf)
+    if sizes is not None:  # A dominant cluster has little leverage when others are its controls.
+        accused[sizes > 0.5 * sizes.sum()] = True
+    groups = np.flatnonzero(accused.any(axis=1))
+    groups = groups[np.argsort(-accused[groups].sum(axis=1), kind="stable")]
+    return [(int(group), accused[group]) for group in groups]
+
+
+def _terms(fit: Fit, which: Any) -> str:
+    return listing(np.array(fit.names, dtype=object)[which])
+
+
+def _warn_of_sole_source(
+    fit: Fit, lost: Bools, cluster: Factor | None, culprits: list[int]
+) -> None:
+    if cluster is None:
+        source = f"a single row with leverage one (position {listing(fit.sample.rows[culprits])})"
+        mend = "Merge rare categories, or drop the term."
+    else:
+        source = f"a single cluster ({cluster.name!r} = {listing(cluster.levels[culprits])})"
+        mend = "That needs several clusters on each side of the comparison."
+    warn(
+        f"Inference on {_terms(fit, lost)} is NaN: identification rests on {source}, whose noise "
+        f"no robust variance can measure. {mend}",
+        InferenceWarning,
+    )
+
+
+def _warn_of_few_clusters(fit: Fit, counts: Floats, cluster: Factor) -> None:
+    position = np.arange(counts.size)
+    few = (counts < FEW_CLUSTERS) & ((position < fit.n_coef) | (position == fit.headline))
+    if few.any():
+        warn(
+            f"Few effective clusters for {_terms(fit, few)}: as few as "
+            f"{counts[few].min():.1f} of the {cluster.size:,} in {cluster.name!r}. These "
+            "intervals are likely too narrow. Use cov_type='CR2' where it is offered, "
+            "cov_type='jackknife_df', or the wild bootstrap (skdid.wild_cluster_test).",
+            FewClustersWarning,
+        )

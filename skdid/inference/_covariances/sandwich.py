@@ -1,0 +1,114 @@
+"""The analytic covariances."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from skdid._linalg.groups import Groups, reciprocal
+from skdid._linalg.tall import gram
+from skdid._utils.messages import warn
+from skdid._utils.typing import Floats
+from skdid.exceptions import InferenceWarning
+from skdid.inference._covariances.adjusted import cr2, cr3, leverage_factors
+from skdid.inference._covariances.moulton import moulton
+from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._covariances.scores import LinearScores, Scores
+
+UNCLUSTERED = ("iid", "HC0", "HC1", "HC2", "HC3")
+CLUSTERED = ("CR0", "CR1", "CR2", "CR3", "moulton")
+MULTIWAY = ("CR0", "CR1")
+#: What linear regressions offer, and what any estimator with scores does.
+LINEAR = UNCLUSTERED + CLUSTERED
+SANDWICHES = ("HC0", "HC1", "CR0", "CR1")
+
+
+class Covariance(NamedTuple):
+    matrix: Floats
+    df: float
+    #: If present, this replaces `df` for each contrast.
+    satterthwaite: Satterthwaite | None = None
+
+    def df_of(self, contrasts: Floats) -> float:
+        return self.df if self.satterthwaite is None else self.satterthwaite.df(contrasts)
+
+
+def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Covariance:
+    """Return the covariance and its degrees of freedom.
+
+    HC1 is White's (1980) sandwich times N / (N - K). CR1 is Liang and Zeger's (1986) times
+    G / (G - 1) (N - 1) / (N - K), where K leaves out the effects nested in the clusters, and G
+    counts the clusters of the dimension that has fewest.
+    """
+    n, k = scores.n_obs, scores.n_parameters(clusters)
+    if n <= k:
+        warn(
+            f"{k:,} parameters fit the {n:,} rows exactly, so there are no standard errors. "
+            "Use fewer covariates or effects.",
+            InferenceWarning,
+        )
+        return Covariance(np.full((scores.independent_variances().size,) * 2, np.nan), np.nan)
+    linear, cluster = cast(LinearScores, scores), next(iter(clusters), None)
+    satterthwaite = None
+    if cov_type == "iid":
+        matrix = scores.model_based()
+    elif cov_type in ("HC2", "HC3"):
+        matrix = gram(scores.totals(None), leverage_factors(linear, cov_type))
+    elif cluster and cov_type == "CR2":
+        matrix, satterthwaite = cr2(linear, cluster)
+    elif cluster and cov_type in ("CR3", "moulton"):
+        matrix = (cr3 if cov_type == "CR3" else moulton)(linear, cluster)
+    else:
+        matrix = moment_covariance(scores, clusters)
+    unclustered_df = np.inf if scores.large_sample else n - k
+    df = min(cluster.size for cluster in clusters) - 1 if clusters else unclustered_df
+    matrix = matrix * _factor(cov_type, n, k, df + 1) + scores.extra_covariance()
+    return Covariance(matrix, df, satterthwaite)
+
+
+def small_sample_factor(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> float:
+    g = min((cluster.size for cluster in clusters), default=0)
+    return _factor(cov_type, scores.n_obs, scores.n_parameters(clusters), g)
+
+
+def _factor(cov_type: str, n: int, k: int, g: float) -> float:
+    if cov_type == "CR1":
+        return g / (g - 1) * (n - 1) / (n - k)
+    return n / (n - k) if cov_type == "HC1" else (g - 1) / g if cov_type == "CR3" else 1
+
+
+def moment_covariance(scores: Scores, clusters: Sequence[Groups]) -> Floats:
+    """Return the plain sandwich: for multiway clusters, that of Cameron et al. (2011)."""
+    if not clusters:
+        return gram(scores.totals(None))
+    one_way = [gram(scores.totals(cluster)) for cluster in clusters]
+    total = np.sum(one_way, axis=0)
+    if len(clusters) == 1 or not total.size:
+        return total
+    for size in range(2, len(clusters) + 1):
+        for subset in combinations(clusters, size):
+            total -= (-1) ** size * gram(scores.totals(reduce(Groups.cross, subset)))
+    return _repair(total, np.max([np.diag(matrix) for matrix in one_way], axis=0))
+
+
+def _repair(matrix: Floats, one_way: Floats) -> Floats:
+    """Zero the negative eigenvalues. A negative variance gets its largest one-way value.
+
+    Each term is first scaled by that value's root, so that the repair does not depend on units.
+    """
+    scale = np.sqrt(reciprocal(one_way))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    if values[0] > -1e-10:
+        return matrix
+    vectors *= np.sqrt(one_way)[:, None]
+    repaired = matrix - (vectors * np.minimum(values, 0)) @ vectors.T
+    shortfall = np.maximum(one_way - np.diag(repaired), 0) * (np.diag(matrix) <= 0)
+    warn(
+        "The multiway clustered covariance is not positive semi-definite. Its negative eigenvalues "
+        "were set to zero, and any variance that was negative was raised to its largest one-way "
+        "value. This happens with few clusters in one dimension: consider clustering one way.",
+        InferenceWarning,
+    )
+    return repaired + np.diag(shortfall)

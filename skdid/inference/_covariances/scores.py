@@ -1,0 +1,294 @@
+"""What an estimator hands to the variance engine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.hat import Hat
+from skdid._linalg.least_squares import Partialled
+from skdid._linalg.tall import sum_of_squares, times
+from skdid._utils.caching import cached_property
+from skdid._utils.typing import Floats, Ints
+
+
+class Scores(ABC):
+    """The error of k estimates, written to first order as a sum over rows.
+
+    Where a method takes `groups`, None stands for a group for each row.
+    """
+
+    #: Whether statistics are referred to the normal distribution when there are no clusters.
+    large_sample: bool = False
+
+    @property
+    @abstractmethod
+    def n_obs(self) -> int: ...
+
+    @abstractmethod
+    def totals(self, groups: Groups | None) -> Floats:
+        """Return each group's contribution to the error, as an array of shape (groups, k)."""
+
+    @abstractmethod
+    def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
+        """Count the fitted parameters, less any fixed effects nested in the clusters."""
+
+    @abstractmethod
+    def independent_variances(self) -> Floats:
+        """Return roughly the k variances that independent rows would give."""
+
+    @abstractmethod
+    def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        """Return how much each group would add to the variance of each column of `contrasts`."""
+
+    def wild_parts(self, cluster: Groups, contrast: Floats) -> tuple[Floats, Any, Any, Any]:
+        """Describe how a contrast's cluster scores respond to a null, and to perturbation.
+
+        Returns `(shares, left, right, right_shift)`. Moving the contrast down by one adds `shares`
+        to the scores, and `right_shift` to `right`. Multiplying each cluster's errors by v and
+        refitting turns the scores s into v * s - left @ right' v.
+
+        By default only the contrast itself is refitted, which gives the score bootstrap.
+        """
+        shares = self.jacobian_shares(cluster, contrast)[:, None]
+        return shares[:, 0], shares, self.totals(cluster) @ contrast[:, None], shares
+
+    def jacobian_shares(self, cluster: Groups, contrast: Floats) -> Floats:
+        """Return each cluster's share in the slope of the contrast's moment condition."""
+        leverage = self.leverage(cluster, contrast[:, None])[:, 0]
+        return leverage / leverage.sum()
+
+    def extra_covariance(self) -> Floats | float:
+        """Return any uncertainty that the sum over rows leaves out."""
+        return 0.0
+
+    def largest_share(self, groups: Groups | None) -> float:
+        """Bound any group's share of any leverage from above, more cheaply than `leverage`."""
+        return 1.0
+
+    def model_based(self) -> Floats:
+        """Return the covariance under the model's own assumptions ("iid")."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearScores(Scores):
+    """Estimates whose error is `transform @ Q'W residuals`, for Q = `design @ root`.
+
+    The design is net of the absorbed effects, and Q is an orthonormal basis: of the regressors for
+    least squares, of their projections for instrumental variables.
+    """
+
+    design: Floats
+    root: Floats
+    transform: Floats
+    residuals: Floats
+    absorber: Absorber
+    #: The covariance under independent errors of variance one, if it is not that of the sandwich.
+    model: Floats | None = None
+    #: The largest absolute value in each column of the design, if known.
+    extremes: Floats | None = None
+    #: Sums of the design times the residuals, which copies made by `replace` share.
+    passes: dict[Groups, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of_columns(
+        cls, data: Partialled, columns: Ints, errors: Floats, **fields: Any
+    ) -> LinearScores:
+        """Make scores whose design is some columns of `data`, and whose residuals combine them all.
+
+        If the loadings are few, the pass that gives the residuals gives them too.
+        """
+        mapping = fields["root"] @ fields["transform"].T
+        if not _is_narrow(mapping):
+            return cls(residuals=data.combine(errors), **fields)
+        weights = np.zeros((errors.size, 1 + mapping.shape[1]))
+        weights[:, 0], weights[columns, 1:] = errors, mapping
+        products = data.combine(weights)
+        scores = cls(residuals=products[:, 0], **fields)
+        vars(scores)["loadings"] = products[:, 1:]
+        return scores
+
+    @property
+    def n_obs(self) -> int:
+        return self.residuals.size
+
+    @property
+    def weights(self) -> Floats | None:
+        return self.absorber.weights
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """A matrix A, of shape (rows, k), such that the error is A'W residuals."""
+        return times(self.design, self.mapping)
+
+    @cached_property
+    def mapping(self) -> Floats:
+        """The matrix that turns the design into the loadings."""
+        return self.root @ self.transform.T
+
+    @cached_property
+    def residual_sum_of_squares(self) -> float:
+        return sum_of_squares(self.residuals, self.weights)
+
+    @cached_property
+    def unit_covariance(self) -> Floats:
+        """The covariance if the errors had variance one."""
+        return self.transform @ self.transform.T if self.model is None else self.model
+
+    def totals(self, groups: Groups | None) -> Floats:
+        scaled = weighted(self.residuals, self.weights)
+        if groups is None:
+            return weighted(self.loadings, scaled)
+        if groups not in self.passes:
+            if _is_narrow(self.mapping):
+                return groups.sums(self.loadings, scaled)
+            self.passes[groups] = groups.sums(self.design, scaled)
+        return times(self.passes[groups], self.mapping)
+
+    def sums(self, groups: Groups, values: Floats | None) -> Floats:
+        """Sum `values` times the loadings within the groups."""
+        if _is_narrow(self.mapping):
+            return groups.sums(self.loadings, values)
+        return times(groups.sums(self.design, values), self.mapping)
+
+    def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
+        return self.root.shape[1] + n_effects(self.absorber, clusters)
+
+    def independent_variances(self) -> Floats:
+        return np.diag(self.unit_covariance) * self.residual_sum_of_squares / self.n_obs
+
+    def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        return sums_of_squares(times(self.design, self.mapping @ contrasts), groups, self.weights)
+
+    def hat(self, cluster: Groups | None, constant: Floats | None = None) -> Hat:
+        """Factor the hat matrix, less the nested effects within which `constant` does not vary."""
+
+        def drops_out(factor: Groups) -> bool:
+            nested = cluster is not None and factor.nests_in(cluster)
+            return nested and (constant is None or factor.is_constant(constant))
+
+        return Hat.of(self.design, self.root, self.absorber, drops_out)
+
+    def wild_parts(self, cluster: Groups, contrast: Floats) -> tuple[Floats, Any, Any, Any]:
+        loadings, hat = times(self.design, self.mapping @ contrast), self.hat(cluster)
+        left = hat.sums(cluster, weighted(loadings, self.weights))
+        right = hat.sums(cluster, weighted(self.residuals, self.weights))
+        shift = left / sum_of_squares(loadings, self.weights)
+        return self.jacobian_shares(cluster, contrast), left, right, shift
+
+    def largest_share(self, groups: Groups | None) -> float:
+        if self.extremes is None:
+            return 1.0
+        if groups is None:
+            heaviest = 1 if self.weights is None else self.weights.max()
+        else:
+            heaviest = groups.totals(self.weights).max()
+        bounds = np.square(self.extremes @ np.abs(self.mapping))
+        bounds /= np.diag(self.unit_covariance)
+        return float(heaviest * bounds.max(initial=0))
+
+    def model_based(self) -> Floats:
+        df = self.n_obs - self.n_parameters()
+        return self.unit_covariance * self.residual_sum_of_squares / df
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InfluenceScores(Scores):
+    """Estimates whose error is the sum of the rows of `values`."""
+
+    values: Floats
+    #: How each estimate moves with each row's outcome, over the root of the row's weight.
+    #: Without them, leverage is judged by the values.
+    loadings: Floats | None = None
+    n_fitted: int
+    model: Floats | None = None
+    extra: Floats | float = 0.0
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.values)
+
+    def totals(self, groups: Groups | None) -> Floats:
+        return self.values if groups is None else groups.sums(self.values)
+
+    def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
+        return self.n_fitted
+
+    def independent_variances(self) -> Floats:
+        return np.einsum("ij,ij->j", self.values, self.values)
+
+    def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        return sums_of_squares(
+            times(self.values if self.loadings is None else self.loadings, contrasts), groups
+        )
+
+    def extra_covariance(self) -> Floats | float:
+        return self.extra
+
+    def model_based(self) -> Floats:
+        return super().model_based() if self.model is None else self.model
+
+
+@dataclass(frozen=True, eq=False)
+class GroupScores(Scores):
+    """Scores with a row for each group of the sample's rows. Groups are never split."""
+
+    inner: Scores
+    group: Groups
+    #: The N of the small-sample factors.
+    n_rows: int
+    large_sample: bool = False
+    #: Gives each group's leverage on some contrasts, where the inner scores cannot.
+    group_leverage: Callable[[Floats], Floats] | None = None
+
+    @property
+    def n_obs(self) -> int:
+        return self.n_rows
+
+    def totals(self, groups: Groups | None) -> Floats:
+        return self.inner.totals(self._of_groups(groups))
+
+    def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
+        return self.inner.n_parameters()
+
+    def independent_variances(self) -> Floats:
+        return self.inner.independent_variances()
+
+    def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        coarser = self._of_groups(groups)
+        if self.group_leverage is None:
+            return self.inner.leverage(coarser, contrasts)
+        leverage = self.group_leverage(contrasts)
+        return coarser.sums(leverage) if coarser else leverage
+
+    def model_based(self) -> Floats:
+        return self.inner.model_based()
+
+    def _of_groups(self, groups: Groups | None) -> Groups | None:
+        return groups and Groups(self.group.pick(groups.codes), groups.size)
+
+
+def _is_narrow(mapping: Floats) -> bool:
+    """Say whether forming the loadings costs less than summing every column of the design."""
+    return 2 * mapping.shape[1] < len(mapping)
+
+
+def n_effects(absorber: Absorber, clusters: Sequence[Groups]) -> int:
+    """Count the effects that are not nested in a cluster, and at least the constant."""
+    free = [f for f in absorber.factors if not any(map(f.nests_in, clusters))]
+    return max(absorber.rank_among(free), bool(absorber.factors))
+
+
+def sums_of_squares(values: Floats, groups: Groups | None, weights: Floats | None = None) -> Floats:
+    if groups is None:
+        return weighted(np.square(values), weights)
+    return groups.by_column(
+        lambda j: groups.sums(values[:, j], weighted(values[:, j], weights)), values.shape[1]
+    )

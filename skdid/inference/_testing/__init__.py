@@ -1,0 +1,1 @@
+"""Tests and diagnostics that work on any estimator."""

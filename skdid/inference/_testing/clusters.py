@@ -1,0 +1,129 @@
+"""How much the clusters matter to an estimate, and which of them do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._linalg.groups import Groups, weighted
+from skdid._utils.typing import Data, Floats
+from skdid.inference._covariances.moulton import variance_within
+from skdid.inference._covariances.safeguards import effective_clusters
+from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._refit import Refitted
+from skdid.inference._resampling.replicates import Replicator
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterDiagnostics:
+    """The result of `cluster_diagnostics`.
+
+    The correlations and factors need a linear regression, and are NaN for other estimators.
+
+    Attributes
+    ----------
+    estimate : float
+        The estimate of the term.
+    n_clusters : int
+        The number of clusters.
+    effective_clusters : float
+        The number of equally informative clusters that they are worth, with independent errors
+        (Carter, Schnepel and Steigerwald, 2017).
+    residual_correlation : float
+        One minus the share of the residuals' sample variance that lies within the clusters.
+    regressor_correlation : float
+        The correlation of the regressor, net of all others, between two rows of a cluster.
+    kloek_factor : float
+        1 + (N/G - 1) times both correlations: how much the iid variance is too small.
+    moulton_factor : float
+        The same for unequal sizes, with the mean size of a row's cluster in place of N/G.
+    clusters : DataFrame
+        For each cluster its `size`; its `leverage`, the trace of its block of the hat matrix
+        without nested effects; its `partial_leverage`, a share of the information on the term; the
+        `estimate_without` it; and its `influence`, the estimate less that.
+    """
+
+    estimate: float
+    n_clusters: int
+    effective_clusters: float
+    residual_correlation: float
+    regressor_correlation: float
+    kloek_factor: float
+    moulton_factor: float
+    clusters: pd.DataFrame = field(repr=False)
+
+
+def cluster_diagnostics(
+    estimator: Any, X: Data, y: Data, term: Any = None, *, sample_weight: Data = None
+) -> ClusterDiagnostics:
+    """Describe the clusters behind an estimate (MacKinnon, Nielsen and Webb, 2023).
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        A specification with one column in `cluster`. It need not be fitted, and is not changed.
+    X : frame or array of shape (n_samples, n_columns)
+        The data, as for `fit`.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    term : str or dict, default=None
+        A term, or weights by term. None means the overall effect, or the only coefficient.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights. Required if the estimator was fitted with them.
+
+    Returns
+    -------
+    diagnostics : ClusterDiagnostics
+        Summary measures, and a table by cluster.
+
+    Examples
+    --------
+    >>> from skdid import WithinFE, cluster_diagnostics
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(n_units=50, never_treated=0.9, random_state=0)
+    >>> model = WithinFE(absorb=["unit", "time"], covariates="treated", cluster="unit")
+    >>> round(cluster_diagnostics(model, data, data["y"]).effective_clusters, 1)
+    5.5
+    """
+    model = Refitted.of(estimator, X, y, sample_weight)
+    fit, cluster, contrast = model.fit, model.cluster("cluster_diagnostics"), model.contrast(term)
+    estimate, used = float(contrast @ fit.params[fit.estimated]), contrast != 0
+    deleted = Replicator(fit, model.estimator._estimate, model.estimator.n_jobs).jackknife()
+    without = deleted.params[:, fit.estimated][:, used] @ contrast[used]
+    information = fit.scores.leverage(cluster, contrast[:, None])
+    leverage, residual, regressor = np.full(cluster.size, np.nan), np.nan, np.nan
+    if isinstance(scores := fit.scores, LinearScores):
+        leverage = cluster.sums(scores.hat(cluster).diagonal())
+        if cluster.size < scores.n_obs and not fit.exact:
+            variance = scores.residual_sum_of_squares / (scores.n_obs - 1)
+            residual = 1 - variance_within(scores, cluster) / variance
+            regressor = _correlation(scores.loadings @ contrast, cluster, scores.weights)
+    sizes = cluster.counts
+    columns = {
+        "size": sizes,
+        "leverage": leverage,
+        "partial_leverage": information[:, 0] / (information.sum() or np.nan),
+        "estimate_without": without,
+        "influence": estimate - without,
+    }
+    return ClusterDiagnostics(
+        estimate,
+        cluster.size,
+        float(effective_clusters(information)[0]),
+        float(residual),
+        float(regressor),
+        float(1 + residual * regressor * (sizes.mean() - 1)),
+        float(1 + residual * regressor * (np.average(sizes, weights=sizes) - 1)),
+        pd.DataFrame(columns, index=cluster.levels.to_flat_index().rename(cluster.name)),
+    )
+
+
+def _correlation(values: Floats, cluster: Groups, weights: Floats | None) -> float:
+    """Return the mean product over pairs of rows in a cluster, over the mean square."""
+    scaled, mass = weighted(values, weights), np.ones(values.size) if weights is None else weights
+    products = np.square(cluster.sums(scaled)).sum() - scaled @ scaled
+    pairs = np.square(cluster.sums(mass)).sum() - mass @ mass
+    return float(products / pairs / np.average(np.square(values), weights=weights))

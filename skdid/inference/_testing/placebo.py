@@ -1,0 +1,251 @@
+"""The size of each covariance's test, on the user's own design."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skdid._data.columns import Numeric
+from skdid._linalg.groups import Groups, weighted
+from skdid._utils.messages import quiet, warn
+from skdid._utils.parallel import run, with_progress
+from skdid._utils.params import as_generator, check_integer, check_jobs, check_number, check_option
+from skdid._utils.threads import row_blocks
+from skdid._utils.typing import Data, Floats, Ints, Seed
+from skdid.exceptions import FailedReplicatesWarning, ParameterError
+from skdid.inference import _estimates
+from skdid.inference._covariances.adjusted import adjusted_loadings
+from skdid.inference._covariances.sandwich import UNCLUSTERED, small_sample_factor
+from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._engine import GENERIC
+from skdid.inference._fit import Fit
+from skdid.inference._refit import Refitted
+
+_VECTORISED = (*UNCLUSTERED, "CR0", "CR1", "CR2", "CR3")
+_BATCH_FLOATS = 2**18
+
+
+def placebo_size(
+    estimator: Any,
+    X: Data,
+    y: Data,
+    term: Any = None,
+    cov_types: Sequence[str] | None = None,
+    *,
+    n_draws: int = 1000,
+    resample: str = "auto",
+    alpha: float = 0.05,
+    critical_value: float | None = None,
+    sample_weight: Data = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """Measure how often each covariance rejects a true null, with your own regressors.
+
+    X stays as it is, and y is drawn with replacement from its own values, so that the term has no
+    effect (Bertrand, Duflo and Mullainathan, 2004). Trust a covariance whose rate is near `alpha`.
+    Least squares and two-stage least squares treat all draws at once; others are refitted.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        The specification. It need not be fitted, and is not changed.
+    X : frame or array of shape (n_samples, n_columns)
+        The data, as for `fit`.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    term : str or dict, default=None
+        A term, or weights by term. None means the overall effect, or the only coefficient.
+    cov_types : list of str, default=None
+        The covariances to compare. Unclustered ones ignore the estimator's clusters. None means
+        the estimator's own.
+    n_draws : int, default=1000
+        The number of placebo outcomes.
+    resample : {"auto", "cluster", "rows"}, default="auto"
+        "cluster" gives each cluster all the outcomes of a random one, in order, repeating them if
+        it is the longer; this keeps their dependence. "rows" draws each row alone, which favours
+        unclustered variances. "auto" is "cluster" if there are clusters.
+    alpha : float, default=0.05
+        The nominal size.
+    critical_value : float, default=None
+        A fixed bound for the absolute t statistic, such as 1.96. None uses each covariance's own
+        degrees of freedom.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights, which stay with their rows.
+    n_jobs : int, default=None
+        The number of joblib workers for refits.
+    random_state : int, Generator or RandomState, default=None
+        The seed.
+    verbose : int, default=0
+        If positive, show progress.
+
+    Returns
+    -------
+    sizes : DataFrame
+        For each covariance the `rejection_rate`, its `simulation_error`, and the `n_draws` that
+        gave a test.
+
+    Examples
+    --------
+    >>> from skdid import WithinFE, placebo_size
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(50, effect=0, growth=0, autocorrelation=0.8, random_state=0)
+    >>> model = WithinFE(absorb=["unit", "time"], covariates="treated", cluster="unit")
+    >>> placebo_size(model, data, data["y"], "treated", ["HC1", "CR2"], random_state=0).round(3)
+              rejection_rate  simulation_error  n_draws
+    cov_type
+    HC1                0.193             0.012     1000
+    CR2                0.050             0.007     1000
+    """
+    check_integer("n_draws", n_draws, 1)
+    check_option("resample", resample, ("auto", "cluster", "rows"))
+    check_number("alpha", alpha, 0, 1)
+    check_jobs(n_jobs, verbose)
+    if critical_value is not None:
+        check_number("critical_value", critical_value, 0)
+    model = Refitted.of(estimator, X, y, sample_weight)
+    fit, seed = model.fit, int(as_generator(random_state).integers(2**31))
+    if resample == "cluster" and fit.blocks is None:
+        raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
+    kinds = list(
+        np.atleast_1d(model.estimator.cov_type if cov_types is None else cov_types).tolist()
+    )
+    offered = ("auto", *model.estimator._cov_types(), *(x for x in GENERIC if x != "none"))
+    for kind in kinds:
+        check_option("cov_types", kind, offered)
+    lags = [name for name in fit.outcome_terms if model.weights(term).get(name)]
+    if lags and resample != "rows":
+        raise ParameterError(f"Whole clusters keep the effect of {lags[0]!r}. Use resample='rows'.")
+    outcomes = _Outcomes.of(fit, None if resample == "rows" else fit.blocks, seed)
+    refits = _Refits(
+        model.estimator, replace(fit.sample, seed=seed), model.weights(term), kinds, outcomes
+    )
+    actual = refits.tests(fit.sample.y, screened=True)
+
+    clustered = len(fit.sample.factors("cluster"))
+    kinds = [
+        model.estimator._default_cov_type(bool(clustered))
+        if kind == "auto" and fit.analytic
+        else kind
+        for kind in kinds
+    ]
+    if fit.linear_in_y and clustered < 2 and set(kinds) <= set(_VECTORISED):
+        statistics = _all_at_once(fit, model.contrast(term), kinds, outcomes, n_draws, verbose)
+        df = actual[1]
+    else:
+        found = np.array(run(refits, range(n_draws), n_jobs, verbose, "Placebo"))
+        statistics, df = found[:, 0], found[:, 1]
+    bound = _estimates.critical_value(df, alpha) if critical_value is None else critical_value
+    valid = ~np.isnan(statistics) & ~np.isnan(actual[0])
+    counts = valid.sum(axis=0)
+    if (counts < n_draws).any():
+        warn("Some placebo draws gave no test. See the column n_draws.", FailedReplicatesWarning)
+    rates = ((np.abs(statistics) > bound) & valid).sum(axis=0) / np.where(counts, counts, np.nan)
+    errors = np.sqrt(rates * (1 - rates) / np.maximum(counts, 1))
+    columns = {"rejection_rate": rates, "simulation_error": errors, "n_draws": counts}
+    return pd.DataFrame(columns, index=pd.Index(kinds, name="cov_type"))
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcomes:
+    """Placebo outcomes. A draw depends only on the seed and its own number."""
+
+    #: The outcomes, block after block.
+    pool: Floats
+    blocks: Groups | None
+    #: Each row's place within its block.
+    places: Ints
+    seed: int
+
+    @classmethod
+    def of(cls, fit: Fit, blocks: Groups | None, seed: int) -> _Outcomes:
+        sample = fit.sample
+        if blocks is None:
+            return cls(sample.y, None, np.empty(0, dtype=int), seed)
+        keys = [f.codes for role in ("time", "absorb", "unit") for f in sample.factors(role)[::-1]]
+        keys += [column.values for column in sample.numerics("eligible", "post", "group")]
+        order = np.lexsort([*keys, blocks.codes])
+        return cls(sample.y[order], blocks, np.argsort(order) - blocks.bounds[blocks.codes], seed)
+
+    def draw(self, index: int) -> Floats:
+        rng, blocks = np.random.default_rng([self.seed, index]), self.blocks
+        if blocks is None:
+            return self.pool[rng.integers(0, self.pool.size, self.pool.size)]
+        donors = rng.integers(0, blocks.size, blocks.size)[blocks.codes]
+        return self.pool[blocks.bounds[donors] + self.places % blocks.counts[donors]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Refits:
+    estimator: Any
+    sample: Any
+    weights: dict[str, float]
+    cov_types: list[str]
+    outcomes: _Outcomes
+
+    def __call__(self, index: int) -> Floats:
+        try:
+            with quiet():
+                return self.tests(self.outcomes.draw(index))
+        except (ValueError, ArithmeticError):
+            return np.full((2, len(self.cov_types)), np.nan)
+
+    def tests(self, y: Floats, screened: bool = False) -> Floats:
+        """Return each covariance's t statistic and degrees of freedom."""
+        with quiet():
+            fit, rows = self.estimator._estimate(self.sample.assign("y", Numeric("y", y))), []
+            for kind in self.cov_types:
+                seen = (
+                    replace(fit, sample=fit.sample.assign("cluster"))
+                    if kind in UNCLUSTERED
+                    else fit
+                )
+                estimator = clone(self.estimator).set_params(cov_type=kind, verbose=0)
+                table = estimator._infer(seen, screened)[0].lincom([self.weights], 0, 0.05)
+                rows.append(table[["statistic", "df"]].to_numpy()[0])
+        return np.transpose(rows)
+
+
+def _all_at_once(
+    fit: Fit,
+    contrast: Floats,
+    cov_types: list[str],
+    outcomes: _Outcomes,
+    n_draws: int,
+    verbose: int,
+) -> Floats:
+    """Return the t statistics where estimate and residuals are linear in y."""
+    scores, clusters = cast(LinearScores, fit.scores), fit.sample.factors("cluster")
+    n, summers = scores.n_obs, []
+    for kind in cov_types:
+        used = () if kind in UNCLUSTERED else clusters
+        if kind == "iid":
+            scale = contrast @ scores.unit_covariance @ contrast / (n - scores.n_parameters())
+            loadings = np.sqrt(weighted(np.full(n, scale), scores.weights))
+        else:
+            loadings = adjusted_loadings(scores, kind, used[0] if used else None, contrast)
+            loadings *= np.sqrt(small_sample_factor(scores, kind, used))
+        summers.append((used[0].matrix(loadings) if used else None, np.square(loadings)))
+
+    def statistics(part: slice) -> Floats:
+        estimates, residuals = fit.respond(
+            np.array(list(map(outcomes.draw, range(n_draws)[part]))).T
+        )
+        variances = [
+            squares @ np.square(residuals)
+            if matrix is None
+            else np.square(matrix @ residuals).sum(axis=0)
+            for matrix, squares in summers
+        ]
+        return np.transpose(
+            contrast @ estimates / np.sqrt(np.where(np.array(variances) > 0, variances, np.nan))
+        )
+
+    done: Any = map(statistics, row_blocks(n_draws, max(_BATCH_FLOATS // n, 1)))
+    return np.vstack(list(with_progress(done, n_draws, "Placebo") if verbose else done))

@@ -1,0 +1,1 @@
+"""GMM for a residual function that the user writes."""

@@ -1,0 +1,212 @@
+"""Difference GMM for a panel with a lagged outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdid._core.regressor import Regressor
+from skdid._data.design import Encoding
+from skdid._data.panel import require_constant_within, require_nested
+from skdid._data.sample import Sample
+from skdid._data.schema import Role
+from skdid._utils.messages import counted, warn
+from skdid._utils.params import check_flag, check_integer
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.exceptions import DroppedRowsWarning, IdentificationError, ParameterError
+from skdid.inference._covariances.scores import GroupScores, InfluenceScores
+from skdid.inference._fit import Fit
+from skdid.inference._testing.hypothesis import chi2_test
+from skdid.panel._arellano_bond import moments as gmm
+from skdid.panel._arellano_bond.model import DynamicModel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DynamicFit(Fit):
+    data: gmm.Differenced
+    steps: list[gmm.Solved]
+
+
+class ArellanoBond(Regressor):
+    """A panel regression on lags of the outcome, by difference GMM (Arellano and Bond, 1991).
+
+    The within estimator is biased here unless the panel is long. This one differences out the unit
+    effects, and instruments the lagged changes by earlier levels. The errors must be serially
+    uncorrelated, and the covariates strictly exogenous. The lags are taken from y: do not put them
+    in X.
+
+    Parameters
+    ----------
+    %(unit_and_time)s
+    lags : int, default=1
+        How many lags of y are regressors. They come first in `coef_`.
+    %(covariates)s
+    steps : {1, 2}, default=2
+        One step weights the moments as independent errors would call for; two, efficiently.
+    time_effects : bool, default=True
+        Whether each period has an effect.
+    max_lag : int, default=None
+        The deepest lag of y that is an instrument; the shallowest is 2. None means all.
+    collapse : bool, default=False
+        Whether each lag is one instrument, rather than one for each period.
+    cluster : column, default=None
+        Clusters of whole units. None means the units.
+    cov_type : str, default="auto"
+        "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is "CR0", which for
+        two steps includes Windmeijer's (2005) correction.
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    overid_test_ : HypothesisTest or None
+        Hansen's J, from the second step. None if the model is just identified, or if the clusters
+        are no more than the instruments.
+    serial_correlation_tests_ : dict of HypothesisTest
+        The z tests of order 1 and 2, where the panel is long enough. The first should reject, and
+        the second should not.
+    n_instruments_, n_differences_ : int
+        The numbers of independent instruments, and of differenced rows.
+
+    Notes
+    -----
+    Weights must be constant within a unit. `predict` has no y, so it runs the model forward through
+    each unit's given rows, from the unit's mean outcome. `score` is the R² with the observed lags.
+
+    Examples
+    --------
+    >>> from skdid import ArellanoBond
+    >>> from skdid.datasets import make_linear_panel
+    >>> data = make_linear_panel(1000, n_periods=7, persistence=0.5, random_state=0)
+    >>> model = ArellanoBond(unit="unit", time="time", covariates="x0").fit(data, data["y"])
+    >>> model.summary()["estimate"].round(2).to_dict()
+    {'y_lag1': 0.5, 'x0': 0.98}
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Columns = None,
+        time: Columns = None,
+        lags: int = 1,
+        covariates: Columns = None,
+        steps: int = 2,
+        time_effects: bool = True,
+        max_lag: int | None = None,
+        collapse: bool = False,
+        cluster: Columns = None,
+        cov_type: str = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.lags = lags
+        self.covariates = covariates
+        self.steps = steps
+        self.time_effects = time_effects
+        self.max_lag = max_lag
+        self.collapse = collapse
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return ("CR0", "CR1")
+
+    def _default_cov_type(self, clustered: bool) -> str:
+        return "CR0"
+
+    def _covariance_remark(self) -> str:
+        corrected = self.steps == 2 and self.cov_type_ in self._cov_types()
+        return "Includes Windmeijer's correction." if corrected else ""
+
+    def _roles(self) -> dict[str, Role]:
+        check_integer("lags", self.lags, 1)
+        if self.steps not in (1, 2):
+            raise ParameterError(f"steps must be 1 or 2; got {self.steps!r}.")
+        if self.max_lag is not None:
+            check_integer("max_lag", self.max_lag, 2)
+        check_flag("time_effects", self.time_effects)
+        check_flag("collapse", self.collapse)
+        return {
+            "unit": Role("id", self.unit, required=True),
+            "time": Role("time", self.time, required=True),
+            "cluster": Role("id", self._clusters_or(self.unit), required=True),
+            "covariates": Role("terms", self.covariates),
+        }
+
+    def _prepare(self, sample: Sample) -> Sample:
+        unit = sample.factor("unit")
+        require_nested(unit, sample.factors("cluster"))
+        for weights in sample.columns("sample_weight"):
+            require_constant_within(unit, weights)
+        short = unit.sums(1.0 * (gmm.lag_rows(sample, self.lags + 1)[-1] >= 0)) == 0
+        needed = f"{self.lags + 2} successive periods of {sample.name('time')!r}"
+        if short.all():
+            raise IdentificationError(f"No {unit.name!r} is seen in {needed}. Use fewer lags.")
+        if short.any():
+            warn(
+                f"Dropped {counted(int(short.sum()), 'unit')} not seen in {needed}.",
+                DroppedRowsWarning,
+            )
+        sample = sample.drop(short[unit.codes])
+        return sample.assign("blocks", sample.factor("unit"))
+
+    def _estimate(self, sample: Sample) -> DynamicFit:
+        data = gmm.Differenced.of(sample, self.lags, self.time_effects, self.max_lag, self.collapse)
+        steps, cluster = [gmm.one_step(data)], sample.factor("cluster")
+        gmm.warn_of_many_instruments(steps[0].n_moments, cluster)
+        if self.steps == 2:
+            steps.append(gmm.two_step(data, steps[0]))
+        encoding, k = Encoding.learn(sample.columns("covariates")), data.kept.size
+        lagged = tuple(f"y_lag{lag + 1}" for lag in range(self.lags))
+        names = lagged + encoding.names
+        params = np.full(len(names), np.nan)
+        params[data.kept] = steps[-1].found.coef[:k]
+        influence = InfluenceScores(
+            values=steps[-1].influence[:, :k], n_fitted=data.regressors.shape[1]
+        )
+
+        def leverage(contrasts: Floats) -> Floats:
+            loadings = data.instruments @ (steps[0].response[:k].T @ contrasts)
+            return data.clusters.sums(np.square(loadings))
+
+        return DynamicFit(
+            sample=sample,
+            names=names,
+            n_coef=len(names),
+            params=params,
+            contexts=("",) * self.lags + tuple(encoding.bases()),
+            scores=GroupScores(influence, cluster, data.y.size, group_leverage=leverage),
+            outcome_terms=lagged,
+            data=data,
+            steps=steps,
+        )
+
+    def _keep(self, fit: DynamicFit) -> None:
+        data, first, last = fit.data, fit.steps[0], fit.steps[-1]
+        self.n_instruments_, self.n_differences_ = first.n_moments, data.y.size
+        tests = {order: gmm.serial_correlation(data, last, order) for order in (1, 2)}
+        self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
+        self.overid_test_, df = None, first.n_moments - data.regressors.shape[1]
+        if df and first.n_moments < data.clusters.size:
+            efficient = last if self.steps == 2 else gmm.two_step(data, first)
+            self.overid_test_ = chi2_test("Hansen J", efficient.found.criterion, df)
+        self._model = DynamicModel.of(fit.sample, data, last.found.coef, fit.params, self.lags)
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        return ("unit", "time", "covariates")
+
+    def _predict(self, sample: Sample) -> Floats:
+        return self._model.predict(sample)

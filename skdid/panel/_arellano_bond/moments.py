@@ -1,0 +1,242 @@
+"""The differenced equation of a dynamic panel, its instruments, and GMM on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from skdid._core.gmm import Weighted, minimise, whitener_of
+from skdid._core.linear import warn_of_omitted
+from skdid._data.columns import Factor
+from skdid._data.design import Encoding
+from skdid._data.panel import period_numbers, previous_rows
+from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups, dense, encode
+from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out, regress
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import check_memory, counted, warn
+from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import IdentificationError, InferenceWarning, TooLargeError
+from skdid.inference._testing.hypothesis import HypothesisTest
+
+MAX_INSTRUMENTS = 3000
+_FEWER = "Limit them with max_lag, or set collapse=True."
+
+
+def lag_rows(sample: Sample, depth: int) -> list[Ints]:
+    """Return each row's position 0, 1, ..., depth periods earlier; -1 if a gap intervenes."""
+    previous = np.append(previous_rows(sample), -1)
+    chain: list[Ints] = [np.arange(sample.n_rows)]
+    for _ in range(depth):
+        chain.append(previous[chain[-1]])
+    return chain
+
+
+@dataclass(frozen=True, eq=False)
+class Differenced:
+    """One row for each usable difference, scaled by the root of its weight.
+
+    The regressors are the lags, the kept covariates, and any period effects.
+    """
+
+    y: Floats
+    regressors: Any
+    instruments: Any
+    clusters: Groups
+    #: The same unit's difference one period earlier, or -1.
+    previous: Ints
+    #: Which lags and covariates are among the regressors, and the periods of the effects.
+    kept: Ints
+    periods: Ints
+
+    @classmethod
+    def of(
+        cls, sample: Sample, lags: int, time_effects: bool, max_lag: int | None, collapse: bool
+    ) -> Differenced:
+        chain = lag_rows(sample, lags + 1)
+        rows = np.flatnonzero(chain[-1] >= 0)
+        chain = [earlier[rows] for earlier in chain]
+        y, periods = sample.y, period_numbers(sample).astype(np.intp)
+        encoding = Encoding.learn(sample.columns("covariates"))
+        covariates = [x[rows] - x[chain[1]] for x in encoding.expand(sample.columns("covariates"))]
+        outcome, *lagged = (y[chain[j]] - y[chain[j + 1]] for j in range(lags + 1))
+        codes, distinct = encode(periods[rows])
+        effects = [Groups(codes, distinct.size)] if time_effects else []
+
+        k, net = len(covariates), partial_out([*covariates, *lagged, outcome], Absorber(effects))
+        solution = regress(net.triangle, net.floors, np.arange(k + lags), k + lags)
+        if (solution.omitted >= k).any():
+            raise IdentificationError(
+                "The lagged changes of y are constant, or collinear with the covariates."
+            )
+        absorbed = sample.assign(
+            "absorb", *sample.factors("unit"), *sample.factors("time") * time_effects
+        )
+        warn_of_omitted(
+            [encoding.names[j] for j in solution.omitted], net.vanishes(solution.omitted), absorbed
+        )
+        used = solution.kept[:-lags]
+        exogenous = [
+            sparse.csr_array(np.reshape([covariates[j] for j in used], (used.size, rows.size)).T)
+        ]
+        exogenous += [effect.matrix(None).T for effect in effects]
+        levels = _lagged_levels(
+            sample.factor("unit"), periods, y, rows, max_lag, collapse, time_effects
+        )
+
+        root = sparse.diags_array(
+            np.ones(rows.size) if sample.weights is None else np.sqrt(sample.weights[rows])
+        )
+        position = np.full(sample.n_rows, -1)
+        position[rows] = np.arange(rows.size)
+        cluster = sample.factor("cluster")
+        return cls(
+            root @ outcome,
+            root
+            @ sparse.hstack([sparse.csr_array(np.transpose(lagged)), *exogenous], format="csr"),
+            root @ sparse.hstack([levels, *exogenous], format="csr"),
+            Groups(cluster.codes[rows], cluster.size),
+            position[chain[1]],
+            np.concatenate([np.arange(lags), lags + used]),
+            distinct if time_effects else distinct[:0],
+        )
+
+    @cached_property
+    def slopes(self) -> Floats:
+        return dense(self.instruments.T @ self.regressors)
+
+    def moments(self, values: Floats) -> Floats:
+        """Return Z'v for each cluster."""
+        return dense(self.clusters.matrix(values) @ self.instruments)
+
+    def residuals(self, coef: Floats) -> Floats:
+        return self.y - self.regressors @ coef
+
+    def first_whitener(self) -> Floats:
+        """Weight the moments efficiently for independent errors, whose differences are MA(1)."""
+        z, later = self.instruments, np.flatnonzero(self.previous >= 0)
+        neighbours = dense(z[later].T @ z[self.previous[later]])
+        return whitener_of(2 * dense(z.T @ z) - neighbours - neighbours.T, allow_singular=True)
+
+    def minimise(self, whitener: Floats) -> Weighted:
+        slopes = whitener @ self.slopes
+        floors = RANK_TOLERANCE**2 * np.linalg.norm(slopes, axis=0)
+        if independent_columns(slopes, floors)[0].size < slopes.shape[1]:
+            raise IdentificationError(
+                f"{len(whitener):,} independent moments from "
+                f"{counted(self.clusters.size, 'cluster')} do not identify {slopes.shape[1]:,} "
+                "parameters. Add units or periods, or use fewer lags, covariates or time effects."
+            )
+        return minimise(self.slopes, self.instruments.T @ self.y, whitener)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A GMM estimate, with each cluster's influence on it."""
+
+    found: Weighted
+    influence: Floats
+    n_moments: int
+
+    @property
+    def response(self) -> Floats:
+        """The estimate's derivative in the moments."""
+        return self.found.response @ self.found.combinations.T
+
+
+def one_step(data: Differenced) -> Solved:
+    n_instruments = data.instruments.shape[1]
+    check_memory(
+        3.0 * data.clusters.size * n_instruments,
+        f"The moments of {n_instruments:,} instruments",
+        _FEWER,
+    )
+    whitener = data.first_whitener()
+    found = data.minimise(whitener)
+    moments = data.moments(data.residuals(found.coef))
+    return Solved(found, moments @ found.combinations @ found.response.T, len(whitener))
+
+
+def two_step(data: Differenced, first: Solved) -> Solved:
+    """Reweight by the first step's moments, and carry that step's error into the influence.
+
+    The sandwich of this influence is Windmeijer's (2005) corrected variance.
+    """
+    moments = data.moments(data.residuals(first.found.coef))
+    whitener = whitener_of(moments.T @ moments, allow_singular=True)
+    found = data.minimise(whitener)
+    response = found.response @ found.combinations.T
+    weighted = whitener.T @ (whitener @ (data.instruments.T @ data.residuals(found.coef)))
+    # The derivative of the moments' covariance in each parameter, times `weighted`.
+    by_row = (moments @ weighted)[data.clusters.codes]
+    change = dense(data.instruments.T @ (sparse.diags_array(by_row) @ data.regressors))
+    change += moments.T @ dense(data.clusters.matrix(data.instruments @ weighted) @ data.regressors)
+    influence = moments @ response.T + first.influence @ (response @ change).T
+    return Solved(found, influence, len(whitener))
+
+
+def serial_correlation(data: Differenced, solved: Solved, order: int) -> HypothesisTest | None:
+    """Test that differenced errors `order` periods apart are uncorrelated (Arellano and Bond)."""
+    earlier = np.arange(data.y.size)
+    for _ in range(order):
+        earlier = np.append(data.previous, -1)[earlier]
+    if (earlier < 0).all():
+        return None
+    errors = data.residuals(solved.found.coef)
+    lagged = np.append(errors, 0)[earlier]
+    products, slope = data.clusters.sums(errors * lagged), data.regressors.T @ lagged
+    variance = products @ products + np.square(solved.influence @ slope).sum()
+    variance -= 2 * slope @ solved.response @ (data.moments(errors).T @ products)
+    z = float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
+    return HypothesisTest(
+        f"Arellano-Bond AR({order}) z", z, 1, None, float(2 * special.ndtr(-abs(z)))
+    )
+
+
+def warn_of_many_instruments(n_instruments: int, cluster: Factor) -> None:
+    if n_instruments >= cluster.size:
+        warn(
+            f"{n_instruments:,} instruments for {cluster.size:,} clusters of {cluster.name!r} bias "
+            f"the estimate and leave no J test. {_FEWER}",
+            InferenceWarning,
+        )
+
+
+def _lagged_levels(
+    unit: Groups,
+    periods: Ints,
+    y: Floats,
+    rows: Ints,
+    max_lag: int | None,
+    collapse: bool,
+    time_effects: bool,
+) -> Any:
+    """Return y at lags from 2: a column for each lag and, unless collapsed, each period."""
+    span, now = periods.max() + 1, periods[rows]
+    deepest = min(max_lag or span, span - 1)
+    check_memory(
+        unit.size * span + 4.0 * rows.size * deepest,
+        "The lagged instruments",
+        "Limit them with max_lag.",
+    )
+    grid = np.full((unit.size, span), np.nan)
+    grid[unit.codes, periods] = y
+    entries = []
+    for lag in range(2, deepest + 1):
+        values = np.where(now >= lag, grid[unit.codes[rows], now - lag], np.nan)
+        seen = np.flatnonzero(~np.isnan(values))
+        if time_effects:  # A period's effect spans the level of a lag that all its rows have.
+            whole = np.bincount(now, np.isnan(values)) == 0
+            values = values - y.mean() * whole[now]
+        entries.append((values[seen], seen, lag * span + now[seen] * (not collapse)))
+    values, at, keys = map(np.concatenate, zip(*entries, strict=True))
+    columns, distinct = encode(keys)
+    if distinct.size > MAX_INSTRUMENTS:
+        raise TooLargeError(
+            f"{distinct.size:,} instruments exceed the limit of {MAX_INSTRUMENTS:,}. {_FEWER}"
+        )
+    return sparse.csr_array((values, (at, columns)), shape=(rows.size, distinct.size))

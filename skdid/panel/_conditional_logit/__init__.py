@@ -1,0 +1,1 @@
+"""The conditional logit and its exact likelihood."""

@@ -1,0 +1,98 @@
+"""Moments of the sum of x over independent rows that turn positive, given how many do.
+
+Row i is positive with probability p[i] = 1 - q[i]. Arrays have the axes (column, row, group).
+The groups may repeat, once for each of several points. Weights have the axes (point, group).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._linalg.tall import cross
+from skdid._utils.typing import Floats, Ints
+
+#: Terms below exp(-_NEGLIGIBLE) are lost in rounding.
+_NEGLIGIBLE = 42
+
+
+class Moments(NamedTuple):
+    #: For each group, the log probability of its count, and the sum's mean.
+    log_total: Floats
+    mean: Floats
+    #: For each point, the groups' weighted total of second moments, up to symmetry.
+    second: Floats
+
+
+def of_one(index: Floats, x: Floats, weights: Floats) -> Moments:
+    """With a single positive, its row follows the softmax of the index."""
+    top = index.max(axis=0)
+    odds = np.exp(index - top)
+    total = odds.sum(axis=0)
+    expected = x * (odds / total)
+    return Moments(top + np.log(total), expected.sum(axis=1), _products(x, expected, weights))
+
+
+def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
+    """Pass backwards and forwards over the rows, at a cost of rows times count.
+
+    `after[i, j]` is the chance that rows i onwards complete j positives to the count. `before`
+    holds the chance of j positives so far, and then that chance times the expected sum of x.
+    """
+    (k, n_rows, n_groups), width = x.shape, counts.max()
+    after = np.zeros((n_rows + 1, width + 1, n_groups))
+    after[-1, counts, np.arange(n_groups)] = 1
+    for i in reversed(range(n_rows)):
+        np.multiply(after[i + 1], q[i], out=after[i])
+        after[i, :-1] += after[i + 1, 1:] * p[i]
+    before, joint = np.zeros((k + 1, width, n_groups)), np.empty((k + 1, n_rows, n_groups))
+    before[0, 0] = 1
+    for i in range(n_rows):
+        reached = min(i + 1, width)
+        np.einsum("kjg,jg->kg", before[:, :reached], after[i + 1, 1 : reached + 1], out=joint[:, i])
+        moved = before[:, : min(reached, width - 1)] * p[i]
+        moved[1:] += moved[0] * x[:, i, None]
+        before[:, :reached] *= q[i]
+        before[:, 1 : reached + 1] += moved
+    joint *= p / after[0, 0]
+    own = joint[0] * x
+    return Moments(np.log(after[0, 0]), own.sum(axis=1), _products(x, own + 2 * joint[1:], weights))
+
+
+def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
+    """Invert the count's generating function at roots of unity, at a cost linear in the rows.
+
+    The expected count must be within a standard deviation s of the given one. Counts a whole period
+    away are aliased with it, so the period is one at which Bernstein's inequality makes them
+    negligible. At the angle t the function is at most exp(-s² (1 - cos t)), so that about thirty
+    roots reach machine precision for a group of any size.
+    """
+    variance = (p * q).sum(axis=0)
+    reach = _NEGLIGIBLE / 3 + np.sqrt(_NEGLIGIBLE**2 / 9 + 2 * _NEGLIGIBLE * variance)
+    period = 2 * np.ceil((reach + np.sqrt(variance)) / 2) + 1  # Odd, so that no factor is zero.
+    widest = np.arccos(1 - _NEGLIGIBLE / np.maximum(variance, _NEGLIGIBLE / 2))
+    steps = np.arange(int((widest * period / (2 * np.pi)).max()) + 1)
+    angles = 2 * np.pi * steps / period[:, None]
+    copies = np.where(steps == 0, 1, 2) * (angles < np.pi)  # Each root stands for its conjugate.
+
+    shares = np.exp(1j * angles)[..., None] * p.T[:, None]  # By group, root and row.
+    factors = shares + q.T[:, None]
+    shares /= factors
+    terms = factors.prod(axis=-1) * np.exp(-1j * angles * counts[:, None]) * copies
+    total = terms.real.sum(axis=1)
+    terms /= total[:, None]
+    sums = shares @ np.ascontiguousarray(x.T, dtype=complex)
+    own = (terms[:, None] @ (shares * (1 - shares)))[:, 0].real.T
+    by_point = len(weights), weights.shape[1] * steps.size, len(x)
+    scaled = (sums * (terms * weights.reshape(-1, 1))[..., None]).reshape(by_point)
+    second = sums.reshape(by_point).swapaxes(1, 2) @ scaled
+    mean = (terms[:, None] @ sums)[:, 0].real.T
+    return Moments(np.log(total / period), mean, second.real + _products(x, x * own, weights))
+
+
+def _products(first: Floats, second: Floats, weights: Floats) -> Floats:
+    """Sum products of columns over the rows and the weighted groups, for each point."""
+    (k, n_rows, _), second = first.shape, second * weights.ravel()
+    if len(weights) == 1:
+        return cross(*(x.reshape(k, n_rows * weights.size).T for x in (first, second)))[None]
+    left, right = (x.reshape(k, n_rows, *weights.shape) for x in (first, second))
+    return (left.transpose(1, 2, 0, 3) @ right.transpose(1, 2, 3, 0)).sum(axis=0)

@@ -1,0 +1,245 @@
+"""The conditional logit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skdid._core.base import Estimator
+from skdid._data.panel import require_nested
+from skdid._data.sample import Sample
+from skdid._data.schema import Role
+from skdid._utils.messages import counted, warn
+from skdid._utils.params import check_integer, check_number
+from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid.exceptions import DroppedRowsWarning
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.panel._conditional_logit.fit import LogitFit, fit_logit, group_weights, uninformative
+from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood
+
+
+class ConditionalLogit(ClassifierMixin, Estimator):
+    """A logit with an effect for each group, which conditioning removes (Chamberlain, 1980).
+
+    The likelihood is exact, for groups of any size with any number of positives. So this serves
+    fixed-effects panels, matched case-control studies and choice sets. Groups whose outcome never
+    varies carry no information, and are left out.
+
+    Parameters
+    ----------
+    group : column, default=None
+        The unit, matched set or choice set. Weights must be constant within it.
+    %(covariates)s
+    alpha : float, default=0.0
+        An L2 penalty: ``alpha / 2`` times the squared coefficients is taken off the log-likelihood.
+        It shrinks the estimates. Their standard errors then measure noise only, so that intervals
+        are centred on the shrunken values and do not cover the true ones at their nominal rate.
+    max_iter : int, default=100
+        The most Newton steps.
+    %(cluster)s
+    cov_type : str, default="auto"
+        "iid" is the inverse information; with weights or a penalty, the sandwich that the model
+        implies. "HC0" and "HC1" are robust to dependence within a group. Also "CR0", "CR1",
+        "jackknife", "jackknife_df", "bootstrap" and "none". "auto" is "CR1" with `cluster`, else
+        "iid".
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    classes_ : ndarray of shape (2,)
+        The two labels, sorted. The second is the positive one.
+    log_likelihood_ : float
+        The conditional log-likelihood, without the penalty, and with weights of mean one.
+    lr_test_ : HypothesisTest or None
+        The likelihood-ratio test that all coefficients are zero. It assumes independent groups.
+        None with weights or a penalty, under which it is not chi-squared.
+    n_groups_, n_groups_dropped_ : int
+        The groups that were used, and those left out because their outcome never varies.
+    n_iter_ : int
+        The number of Newton steps.
+
+    Examples
+    --------
+    >>> from skdid import ConditionalLogit
+    >>> from skdid.datasets import make_binary_panel
+    >>> data = make_binary_panel(2000, n_periods=4, coef=[0.5, -1.0], random_state=0)
+    >>> data = data[data.groupby("unit")["y"].transform("nunique") == 2]
+    >>> model = ConditionalLogit(group="unit", covariates=["x0", "x1"]).fit(data, data["y"])
+    >>> model.coef_.round(2)
+    array([ 0.53, -0.96])
+    """
+
+    def __init__(
+        self,
+        *,
+        group: Columns = None,
+        covariates: Columns = None,
+        alpha: float = 0.0,
+        max_iter: int = 100,
+        cluster: Columns = None,
+        cov_type: str = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.group = group
+        self.covariates = covariates
+        self.alpha = alpha
+        self.max_iter = max_iter
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def decision_function(self, X: Data) -> Floats:
+        """Return x'b, whose differences within a group are log odds ratios.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            A frame needs only the covariates.
+
+        Returns
+        -------
+        index : ndarray of shape (n_samples,)
+            NaN for a row with a missing value.
+        """
+        check_is_fitted(self)
+        return self._by_row(X, ["covariates"], self._index)
+
+    def predict_proba(self, X: Data) -> Floats:
+        """Return the chance that each row is the positive one, if its group has exactly one.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            Whole groups: a row's probability depends on the others of its group.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, 2)
+            A column for each class. The second sums to one in each group.
+        """
+        check_is_fitted(self)
+
+        def softmax(sample: Sample) -> Floats:
+            odds, group = np.exp(self._gap_to_best(sample)), sample.factor("group")
+            return odds / group.sums(odds)[group.codes]
+
+        positive = self._by_row(X, ["group", "covariates"], softmax)
+        return np.column_stack([1 - positive, positive])
+
+    def predict(self, X: Data) -> Any:
+        """Give the positive label to the likeliest row of each group, and to any that tie with it.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            Whole groups.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+            A row with a missing value cannot be chosen; a warning counts such rows.
+        """
+        check_is_fitted(self)
+        gaps = self._by_row(X, ["group", "covariates"], self._gap_to_best)
+        if n_missing := int(np.isnan(gaps).sum()):
+            warn(
+                f"{counted(n_missing, 'row')} with missing values got the negative label.",
+                DroppedRowsWarning,
+            )
+        return self.classes_[(gaps == 0).astype(int)]
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """Return the mean conditional log-likelihood of the groups whose outcome varies.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_samples, n_columns)
+            Whole groups, which need not have been seen in `fit`.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        score : float
+            Higher is better.
+        """
+        check_is_fitted(self)
+        self._require_y(y)
+        sample = self._read_new(X, ["group", "covariates"], y, sample_weight)
+        sample = sample.drop(uninformative(sample))
+        weights, group = group_weights(sample), sample.factor("group")
+        likelihood = ConditionalLikelihood([self._index(sample)], np.ones((1, 1)), sample.y, group)
+        return float(likelihood.evaluate(np.ones(1), weights).values @ weights / weights.sum())
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the exponentials of the coefficients and of their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            The columns `odds_ratio`, `ci_low`, `ci_high` and `p_value`.
+        """
+        table = self.summary(alpha).rename(columns={"estimate": "odds_ratio"})
+        with np.errstate(over="ignore"):
+            return np.exp(table[["odds_ratio", "ci_low", "ci_high"]]).join(table["p_value"])
+
+    def _index(self, sample: Sample) -> Floats:
+        return self._encoding.combine(sample.columns("covariates"), self.coef_, sample.n_rows)
+
+    def _gap_to_best(self, sample: Sample) -> Floats:
+        index, group = self._index(sample), sample.factor("group")
+        best = np.full(group.size, -np.inf)
+        np.maximum.at(best, group.codes, index)
+        return index - best[group.codes]
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return ("iid", *SANDWICHES)
+
+    def _default_cov_type(self, clustered: bool) -> str:
+        return "CR1" if clustered else "iid"
+
+    def _roles(self) -> dict[str, Role]:
+        check_number("alpha", self.alpha, 0, ends="[)")
+        check_integer("max_iter", self.max_iter, 1)
+        return {
+            "group": Role("id", self.group, required=True),
+            "covariates": Role("terms", self.covariates),
+        }
+
+    def _prepare(self, sample: Sample) -> Sample:
+        require_nested(sample.factor("group"), sample.factors("cluster"))
+        return sample.assign("blocks", sample.factor("group"))
+
+    def _estimate(self, sample: Sample) -> LogitFit:
+        return fit_logit(sample, self.alpha, self.max_iter)
+
+    def _keep(self, fit: LogitFit) -> None:
+        self._encoding = fit.encoding
+        self.classes_ = np.array(self._schema.classes)

@@ -1,0 +1,178 @@
+"""Estimating the conditional logit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from skdid._core.linear import Equation, meanings
+from skdid._data.design import Encoding
+from skdid._data.panel import require_constant_within
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.least_squares import Solution
+from skdid._linalg.newton import Local, Maximum, maximise, maximise_nearby
+from skdid._linalg.tall import cross, dot, times
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Bools, Floats, Ints
+from skdid.exceptions import DroppedRowsWarning, IdentificationError
+from skdid.inference._covariances.scores import GroupScores, InfluenceScores
+from skdid.inference._fit import BatchRefit, Fit
+from skdid.inference._testing.hypothesis import chi2_test
+from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood, Terms
+
+#: A lower `max_iter` could stop a refit that a batch would finish, so it gets plain refits.
+_AMPLE_STEPS = 25
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LogitFit(Fit):
+    encoding: Encoding
+    #: The likelihood, whose maximum is at `point`; None if only plain refits will do.
+    likelihood: ConditionalLikelihood | None
+    point: Floats
+    #: Turns a point into coefficients.
+    root: Floats
+
+    def batch_refit(self, cluster: Groups) -> BatchRefit | None:
+        likelihood, start, root = self.likelihood, self.point, self.root
+        if likelihood is None or not start.size:
+            return None
+        codes = self.sample.factor("group").pick(cluster.codes)
+        shares = group_weights(self.sample) / self.sample.n_rows
+
+        def refit(counts: Floats) -> Floats:
+            weights = counts[:, codes] * shares
+
+            def derivatives(points: Floats, which: Ints) -> tuple[Floats, Floats]:
+                terms = likelihood.evaluate_each(points, weights[which])
+                return (weights[which, None] @ terms.scores)[:, 0], terms.information
+
+            return maximise_nearby(derivatives, start, len(counts)) @ root.T
+
+        return refit
+
+
+def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
+    """Maximise the conditional likelihood on the groups whose outcome varies."""
+    sample = given.drop(uninformative(given))
+    group, weights = sample.factor("group"), group_weights(sample)
+    if n_dropped := given.factor("group").size - group.size:
+        warn(
+            f"Left out {counted(n_dropped, 'group')} of {group.name!r} "
+            f"({counted(given.n_rows - sample.n_rows, 'row')}) whose outcome never varies.",
+            DroppedRowsWarning,
+        )
+    encoding, solution, spread = _within_rank(sample)
+    columns, kept = encoding.expand(sample.columns("covariates")), solution.kept
+    root = solution.inverse_root * np.sqrt(sample.n_rows)  # The search is in this basis.
+    if alpha:  # Else the penalty on nearly collinear columns would be a difference of huge terms.
+        axes, lengths, _ = np.linalg.svd(root)
+        root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / sample.n_rows)
+    likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
+    found, null, terms = _climb(likelihood, weights, alpha * root.T @ root, max_iter)
+    if not alpha:
+        _refuse_separation(null, terms, spread[:, None] * root, [encoding.names[j] for j in kept])
+    params = np.full(len(columns), np.nan)
+    params[kept] = root @ found.point
+
+    response, meat = root @ np.linalg.inv(found.local.information), terms.information
+    if sample.weights is not None:
+        meat = likelihood.evaluate(found.point, weights**2).information
+    influence = InfluenceScores(
+        values=times(terms.scores * weights[:, None], response.T),
+        model=response @ meat @ response.T,
+        n_fitted=kept.size,
+    )
+    lr_test = None
+    if kept.size and not (alpha or np.ptp(weights)):
+        lr_test = chi2_test("Likelihood ratio", 2 * (terms.values - null.values).sum(), kept.size)
+    return LogitFit(
+        sample=sample,
+        names=encoding.names,
+        n_coef=params.size,
+        params=params,
+        contexts=tuple(map(str.__add__, encoding.bases(), meanings(encoding.names, solution))),
+        scores=GroupScores(
+            influence,
+            group,
+            sample.n_rows,
+            True,
+            lambda c: weighted(likelihood.squares(response.T @ c), weights**2),
+        ),
+        failure="" if found.converged else f"Raise max_iter above {max_iter}.",
+        encoding=encoding,
+        likelihood=None if alpha or solution.borderline or max_iter < _AMPLE_STEPS else likelihood,
+        point=found.point,
+        root=root,
+        attributes={
+            "log_likelihood_": float(terms.values @ weights),
+            "lr_test_": lr_test,
+            "n_groups_": group.size,
+            "n_groups_dropped_": n_dropped,
+            "n_iter_": found.n_iter,
+        },
+    )
+
+
+def _within_rank(sample: Sample) -> tuple[Encoding, Solution, Floats]:
+    """Find the covariates that vary within the groups, and how much each does."""
+    equation = Equation.of(sample.assign("absorb", sample.factor("group")).assign("sample_weight"))
+    solution = equation.regress(equation.exogenous)
+    equation.warn_of_omitted(solution.omitted)
+    spread = np.linalg.norm(equation.partialled.triangle[:, solution.kept], axis=0)
+    return equation.encoding, solution, spread
+
+
+def _climb(
+    likelihood: ConditionalLikelihood, weights: Floats, penalty: Floats, max_iter: int
+) -> tuple[Maximum, Terms, Terms]:
+    """Return the maximum, and the likelihood's terms at zero and there."""
+    seen: list[Terms] = []
+
+    def evaluate(point: Floats) -> Local:
+        seen[1:] = [terms := likelihood.evaluate(point, weights)]
+        value = dot(terms.values, weights) - point @ penalty @ point / 2
+        return Local(
+            value, cross(terms.scores, weights) - penalty @ point, terms.information + penalty
+        )
+
+    return maximise(evaluate, len(penalty), max_iter), seen[0], seen[-1]
+
+
+def uninformative(sample: Sample) -> Bools:
+    group = sample.factor("group")
+    positives = np.bincount(group.codes, sample.y, group.size)
+    constant = (positives == 0) | (positives == group.counts)
+    if constant.all():
+        raise IdentificationError(
+            f"No group of {group.name!r} has both classes among its rows, so there is nothing to "
+            "compare. Keep groups whole, as GroupKFold does."
+        )
+    return constant[group.codes]
+
+
+def group_weights(sample: Sample) -> Floats:
+    group = sample.factor("group")
+    if sample.weights is None:
+        return np.ones(group.size)
+    mend = "The conditional likelihood weights whole groups: give all rows of one the same weight."
+    require_constant_within(group, sample.columns("sample_weight")[0], mend)
+    return (weights := group.pick(sample.weights)) / weights.mean()
+
+
+def _refuse_separation(null: Terms, final: Terms, to_columns: Floats, names: list[str]) -> None:
+    """Refuse a maximum at infinity: a direction in which the information has all but vanished."""
+    if not names:
+        return
+    values, directions = linalg.eigh(final.information, null.information)
+    if (flat := values < 1e-9).any():
+        involved = np.abs(to_columns @ directions[:, flat])
+        culprits = np.array(names)[(involved > 1e-3 * involved.max(axis=0)).any(axis=1)]
+        raise IdentificationError(
+            f"Perfect separation: {listing(culprits)} predicts the outcome exactly within some "
+            "groups and contradicts it in none, so the estimate is infinite. Remove or merge such "
+            "terms, or set alpha above 0."
+        )

@@ -1,0 +1,68 @@
+"""The examples run, and the docstrings match the code."""
+
+import dataclasses
+import inspect
+import re
+import runpy
+
+import pytest
+from numpydoc.docscrape import NumpyDocString
+
+import skdid
+from tests.cases import SPECIFICATIONS, make_case
+from tests.samples import ROOT
+
+MODULES = [skdid, skdid.datasets, skdid.model_selection, skdid.reporting]
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
+CLASSES = [item for item in PUBLIC if inspect.isclass(item) and not dataclasses.is_dataclass(item)]
+METHODS = [
+    getattr(kind, name)
+    for kind in CLASSES
+    for name in dir(kind)
+    if name.startswith(
+        ("fit", "predict", "score", "summary", "conf_", "lin", "wald", "from_", "odds")
+    )
+]
+DOCUMENTED = list(dict.fromkeys([*filter(inspect.isfunction, PUBLIC), *CLASSES, *METHODS]))
+
+
+def documented(item, section):
+    entries = NumpyDocString(inspect.getdoc(item))[section]
+    return [name for entry in entries for name in entry.name.split(", ")]
+
+
+@pytest.mark.parametrize("item", DOCUMENTED, ids=lambda item: item.__qualname__)
+def test_docstrings_list_the_parameters(item):
+    assert documented(item, "Parameters") == [
+        p for p in inspect.signature(item).parameters if p != "self"
+    ]
+
+
+@pytest.mark.parametrize("name", SPECIFICATIONS)
+def test_docstrings_list_the_fitted_attributes(name):
+    model, X, y = make_case(name)
+    fitted = {key for key in vars(model.fit(X, y)) if key.endswith("_")}
+    assert fitted <= set(documented(type(model), "Attributes"))
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_run(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search(r"\d\.\d", printed)
+    assert all((tmp_path / name).exists() for name in re.findall(r"Saved (\S+)", printed))
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
+        exec(compile(block, str(page), "exec"), namespace)
+    links = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
