@@ -44,13 +44,17 @@ class _Scorer:
 
     def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
         fitted_estimator(estimator)._require_y(y)
-        return float(self._function(*unwrap(estimator, X), y, sample_weight))
+        return float(self._function(*unwrap(estimator, X, y), sample_weight))
 
     def __repr__(self) -> str:
         return self.__name__
 
     def __reduce__(self) -> str:
         return self.__name__
+
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn asks this of each scorer in a dict."""
+        return True
 
     def get_metadata_routing(self) -> Any:
         request = MetadataRequest(owner=self.__name__)

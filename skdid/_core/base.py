@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._core import docs
@@ -18,8 +18,9 @@ from skdid._core.table_plugin import TablePlugin
 from skdid._data.sample import Sample
 from skdid._data.schema import Role, Schema
 from skdid._data.table import Table, name_of
+from skdid._learning.refits import unfitted
 from skdid._utils.messages import taking_notes, warn
-from skdid._utils.params import as_generator, check_integer, check_jobs, check_option
+from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, ParameterError
 from skdid.inference._covariances.sandwich import UNCLUSTERED
@@ -227,7 +228,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         sample = derive(sample) if derive else self._derive(sample, fitting=True)
         sample = sample.complete(self.missing)
         schema.refuse_outcome_as_term(sample)
-        seed = int(as_generator(self.random_state).integers(2**31)) if seed is None else seed
+        seed = draw_seed(self.random_state) if seed is None else seed
         return replace(schema, calendar=sample.calendar, outcome=name_of(y)), self._prepare(
             replace(sample, seed=seed)
         )
@@ -278,7 +279,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
                 fit, self._analytic_cov_type(fit), self._estimate if screened else None
             ), None
         check_clusters(cov_type, fit.sample.factors("cluster"))
-        replicator = Replicator(fit, clone(self)._estimate, self.n_jobs, self.verbose)
+        replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
         if cov_type != "bootstrap":
             return infer_by_jackknife(replicator, cov_type), None
         found = replicator.run(Draws(replicator.n_blocks, self.n_bootstrap, fit.sample.seed))
@@ -289,7 +290,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         for stale in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, stale)
         self._schema, self._estimates, k = schema, estimates, fit.n_coef
-        self._seed = fit.sample.seed
+        self._seed, self._mean_y = fit.sample.seed, float(fit.sample.y.mean())
         self.coef_ = estimates.params[:k].copy()
         self.coef_names_ = np.array(estimates.names[:k], dtype=object)
         self.vcov_ = estimates.vcov[:k, :k].copy()

@@ -131,6 +131,19 @@ def as_floats(series: pd.Series, name: str) -> Floats | None:
     return values
 
 
+def with_plain_numbers(series: pd.Series, name: str) -> pd.Series:
+    """Give nullable, Arrow and object numbers the numpy type that every learner takes."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or (
+        isinstance(dtype, np.dtype) and dtype.kind != "O"
+    ):
+        return series
+    if dtype.kind in "biuf" and not series.hasnans:
+        return series.astype(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else float)
+    values = as_floats(series, name)
+    return series if values is None else pd.Series(values, series.index)
+
+
 def factorize(series: pd.Series, name: str) -> Factor:
     """Code the values present, in sorted order. Blank text counts as missing."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":

@@ -60,7 +60,10 @@ class SampleResampler:
         for factor in self.nested:
             groups = partition(copies * factor.size + factor.codes[rows])[0]
             fresh[factor] = Factor.of_groups(factor.name, groups, pd.RangeIndex(groups.size))
-        return self.sample.take(rows, fresh)
+        drawn = self.sample.take(rows, fresh)
+        if drawn.raw:  # A learner's own splitter must keep the copies together too.
+            drawn = drawn.assign("origin", Numeric("origin", self.blocks.groups.codes[rows]))
+        return drawn
 
 
 def take_rows(data: Data, rows: Ints) -> Data:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, Raw
+from skdid._data.parse import with_plain_numbers
+from skdid._data.table import Namesake
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, warn
 from skdid._utils.typing import Bools, Floats, Ints
@@ -102,13 +104,15 @@ class Sample:
         )
 
     def features(self, *roles: str) -> Any:
-        """Return columns for a learner, unchanged: in a frame, or in an array if X was one."""
+        """Return columns for a learner, not encoded: in a frame, or in an array if X was one."""
         columns = [column for role in roles for column in self.raw[role]]
+        values = [with_plain_numbers(c.series, c.name).reset_index(drop=True) for c in columns]
         if all(column.label is None for column in columns):
-            return np.column_stack([column.series.to_numpy() for column in columns])
+            return np.column_stack([series.to_numpy() for series in values])
         mixed = len({isinstance(column.label, str) for column in columns}) > 1
-        series = {c.name if mixed else c.label: c.series.reset_index(drop=True) for c in columns}
-        return pd.DataFrame(series, copy=True)
+        mixed |= any(isinstance(column.label, Namesake) for column in columns)
+        labels = [column.name if mixed else column.label for column in columns]
+        return pd.DataFrame(dict(zip(labels, values, strict=True)), copy=True)
 
     def take(self, rows: Ints, ready: Mapping[Any, Column] | None = None) -> Sample:
         """Select rows. A column that plays several roles stays one object.

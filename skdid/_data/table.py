@@ -26,6 +26,16 @@ PIPELINE_MEND = (
 )
 
 
+@dataclass(frozen=True)
+class Namesake:
+    """The label of a second column of some name: the transformed copy of one that has a role."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Labelled columns, each converted to a pandas Series only when it is asked for."""
@@ -79,6 +89,12 @@ class Table:
     def name(self, label: Hashable) -> str:
         """Return the column's name in tables and messages."""
         return str(label) if self.named else f"x{label}"
+
+    def frame(self, labels: Sequence[Hashable], role: str) -> pd.DataFrame:
+        """Copy some columns into a pandas frame, with their types and the index of X."""
+        columns = {label: self.column(label, role).array for label in labels}
+        index = pd.RangeIndex(self.n_rows) if self.index is None else self.index
+        return pd.DataFrame(columns, index, copy=True)
 
     def take(self, rows: Ints) -> Table:
         return replace(self, n_rows=len(rows), fetch=lambda j: self.fetch(j).iloc[rows], index=None)
@@ -211,3 +227,10 @@ def _from_arrow(array: Any) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
+
+
+def own_copy(data: Data) -> Data:
+    """Copy a container that code could change in place. Arrow's cannot be changed."""
+    if library(data) == "polars":
+        return data.clone()
+    return data.copy() if hasattr(data, "copy") else data

@@ -1,4 +1,4 @@
-"""Fitting the user's scikit-learn models: seeds, weights, and the right kind of prediction."""
+"""Fitting a user's learner, and asking it for the expected target."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,32 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
-from sklearn import config_context
-from sklearn.base import clone, is_classifier
-from sklearn.calibration import CalibratedClassifierCV
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import (
-    StackingClassifier,
-    StackingRegressor,
-    VotingClassifier,
-    VotingRegressor,
-)
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.base import is_classifier
+from sklearn.dummy import DummyClassifier
 
-from skdid._learning.wrappers import is_search
-from skdid._utils.messages import listing
+from skdid._data.parse import read_binary
+from skdid._data.sample import Sample
+from skdid._learning.builtin import is_builtin
+from skdid._learning.parts import is_estimator, is_frozen, parts, seeded, uses_groups
+from skdid._learning.routing import fit_routed
+from skdid._utils.messages import counted, listing
 from skdid._utils.typing import Data, Floats, Ints
-from skdid.exceptions import InputError, ParameterError, SkdidError
+from skdid.exceptions import IdentificationError, InputError, ParameterError, SkdidError
 
-_ENSEMBLES = (StackingClassifier, StackingRegressor, VotingClassifier, VotingRegressor)
+#: A classifier that fails with fewer rows of a class than this probably fails for that reason.
+_RARE = 10
 
 
 def check_learner(name: str, model: Any, *, probabilities: bool = False) -> None:
     """Require None or an estimator; with `probabilities`, a classifier that gives them."""
     if model is None:
         return
-    if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "get_params")):
+    if not is_estimator(model):
         raise ParameterError(f"{name} must be None or a scikit-learn estimator; got {model!r}.")
     if probabilities and not is_classifier(model):
         raise ParameterError(
@@ -48,60 +43,35 @@ def check_target(name: str, model: Any, target: Floats) -> None:
         )
 
 
-def seeded(model: Any, seed: int) -> Any:
-    """Clone, and fill every `random_state` that the user left open."""
-    model = clone(model)
-    params = model.get_params()
-    unset = [k for k in params if k.split("__")[-1] == "random_state" and params[k] is None]
-    return model.set_params(**dict.fromkeys(unset, seed))
+def groups_for(model: Any, sample: Sample) -> Ints | None:
+    """Return what a group splitter in the model must keep whole, if it holds one.
 
-
-def fit_weighted(model: Any, X: Data, y: Data, weights: Data, **params: Any) -> Any:
-    """Fit so that the weights reach the final estimator, whether metadata routing is on or off."""
-    if weights is None and not params:
-        return model.fit(X, y)
-    if weights is not None:
-        params |= dict.fromkeys(_weight_keys(model), weights)
-    with config_context(enable_metadata_routing=False):
-        return model.fit(X, y, **params)
+    That is the clusters, or else the units, or else single rows. The copies of one of these in a
+    bootstrap draw count as one.
+    """
+    if not any(map(uses_groups, parts(model))):
+        return None
+    if sample.has("origin"):
+        return sample.values("origin")
+    blocks = sample.blocks or next(iter(sample.factors("unit")), None)
+    return np.arange(sample.n_rows) if blocks is None else blocks.codes
 
 
 def fit_learner(
-    model: Any, X: Data, y: Floats, weights: Floats | None, seed: int, groups: Ints | None = None
+    name: str, model: Any, X: Data, y: Floats, weights: Floats | None, groups: Any, seed: int
 ) -> Any:
-    """Fit a copy. `groups` goes to a search whose splitter asks for it."""
-    target = y.astype(int) if is_classifier(model) else y
-    params = {} if groups is None else dict.fromkeys(_group_keys(model), groups)
-    with _blaming_text(model, X):
-        return fit_weighted(seeded(model, seed), X, target, weights, **params)
-
-
-@contextmanager
-def _blaming_text(model: Any, X: Data) -> Iterator[None]:
-    """If a learner fails on a frame that holds text or categories, name those columns."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        dtypes = X.dtypes.items() if isinstance(X, pd.DataFrame) else ()
-        text = [name for name, dtype in dtypes if not is_numeric_dtype(dtype)]
-        if isinstance(error, SkdidError) or not text:
-            raise
-        raise InputError(
-            f"{type(model).__name__} failed: {error}\nA learner gets the covariates unchanged, and "
-            f"these are text or categories: {listing(text)}. If it needs numbers, convert them, or "
-            "put it in a Pipeline after a ColumnTransformer with a OneHotEncoder."
-        ) from error
-
-
-def _group_keys(model: Any) -> list[str]:
-    if isinstance(model, Pipeline):
-        return [f"{model.steps[-1][0]}__{key}" for key in _group_keys(model[-1])]
-    return ["groups"] if is_search(model) and uses_groups(model.cv) else []
-
-
-def uses_groups(splitter: Any) -> bool:
-    routing = getattr(splitter, "get_metadata_routing", None)
-    return bool(routing().consumes("split", ["groups"])) if routing else hasattr(splitter, "split")
+    """Fit a copy of the model on copies of the data. `name` says what it is for, in messages."""
+    if is_builtin(model):
+        return type(model)().fit(X, y.astype(int) if is_classifier(model) else y, weights)
+    if is_frozen(model):
+        return model.fit(X, y)
+    if is_classifier(model):
+        y = y.astype(int)
+        if not np.ptp(y) and not any(map(is_frozen, parts(model))):
+            return DummyClassifier().fit(X, y)  # The chance of the only class is one.
+    with _explaining(name, model, X, y):
+        weights = None if weights is None else weights.copy()
+        return fit_routed(seeded(model, seed), _copy(X), y.copy(), weights, groups)
 
 
 def predict_mean(model: Any, X: Data) -> Floats:
@@ -110,33 +80,69 @@ def predict_mean(model: Any, X: Data) -> Floats:
     if not hasattr(model, method):  # A stack knows which it has only once it is fitted.
         mend = " Wrap it in CalibratedClassifierCV." * is_classifier(model)
         raise ParameterError(f"A learner needs {method}, which {type(model).__name__} lacks.{mend}")
-    with _blaming_text(model, X):
-        predicted = np.asarray(getattr(model, method)(X), dtype=float)
+    with _explaining("a prediction", model, X):
+        own = X if is_builtin(model) else _copy(_as_trained(model, X))
+        predicted = np.asarray(getattr(model, method)(own), dtype=float)
     if is_classifier(model):
-        predicted = predicted @ np.asarray(model.classes_, dtype=float)
-    if not np.isfinite(predicted).all():
-        raise InputError(f"{type(model).__name__} predicted NaN or infinity. Check its inputs.")
+        predicted = predicted @ _classes(model)
+    if predicted.size != len(X) or not np.isfinite(predicted).all():
+        raise InputError(
+            f"{type(model).__name__} predicted NaN or infinity, or not one value for each row. "
+            "Check its inputs."
+        )
     return predicted.reshape(-1)
 
 
-def _weight_keys(model: Any) -> list[str]:
-    """Name the arguments of `fit` through which weights reach the final estimator."""
-    if isinstance(model, Pipeline):
-        return [f"{model.steps[-1][0]}__{key}" for key in _weight_keys(model[-1])]
-    if is_search(model):
-        return _weight_keys(model.estimator)
-    if isinstance(model, TransformedTargetRegressor):
-        return ["sample_weight"] if model.regressor is None else _weight_keys(model.regressor)
-    if isinstance(model, CalibratedClassifierCV) and model.estimator is not None:
-        return list(dict.fromkeys(["sample_weight", *_weight_keys(model.estimator)]))
-    if isinstance(model, _ENSEMBLES):
-        members = [member for _, member in model.estimators if member != "drop"]
-        accepted = all(_weight_keys(member) == ["sample_weight"] for member in members)
-    else:
-        accepted = has_fit_parameter(model, "sample_weight")
-    if not accepted:
+def _copy(X: Data) -> Data:
+    return X.copy() if isinstance(X, pd.DataFrame) else np.array(X, order="K")
+
+
+def _as_trained(model: Any, X: Data) -> Data:
+    """Give a frozen model the columns that it was trained on, in its own order and container."""
+    if not (is_frozen(model) and isinstance(X, pd.DataFrame) and hasattr(model, "n_features_in_")):
+        return X
+    if not hasattr(model, "feature_names_in_"):
+        return X.to_numpy()
+    names = list(model.feature_names_in_)
+    return X[names] if set(names) <= set(X.columns) else X
+
+
+def _classes(model: Any) -> Floats:
+    """Read a classifier's classes as 0 and 1. A frozen one has the labels of its own training."""
+    if is_builtin(model):
+        return np.array([0.0, 1.0])
+    try:
+        return read_binary(pd.Series(model.classes_), "classes_").values
+    except InputError:
         raise ParameterError(
-            f"{type(model).__name__} does not accept sample_weight, so the weights cannot reach "
-            "it. Choose a learner that does, or fit without weights."
-        )
-    return ["sample_weight"]
+            f"The classes of {type(model).__name__} are {listing(model.classes_)}, which do not "
+            "say which is the event. Train it on 0 and 1."
+        ) from None
+
+
+@contextmanager
+def _explaining(name: str, model: Any, X: Data, y: Any = None) -> Iterator[None]:
+    """If a learner fails, say where, and name a likely cause in the rows that it was given."""
+    try:
+        yield
+    except SkdidError:
+        raise
+    except Exception as error:
+        failed = f"{type(model).__name__} failed in {name}: {error}\n"
+        dtypes = X.dtypes.items() if isinstance(X, pd.DataFrame) else ()
+        text = [column for column, dtype in dtypes if not is_numeric_dtype(dtype)]
+        refused = isinstance(error, TypeError | ValueError)
+        fewest = _RARE if y is None or not is_classifier(model) else min(y.sum(), (1 - y).sum())
+        if refused and fewest < _RARE:
+            raise IdentificationError(
+                f"{failed}Only {fewest} of its {counted(len(y), 'training row')} are of the rarer "
+                "class. Use a learner without an inner split, or for an outcome, a regressor."
+            ) from error
+        if refused and text:
+            raise InputError(
+                f"{failed}A learner gets the covariates unchanged, and these are text or "
+                f"categories: {listing(text)}. If it needs numbers, put it in a Pipeline after a "
+                "ColumnTransformer with OneHotEncoder(handle_unknown='ignore')."
+            ) from error
+        error.add_note(f"This came from {type(model).__name__}, in {name}.")
+        raise

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
+from skdid._data.parse import with_plain_numbers
 from skdid._data.schema import Role
+from skdid._data.table import Namesake, Table
+from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 
 
@@ -24,6 +30,7 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
     ----------
     transformer : transformer
         Applied to the estimator's `covariates`; if that is None, to every column without a role.
+        It is not changed. Sparse output is made dense.
     estimator : skdid estimator
         Its roles must be names of columns of a frame. It is not changed.
 
@@ -52,12 +59,75 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
     covariates = roles.pop("covariates").columns
     kept = list(dict.fromkeys(name for role in roles.values() for name in _names(role.columns)))
     columns = _Others(tuple(kept)) if covariates is None else list(_names(covariates))
-    prepare = ColumnTransformer(
-        [("roles", "passthrough", kept), ("covariates", transformer, columns)],
-        verbose_feature_names_out=False,
-    )
+    steps = [
+        ("roles", "passthrough", kept),
+        ("covariates", clone(transformer, safe=False), columns),
+    ]
+    prepare = CovariateTransformer(steps, verbose_feature_names_out=False)
     model = clone(estimator).set_params(covariates=None)
-    return Pipeline([("prepare", prepare.set_output(transform="pandas")), ("model", model)])
+    return Pipeline([("prepare", prepare), ("model", model)])
+
+
+class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """Gives a dense pandas frame from any frame. The "roles" keep their values and types."""
+
+    def fit_transform(self, X: Data, y: Data = None, **params: Any) -> pd.DataFrame:
+        table = Table.of(X)
+        (_, _, roles), (name, transformer, columns) = self.transformers
+        self._roles = list(roles)
+        self._columns_in = columns(X) if callable(columns) else list(columns)
+        frame = self._numbers(table)
+        inner = ColumnTransformer(
+            [(name, transformer, self._columns_in)],
+            sparse_threshold=0,
+            verbose_feature_names_out=False,
+        )
+        try:
+            self._inner = clone(inner).set_output(transform="pandas")
+            made = self._inner.fit_transform(frame.copy(), y, **params)
+        except ValueError as error:  # Pandas output is refused, or not offered.
+            if "sparse" not in str(error) and "set_output" not in str(error):
+                raise
+            self._inner = clone(inner)
+            with config_context(transform_output="default"):
+                made = self._inner.fit_transform(frame, y, **params)
+        self.transformers_ = [("roles", "passthrough", self._roles), *self._inner.transformers_]
+        self.n_features_in_ = len(table.labels)
+        self.feature_names_in_ = np.array(table.labels, dtype=object)
+        result = self._beside_roles(table, made)
+        self._names_out = np.array(result.columns, dtype=object)
+        return result
+
+    def transform(self, X: Data, **params: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        table = Table.of(X)
+        with config_context(transform_output="default"):
+            return self._beside_roles(table, self._inner.transform(self._numbers(table), **params))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        return self._names_out.copy()
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """The output is always a pandas frame."""
+        return self
+
+    def _numbers(self, table: Table) -> pd.DataFrame:
+        frame = table.frame(self._columns_in, "covariates")
+        return frame.apply(lambda series: with_plain_numbers(series, str(series.name)))
+
+    def _beside_roles(self, table: Table, made: Any) -> pd.DataFrame:
+        roles = table.frame([label for label in self._roles if label in table], "roles")
+        if not isinstance(made, pd.DataFrame):
+            made = pd.DataFrame(made, columns=_names_out(self._inner, made.shape[1]))
+        labels = [Namesake(name) if name in self._roles else name for name in made.columns]
+        return pd.concat([roles, made.set_axis(labels, axis=1).set_axis(roles.index)], axis=1)
+
+
+def _names_out(fitted: Any, n_columns: int) -> list[str]:
+    try:
+        return list(fitted.get_feature_names_out())
+    except AttributeError:
+        return [f"feature{j}" for j in range(n_columns)]
 
 
 @dataclass(frozen=True)
@@ -66,8 +136,8 @@ class _Others:
 
     roles: tuple[str, ...]
 
-    def __call__(self, X: Any) -> list[str]:
-        return [name for name in X.columns if name not in self.roles]
+    def __call__(self, X: Any) -> list[Any]:
+        return [name for name in Table.of(X).labels if name not in self.roles]
 
 
 def _names(columns: Any) -> Iterator[str]:

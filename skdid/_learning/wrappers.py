@@ -1,57 +1,78 @@
-"""Finding the skdid estimator inside a Pipeline or a search."""
+"""Finding the skdid estimator inside a Pipeline, a search or a TransformedTargetRegressor."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from sklearn.base import clone
+import numpy as np
+import pandas as pd
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._data.table import own_copy
+from skdid._learning.parts import is_frozen, is_ours
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 
 
 def is_search(estimator: Any) -> bool:
-    return all(hasattr(estimator, name) for name in ("estimator", "cv", "refit"))
+    names = ("estimator", "cv", "refit")
+    return not is_frozen(estimator) and all(hasattr(estimator, name) for name in names)
 
 
-def layers(estimator: Any, X: Data = None) -> Iterator[tuple[Any, Data]]:
-    """Walk from the outside to the skdid estimator, with X (if given) as each layer sees it."""
-    while True:
-        yield estimator, X
-        if hasattr(estimator, "_estimate"):
-            return
-        if isinstance(estimator, Pipeline):
-            for _, step in estimator.steps[:-1]:
-                if X is not None and step not in (None, "passthrough"):
-                    X = step.transform(X)
-            estimator = estimator[-1]
-        elif is_search(estimator):
-            if hasattr(estimator, "cv_results_") and not hasattr(estimator, "best_estimator_"):
-                raise NotFittedError("The search has no best_estimator_. Fit it with refit=True.")
-            estimator = getattr(estimator, "best_estimator_", estimator.estimator)
-        else:
-            raise ParameterError(
-                "Expected a skdid estimator, or a Pipeline or search that ends in one; got "
-                f"{type(estimator).__name__}."
-            )
+def layers(estimator: Any) -> list[Any]:
+    """List the wrappers from the outside in, and last the skdid estimator: as fitted, if it is."""
+    if is_ours(estimator):
+        return [estimator]
+    if is_frozen(estimator):
+        inner = estimator.estimator
+    elif isinstance(estimator, Pipeline):
+        inner = estimator[-1]
+    elif isinstance(estimator, TransformedTargetRegressor):
+        inner = getattr(estimator, "regressor_", estimator.regressor)
+    elif is_search(estimator):
+        if hasattr(estimator, "cv_results_") and not hasattr(estimator, "best_estimator_"):
+            raise NotFittedError("The search has no best_estimator_. Fit it with refit=True.")
+        inner = getattr(estimator, "best_estimator_", estimator.estimator)
+    else:
+        raise ParameterError(
+            "Expected a skdid estimator, or a Pipeline, search or TransformedTargetRegressor that "
+            f"ends in one; got {type(estimator).__name__}."
+        )
+    return [estimator, *layers(inner)]
 
 
-def unwrap(estimator: Any, X: Data = None) -> tuple[Any, Data]:
-    """Return the final skdid estimator, and X (if given) as the steps before it transform it."""
-    return list(layers(estimator, X))[-1]
+def final_estimator(estimator: Any) -> Any:
+    return layers(estimator)[-1]
 
 
 def fitted_estimator(estimator: Any) -> Any:
     """Return the final skdid estimator, which must be fitted."""
-    final, _ = unwrap(estimator)
+    final = final_estimator(estimator)
     check_is_fitted(final)
     return final
 
 
-def with_final(estimator: Any, **params: Any) -> Any:
-    """Clone, and set parameters of the final estimator."""
-    copy = clone(estimator)
-    unwrap(copy)[0].set_params(**params)
-    return copy
+def views(fitted: Any, X: Data, y: Data = None) -> Iterator[tuple[Any, Data, Data]]:
+    """Yield each layer, with new rows as the fitted layers outside it transform them."""
+    for layer in layers(fitted):
+        yield layer, X, y
+        if is_frozen(layer):
+            continue
+        if isinstance(layer, Pipeline):
+            X = own_copy(X)
+            for _, step in layer.steps[:-1]:
+                X = X if step in (None, "passthrough") else step.transform(X)
+        elif isinstance(layer, TransformedTargetRegressor) and y is not None:
+            y = transformed_target(layer, y)
+
+
+def unwrap(fitted: Any, X: Data, y: Data = None) -> tuple[Any, Data, Data]:
+    """Return the final skdid estimator, with new rows as it gets them."""
+    return list(views(fitted, X, y))[-1]
+
+
+def transformed_target(fitted: Any, y: Data) -> Data:
+    values = np.ravel(fitted.transformer_.transform(np.array(y, dtype=float).reshape(-1, 1)))
+    return pd.Series(values, y.index) if isinstance(y, pd.Series) else values

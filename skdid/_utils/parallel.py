@@ -50,11 +50,23 @@ def run_in_batches(
         packed = pickle.dumps(wrap_non_picklable_objects(job, keep_wrapper=False), protocol=5)
         payload = np.frombuffer(packed, dtype=np.uint8)
         tasks = row_blocks(len(batches), -(-len(batches) // n_tasks))
-        parallel = Parallel(n_jobs, batch_size=1, return_as="generator" if verbose else "list")
-        done = parallel(delayed(_run_packed)(payload, batches[task]) for task in tasks)
+        calls = [delayed(_run_packed)(payload, batches[task]) for task in tasks]
+        done = _as_done(calls, n_jobs) if verbose else Parallel(n_jobs, batch_size=1)(calls)
     if verbose:
         done = with_progress(done, len(items), label)
     return [result for results in done for result in results]
+
+
+def _as_done(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
+    """Yield results as they come. A backend that cannot do that gets a few calls at a time."""
+    try:
+        parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
+    except ValueError:
+        with Parallel(n_jobs, batch_size=1) as parallel:
+            for wave in row_blocks(len(calls), effective_n_jobs(n_jobs)):
+                yield from parallel(calls[wave])
+    else:
+        yield from parallel(calls)
 
 
 def _run_packed(payload: Any, batches: Sequence[Any]) -> list[Any]:

@@ -57,3 +57,7 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     if not (random_state is None or isinstance(random_state, np.random.Generator)):
         check_integer("random_state", random_state, 0)
     return np.random.default_rng(random_state)
+
+
+def draw_seed(random_state: Seed) -> int:
+    return int(as_generator(random_state).integers(2**31))

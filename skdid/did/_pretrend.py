@@ -17,7 +17,7 @@ from skdid.did._two_stage.estimator import TwoStageDiD
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.sandwich import CLUSTERED, UNCLUSTERED
 from skdid.inference._engine import infer
-from skdid.inference._refit import specification
+from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
 
 _DEFAULT_LEADS = 3
@@ -83,14 +83,13 @@ def pretrend_test(
     >>> pretrend_test(model, data, data["y"]).p_value < 0.01
     True
     """
-    estimator, X = specification(estimator, X, y, sample_weight)
+    model = Refitted.of(estimator, X, y, sample_weight).changed(outcome_model=None)
+    estimator = model.estimator
     if not isinstance(estimator, TwoStageDiD):
         raise ParameterError(f"pretrend_test needs a TwoStageDiD; got {type(estimator).__name__}.")
     if n_leads is not None:
         check_integer("n_leads", n_leads, 1)
-    _, sample = estimator.set_params(outcome_model=None)._read(
-        X, y, sample_weight, timing.complete_timing
-    )
+    _, sample = estimator._read(model.X, model.y, model.sample_weight, timing.complete_timing)
     clustered = sample.has("cluster")
     check_option("cov_type", cov_type, ("auto", *(CLUSTERED if clustered else UNCLUSTERED)))
     timing.require_one_cohort_per_unit(sample)

@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from skdid._data.columns import Factor
-from skdid._learning.learners import fit_weighted
-from skdid._learning.wrappers import is_search, layers, unwrap, with_final
-from skdid._utils.messages import quiet
+from skdid._learning.refits import (
+    fit_wrapper,
+    training_data,
+    unfitted,
+    weights_of_final,
+    with_final,
+)
+from skdid._learning.wrappers import final_estimator, unwrap
+from skdid._utils.caching import cached_property
+from skdid._utils.messages import quiet, warn
+from skdid._utils.params import draw_seed
 from skdid._utils.typing import Data, Floats
-from skdid.exceptions import ParameterError
+from skdid.exceptions import DataWarning, InputError, ParameterError, SkdidError
 from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit
 
 
 def was_weighted(estimator: Any) -> bool:
-    return getattr(unwrap(estimator)[0], "_weighted", False)
+    return getattr(final_estimator(estimator), "_weighted", False)
 
 
 def require_weights(estimator: Any, sample_weight: Data) -> None:
@@ -32,39 +40,18 @@ def require_weights(estimator: Any, sample_weight: Data) -> None:
         )
 
 
-def fit_wrapper(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, groups: Data = None, **settings: Any
-) -> Any:
-    """Fit a copy of a Pipeline or search, without inference. A bare estimator stays as it is."""
-    require_weights(estimator, sample_weight)
-    steps = [step for step, _ in layers(estimator)]
-    if groups is not None and not is_search(estimator):
-        raise ParameterError("groups is for the splitter of a search. Name clusters in cluster.")
-    if len(steps) == 1:
-        return estimator
-    params = {} if groups is None else {"groups": groups}
-    with quiet():
-        copy = with_final(estimator, cov_type="none", **settings)
-        return fit_weighted(copy, X, y, sample_weight, **params)
-
-
-def specification(estimator: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Any, Data]:
-    """Return a copy of the final estimator and the X that it sees. Fit the steps if need be."""
-    require_weights(estimator, sample_weight)
-    final, _ = unwrap(estimator)
-    cov_type = final.cov_type
-    if not hasattr(final, "coef_"):
-        estimator = fit_wrapper(estimator, X, y, sample_weight)
-    final, X = unwrap(estimator, X)
-    return clone(final).set_params(cov_type=cov_type), X
-
-
 @dataclass(frozen=True, eq=False)
 class Refitted:
-    """An estimator's specification, with its point estimates on some rows."""
+    """A copy of the final estimator, with the data as that gets it, and its point estimates."""
 
     estimator: Any
-    fit: Fit
+    X: Data
+    y: Data
+    sample_weight: Data
+    #: The seed of the original fit, so that its folds come back. None draws a new one.
+    seed: int | None
+    #: The fitted Pipeline or search around the estimator, if there is one.
+    wrapper: Any = None
 
     @classmethod
     def of(
@@ -73,13 +60,72 @@ class Refitted:
         X: Data,
         y: Data,
         sample_weight: Data,
-        changes: Mapping[str, Any] | None = None,
+        *,
+        groups: Data = None,
+        settings: Mapping[str, Any] | None = None,
+        roles_only: bool = False,
     ) -> Refitted:
-        """Fit the final estimator, with those of `changes` that it has parameters for."""
-        final, X = specification(estimator, X, y, sample_weight)
-        final.set_params(**{k: v for k, v in (changes or {}).items() if hasattr(final, k)})
-        seed = getattr(unwrap(estimator)[0], "_seed", None)  # A fitted estimator keeps its folds.
-        return cls(final, final._estimate(final._read(X, y, sample_weight, seed=seed)[1]))
+        """Find the data that the final estimator was fitted on, or would be.
+
+        `settings` are parameters for it. With `roles_only`, the covariates may come out otherwise.
+        """
+        require_weights(estimator, sample_weight)
+        final, settings = final_estimator(estimator), settings or {}
+        is_fitted, cov_type = hasattr(final, "coef_"), final.cov_type
+        if final is estimator:
+            if groups is not None:
+                raise ParameterError("groups is for the splitter of a search. Use cluster instead.")
+            copy = unfitted(final).set_params(**settings)
+            return cls(copy, X, y, sample_weight, getattr(final, "_seed", None))
+        if not is_fitted:
+            seed = draw_seed(deepcopy(settings.get("random_state", final.random_state)))
+            with quiet():
+                estimator = with_final(estimator, seed, **{**settings, "cov_type": "none"})
+                final = final_estimator(fit_wrapper(estimator, X, y, sample_weight, groups))
+        copy = unfitted(final).set_params(**settings)
+        if copy.cov_type == "none":  # Unless a search chose the covariance, it is the user's.
+            copy.set_params(cov_type=cov_type)
+        if roles_only:
+            _, X, y = unwrap(estimator, X, y)
+            return cls(copy, X, y, weights_of_final(estimator, sample_weight), final._seed)
+        other_rows = False
+        for data in training_data(estimator, X, y, sample_weight):
+            found = cls(copy, *data, final._seed, estimator)  # type: ignore[call-arg, arg-type]
+            with quiet():
+                try:
+                    fit = replace(found).fit  # On a copy, so that the warnings come later.
+                except SkdidError as error:
+                    failure: SkdidError | None = error
+                    continue
+            failure, other_rows = None, _has_other_rows(fit, final)
+            if not other_rows and _reproduces(fit, final):
+                return found
+        if failure:
+            raise failure
+        if not other_rows:
+            raise InputError(
+                "These X, y and sample_weight do not give the estimates of the fitted Pipeline or "
+                "search. Pass exactly those of its fit. If a step is random in fit_transform, as "
+                "TargetEncoder is, give it a random_state and fit again. To start from a new fit, "
+                "pass sklearn.base.clone(estimator)."
+            )
+        warn(
+            "These are not the rows and outcomes that the Pipeline or search was fitted on, so the "
+            "result is not about that fit. Its steps, with any parameters that a search chose, "
+            "were fitted anew. Pass sklearn.base.clone(estimator) if that is what you want.",
+            DataWarning,
+        )
+        return found
+
+    @cached_property
+    def fit(self) -> Fit:
+        _, sample = self.estimator._read(self.X, self.y, self.sample_weight, seed=self.seed)
+        return self.estimator._estimate(sample)
+
+    def changed(self, **params: Any) -> Refitted:
+        """Set those of `params` that the estimator has."""
+        known = {name: value for name, value in params.items() if hasattr(self.estimator, name)}
+        return replace(self, estimator=unfitted(self.estimator, known))
 
     def contrast(self, term: Any) -> Floats:
         """Read a term, or weights by term, as weights on the estimated parameters."""
@@ -98,3 +144,20 @@ class Refitted:
             )
         check_clusters("CR0", clusters)
         return clusters[0]
+
+
+def _has_other_rows(fit: Fit, fitted: Any) -> bool:
+    """Say whether the number of rows, or the mean of y, shows that these are other data."""
+    mean = getattr(fitted, "_mean_y", None)
+    return fit.sample.n_input != fitted.sample_mask_.size or not (
+        mean is None or abs(fit.sample.y.mean() - mean) <= 1e-9 * np.abs(fit.sample.y).max()
+    )
+
+
+def _reproduces(fit: Fit, fitted: Any) -> bool:
+    before = fitted._estimates
+    if fit.names != before.names:
+        return False
+    noise = np.zeros(fit.params.size)
+    noise[fit.estimated] = np.sqrt(fit.scores.independent_variances())
+    return bool(np.isclose(fit.params, before.params, 1e-7, 1e-6 * noise, equal_nan=True).all())

@@ -82,8 +82,8 @@ def anderson_rubin_test(
     array([[-inf,  inf]])
     """
     check_number("alpha", alpha, 0, 1)
-    linear = {"first_stage_model": None, "variance_model": None, "cv": "auto"}
-    model = Refitted.of(estimator, X, y, sample_weight, linear)
+    model = Refitted.of(estimator, X, y, sample_weight)
+    model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
     if not isinstance(fit := model.fit, IVFit):
         raise ParameterError("anderson_rubin_test needs TSLS, LIML or IVGMM.")
     aux, clusters = (

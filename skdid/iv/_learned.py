@@ -11,15 +11,11 @@ import numpy as np
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._learning.builtin import OLS, Features, is_builtin
-from skdid._learning.crossfit import (
-    Task,
-    assign_folds,
-    content_key,
-    cross_fit,
-    resolve_cv,
-    rows_by_content,
-)
+from skdid._learning.crossfit import Task, cross_fit
+from skdid._learning.folds import assign_folds, content_key, resolve_cv, rows_by_content
 from skdid._learning.learners import check_learner, check_target, predict_mean
+from skdid._learning.nested import Nesting
+from skdid._learning.parts import is_frozen
 from skdid._linalg.groups import weighted
 from skdid._utils.typing import Floats
 from skdid.exceptions import IdentificationError, ParameterError
@@ -55,8 +51,17 @@ class LearnsInstruments:
         check_learner("variance_model", self.variance_model)
         resolve_cv(self.cv, False)
 
-    def _with_folds(self, sample: Sample) -> Sample:
-        sample = assign_folds(sample, resolve_cv(self.cv, self._learns))
+    def _with_folds(self, sample: Sample, replaced: Sequence[str]) -> Sample:
+        """`replaced` names the roles that enter the moments only through the first stage."""
+        cv, model, nesting = resolve_cv(self.cv, self._learns), self._first_stage, None
+        if not (cv is None or model is None or is_frozen(model)):
+            nesting = Nesting.of(sample, replaced, not is_builtin(model))
+            nesting.refuse(
+                "Dividing the clusters would let their shared errors into the instrument. Leave "
+                "first_stage_model and cv at their defaults, so that the columns are used as they "
+                "are; with many levels, LIML has less bias than TSLS."
+            )
+        sample = assign_folds(sample, cv, nesting=nesting)
         if len(sample.columns("folds")) > 1:
             raise ParameterError("cv must split the rows once, without repeats.")
         return sample
@@ -96,6 +101,8 @@ class LearnsInstruments:
         (variance,), (models,) = self._expect(
             sample, "variance_model", self.variance_model, [squares]
         )
+        if is_frozen(self.variance_model):  # It predicts in the units of its own training.
+            variance = variance / np.abs(variance).mean()
         weights = weighted(1 / np.maximum(variance, _VARIANCE_FLOOR), sample.weights)
         column = Numeric("sample_weight", weights / weights.mean())
         return sample.assign("sample_weight", column), {"variance_models_": models}

@@ -105,7 +105,7 @@ class TSLS(LearnsInstruments, LinearIV):
         return roles
 
     def _prepare(self, sample: Sample) -> Sample:
-        return self._with_folds(super()._prepare(sample))
+        return self._with_folds(super()._prepare(sample), ["instruments"])
 
     def _estimate(self, sample: Sample) -> IVFit:
         if not self._learns:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from skdid._data.resample import take_rows
 from skdid._data.table import Table, as_vector
-from skdid._learning.learners import fit_weighted
-from skdid._learning.wrappers import unwrap
+from skdid._learning.refits import fit_wrapper, unfitted
+from skdid._learning.wrappers import final_estimator
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_jobs, check_number
@@ -35,6 +34,7 @@ def specification_curve(
     same_sample: bool = False,
     alpha: float = 0.05,
     sample_weight: Data = None,
+    groups: Data = None,
     n_jobs: int | None = None,
     verbose: int = 0,
 ) -> pd.DataFrame:
@@ -62,6 +62,8 @@ def specification_curve(
         One minus the level of the intervals.
     sample_weight : array-like of shape (n_samples,), default=None
         The weights. Required if the estimator was fitted with them.
+    groups : array-like of shape (n_samples,), default=None
+        The groups for the splitter of a search.
     n_jobs : int, default=None
         The number of joblib workers.
     verbose : int, default=0
@@ -91,16 +93,15 @@ def specification_curve(
     require_weights(estimator, sample_weight)
     try:
         points = list(ParameterGrid(param_grid))
-        models = [clone(estimator).set_params(**clone(point, safe=False)) for point in points]
+        models = [unfitted(estimator, point) for point in points]
     except (TypeError, ValueError) as error:
         raise ParameterError(f"param_grid is not valid: {error}") from None
     table = Table.of(X)
-    weights = (
-        as_vector(sample_weight, "sample_weight", table).to_numpy()
-        if np.ndim(sample_weight)
-        else None
+    weights, groups = (
+        as_vector(values, name, table).to_numpy() if np.ndim(values) else None
+        for name, values in (("sample_weight", sample_weight), ("groups", groups))
     )
-    job = _Fitter(X, as_vector(y, "y", table).to_numpy(), weights, term, alpha)
+    job = _Fitter(X, as_vector(y, "y", table).to_numpy(), weights, groups, term, alpha)
     while True:
         found = run(job, models, n_jobs, verbose, "Specifications")
         masks = [mask for _, mask in found if mask is not None]
@@ -133,17 +134,21 @@ class _Fitter:
     X: Data
     y: Data
     weights: Data
+    groups: Data
     term: Any
     alpha: float
 
     def on(self, rows: Ints) -> _Fitter:
-        weights = None if self.weights is None else self.weights[rows]
-        return replace(self, X=take_rows(self.X, rows), y=self.y[rows], weights=weights)
+        y, weights, groups = (
+            v if v is None else v[rows] for v in (self.y, self.weights, self.groups)
+        )
+        return replace(self, X=take_rows(self.X, rows), y=y, weights=weights, groups=groups)
 
     def __call__(self, model: Any) -> tuple[dict[str, Any], Bools | None]:
         try:
             with quiet():
-                final, _ = unwrap(fit_weighted(clone(model), self.X, self.y, self.weights))
+                whole = fit_wrapper(unfitted(model), self.X, self.y, self.weights, self.groups)
+                final = final_estimator(whole)
                 estimates = final._estimates
                 weights = dict(zip(estimates.names, estimates.contrast(self.term), strict=True))
                 row = estimates.lincom([weights], 0, self.alpha).iloc[0][STATISTICS].to_dict()

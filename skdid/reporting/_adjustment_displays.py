@@ -50,7 +50,7 @@ class OverlapDisplay(Display):
         display : OverlapDisplay
             The drawn display.
         """
-        model, (_, X) = _adjusted(estimator), unwrap(estimator, X)
+        model, (_, X, _) = _adjusted(estimator), unwrap(estimator, X)
         role = "treatment" if "treatment" in model._schema.roles else "group"
         treated = model._by_row(X, [role], lambda sample: sample.values(role))
         if treated.size != model.sample_mask_.size:

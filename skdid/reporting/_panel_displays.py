@@ -9,13 +9,13 @@ import pandas as pd
 
 from skdid._data.sample import Sample
 from skdid._data.table import Table
-from skdid._learning.wrappers import unwrap
+from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._utils.typing import Data
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._timing import complete_timing
 from skdid.exceptions import ParameterError
-from skdid.inference._refit import specification
+from skdid.inference._refit import Refitted
 from skdid.reporting._axes import Display, legend, name_rows, plain, some_ticks, style
 from skdid.reporting._models import optional
 
@@ -157,12 +157,13 @@ class GroupTrendsDisplay(Display):
             The drawn display.
         """
         ylabel = f"Mean of {getattr(y, 'name', None) or 'y'}"
-        if isinstance(unwrap(estimator)[0], DifferenceInDifferences):
-            model, X = specification(estimator, X, y, sample_weight)
+        if isinstance(final_estimator(estimator), DifferenceInDifferences):
+            given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
+            model = given.estimator
             cells = DifferenceInDifferences(
                 group=model.group, post=model.post, unit=model.unit, covariates=[], cov_type="none"
             )
-            means = cells.fit(X, y, sample_weight).cell_means_.iloc[1::-1, :2]
+            means = cells.fit(given.X, given.y, given.sample_weight).cell_means_.iloc[1::-1, :2]
             means = means.set_axis(["Treated group", "Control group"])
             return cls(means, pd.DataFrame([[False, True], [False, False]]), ylabel).plot(ax)
         sample = _panel(estimator, X, y, sample_weight)
@@ -193,11 +194,12 @@ class GroupTrendsDisplay(Display):
 
 def _panel(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Sample:
     """Read the unit, period, treatment and cohort of each row."""
-    model, X = specification(estimator, X, y, sample_weight)
-    if not isinstance(model, TwoStageDiD):
+    given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
+    if not isinstance(model := given.estimator, TwoStageDiD):
         raise ParameterError(f"This picture needs a TwoStageDiD; got {type(model).__name__}.")
     roles = {name: getattr(model, name) for name in ("unit", "time", "treatment", "cohort")}
-    return TwoStageDiD(covariates=[], **roles)._read(X, y, sample_weight, complete_timing)[1]
+    reader = TwoStageDiD(covariates=[], **roles)
+    return reader._read(given.X, given.y, given.sample_weight, complete_timing)[1]
 
 
 def _means(sample: Sample, groups: Groups, values: Any) -> pd.DataFrame:

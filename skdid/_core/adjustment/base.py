@@ -9,13 +9,15 @@ import numpy as np
 
 from skdid._core.adjustment.diagnostics import describe
 from skdid._core.adjustment.means import Adjustment, Method
-from skdid._core.adjustment.nuisance import Comparison, Nuisance
+from skdid._core.adjustment.nuisance import ROLES, Comparison, Nuisance
 from skdid._core.adjustment.reweighting import batch_refit
 from skdid._core.regressor import Regressor
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
-from skdid._learning.crossfit import assign_folds, resolve_cv
+from skdid._learning.folds import assign_folds, resolve_cv
 from skdid._learning.learners import check_learner
+from skdid._learning.nested import Nesting
+from skdid._learning.parts import is_frozen
 from skdid._linalg.groups import Groups
 from skdid._linalg.tall import dot
 from skdid._utils.messages import warn
@@ -48,6 +50,11 @@ class Adjusted(Regressor):
     def _has_learner(self) -> bool:
         return self.propensity_model is not None or self.outcome_model is not None
 
+    @property
+    def _is_frozen(self) -> bool:
+        """Whether nothing at all is fitted."""
+        return is_frozen(self.propensity_model) and is_frozen(self.outcome_model)
+
     def _covariates_role(self) -> Role:
         check_learner("propensity_model", self.propensity_model, probabilities=True)
         check_learner("outcome_model", self.outcome_model)
@@ -60,7 +67,10 @@ class Adjusted(Regressor):
             raise ParameterError(
                 "A learner needs covariates. Name some, or leave both models None."
             )
-        return assign_folds(sample, resolve_cv(self.cv, self._has_learner), n_repeats, cells)
+        cv, nesting = resolve_cv(self.cv, self._has_learner), None
+        if cv is not None and len(sample.factors("cluster")) < 2 and not self._is_frozen:
+            nesting = Nesting.of(sample, ROLES, self._has_learner).dividing(sample, cells % 2)
+        return assign_folds(sample, cv, n_repeats, cells, nesting)
 
     def _adjust(
         self,
@@ -114,7 +124,9 @@ class Adjusted(Regressor):
         if comparison.on_treated and len(needed) == 2:
             del needed[1]
         adjustment.nuisance.warn_of_omitted(needed)
-        if adjustment.uses_learner and not fit.sample.has("folds") and np.isfinite(self.stderr_[0]):
+        models = self.propensity_model, self.outcome_model
+        learns = adjustment.uses_learner and any(m is not None and not is_frozen(m) for m in models)
+        if learns and not fit.sample.has("folds") and np.isfinite(self.stderr_[0]):
             warn(
                 "With cv=None the learners predict the rows that they were fitted on. If they can "
                 "overfit, the standard error is too small. Leave cv='auto'.",

@@ -11,7 +11,7 @@ from skdid._core.effects import LinearModel
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._learning.learners import fit_learner, predict_mean
+from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._utils.messages import warn
 from skdid._utils.typing import Floats
 from skdid.did._two_stage.first_stage import FirstStage
@@ -47,10 +47,19 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
     untreated = sample.take(rows)
     features, y = untreated.features("covariates"), untreated.y
     guess: Floats = y - first.residuals[rows] - first.covariate_part()[rows]
+    groups = groups_for(outcome_model, untreated)
     history: list[tuple[Floats, Floats]] = []
     smallest, stalls = np.inf, 0
     for _ in range(_MAX_ROUNDS):
-        learner = fit_learner(outcome_model, features, y - guess, untreated.weights, sample.seed)
+        learner = fit_learner(
+            "outcome_model",
+            outcome_model,
+            features,
+            y - guess,
+            untreated.weights,
+            groups,
+            sample.seed,
+        )
         rest = np.zeros((sample.n_rows, 1))
         rest[rows, 0] = y - predict_mean(learner, features)
         effects = [effect[:, 0] for effect in absorber.fit(rest)]

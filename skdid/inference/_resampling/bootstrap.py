@@ -9,18 +9,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from skdid._learning.wrappers import unwrap
 from skdid._linalg.groups import Groups, reciprocal
-from skdid._utils.params import as_generator, check_option
+from skdid._utils.params import as_generator, check_option, draw_seed
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import ParameterError
 from skdid.inference._engine import check_clusters, infer, infer_by_bootstrap
-from skdid.inference._refit import fit_wrapper
+from skdid.inference._refit import Refitted
 from skdid.inference._resampling.replicates import Deletions, Draws, Replicator
 from skdid.inference._resampling.result import INTERVALS, BootstrapResult, summarise
-from skdid.inference._resampling.wrapped import CompositeRefits
+from skdid.inference._resampling.wrapped import WrapperRefits
 
 _MAX_BCA_DELETIONS = 200
 
@@ -48,6 +46,7 @@ def bootstrap(
     ----------
     estimator : estimator, Pipeline or search
         A skdid estimator, or something that ends in one. It need not be fitted, and is not changed.
+        If it is fitted, the estimates are those of its fit.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
     y : array-like of shape (n_samples,)
@@ -62,7 +61,7 @@ def bootstrap(
         Draw whole clusters, or single rows. "auto" draws the estimator's clusters; without any, the
         units or groups that it needs whole; and else rows.
     sample_weight : array-like of shape (n_samples,), default=None
-        The weights, which go to the final estimator.
+        The weights. They go where routing requests send them, or else to the final estimator.
     groups : array-like of shape (n_samples,), default=None
         The groups for the splitter of a search.
     n_jobs : int, default=None
@@ -100,13 +99,8 @@ def bootstrap(
     }
     settings = {name: value for name, value in given.items() if value is not None}
 
-    whole = fit_wrapper(estimator, X, y, sample_weight, groups, **settings)
-    final, inner_X = unwrap(whole, X)
-    bare = final is whole
-    cov_type = unwrap(estimator)[0].cov_type if final.cov_type == "none" else final.cov_type
-    final = clone(final).set_params(**settings, cov_type=cov_type)
-    _, sample = final._read(inner_X, y, sample_weight)
-    fit = final._estimate(sample)
+    model = Refitted.of(estimator, X, y, sample_weight, groups=groups, settings=settings)
+    final, fit = model.estimator, model.fit
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
     if resample == "pairs":
@@ -118,10 +112,11 @@ def bootstrap(
     analytic = final._analytic_cov_type(fit) if "studentized" in intervals else None
     studentize = partial(infer, cov_type=analytic) if analytic else None
     replicator = Replicator(fit, final._estimate, final.n_jobs, final.verbose, studentize)
-    draws = Draws(replicator.n_blocks, final.n_bootstrap, sample.seed)
+    seed = fit.sample.seed if model.seed is None else draw_seed(final.random_state)
+    draws = Draws(replicator.n_blocks, final.n_bootstrap, seed)
     runner: Any = replicator
-    if not bare:
-        runner = CompositeRefits.of(whole, X, y, sample_weight, groups, replicator, analytic)
+    if model.wrapper is not None:
+        runner = WrapperRefits.of(model, X, y, sample_weight, groups, replicator, analytic)
     found = runner.run(draws)
     estimates = infer_by_bootstrap(replicator, found)
 

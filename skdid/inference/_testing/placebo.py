@@ -8,13 +8,13 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from skdid._data.columns import Numeric
+from skdid._learning.refits import unfitted
 from skdid._linalg.groups import Groups, weighted
 from skdid._utils.messages import quiet, warn
 from skdid._utils.parallel import run, with_progress
-from skdid._utils.params import as_generator, check_integer, check_jobs, check_number, check_option
+from skdid._utils.params import check_integer, check_jobs, check_number, check_option, draw_seed
 from skdid._utils.threads import row_blocks
 from skdid._utils.typing import Data, Floats, Ints, Seed
 from skdid.exceptions import FailedReplicatesWarning, ParameterError
@@ -110,7 +110,7 @@ def placebo_size(
     if critical_value is not None:
         check_number("critical_value", critical_value, 0)
     model = Refitted.of(estimator, X, y, sample_weight)
-    fit, seed = model.fit, int(as_generator(random_state).integers(2**31))
+    fit, seed = model.fit, draw_seed(random_state)
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
     kinds = list(
@@ -206,7 +206,7 @@ class _Refits:
                     if kind in UNCLUSTERED
                     else fit
                 )
-                estimator = clone(self.estimator).set_params(cov_type=kind, verbose=0)
+                estimator = unfitted(self.estimator, {"cov_type": kind, "verbose": 0})
                 table = estimator._infer(seen, screened)[0].lincom([self.weights], 0, 0.05)
                 rows.append(table[["statistic", "df"]].to_numpy()[0])
         return np.transpose(rows)

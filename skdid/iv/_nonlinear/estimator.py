@@ -161,7 +161,7 @@ class NonlinearGMM(LearnsInstruments, Instrumented):
 
     def _prepare(self, sample: Sample) -> Sample:
         refuse_exogenous_endog(sample)
-        return self._with_folds(sample)
+        return self._with_folds(sample, ["instruments", "covariates"])
 
     def _residual(self, sample: Sample, y: Floats) -> Residual:
         function: Any = self.residual

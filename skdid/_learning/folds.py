@@ -1,0 +1,201 @@
+"""Assigning the folds of cross-fitting.
+
+Folds are columns of the sample, assigned once. So the jackknife keeps them, and the bootstrap's
+copies of a cluster share one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
+from skdid._learning.nested import Nesting, warn_of_unseen_levels
+from skdid._learning.parts import seeded, uses_groups
+from skdid._linalg.groups import Groups, partition
+from skdid._utils.params import is_integer
+from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import ParameterError
+
+DEFAULT_FOLDS = 5
+_FEATURES = ("covariates", "instruments")
+
+
+def resolve_cv(cv: Any, has_learner: bool) -> Any:
+    """Return None, a number of folds, a splitter or a list of splits."""
+    if isinstance(cv, str) and cv == "auto":
+        return DEFAULT_FOLDS if has_learner else None
+    splits = hasattr(cv, "get_n_splits") or isinstance(cv, list | tuple)
+    if not (cv is None or splits or (is_integer(cv) and cv >= 2)):
+        raise ParameterError(
+            "cv must be 'auto', None, at least 2 folds, a splitter or a list of (train, test) "
+            f"pairs; got {cv!r}."
+        )
+    return cv
+
+
+def assign_folds(
+    sample: Sample,
+    cv: Any,
+    n_repeats: int = 1,
+    strata: Floats | None = None,
+    nesting: Nesting | None = None,
+) -> Sample:
+    """Add the role "folds", with one column for each repetition. `cv` must be resolved.
+
+    Clusters stay whole, but for those that `nesting` marks as split.
+    """
+    if n_repeats > 1 and not is_integer(cv):
+        raise ParameterError(
+            "n_repeats needs a number of folds in cv. With a splitter, use one that repeats, such "
+            "as RepeatedStratifiedKFold."
+        )
+    if cv is None:
+        return sample
+    blocks = _blocks(sample)
+    if sample.has("origin") and not is_integer(cv):  # The user's splits know nothing of copies.
+        n_repeats = getattr(cv, "n_repeats", 1)
+        cv = (
+            len(cv)
+            if isinstance(cv, list | tuple)
+            else cv.get_n_splits(None, None, blocks and blocks.codes)
+        ) // n_repeats
+    divides = nesting is not None and nesting.split.any()
+    if is_integer(cv):
+        rng = np.random.default_rng([sample.seed, 0, 1])
+        blocks = blocks or rows_by_content(sample, _FEATURES)
+        if blocks.size < cv and not (nesting and nesting.split.all()):
+            raise ParameterError(
+                f"cv={cv} needs at least as many clusters or rows; there are only {blocks.size} "
+                "of them. Use fewer folds."
+            )
+        mix = np.zeros(blocks.size) if strata is None else blocks.means(strata)
+        folds = [_deal(mix, cv, rng)[blocks.codes] for _ in range(n_repeats)]
+        if nesting and divides:
+            within = (_deal_within(sample, blocks, nesting, strata, cv, rng) for _ in folds)
+            folds = [np.where(nesting.split, *pair) for pair in zip(within, folds, strict=True)]
+    else:
+        folds = _partitions(sample, cv, blocks, strata)
+        whole = blocks is None or all(map(blocks.is_constant, folds))
+        if nesting and divides and whole:
+            raise ParameterError(
+                f"{nesting.problem} Give cv a number of folds, which then divide those clusters."
+            )
+        if not (whole or divides):
+            raise ParameterError(
+                "cv splits a cluster between folds. Give a number of folds, or a splitter such as "
+                "StratifiedGroupKFold."
+            )
+    if nesting:
+        warn_of_unseen_levels(nesting, folds[0])
+    return sample.assign("folds", *(Numeric("fold", fold) for fold in folds))
+
+
+def _deal_within(
+    sample: Sample,
+    blocks: Groups,
+    nesting: Nesting,
+    strata: Floats | None,
+    n_folds: int,
+    rng: np.random.Generator,
+) -> Ints:
+    """Spread the rows of each cluster, level and stratum evenly. Copies of a row share a fold."""
+    cluster = sample.factor("cluster")
+    order = np.lexsort([rows_by_content(sample, _FEATURES).codes, cluster.codes])
+    places = np.argsort(order) - cluster.bounds[cluster.codes]
+    rows = partition(blocks.codes * (places.max() + 1) + places)[0]
+    keys = (
+        [nesting.levels, blocks.codes] if strata is None else [strata, nesting.levels, blocks.codes]
+    )
+    order = np.lexsort([rng.permutation(rows.size), *map(rows.pick, keys)])
+    return (np.argsort(order) % n_folds)[rows.codes]
+
+
+def _blocks(sample: Sample) -> Groups | None:
+    """Return what must stay whole: bootstrap copies of one block, or else clusters."""
+    if sample.has("origin"):
+        return partition(sample.values("origin"))[0]
+    if len(sample.factors("cluster")) > 1:
+        raise ParameterError(
+            "Folds cannot keep multiway clusters whole. Name one column in cluster."
+        )
+    return sample.blocks
+
+
+def content_key(sample: Sample, roles: Sequence[str]) -> Floats:
+    """Mix some columns into one number that tells most rows apart."""
+    key = np.zeros(sample.n_rows)
+    for j, column in enumerate(sample.columns(*roles)):
+        key += np.log(j + 2) * (column.values if isinstance(column, Numeric) else column.codes)
+    return key
+
+
+def rows_by_content(sample: Sample, roles: Sequence[str]) -> Groups:
+    """Number the rows in an order that does not depend on the one they came in."""
+    key = content_key(sample, roles)
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        others = sample.numerics("sample_weight", "endog", "treatment", "group", "post", "y")
+        order = np.lexsort([*(column.values for column in others), key])
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(order.size)
+    return Groups(ranks, ranks.size)
+
+
+def _deal(mix: Floats, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Shuffle the blocks, sort them by their mix of strata, and deal them out like cards."""
+    order = rng.permutation(mix.size)
+    order = order[np.argsort(mix[order], kind="stable")]
+    hands = np.tile(np.arange(n_folds), (-(-mix.size // n_folds), 1))
+    if np.count_nonzero(np.diff(mix[order])) > n_folds:  # Ties alone would not randomise.
+        hands = rng.permuted(hands, axis=1)
+    folds = np.empty_like(order)
+    folds[order] = hands.ravel()[: mix.size]
+    return folds
+
+
+def _split(sample: Sample, splitter: Any, blocks: Groups | None, target: Floats) -> list[Any]:
+    splitter = seeded(splitter, sample.seed)
+    groups = blocks.codes if blocks and uses_groups(splitter) else None
+    try:
+        return list(splitter.split(np.empty((sample.n_rows, 1)), target, groups))
+    except ValueError as error:
+        raise ParameterError(
+            f"cv could not split the rows: {error} A splitter gets the clusters as groups, and "
+            "the arms, if any, as y."
+        ) from None
+
+
+def _partitions(
+    sample: Sample, cv: Any, blocks: Groups | None, strata: Floats | None
+) -> list[Ints]:
+    """Read the user's splits as one or more partitions of the rows."""
+    rows: Ints
+    splits: Any
+    if hasattr(cv, "split"):
+        size, rows = sample.n_rows, np.arange(sample.n_rows)
+        splits = _split(sample, cv, blocks, sample.y if strata is None else strata)
+    else:
+        size, rows, splits = sample.n_input, sample.rows, cv
+    folds, fold = [], np.full(size, -1)
+    for k, split in enumerate(splits):
+        if not (isinstance(split, tuple | list) and len(split) == 2):
+            break
+        train, test = split
+        both = np.concatenate([np.asarray(train), np.asarray(test)])
+        if not np.array_equal(np.sort(both), np.arange(size)) or (fold[test] >= 0).any():
+            break
+        fold[test] = k
+        if (fold >= 0).all():
+            folds.append(fold[rows])
+            fold = np.full(size, -1)
+    else:
+        if folds and (fold < 0).all():
+            return folds
+    raise ParameterError(
+        "cv must test each row once and train on all the others, as KFold does. Give a number of "
+        "folds, or such a splitter."
+    )

@@ -1,0 +1,85 @@
+"""The parts of a user's model: the estimators and splitters that it holds, at any depth."""
+
+from collections.abc import Iterator
+from functools import partial
+from inspect import isfunction, signature
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+
+
+def is_estimator(value: Any) -> bool:
+    return not isinstance(value, type) and hasattr(value, "fit") and hasattr(value, "get_params")
+
+
+def is_splitter(value: Any) -> bool:
+    return not isinstance(value, type) and hasattr(value, "get_n_splits")
+
+
+def is_frozen(value: Any) -> bool:
+    return isinstance(value, FrozenEstimator)
+
+
+def is_ours(value: Any) -> bool:
+    """Say whether this is one of skdid's estimators."""
+    return hasattr(type(value), "_estimate")
+
+
+def uses_groups(value: Any) -> bool:
+    """Say whether this is a splitter that wants groups. One that cannot say so gets them."""
+    if not is_splitter(value):
+        return False
+    routing = getattr(value, "get_metadata_routing", None)
+    return routing is None or bool(routing().consumes("split", ["groups"]))
+
+
+def parts(value: Any) -> Iterator[Any]:
+    """Yield the estimators and splitters in a model, the candidates of its grids among them.
+
+    A frozen model is shared with the caller, and a skdid estimator looks after its own learners,
+    so neither is opened.
+    """
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for item in value:
+            yield from parts(item)
+    elif is_splitter(value):
+        yield value
+    elif is_estimator(value):
+        yield value
+        if not (is_frozen(value) or is_ours(value)):
+            yield from parts(value.get_params(deep=False))
+
+
+def seeded(model: Any, seed: int) -> Any:
+    """Copy a model or a splitter, and fill every `random_state` that the user left open.
+
+    Parts that were told to work in place get a copy instead, since the members of a stack or a
+    union share their rows.
+    """
+    model = clone(model, safe=False)
+    for part in parts(model):
+        if is_splitter(part):
+            if getattr(part, "random_state", 0) is None:
+                part.random_state = seed
+        elif not is_frozen(part):
+            changes: dict[str, Any] = {}
+            for name, value in part.get_params(deep=False).items():
+                if name == "random_state" and value is None:
+                    changes[name] = seed
+                elif name.split("_")[0] == "copy" and value is False:
+                    changes[name] = True
+                elif _draws(value):
+                    changes[name] = partial(value, random_state=seed)
+            if changes:
+                part.set_params(**changes)
+    return model
+
+
+def _draws(value: Any) -> bool:
+    """Say whether this is a function with an open seed, as `mutual_info_regression` is."""
+    parameter = signature(value).parameters.get("random_state") if isfunction(value) else None
+    return parameter is not None and parameter.default is None

@@ -1,0 +1,288 @@
+"""Bringing the weights and the clusters to every part of a learner that takes them.
+
+scikit-learn's metadata routing does the carrying, because each meta-estimator knows best which rows
+go to which of its members. But routing needs every part to have asked for what it gets, and some
+parts cannot ask: a stack for its own splitter, or AdaBoost for anything. So while a meta-estimator
+is fitted, each of its members stands behind a `_Relay`, which asks on its behalf. The fitted
+learner holds no trace of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from inspect import signature
+from typing import Any, Self
+
+from sklearn import config_context
+from sklearn.base import clone, is_classifier, is_regressor
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import BaseEnsemble, StackingClassifier, StackingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
+from sklearn.metrics import get_scorer
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest, MetadataRouter
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+
+from skdid._learning.parts import is_estimator, is_frozen, parts, uses_groups
+from skdid._utils.messages import warn
+from skdid._utils.typing import Data, Floats, Ints
+from skdid.exceptions import DataWarning, ParameterError
+
+#: The metadata travels under names of its own, so that only a relay ever receives it.
+_WEIGHTS, _GROUPS = "skdid_weights", "skdid_groups"
+#: Members that scikit-learn creates during `fit` if they are None, too late to get a relay.
+_IMPLICIT = (
+    (StackingRegressor, "final_estimator", RidgeCV),
+    (StackingClassifier, "final_estimator", LogisticRegression),
+    (TransformedTargetRegressor, "regressor", LinearRegression),
+)
+
+
+def fit_routed(model: Any, X: Data, y: Data, weights: Floats | None, groups: Ints | None) -> Any:
+    """Fit `model` itself, whether the user has metadata routing on or off."""
+    if weights is None and groups is None:
+        model.fit(X, y)
+    else:
+        _Relay(model, predicts=True).fit(X, y, weights, groups)
+    return model
+
+
+def weight_request(part: Any, method: str = "fit") -> bool | str | None:
+    """Return what the user told `set_fit_request`, or its like, about `sample_weight`."""
+    routing = _routing(part)
+    if isinstance(routing, MetadataRouter):
+        routing = getattr(dict(routing).get("$self_request"), "router", None)
+    request = routing and getattr(routing, method).requests.get("sample_weight")
+    return request if isinstance(request, bool) or str(request or "").isidentifier() else None
+
+
+def _routing(part: Any) -> Any:
+    try:
+        return part.get_metadata_routing() if hasattr(part, "get_metadata_routing") else None
+    except NotImplementedError:
+        return None
+
+
+class _StandIn:
+    """Takes the place of `part` during one fit."""
+
+    def __init__(self, part: Any) -> None:
+        self.part = part
+
+    def get_metadata_routing(self) -> Any:
+        request = MetadataRequest(owner=type(self).__name__)
+        request.fit.add_request(param=_WEIGHTS, alias=True).add_request(param=_GROUPS, alias=True)
+        request.score.add_request(param=_WEIGHTS, alias=True)
+        return request
+
+
+class _Relay(_StandIn):
+    """Acts as the estimator `part` does, and gives it the metadata that it can take.
+
+    A part that `predicts` for the learner must take the weights. Other parts, such as a scaler,
+    get them only on the user's request.
+    """
+
+    def __init__(self, part: Any, predicts: bool) -> None:
+        self.part, self.predicts = part, predicts
+
+    def __getattr__(self, name: str) -> Any:
+        if "part" not in vars(self):  # It is being unpickled in a worker.
+            raise AttributeError(name)
+        return getattr(self.part, name)
+
+    def __sklearn_clone__(self) -> _Relay:
+        return _Relay(clone(self.part), self.predicts)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        check_is_fitted(self.part)
+        return True
+
+    def set_params(self, **params: Any) -> Self:
+        if params:
+            self.part.set_params(**params)
+        return self
+
+    def fit(
+        self, X: Data, y: Data = None, skdid_weights: Any = None, skdid_groups: Any = None
+    ) -> Self:
+        self._call("fit", X, y, skdid_weights, skdid_groups)
+        return self
+
+    @available_if(lambda self: hasattr(self.part, "fit_transform"))
+    def fit_transform(
+        self, X: Data, y: Data = None, skdid_weights: Any = None, skdid_groups: Any = None
+    ) -> Any:
+        return self._call("fit_transform", X, y, skdid_weights, skdid_groups)
+
+    def score(self, X: Data, y: Data, skdid_weights: Any = None) -> Any:
+        declined = any(weight_request(part, "score") is False for part in parts(self.part))
+        return _score(self.part.score, (X, y), None if declined else skdid_weights)
+
+    def _call(self, method: str, X: Data, y: Data, weights: Any, groups: Any) -> Any:
+        part = self.part
+        if is_frozen(part):
+            return part.fit(X, y)
+        params = part.get_params(deep=False)
+        splitters = {k: _Splitter(v, groups) for k, v in params.items() if uses_groups(v)}
+        inside = [p for k, v in params.items() if k not in splitters for p in parts(v)]
+        grouped = groups is not None and any(map(uses_groups, inside))
+        request = None if weights is None else weight_request(part)
+        own = weights if (self.predicts if request is None else request) else None
+        opens = grouped or (
+            weights is not None
+            and (
+                any(weight_request(p) is not None for p in inside)
+                or (own is not None and not _passes_weights_on(part))
+            )
+        )
+        try:
+            if splitters:
+                part.set_params(**splitters)
+            routing = self._open(params, own is not None) if opens else None
+            if routing is None:
+                metadata = _direct(part, own, grouped)
+            else:
+                given = {_WEIGHTS: weights, _GROUPS: groups if grouped else None}
+                wanted = routing.consumes("fit", given) | routing.consumes(method, given)
+                metadata = {k: v for k, v in given.items() if v is not None and k in wanted}
+                if own is not None and "$self_request" in dict(routing):
+                    metadata["sample_weight"] = own
+            with config_context(enable_metadata_routing=routing is not None):
+                return getattr(part, method)(X, y, **metadata)
+        finally:
+            if opens or splitters:
+                _release(part)
+
+    def _open(self, params: dict[str, Any], weighted: bool) -> Any:
+        """Put the members and scorers behind stand-ins, and return the router if there is one."""
+        part, members = self.part, list(_members(list(params.values())))
+        last = part.steps[-1][1] if isinstance(part, Pipeline) else None
+        if len(members) == 1 and is_frozen(members[0]) and has_fit_parameter(part, "sample_weight"):
+            return None  # A calibrator must see that its model is frozen.
+
+        def relayed(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(relayed, value))
+            if not is_estimator(value):
+                return value
+            predicts = _is_predictor(value) if last is None else value is last
+            return _Relay(value, weighted and predicts)
+
+        changes = {k: relayed(v) for k, v in params.items() if list(_members(v))}
+        for kind, name, default in _IMPLICIT:
+            if isinstance(part, kind) and params[name] is None:
+                members.append(default())
+                changes[name] = relayed(members[-1])
+        if weighted and params.get("scoring") is not None:
+            changes["scoring"] = _Scorer.of(params["scoring"])
+        vars(part).update(changes)
+        if members and isinstance(routing := _routing(part), MetadataRouter):
+            return routing
+        vars(part).update({name: params[name] for name in changes})
+        return None
+
+
+class _Splitter:
+    """A group splitter that knows the groups of the rows that it will be given."""
+
+    def __init__(self, part: Any, groups: Ints) -> None:
+        self.part, self.groups = part, groups
+
+    def split(self, X: Data, y: Data = None, groups: Any = None) -> Any:
+        return self.part.split(X, y, self.groups)
+
+    def get_n_splits(self, X: Data = None, y: Data = None, groups: Any = None) -> int:
+        return int(self.part.get_n_splits(X, y, self.groups))
+
+
+class _Scorer(_StandIn):
+    """A scorer that is given the weights, unless the user declined them for it."""
+
+    @classmethod
+    def of(cls, scoring: Any) -> Any:
+        if isinstance(scoring, list | tuple | set):
+            scoring = {name: name for name in scoring}
+        if isinstance(scoring, dict):
+            return {name: cls(scorer) for name, scorer in scoring.items()}
+        return cls(scoring)
+
+    def __call__(self, estimator: Any, X: Data, y: Data, skdid_weights: Any = None) -> Any:
+        scorer = get_scorer(self.part)
+        weights = None if weight_request(scorer, "score") is False else skdid_weights
+        return _score(scorer, (getattr(estimator, "part", estimator), X, y), weights)
+
+
+def _score(scorer: Any, arguments: tuple[Any, ...], weights: Floats | None) -> Any:
+    with config_context(enable_metadata_routing=False):
+        if weights is None:
+            return scorer(*arguments)
+        try:
+            signature(scorer).bind(*arguments, sample_weight=weights)
+            return scorer(*arguments, sample_weight=weights)
+        except (TypeError, ValueError) as error:
+            if "sample_weight" not in str(error):
+                raise
+        warn(
+            f"The scorer {scorer!r} in a learner takes no sample_weight, so it judges the "
+            "candidates unweighted. Give it that argument, or choose another.",
+            DataWarning,
+        )
+        return scorer(*arguments)
+
+
+def _members(value: Any) -> Iterator[Any]:
+    """Yield the estimators that some parameters hold directly. A grid's candidates are not."""
+    if type(value) in (list, tuple):
+        for item in value:
+            yield from _members(item)
+    elif is_estimator(value):
+        yield value
+
+
+def _is_predictor(part: Any) -> bool:
+    return not hasattr(part, "transform") or is_regressor(part) or is_classifier(part)
+
+
+def _passes_weights_on(part: Any) -> bool:
+    """Say whether `fit(X, y, sample_weight)` serves all members. A bagger resamples by them."""
+    members = _members(list(part.get_params(deep=False).values()))
+    return has_fit_parameter(part, "sample_weight") and (
+        isinstance(part, BaseEnsemble) or all(map(_passes_weights_on, members))
+    )
+
+
+def _direct(part: Any, weights: Floats | None, grouped: bool) -> dict[str, Any]:
+    """Return the arguments for a part that is fitted without routing."""
+    name = type(part).__name__
+    if grouped:
+        raise ParameterError(
+            f"{name} holds a group splitter, but has no metadata routing to bring the clusters to "
+            "it. Use a splitter that needs no groups there."
+        )
+    if weights is not None and not has_fit_parameter(part, "sample_weight"):
+        raise ParameterError(
+            f"{name} does not accept sample_weight, so the weights cannot reach it. Choose a "
+            "learner that does, or fit without sample_weight and without method='wls'."
+        )
+    return {} if weights is None else {"sample_weight": weights}
+
+
+def _release(part: Any) -> None:
+    """Put each stand-in's own part in its place, among the parameters and the fitted state."""
+    seen = {id(part)}
+
+    def released(value: Any) -> Any:
+        if isinstance(value, _StandIn | _Splitter):
+            return value.part
+        if type(value) in (list, tuple):
+            return type(value)(map(released, value))
+        helper = type(value).__module__.startswith("sklearn") and not is_estimator(value)
+        if (isinstance(value, dict) or helper) and id(value) not in seen:
+            seen.add(id(value))
+            state = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+            state.update({key: released(item) for key, item in state.items()})
+        return value
+
+    released(vars(part))

@@ -1,0 +1,78 @@
+"""What was stored with a release opens, and what was written against it runs."""
+
+import io
+import os
+import re
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from tests.samples import ROOT
+
+#: The commit of each stored format.
+RELEASES = {"version 1": "1953209"}
+PAGE_RUNNER = """
+import re, sys
+text, namespace = open(sys.argv[1], encoding="utf-8").read(), {"__name__": "__main__"}
+for block in re.findall(r"```python\\n(.*?)```", text, flags=re.DOTALL):
+    exec(block, namespace)
+"""
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    """The tree of a release."""
+    command = ["git", "archive", RELEASES[request.param]]
+    try:
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("this checkout has no git history of the release")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+    return folder
+
+
+def run(tree, folder, *arguments):
+    """Run Python with the skdid of that tree, and return what it prints."""
+    environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_pickles_of_a_release_open_whole(release, tmp_path):
+    script, stored = Path(__file__).with_name("stored_fits.py"), tmp_path / "fits.pickle"
+    run(release, tmp_path, script, "save", stored)
+    assert b"skdid._effects" in stored.read_bytes()
+    assert run(ROOT, tmp_path, script, "check", stored) == "24 fits opened\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", ["examples/*.py", "docs/*.md", "README.md"])
+def test_the_code_of_a_release_prints_its_numbers(release, tmp_path, pattern):
+    """Later releases may print more, but every released number must be there, in order."""
+    compared = 0
+    for path in sorted(release.glob(pattern)):
+        if path.suffix == ".md" and "```python" not in path.read_text(encoding="utf-8"):
+            continue
+        arguments = [path] if path.suffix == ".py" else ["-c", PAGE_RUNNER, path]
+        then, now = (numbers(run(tree, tmp_path, *arguments)) for tree in (release, ROOT))
+        rest = iter(now)
+        lost = next((x for x in then if pytest.approx(x, rel=1e-9) not in rest), None)
+        assert lost is None, path.name
+        compared += len(then)
+    assert compared > 10
+
+
+def numbers(text):
+    return [float(found) for found in re.findall(r"-?\d+\.\d+(?:e[+-]\d+)?", text)]
