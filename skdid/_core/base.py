@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._core import docs
 from skdid._core.table_plugin import TablePlugin
 from skdid._data.sample import Sample
-from skdid._data.schema import Role, Schema
-from skdid._data.table import Table, name_of
+from skdid._data.schema import Role, Schema, columns_named
+from skdid._data.table import Table, collected, column_name, is_lazy
 from skdid._learning.refits import unfitted
 from skdid._utils.messages import taking_notes, warn
 from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
@@ -106,11 +106,12 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         Parameters
         ----------
         X : frame or array of shape (n_samples, n_columns)
-            The covariates, and the columns that the constructor names.
-        y : array-like of shape (n_samples,)
-            The outcome.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Analytic weights: their scale does not matter, and zero drops a row.
+            The covariates, and the columns or index levels that the constructor names.
+        y : array-like of shape (n_samples,), or str
+            The outcome, or the name of its column in X.
+        sample_weight : array-like of shape (n_samples,) or str, default=None
+            Analytic weights, or the name of their column. Their scale does not matter, and zero
+            drops a row.
 
         Returns
         -------
@@ -220,18 +221,26 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         """Validate the parameters and the data, and return the complete rows."""
         self._check_shared_parameters()
         self._require_y(y)
-        table = Table.of(X)
-        schema = Schema.resolve(table, {"cluster": Role("ids", self.cluster), **self._roles()})
-        if is_classifier(self):
-            schema = schema.with_classes(table, y)
+        table = Table.of(self._collected(X, y, sample_weight))
+        schema = Schema.resolve(table, self._all_roles(), y, sample_weight)
+        schema = schema.with_outcome(table, y, is_classifier(self))
         sample = schema.read(table, y, sample_weight)
         sample = derive(sample) if derive else self._derive(sample, fitting=True)
         sample = sample.complete(self.missing)
         schema.refuse_outcome_as_term(sample)
         seed = draw_seed(self.random_state) if seed is None else seed
-        return replace(schema, calendar=sample.calendar, outcome=name_of(y)), self._prepare(
-            replace(sample, seed=seed)
-        )
+        return replace(schema, calendar=sample.calendar), self._prepare(replace(sample, seed=seed))
+
+    def _all_roles(self) -> dict[str, Role]:
+        roles = self._roles()
+        return roles if "cluster" in roles else roles | {"cluster": Role("ids", self.cluster)}
+
+    def _collected(self, X: Data, *vectors: Data) -> Data:
+        """Collect a polars query in the columns that the roles and the vectors name."""
+        if not is_lazy(X):
+            return X
+        wanted = columns_named(self._all_roles())
+        return collected(X, wanted and [*wanted, *map(column_name, vectors)])
 
     def _check_shared_parameters(self) -> None:
         offered = ("auto", *self._cov_types(), *GENERIC)
@@ -312,7 +321,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         self, X: Data, roles: Collection[str], y: Data = None, sample_weight: Data = None
     ) -> Sample:
         """Read some roles from new data, as `fit` read them."""
-        table = self._schema.match(X, type(self).__name__)
+        table = self._schema.match(X, type(self).__name__, roles, y, sample_weight)
         sample = self._derive(self._schema.read(table, y, sample_weight, only=roles), fitting=False)
         return sample.complete(self.missing, fate=None if y is None else "The score leaves out")
 

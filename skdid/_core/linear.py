@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from skdid._core.effects import LinearModel, drop_singletons
-from skdid._data.design import Encoding
+from skdid._data.design import Encoding, check_size
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat
-from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import cross, times
 from skdid._utils.messages import listing, warn
@@ -96,14 +96,18 @@ class Equation:
         """Drop singletons, encode the categories, and absorb the effects."""
         sample = drop_singletons(given)
         absorber = Absorber(sample.factors("absorb"), sample.weights)
-        encodings, columns = [], []
+        encodings, columns, rounding = [], [], []
+        check_size(sample.columns("covariates", "instruments", "endog"))
         has_constant = intercept or sample.has("absorb")
         for role in ("covariates", "instruments", "endog"):
             encodings.append(Encoding.learn(sample.columns(role), has_constant=has_constant))
             columns += encodings[-1].expand(sample.columns(role))
+            rounding += encodings[-1].roundings(sample.columns(role))
             has_constant |= role == "covariates" and any(encodings[-1].dummies)
         intercept = bool(intercept) and not sample.has("absorb")
-        partialled = partial_out([*columns, sample.y], absorber, intercept=intercept)
+        partialled = partial_out(
+            [*columns, sample.y], absorber, intercept=intercept, rounding=[*rounding, 0]
+        )
         names = (INTERCEPT,) * intercept + sum((encoding.names for encoding in encodings), ())
         ends = intercept + np.cumsum([len(encoding.names) for encoding in encodings])
         kinds = np.split(np.arange(len(names)), ends[:-1])
@@ -119,7 +123,7 @@ class Equation:
 
     def regress(self, regressors: Ints, outcome: int | None = None) -> Solution:
         outcome = self.outcome if outcome is None else outcome
-        return regress(self.partialled.triangle, self.partialled.floors, regressors, outcome)
+        return self.partialled.regress(regressors, outcome)
 
     def residual_weights(self, solution: Solution) -> Floats:
         return solution.residual_weights(self.outcome, self.outcome + 1)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._linalg.groups import Groups, partition
+from skdid._linalg.precision import rounding_of
 from skdid._utils.typing import Bools, Floats, Ints
 
 
@@ -21,6 +22,16 @@ class Numeric:
     name: str
     values: Floats
     has_missing: bool = False
+    #: The rounding error of the columns from which this one was computed, if it was.
+    inherited: float | None = None
+
+    @classmethod
+    def computed(cls, name: str, values: Floats, rounding: float) -> Numeric:
+        return cls(name, values, inherited=rounding)
+
+    @property
+    def rounding(self) -> float:
+        return rounding_of(self.values) if self.inherited is None else self.inherited
 
     def missing(self) -> Bools | None:
         return np.isnan(self.values) if self.has_missing else None

@@ -36,6 +36,7 @@ class Encoding:
     @classmethod
     def learn(cls, columns: Sequence[Column], *, has_constant: bool = True) -> Encoding:
         """Without a constant in the model, the first categorical column keeps all its levels."""
+        check_size(columns)
         names: list[str] = []
         dummies: list[Dummies | None] = []
         for column in columns:
@@ -43,7 +44,6 @@ class Encoding:
                 names.append(column.name)
                 dummies.append(None)
                 continue
-            _check_size(column)
             # A column with one level keeps its dummy, to be reported as collinear.
             first = int(has_constant and column.size > 1)
             names += [f"{column.name}={level}" for level in column.levels[first:]]
@@ -82,6 +82,14 @@ class Encoding:
                 raise InputError(f"Column {column.name!r} was {was} in fit. Give it that type.")
         return regressors
 
+    def roundings(self, columns: Sequence[Column]) -> list[float]:
+        """Return the rounding error of each regressor."""
+        found: list[float] = []
+        for column, dummies in zip(columns, self.dummies, strict=True):
+            width = len(dummies.levels) - dummies.first if dummies else 1
+            found += [column.rounding if isinstance(column, Numeric) else 0.0] * width
+        return found
+
     def combine(self, columns: Sequence[Column], coef: Floats, n_rows: int) -> Floats:
         """Return x'b for each row. An omitted coefficient counts as zero."""
         total = np.zeros(n_rows)
@@ -108,12 +116,18 @@ def known_codes(factor: Factor, known: pd.Index) -> np.ndarray:
     return codes
 
 
-def _check_size(factor: Factor) -> None:
-    work = f"Dummies for the {factor.size:,} levels of {factor.name!r}"
-    mend = "Name the column in absorb, or leave it out by listing the covariates."
-    size = 3 * factor.size * factor.codes.size
-    if factor.size > MAX_DUMMIES:
+def check_size(columns: Sequence[Column]) -> None:
+    """Refuse a design whose dummies, all together, would not fit in memory."""
+    factors = sorted((c for c in columns if isinstance(c, Factor)), key=lambda c: -c.size)
+    if not factors:
+        return
+    widest, n_rows = factors[0], factors[0].codes.size
+    mend = "Name such columns in absorb if the estimator has it, or leave them out of covariates."
+    if widest.size > MAX_DUMMIES:
         raise TooLargeError(
-            f"{work} exceed the limit of {MAX_DUMMIES:,} ({8 * size / 2**30:,.1f} GiB). {mend}"
+            f"Dummies for the {widest.size:,} levels of {widest.name!r} exceed the limit of "
+            f"{MAX_DUMMIES:,} ({24 * widest.size * n_rows / 2**30:,.1f} GiB). {mend}"
         )
-    check_memory(size, work, mend)
+    n_levels = sum(factor.size for factor in factors)
+    work = f"Dummies for the {n_levels:,} levels of {listing(f.name for f in factors)}"
+    check_memory(3.0 * n_rows * n_levels, work, mend)

@@ -1,4 +1,4 @@
-"""The rules by which a Series becomes numbers, ids, a 0/1 role or a covariate."""
+"""The rules by which a Series becomes numbers, ids or a covariate."""
 
 import re
 from decimal import Decimal
@@ -9,17 +9,14 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric
-from skdid._data.table import PIPELINE_MEND
 from skdid._linalg.groups import partition
-from skdid._utils.messages import counted, listing, warn
+from skdid._utils.messages import counted, listing, pipeline_advice, warn
 from skdid._utils.typing import Floats
 from skdid.exceptions import DataWarning, InputError, InputTypeError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _NUMBER_TEXT = r"[\s(<>$€£+\-\u2212]*[.,]?\d[\d.,'\u2019\s\u00a0\u202f]*([eE][+-]?\d+)?[\s%$€£)]*"
 _MISSING_MARKS = {".", "..", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
-_YES = {"1", "1.0", "yes", "y", "true", "t", "treated", "treatment", "post", "after"}
-_NO = {"0", "0.0", "no", "n", "false", "f", "control", "untreated", "pre", "before"}
 
 
 def read_numbers(series: pd.Series, name: str) -> Numeric:
@@ -27,19 +24,22 @@ def read_numbers(series: pd.Series, name: str) -> Numeric:
     values = as_floats(series, name)
     if values is None:
         factor = factorize(series, name)
-        _refuse_number_text(factor)
+        if not (labelled := isinstance(series.dtype, pd.CategoricalDtype)):
+            _refuse_number_text(factor, may_be_categories=False)
         raise InputError(
-            f"Column {name!r} must hold numbers, but has {listing(factor.levels, 3)}. "
-            "Convert it to numbers."
+            f"Column {name!r} must hold numbers, but has {listing(factor.levels, 3)}. Convert it "
+            "to numbers, for example with .map({label: number, ...})."
+            + " For the codes of a labelled file, read it with convert_categoricals=False."
+            * labelled
         )
-    return _finite(values, name)
+    return finite(values, name)
 
 
 def read_covariate(series: pd.Series, name: str) -> Column:
     """Read numbers as they are, and text or categories as a factor."""
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     if not declared and (values := as_floats(series, name)) is not None:
-        return _finite(values, name)
+        return finite(values, name)
     factor = factorize(series, name)
     if not declared:
         if factor.levels.inferred_type.startswith(("date", "time", "period")):
@@ -48,6 +48,7 @@ def read_covariate(series: pd.Series, name: str) -> Column:
                 "to a number, absorb it, or leave it out by listing the covariates."
             )
         _refuse_number_text(factor)
+    _warn_of_partial_labels(factor)
     _warn_of_near_duplicates(factor)
     return factor
 
@@ -59,54 +60,6 @@ def read_ids(series: pd.Series, name: str) -> Factor:
         _check_float_ids(factor, single=series.dtype == np.float32)
     _warn_of_near_duplicates(factor)
     return factor
-
-
-def read_binary(series: pd.Series, name: str) -> Numeric:
-    """Read 0/1, booleans or plain words."""
-    values = as_floats(series, name)
-    if values is None:
-        factor = factorize(series, name)
-        words = [str(level).strip().casefold() for level in factor.levels]
-        meanings = [1.0 if word in _YES else 0.0 if word in _NO else -1.0 for word in words]
-        values = np.array([*meanings, np.nan])[factor.codes]
-    column = _finite(values, name)
-    odd = (values != 0) & (values != 1)
-    if (odd & ~np.isnan(values) if column.has_missing else odd).any():
-        raise InputError(
-            f"Column {name!r} must be binary (0/1, True/False, yes/no or treated/control), but "
-            f"has the values {listing(factorize(series, name).levels)}. Recode it, for example "
-            f"as X[{name!r}] == value. {PIPELINE_MEND}"
-        )
-    return column
-
-
-def find_classes(y: pd.Series) -> Any:
-    """Return the two labels of a classifier's outcome, sorted."""
-    levels = factorize(y, "y").levels
-    if levels.dtype.kind == "f":
-        _finite(levels.to_numpy(), "y")
-    if len(levels) > 2:
-        fractional = levels.dtype.kind == "f" and (levels != np.round(levels)).any()
-        raise InputError(
-            f"{'Unknown label type: continuous. ' * bool(fractional)}Only binary classification is "
-            f"supported. y has the values {listing(levels)}: give it two, with one row for each "
-            "alternative of a choice."
-        )
-    if len(levels) < 2:
-        raise InputError(f"y has at most one class ({listing(levels)}), and needs two.")
-    return levels[_sort_order(levels)].to_numpy()
-
-
-def read_labels(y: pd.Series, classes: Any) -> Numeric:
-    """Read the second class as 1 and the first as 0."""
-    factor = factorize(y, "y")
-    known = factor.codes >= 0
-    codes = factor.lookup(pd.Index(classes, tupleize_cols=False)) if factor.size else factor.codes
-    if (odd := known & (codes < 0)).any():
-        raise InputError(
-            f"y has {listing(factor.levels_of(odd))}, but the classes are {listing(classes)}."
-        )
-    return Numeric("y", np.where(known, codes, np.nan), not known.all())
 
 
 def as_floats(series: pd.Series, name: str) -> Floats | None:
@@ -160,7 +113,7 @@ def factorize(series: pd.Series, name: str) -> Factor:
     if isinstance(series.dtype, pd.CategoricalDtype):
         order = np.argsort(found.codes)
     else:
-        order = _sort_order(levels)
+        order = sort_order(levels)
     order = order[~(levels.isna() | _is_blank(levels))[order]]
     recode = np.full(len(levels) + 1, -1)
     recode[order] = np.arange(order.size)
@@ -180,7 +133,7 @@ def _plain_index(found: Any) -> pd.Index:
     return index if keep else index.infer_objects()
 
 
-def _sort_order(levels: pd.Index) -> Any:
+def sort_order(levels: pd.Index) -> Any:
     try:
         return np.asarray(levels.argsort())
     except TypeError:
@@ -193,7 +146,7 @@ def _is_blank(levels: pd.Index) -> Any:
     return np.array([isinstance(level, str) and not level.strip() for level in levels], dtype=bool)
 
 
-def _finite(values: Floats, name: str) -> Numeric:
+def finite(values: Floats, name: str) -> Numeric:
     if np.isfinite(values).all():
         return Numeric(name, values)
     if n_infinite := int(np.isinf(values).sum()):
@@ -204,7 +157,7 @@ def _finite(values: Floats, name: str) -> Numeric:
     return Numeric(name, values, has_missing=True)
 
 
-def _refuse_number_text(factor: Factor) -> None:
+def _refuse_number_text(factor: Factor, may_be_categories: bool = True) -> None:
     """Refuse text in which most values, marks for "missing" aside, read as numbers."""
     text = [str(level).strip() for level in factor.levels]
     numeric = np.array([re.fullmatch(_NUMBER_TEXT, value) is not None for value in text], bool)
@@ -215,21 +168,23 @@ def _refuse_number_text(factor: Factor) -> None:
         raise InputError(
             f"Column {factor.name!r} is text that looks like numbers, such as "
             f"{factor.levels[int(np.argmax(unreadable))]!r}. Convert it with pandas.to_numeric, "
-            "or read the file with read_csv's thousands, decimal and na_values. If the values "
-            "are categories, use astype('category')."
+            "once any marks for missing values, separators and signs are removed; read_csv has "
+            "na_values, thousands and decimal for that."
+            + " If the values are categories, use astype('category')."
+            * may_be_categories
         )
 
 
 def _check_float_ids(factor: Factor, single: bool) -> None:
     levels = factor.levels.to_numpy()
-    _finite(levels, factor.name)
+    finite(levels, factor.name)
     if (levels != np.round(levels)).any():
         values = levels[factor.codes[factor.codes >= 0]]
         standardised = abs(values.mean()) < 1e-6 and abs(values.std() - 1) < 1e-6
         if standardised or np.allclose([levels.min(), levels.max()], [0, 1], rtol=0, atol=1e-12):
             raise InputError(
-                f"Column {factor.name!r} holds ids that look scaled: {listing(levels, 3)}. "
-                f"{PIPELINE_MEND}"
+                f"Column {factor.name!r} holds ids that look scaled: {listing(levels, 3)}. Give "
+                f"the original ids.{pipeline_advice()}"
             )
     elif np.abs(levels).max(initial=0) >= (2**24 if single else 2**53):
         warn(
@@ -237,6 +192,19 @@ def _check_float_ids(factor: Factor, single: bool) -> None:
             "may have merged. Read them as integers or as text.",
             DataWarning,
         )
+
+
+def _warn_of_partial_labels(factor: Factor) -> None:
+    """A Stata or SPSS column of numbers arrives as categories if just a few values have labels."""
+    if factor.levels.inferred_type.startswith("mixed"):
+        text = [level for level in factor.levels if isinstance(level, str)]
+        if text and sum(isinstance(level, Real) for level in factor.levels) > 2:
+            warn(
+                f"Column {factor.name!r} has numbers beside labels such as {listing(text, 3)}, and "
+                "gets a dummy for each value. If it is a quantity, use pandas.to_numeric(..., "
+                "errors='coerce'), which makes the labelled values missing.",
+                DataWarning,
+            )
 
 
 def _warn_of_near_duplicates(factor: Factor) -> None:

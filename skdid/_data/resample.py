@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor, Numeric
+from skdid._data.parse import with_plain_numbers
 from skdid._data.sample import Sample
-from skdid._data.table import as_array, library
+from skdid._data.table import Table, as_array, as_vector, column_name, library, with_declared_order
 from skdid._linalg.groups import Groups, encode, partition
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Data, Ints
@@ -69,8 +70,9 @@ class SampleResampler:
 def take_rows(data: Data, rows: Ints) -> Data:
     """Select rows, in the container's own type."""
     if isinstance(data, pd.DataFrame | pd.Series):
-        return data.iloc[rows].reset_index(drop=True)
-    if library(data) == "pyarrow":
+        has_roles = any(name is not None for name in data.index.names)
+        return data.iloc[rows] if has_roles else data.iloc[rows].reset_index(drop=True)
+    if library(data) == "pyarrow" or isinstance(data, pd.api.extensions.ExtensionArray):
         return data.take(rows)
     return (data if library(data) == "polars" else as_array(data))[rows]
 
@@ -86,7 +88,7 @@ def tagged(y: pd.Series, blocks: Ints, copies: Ints) -> pd.Series:
 
 def untagged(y: Data) -> tuple[Data, pd.MultiIndex | None]:
     if isinstance(y, pd.Series) and list(y.index.names) == _TAGS:
-        return y.to_numpy(), y.index
+        return y.array, y.index
     return y, None
 
 
@@ -114,3 +116,16 @@ def with_tags(sample: Sample, tags: pd.MultiIndex) -> Sample:
 def _ramps(lengths: Ints) -> Ints:
     """Concatenate 0, 1, ..., length - 1 for each length."""
     return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def as_resamplable(values: Data, name: str, table: Table) -> Data:
+    """Return y, weights or groups in a form that `take_rows` and a search can both divide."""
+    if not np.ndim(values):
+        return None
+    series = as_vector(values, name, table)
+    if column_name(series):
+        return series
+    plain = with_plain_numbers(series, name)
+    return (
+        plain.to_numpy() if isinstance(plain.dtype, np.dtype) else with_declared_order(plain).array
+    )

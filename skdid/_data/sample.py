@@ -126,6 +126,22 @@ class Sample:
         source = rows if self.source_rows is None else self.source_rows[rows]
         return replace(self, roles=roles, raw=raw, n_rows=rows.size, source_rows=source)
 
+    def with_rows_of(self, role: str, rows: Ints) -> Sample:
+        """Give each row the values that another row has in one role's columns."""
+
+        def moved(column: Column) -> Column:
+            if isinstance(column, Numeric):
+                return column.take(rows)
+            return replace(column, codes=column.codes[rows])
+
+        raw = {r: tuple(c.take(rows) for c in held) for r, held in self.raw.items() if r == role}
+        return replace(self.assign(role, *map(moved, self.columns(role))), raw={**self.raw, **raw})
+
+    def lacks(self, *roles: str) -> Bools:
+        """Flag the rows with a missing value in some roles."""
+        absent = [rows for c in self.columns(*roles) if (rows := c.missing()) is not None]
+        return np.any([np.zeros(self.n_rows, dtype=bool), *absent], axis=0)
+
     def drop(self, unwanted: Bools) -> Sample:
         return self.take(np.flatnonzero(~unwanted)) if unwanted.any() else self
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, cast
@@ -12,15 +12,33 @@ import numpy as np
 import pandas as pd
 
 from skdid._data import parse
+from skdid._data.cohorts import read_cohort
 from skdid._data.columns import Column, Factor, Numeric, Raw, interact
+from skdid._data.labels import (
+    Pair,
+    find_classes,
+    find_outcome_pair,
+    find_pair,
+    read_binary,
+    read_classes,
+    read_outcome,
+)
 from skdid._data.resample import untagged, with_tags
 from skdid._data.sample import Sample
-from skdid._data.table import Table, as_list, as_vector
-from skdid._data.time import Calendar, read_cohort, read_time
-from skdid._utils.messages import counted, listing, note, quiet
+from skdid._data.table import (
+    Table,
+    as_list,
+    as_vector,
+    collected,
+    column_name,
+    name_of,
+    with_declared_order,
+)
+from skdid._data.time import Calendar, read_time
+from skdid._utils.messages import counted, listing, note, quiet, warn
 from skdid._utils.threads import MIN_ROWS, each
 from skdid._utils.typing import Data
-from skdid.exceptions import InputError, ParameterError
+from skdid.exceptions import DataWarning, InputError, ParameterError
 
 #: "ids" and "terms" take any number of columns, the others one. "everything" names none, and
 #: stands for all columns of X, unchecked.
@@ -28,11 +46,11 @@ Kind = Literal["id", "ids", "terms", "binary", "time", "cohort", "everything"]
 #: The labels of one column, or of those in an interaction.
 Entry = tuple[Hashable, ...]
 
-_READERS = {
+_READERS: dict[str, Callable[[pd.Series, str], Column]] = {
     "id": parse.read_ids,
     "ids": parse.read_ids,
     "terms": parse.read_covariate,
-    "binary": parse.read_binary,
+    "binary": read_binary,
 }
 
 
@@ -57,26 +75,59 @@ class Schema:
     roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]
     raw: tuple[str, ...] = ()
     calendar: Calendar | None = None
-    #: The two labels of y, for a classifier.
+    #: The two labels of y, for a classifier. The second is the event.
     classes: Any = None
     outcome: str = "y"
+    #: What to call the weights, if there are any.
+    weights: str | None = None
+    #: The columns by which y and the weights were given, if they were.
+    outcome_column: str | None = None
+    weights_column: str | None = None
+    #: By role, the labels that are read as 0 and 1 in "y" and in binary columns.
+    pairs: tuple[tuple[str, Pair], ...] = ()
+    #: Whether the covariates are all columns without a role.
+    default_covariates: bool = False
 
     @classmethod
-    def resolve(cls, table: Table, roles: Mapping[str, Role]) -> Schema:
+    def resolve(
+        cls, table: Table, roles: Mapping[str, Role], y: Data = None, sample_weight: Data = None
+    ) -> Schema:
         """Find each role's columns. `covariates=None` takes those that have no other role."""
         if table.n_rows < 2:
             found = "1 sample" if table.n_rows else "no rows"
             raise InputError(f"X has {found}, and a fit needs at least two rows.")
         resolved = {name: (role.kind, _entries(table, name, role)) for name, role in roles.items()}
-        if "covariates" in roles and roles["covariates"].columns is None:
+        named = column_name(y), column_name(sample_weight)
+        if default := "covariates" in roles and roles["covariates"].columns is None:
             taken = {label for _, held in resolved.values() for entry in held for label in entry}
-            free = (table.resolve(label, "covariates") for label in table.labels)
-            resolved["covariates"] = "terms", tuple((x,) for x in free if x not in taken)
-        return cls(table.labels, table.named, resolved, tuple(x for x in roles if roles[x].raw))
+            free = (x for x in table.labels if x not in taken and (x is None or x not in named))
+            resolved["covariates"] = "terms", tuple((table.resolve(x, "covariates"),) for x in free)
+        pairs = {
+            role: find_pair(with_declared_order(table.column(entry[0], role)), table.name(entry[0]))
+            for role, (kind, entries) in resolved.items()
+            for entry in entries * (kind == "binary")
+        }
+        return cls(
+            table.labels,
+            table.named,
+            resolved,
+            tuple(role for role in roles if roles[role].raw),
+            outcome=name_of(y),
+            weights=None if sample_weight is None else name_of(sample_weight, "sample_weight"),
+            outcome_column=named[0],
+            weights_column=named[1],
+            pairs=tuple((role, pair) for role, pair in pairs.items() if pair),
+            default_covariates=default,
+        )
 
-    def with_classes(self, table: Table, y: Data) -> Schema:
+    def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
+        """Find the labels of y, if it has any."""
         with quiet():
-            return replace(self, classes=parse.find_classes(as_vector(untagged(y)[0], "y", table)))
+            series = with_declared_order(as_vector(untagged(y)[0], "y", table))
+        if classifies:
+            return replace(self, classes=find_classes(series, self.outcome))
+        pair = find_outcome_pair(series, self.outcome)
+        return replace(self, pairs=(*self.pairs, ("y", pair))) if pair else self
 
     def labels_of(self, role: str) -> list[Hashable]:
         return [label for entry in self.roles.get(role, ("ids", ()))[1] for label in entry]
@@ -86,9 +137,13 @@ class Schema:
         entries, prefix = self.roles.get(role, ("ids", ()))[1], "" if self.named else "x"
         return [":".join(f"{prefix}{label}" for label in entry) for entry in entries]
 
-    def match(self, X: Data, owner: str) -> Table:
+    def match(self, X: Data, owner: str, roles: Collection[str], *vectors: Data) -> Table:
         """View new data under the fit's labels: by name if both have names, else by position."""
-        table = Table.of(X)
+        wanted = [label for role in roles for label in self.labels_of(role)]
+        everything = not self.named or any(kind == "everything" for kind, _ in self.roles.values())
+        table = Table.of(
+            collected(X, None if everything else [*wanted, *map(column_name, vectors)])
+        )
         if table.named and self.named:
             return table
         if len(table.labels) != len(self.labels):
@@ -110,7 +165,7 @@ class Schema:
         n_input, rows = table.n_rows, None
         if not n_input:
             raise InputError("X has no rows.")
-        y, tags = untagged(y)
+        name, (y, tags) = name_of(y), untagged(y)
         outcome = None if y is None else as_vector(y, "y", table)
         weights = None if sample_weight is None else _read_weights(sample_weight, table)
         if weights is not None and not weights.values.all():
@@ -118,7 +173,7 @@ class Schema:
             note(f"Dropped {counted(n_input - rows.size, 'row')} with a weight of zero.")
             table, weights = table.take(rows), weights.take(rows)
             outcome = None if outcome is None else outcome.iloc[rows]
-        reader = _Reader(table, self.calendar)
+        reader = _Reader(table, self.calendar, dict(self.pairs))
         wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
         reader.read_ahead(wanted)
         roles = {
@@ -126,9 +181,9 @@ class Schema:
             for role, (kind, entries) in wanted.items()
         }
         if outcome is not None and self.classes is not None:
-            roles["y"] = (parse.read_labels(outcome, self.classes),)
+            roles["y"] = (read_classes(outcome, name, self.classes),)
         elif outcome is not None:
-            roles["y"] = (parse.read_numbers(outcome, "y"),)
+            roles["y"] = (read_outcome(outcome, name, dict(self.pairs).get("y")),)
         if weights is not None:
             roles["sample_weight"] = (weights,)
         raw = {
@@ -150,16 +205,20 @@ class Schema:
             for column in sample.roles[role] if kind == "terms" else ():
                 if isinstance(column, Numeric) and _same(column.values, sample.y):
                     raise InputError(
-                        f"Column {column.name!r}, among the {role}, is equal to y. Drop it from "
-                        f"X, or list the {role} that you want."
+                        f"Column {column.name!r}, among the {role}, is equal to y, the outcome. "
+                        + (
+                            f"List the {role} that you want, or give y by its column's name."
+                            if role == "covariates" and self.default_covariates
+                            else f"Leave it out of {role}."
+                        )
                     )
 
 
 class _Reader:
     """Reads each column once, however many roles it has."""
 
-    def __init__(self, table: Table, calendar: Calendar | None) -> None:
-        self.table, self.calendar = table, calendar
+    def __init__(self, table: Table, calendar: Calendar | None, pairs: Mapping[str, Pair]) -> None:
+        self.table, self.calendar, self.pairs = table, calendar, pairs
         self._done: dict[tuple[Hashable, Any], Column] = {}
 
     def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
@@ -182,16 +241,34 @@ class _Reader:
         key = entry[0], _READERS.get(kind, kind)
         if key not in self._done:
             series, name = self.table.column(entry[0], role), self.table.name(entry[0])
-            self._done[key] = self._parse(kind, series, name)
+            self._done[key] = self._parse(role, kind, series, name)
         return self._done[key]
 
-    def _parse(self, kind: Kind, series: pd.Series, name: str) -> Column:
+    def _parse(self, role: str, kind: Kind, series: pd.Series, name: str) -> Column:
         if kind == "time":
-            factor, self.calendar = read_time(series, name, self.calendar)
+            factor, self.calendar = read_time(with_declared_order(series), name, self.calendar)
             return factor
         if kind == "cohort":
             return read_cohort(series, name, cast(Calendar, self.calendar))
+        if kind == "binary":
+            return read_binary(series, name, self.pairs.get(role))
         return _READERS[kind](series, name)
+
+
+def columns_named(roles: Mapping[str, Role]) -> list[Any] | None:
+    """List the columns that the roles name; None if they may take any others too."""
+    unnamed = "covariates" in roles and roles["covariates"].columns is None
+    if unnamed or any(role.kind == "everything" for role in roles.values()):
+        return None
+    return list(flatten([role.columns for role in roles.values()]))
+
+
+def flatten(columns: Any) -> Iterator[Any]:
+    if isinstance(columns, str) or not np.iterable(columns):
+        yield from [columns] * (columns is not None)
+    else:
+        for part in columns:
+            yield from flatten(part)
 
 
 def _entries(table: Table, name: str, role: Role) -> tuple[Entry, ...]:
@@ -200,8 +277,14 @@ def _entries(table: Table, name: str, role: Role) -> tuple[Entry, ...]:
         interacts = role.kind == "ids" and isinstance(key, tuple) and key and key not in table
         parts = key if interacts else [key]
         entries.append(tuple(table.resolve(part, name, role.hint) for part in parts))
+    if role.kind == "ids" and isinstance(role.columns, tuple) and len(entries) > 1:
+        warn(
+            f"{name}={role.columns!r} is read as separate columns. To silence this warning, write "
+            f"{list(role.columns)!r} for that, or {[role.columns]!r} for their interaction.",
+            DataWarning,
+        )
     if role.required and not entries:
-        raise ParameterError(f"{name} is required: name a column of X, as in {name}='{name}'.")
+        raise ParameterError(f"{name} is required: name a column of X.")
     if len(entries) > 1 and role.kind not in ("ids", "terms"):
         raise ParameterError(f"{name} takes one column; got {listing(role.columns)}.")
     if len(set(map(frozenset, entries))) < len(entries):
@@ -212,14 +295,15 @@ def _entries(table: Table, name: str, role: Role) -> tuple[Entry, ...]:
 def _read_weights(sample_weight: Data, table: Table) -> Numeric:
     if np.isscalar(sample_weight) and not isinstance(sample_weight, str):
         sample_weight = np.full(table.n_rows, sample_weight)
-    weights = parse.read_numbers(as_vector(sample_weight, "sample_weight", table), "sample_weight")
+    name = column_name(sample_weight) or "sample_weight"
+    weights = parse.read_numbers(as_vector(sample_weight, "sample_weight", table), name)
     if n_negative := int((weights.values < 0).sum()):
         raise InputError(
-            f"sample_weight is negative in {counted(n_negative, 'row')}. Use zero to drop a row."
+            f"{name} is negative in {counted(n_negative, 'row')}. Use zero to drop a row."
         )
     positive = weights.values[weights.values > 0]
     if not positive.size:
-        raise InputError("Every sample_weight is zero or missing. Give some rows a weight.")
+        raise InputError(f"Every {name} is zero or missing. Give some rows a weight.")
     return replace(weights, values=weights.values / positive.mean())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
@@ -14,16 +14,14 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import listing, warn
+from skdid._utils.messages import listing, pipeline_advice, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Data, Ints
 from skdid.exceptions import InputError, InputTypeError
 
-PIPELINE_MEND = (
-    "In a Pipeline, role columns must keep their values and names: use skdid.covariate_pipeline, "
-    "or ColumnTransformer(..., remainder='passthrough', verbose_feature_names_out=False)"
-    ".set_output(transform='pandas')."
-)
+
+class ColumnName(str):
+    """As the name of a Series, this says that the user gave it by naming that column of X."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +44,15 @@ class Table:
     #: False for an array, whose labels are its positions.
     named: bool = True
     index: pd.Index | None = None
+    #: The named levels of the index. They can play roles, and `fetch` counts them last.
+    levels: tuple[Hashable, ...] = ()
 
     @classmethod
     def of(cls, X: Data) -> Table:
         if isinstance(X, pd.DataFrame):
-            return cls(tuple(X.columns), len(X), lambda j: X.iloc[:, j], index=X.index)
+            return cls._of_pandas(X)
+        if is_lazy(X):
+            return cls.of(X.collect())
         if library(X) == "polars" and hasattr(X, "to_series"):
             return cls(tuple(X.columns), len(X), lambda j: _from_polars(X.to_series(j)))
         if library(X) == "pyarrow" and hasattr(X, "column_names"):
@@ -60,10 +62,22 @@ class Table:
         array = _as_matrix(X)
         return cls(tuple(range(array.shape[1])), len(array), lambda j: _wrap(array[:, j]), False)
 
+    @classmethod
+    def _of_pandas(cls, X: pd.DataFrame) -> Table:
+        labels = tuple(X.columns)
+        levels = tuple(x for x in dict.fromkeys(X.index.names) if x is not None and x not in labels)
+
+        def fetch(j: int) -> pd.Series:
+            if j < len(labels):
+                return X.iloc[:, j]
+            return pd.Series(X.index.get_level_values(levels[j - len(labels)]), X.index)
+
+        return cls(labels, len(X), fetch, index=X.index, levels=levels)
+
     @cached_property
     def _positions(self) -> dict[Hashable, list[int]]:
         positions: dict[Hashable, list[int]] = {}
-        for j, label in enumerate(self.labels):
+        for j, label in enumerate(self.labels + self.levels):
             positions.setdefault(label, []).append(j)
         return positions
 
@@ -92,7 +106,7 @@ class Table:
 
     def frame(self, labels: Sequence[Hashable], role: str) -> pd.DataFrame:
         """Copy some columns into a pandas frame, with their types and the index of X."""
-        columns = {label: self.column(label, role).array for label in labels}
+        columns = {label: with_declared_order(self.column(label, role)).array for label in labels}
         index = pd.RangeIndex(self.n_rows) if self.index is None else self.index
         return pd.DataFrame(columns, index, copy=True)
 
@@ -103,27 +117,26 @@ class Table:
         if np.iterable(key) and not isinstance(key, str | tuple):
             return f"{role} takes names of columns of X, not values. Put the values in X."
         if not self.named:
+            mend = "Give its values" if role in ("y", "sample_weight") else "Give a position"
             return (
                 f"{role}={key!r} is not a column of X, which is an array with positions 0 to "
-                f"{len(self.labels) - 1}. Give a position, or pass a frame. {PIPELINE_MEND}"
+                f"{len(self.labels) - 1}. {mend}, or pass a frame.{pipeline_advice()}"
             )
         start = f"{role} needs the column {key!r}, which X does not have."
-        if self.index is not None and key is not None and key in self.index.names:
-            return f"{start} It is in the index: pass X.reset_index()."
         names = {str(label): label for label in self.labels}
         if renamed := [name for name in names if name.endswith(f"__{key}")]:
-            return f"{start} An earlier step renamed it to {renamed[0]!r}. {PIPELINE_MEND}"
+            return f"{start} An earlier step renamed it to {renamed[0]!r}.{pipeline_advice()}"
         folded = {name.casefold(): label for name, label in names.items()}
         close = get_close_matches(str(key).casefold(), folded, n=1)
         guess = f" Did you mean {folded[close[0]]!r}?" if close else ""
-        return f"{start}{guess} Its columns are {listing(self.labels)}. {PIPELINE_MEND}"
+        return f"{start}{guess} Its columns are {listing(self.labels)}.{pipeline_advice()}"
 
 
 def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     """Read `y` or `sample_weight`, and make sure that its rows are those of X."""
     if isinstance(values, str):
-        raise InputTypeError(f"{name} takes values, not a column's name: pass data[{values!r}].")
-    column_vector = False
+        return table.column(values, name).rename(ColumnName(values))
+    column_vector, values = False, values.collect() if is_lazy(values) else values
     if isinstance(values, pd.Series):
         series = values
     elif library(values) == "polars" and not hasattr(values, "columns"):
@@ -146,18 +159,55 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
         )
     if name == "y" and column_vector:
         warn("A column-vector y was passed when a 1d array was expected.", DataConversionWarning)
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
+    labelled = isinstance(values, pd.Series | pd.DataFrame) and not column_name(values)
     if labelled and table.index is not None and not table.index.equals(series.index):
+        shuffled = series.index.is_unique and series.index.nlevels == table.index.nlevels
+        shuffled = shuffled and table.index.isin(series.index).all()
+        by_label = f"{name}.loc[X.index] to match rows by label, or " * shuffled
         raise InputError(
-            f"The index of {name} differs from that of X. Pass {name}.loc[X.index] to match rows "
-            f"by label, or {name}.to_numpy() to match them by position."
+            f"The index of {name} differs from that of X. Pass {by_label}{name}.to_numpy() to "
+            "match rows by position."
         )
     return series
 
 
-def name_of(y: Data) -> str:
-    name = getattr(y, "name", None)
-    return name if isinstance(name, str) and name else "y"
+def column_name(values: Data) -> str | None:
+    """Return the column of X by which y or the weights were given, if they were."""
+    if isinstance(values, str):
+        return values
+    name = values.name if isinstance(values, pd.Series) else None
+    return str(name) if isinstance(name, ColumnName) else None
+
+
+def name_of(values: Data, default: str = "y") -> str:
+    name = values if isinstance(values, str) else getattr(values, "name", None)
+    return str(name) if isinstance(name, str) and name else default
+
+
+def is_lazy(data: Data) -> bool:
+    return library(data) == "polars" and hasattr(data, "collect")
+
+
+def collected(X: Data, wanted: Iterable[Any] | None) -> Data:
+    """Run a polars query once, for the columns that are wanted. None means all."""
+    if not is_lazy(X):
+        return X
+    present = X.collect_schema().names()
+    names = None if wanted is None else {name for name in wanted if name is not None}
+    if names is None or not names <= set(present):  # The error then lists all that there are.
+        return X.collect()
+    return X.select([name for name in present if name in names]).collect()
+
+
+def with_declared_order(series: pd.Series) -> pd.Series:
+    """Order categories by their SPSS codes. `read_spss` sorts labels, and keeps the codes aside."""
+    if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
+        return series
+    labels = series.attrs.get("variable_value_labels", {}).get(series.name, {})
+    order = list(dict.fromkeys(labels[code] for code in sorted(labels)))
+    if not set(series.cat.categories) <= set(order):
+        return series
+    return series.cat.set_categories(order, ordered=True)
 
 
 def as_vectors(**given: Data) -> dict[str, pd.Series]:
@@ -198,9 +248,8 @@ def _as_matrix(X: Data) -> Any:
             "X is sparse, and skdid needs dense columns. Name categorical columns in absorb "
             "instead of encoding them, or pass X.toarray()."
         )
-    if isinstance(X, dict) or hasattr(X, "collect"):
-        mend = "pandas.DataFrame(X)" if isinstance(X, dict) else "X.collect()"
-        raise InputTypeError(f"X must be a frame or an array, not {type(X).__name__}: pass {mend}.")
+    if isinstance(X, dict):
+        raise InputTypeError("X must be a frame or an array, not a dict: pass pandas.DataFrame(X).")
     try:
         return check_array(as_array(X), dtype=None, ensure_all_finite=False, input_name="X")
     except ValueError as error:
@@ -218,7 +267,7 @@ def _from_polars(series: Any) -> pd.Series:
         return _wrap(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if kind in ("Enum", "Categorical"):
         order = list(series.dtype.categories) if kind == "Enum" else None
-        return _wrap(pd.Categorical(series.to_numpy(), categories=order))
+        return _wrap(pd.Categorical(series.to_numpy(), order, ordered=kind == "Enum"))
     return _wrap(series.to_numpy())
 
 

@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones, regress
+from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
 from skdid._linalg.tall import gram, sum_over_blocks, times
@@ -133,7 +133,7 @@ class Basis:
         """Return the basis, and the regression of y on the centred columns."""
         data = factor_with_ones([*columns, y], weights)
         k = len(columns) + 1
-        solution = regress(data.triangle, data.floors, np.arange(k), k)
+        solution = data.regress(np.arange(k), k)
         root = np.zeros((k, solution.kept.size))
         root[solution.kept] = solution.inverse_root
         return cls(columns, data.centres[1:-1], root, solution.borderline), solution

@@ -10,7 +10,7 @@ from pandas.api.types import is_numeric_dtype
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
-from skdid._data.parse import read_binary
+from skdid._data.labels import read_binary
 from skdid._data.sample import Sample
 from skdid._learning.builtin import is_builtin
 from skdid._learning.parts import is_estimator, is_frozen, parts, seeded, uses_groups

@@ -15,8 +15,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._data.parse import with_plain_numbers
-from skdid._data.schema import Role
-from skdid._data.table import Namesake, Table
+from skdid._data.schema import flatten
+from skdid._data.table import Namesake, Table, as_vector, collected, column_name
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 
@@ -55,7 +55,7 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
         raise ParameterError(
             f"estimator must be a skdid estimator; got {type(estimator).__name__}."
         )
-    roles = {"cluster": Role("ids", estimator.cluster), **estimator._roles()}
+    roles = estimator._all_roles()
     covariates = roles.pop("covariates").columns
     kept = list(dict.fromkeys(name for role in roles.values() for name in _names(role.columns)))
     columns = _Others(tuple(kept)) if covariates is None else list(_names(covariates))
@@ -65,17 +65,36 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
     ]
     prepare = CovariateTransformer(steps, verbose_feature_names_out=False)
     model = clone(estimator).set_params(covariates=None)
-    return Pipeline([("prepare", prepare), ("model", model)])
+    return CovariatePipeline([("prepare", prepare), ("model", model)])
+
+
+class CovariatePipeline(Pipeline):
+    """Reads y and the weights by name, before their columns are dropped."""
+
+    keeps_roles = True
+
+    def fit(self, X: Data, y: Data = None, **params: Any) -> Self:
+        X, given = collected(X, None), {"y": y, **params}
+        names = {key: name for key, value in given.items() if (name := column_name(value))}
+        if isinstance(self.steps[0][1], CovariateTransformer):
+            table = Table.of(X)
+            given |= {key: as_vector(given[key], key.split("__")[-1], table) for key in names}
+            self.steps[0][1]._reserved = tuple(names.values())
+        return super().fit(X, **given)
 
 
 class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Gives a dense pandas frame from any frame. The "roles" keep their values and types."""
 
+    #: The columns that hold y and the weights, which are no covariates by default.
+    _reserved: tuple[str, ...] = ()
+
     def fit_transform(self, X: Data, y: Data = None, **params: Any) -> pd.DataFrame:
         table = Table.of(X)
         (_, _, roles), (name, transformer, columns) = self.transformers
         self._roles = list(roles)
-        self._columns_in = columns(X) if callable(columns) else list(columns)
+        free = [x for x in columns(X) if x not in self._reserved] if callable(columns) else columns
+        self._columns_in = list(free)
         frame = self._numbers(table)
         inner = ColumnTransformer(
             [(name, transformer, self._columns_in)],
@@ -141,10 +160,7 @@ class _Others:
 
 
 def _names(columns: Any) -> Iterator[str]:
-    if isinstance(columns, str):
-        yield columns
-    elif np.iterable(columns):
-        for part in columns:
-            yield from _names(part)
-    elif columns is not None:
-        raise ParameterError(f"covariate_pipeline needs columns named by text; got {columns!r}.")
+    for name in flatten(columns):
+        if not isinstance(name, str):
+            raise ParameterError(f"covariate_pipeline needs columns named by text; got {name!r}.")
+        yield name

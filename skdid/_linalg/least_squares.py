@@ -1,5 +1,7 @@
 """Least squares after absorbing fixed effects, with a rank decision for each column."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +12,7 @@ from scipy import linalg
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
+from skdid._linalg.precision import rounding_of
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
@@ -30,6 +33,25 @@ class Factored:
     floors: Floats
     #: The far smaller norm below which the outcome, which is last, counts as fitted exactly.
     noise: float
+    #: The norm of each column's rounding error, if it arrived in single precision; else zero.
+    rounding: Floats
+
+    def regress(self, regressors: Ints, outcome: int) -> Solution:
+        """Regress one column on others."""
+        triangle, floors = self.triangle, self.floors
+        positions, basis, upper = independent_columns(
+            triangle[:, regressors], floors[regressors], self.rounding[regressors]
+        )
+        kept, omitted = regressors[positions], np.delete(regressors, positions)
+        root = linalg.lapack.dtrtri(upper)[0] if kept.size else upper
+        stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
+        limits = 10 * np.maximum(floors[omitted], self.rounding[kept] @ stand_in)
+        stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
+        coef = root @ (basis.T @ triangle[:, outcome])
+        own, rounding = np.abs(np.diag(upper)), self.rounding[kept]
+        unsafe = np.where(floors[kept] > rounding, 1e4, 10) * floors[kept]
+        borderline = (own < unsafe).any() or (rounding @ np.abs(root) > 0.1).any()
+        return Solution(kept, coef, root, omitted, stand_in > limits, bool(borderline))
 
     def vanishes(self, positions: Ints) -> list[bool]:
         """Say of each column whether nothing is left of it."""
@@ -94,12 +116,17 @@ class Solution:
 
 
 def partial_out(
-    columns: Sequence[Floats], absorber: Absorber, *, intercept: bool = False
+    columns: Sequence[Floats],
+    absorber: Absorber,
+    *,
+    intercept: bool = False,
+    rounding: Sequence[float] | None = None,
 ) -> Partialled:
     """Copy the columns into one matrix and sweep out the effects.
 
     With `intercept`, a column of ones comes first. If it or the effects span the constant, the
-    other columns are centred, so that a large mean costs no accuracy.
+    other columns are centred, so that a large mean costs no accuracy. Columns that were computed
+    from others, such as differences, need the `rounding` of those.
     """
     weights, n_rows = absorber.weights, len(columns[0])
     total = n_rows if weights is None else weights.sum()
@@ -136,8 +163,9 @@ def partial_out(
 
     products = gram_of_blocks(swept, matrix.shape, weights)
     triangle = _triangle(lambda rows: matrix[rows].T, n_rows, weights, products)
-    floors, noise = _floors(np.diag(products) + _explained(effects, sums, total), centres, total)
-    return Partialled(centres, triangle, floors, noise, matrix, effects, np.max(peaks, axis=0))
+    errors = [0.0] * intercept + list(map(rounding_of, columns) if rounding is None else rounding)
+    limits = _floors(np.diag(products) + _explained(effects, sums, total), centres, total, errors)
+    return Partialled(centres, triangle, *limits, matrix, effects, np.max(peaks, axis=0))
 
 
 def _is_near_centred(column: Floats) -> bool:
@@ -167,7 +195,8 @@ def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Facto
 
     products = gram_of_blocks(block, (n_rows, centres.size), weights)
     triangle = _triangle(block, n_rows, weights, products)
-    return Factored(centres, triangle, *_floors(np.diag(products), centres, total))
+    errors = [0.0, *map(rounding_of, columns)]
+    return Factored(centres, triangle, *_floors(np.diag(products), centres, total, errors))
 
 
 def centred_block(columns: Sequence[Floats], centres: Floats, rows: slice, n_rows: int) -> Floats:
@@ -183,11 +212,14 @@ def _weighted_sum(column: Floats, weights: Floats | None) -> float:
     return column.sum() if weights is None else dot(weights, column)
 
 
-def _floors(squares: Floats, centres: Floats, total: float) -> tuple[Floats, float]:
-    """Return the floors and the noise, from each centred column's sum of squares."""
-    rounding = 4 * np.finfo(float).eps * np.abs(centres) * np.sqrt(total)
-    floors = np.maximum(RANK_TOLERANCE * np.sqrt(squares), rounding)
-    return floors, max(1e-10 * np.sqrt(squares[-1]), rounding[-1])
+def _floors(
+    squares: Floats, centres: Floats, total: float, errors: Sequence[float]
+) -> tuple[Floats, float, Floats]:
+    """Return the floors, the noise and the rounding, from each centred column's sum of squares."""
+    centring = 4 * np.finfo(float).eps * np.abs(centres) * np.sqrt(total)
+    rounding = np.multiply(errors, np.sqrt(total))
+    floors = np.max([RANK_TOLERANCE * np.sqrt(squares), centring, rounding], axis=0)
+    return floors, max(1e-10 * np.sqrt(squares[-1]), centring[-1]), rounding
 
 
 def _triangle(block: BlockSource, n_rows: int, weights: Floats | None, products: Floats) -> Floats:
@@ -204,35 +236,40 @@ def _triangle(block: BlockSource, n_rows: int, weights: Floats | None, products:
     return upper
 
 
-def independent_columns(matrix: Floats, floors: Floats) -> tuple[Ints, Floats, Floats]:
+def independent_columns(
+    matrix: Floats, floors: Floats, rounding: Floats | None = None
+) -> tuple[Ints, Floats, Floats]:
     """Keep each column that adds more than its floor to those before it.
 
-    Returns their positions and their QR factors.
+    It must also add more than the `rounding` errors of those columns could leave unexplained.
+    Returns the positions of the columns that are kept, and their QR factors.
     """
     n_rows, n_columns = matrix.shape
+    rounding = rounding if rounding is not None and rounding.any() else None
+
     basis, upper = np.linalg.qr(matrix)
-    if n_columns <= n_rows and (np.abs(np.diag(upper)) > floors).all():
+    full = n_columns <= n_rows and (np.abs(np.diag(upper)) > floors).all()
+    if full and (rounding is None or _noise_ratios(upper, rounding, np.eye(n_columns)).max() < 1):
         return np.arange(n_columns), basis, upper
-    basis = np.empty_like(matrix, order="F")
+    basis, upper = np.empty_like(matrix, order="F"), np.zeros((n_columns, n_columns))
     kept: list[int] = []
     for j, column in enumerate(matrix.T):
-        found = basis[:, : len(kept)]
-        for _ in range(2):  # The second pass restores orthogonality.
-            column = column - found @ (found.T @ column)
-        if (norm := np.linalg.norm(column)) > floors[j]:
-            basis[:, len(kept)] = column / norm
+        k, found = len(kept), basis[:, : len(kept)]
+        upper[:k, k] = found.T @ column
+        column = column - found @ upper[:k, k]
+        column = column - found @ (found.T @ column)  # The second pass restores orthogonality.
+        upper[k, k] = norm = np.linalg.norm(column)
+        if norm > floors[j] and (
+            rounding is None
+            or _noise_ratios(upper[: k + 1, : k + 1], rounding[[*kept, j]], np.eye(k + 1, 1, -k))
+            < 1
+        ):
+            basis[:, k] = column / norm
             kept.append(j)
     basis = basis[:, : len(kept)]
     return np.array(kept, dtype=np.intp), basis, np.triu(basis.T @ matrix[:, kept])
 
 
-def regress(triangle: Floats, floors: Floats, regressors: Ints, outcome: int) -> Solution:
-    """Regress one column on others, given any matrix with their cross-products."""
-    positions, basis, upper = independent_columns(triangle[:, regressors], floors[regressors])
-    kept, omitted = regressors[positions], np.delete(regressors, positions)
-    root = linalg.lapack.dtrtri(upper)[0] if kept.size else upper
-    stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
-    stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
-    coef = root @ (basis.T @ triangle[:, outcome])
-    borderline = bool((np.abs(np.diag(upper)) < 1e4 * floors[kept]).any())
-    return Solution(kept, coef, root, omitted, stand_in > 10 * floors[omitted], borderline)
+def _noise_ratios(upper: Floats, rounding: Floats, picks: Floats) -> Floats:
+    """Divide the rounding error in what is left of some columns by the size of that rest."""
+    return np.linalg.norm(rounding[:, None] * linalg.solve_triangular(upper, picks), axis=0)

@@ -38,6 +38,8 @@ _TOLERANCE = 1e-11
 _MAX_PRODUCT_TERMS = 2e8
 _FORMED_TERMS = 2
 _SLICES = 4
+#: With a right-hand side for every so many levels, as in a long event study, factoring is cheaper.
+_LEVELS_PER_COLUMN = 4
 
 
 class SchurComplement:
@@ -62,7 +64,7 @@ class SchurComplement:
         # Sparse products, and gathering the effects by row, want each level's values side by side.
         means = np.multiply(lead_sums, self._lead_inverse[:, None], order="C")
         rhs = np.vstack(rest_sums) - self._gather(means)
-        if self.is_dense:
+        if self.is_dense or rhs.shape[1] >= max(self.size / _LEVELS_PER_COLUMN, 300):
             solution = self.cholesky.solve(rhs)
         else:
             size = np.einsum("ij,ij->j", means, lead_sums)

@@ -79,3 +79,17 @@ def check_memory(n_floats: float, work: str, alternative: str) -> None:
     """Refuse work before it allocates more than `MEMORY_LIMIT` bytes."""
     if 8 * n_floats > MEMORY_LIMIT:
         raise TooLargeError(f"{work} would need {8 * n_floats / 2**30:,.1f} GiB. {alternative}")
+
+
+def pipeline_advice() -> str:
+    """Say how to keep role columns whole, if the caller is a Pipeline."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__") != "sklearn.pipeline":
+        frame = frame.f_back
+    if frame is None or hasattr(frame.f_locals.get("self"), "keeps_roles"):
+        return ""
+    return (
+        " In a Pipeline, role columns must keep their values and names: use "
+        "skdid.covariate_pipeline, or ColumnTransformer(..., remainder='passthrough', "
+        "verbose_feature_names_out=False).set_output(transform='pandas')."
+    )

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from skdid._data.columns import Factor
+from skdid._data.schema import flatten
+from skdid._data.table import ColumnName, Table, as_vector, collected
 from skdid._learning.refits import (
     fit_wrapper,
     training_data,
@@ -31,13 +33,36 @@ def was_weighted(estimator: Any) -> bool:
     return getattr(final_estimator(estimator), "_weighted", False)
 
 
-def require_weights(estimator: Any, sample_weight: Data) -> None:
-    """Refuse to follow a weighted fit with an unweighted result."""
+def resolved(
+    estimator: Any, X: Data, y: Data, sample_weight: Data, also: Any = ()
+) -> tuple[Data, Data, Data]:
+    """Return X in memory, and y and the weights as values, by the names that a fit remembers.
+
+    `also` names the columns that the caller needs besides the estimator's; None means all.
+    """
+    final = final_estimator(estimator)
+    schema = getattr(final, "_schema", None)
+    names = (schema.outcome_column, schema.weights_column) if schema else (None, None)
+    y, sample_weight = (
+        n if v is None else v for v, n in zip((y, sample_weight), names, strict=True)
+    )
+    final._require_y(y)
     if sample_weight is None and was_weighted(estimator):
         raise ParameterError(
             "The estimator was fitted with sample_weight, of which it keeps no copy. Pass the same "
             "sample_weight here; or, for an unweighted result, pass sklearn.base.clone(estimator)."
         )
+    bare = final is estimator and also is not None
+    X = final._collected(X, y, sample_weight, *flatten(also)) if bare else collected(X, None)
+
+    def values(given: Data, role: str, name: str | None) -> Data:
+        if not (isinstance(given, str) or (name and np.ndim(given))):
+            return given
+        series = as_vector(given, role, Table.of(X))
+        # A column that was the fit's y or weights must not become a covariate now.
+        return series if isinstance(given, str) else series.rename(ColumnName(name))
+
+    return X, values(y, "y", names[0]), values(sample_weight, "sample_weight", names[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +94,7 @@ class Refitted:
 
         `settings` are parameters for it. With `roles_only`, the covariates may come out otherwise.
         """
-        require_weights(estimator, sample_weight)
+        X, y, sample_weight = resolved(estimator, X, y, sample_weight)
         final, settings = final_estimator(estimator), settings or {}
         is_fitted, cov_type = hasattr(final, "coef_"), final.cov_type
         if final is estimator:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import ParameterGrid
 
-from skdid._data.resample import take_rows
-from skdid._data.table import Table, as_vector
+from skdid._data.resample import as_resamplable, take_rows
+from skdid._data.table import Table
 from skdid._learning.refits import fit_wrapper, unfitted
 from skdid._learning.wrappers import final_estimator
 from skdid._utils.messages import listing, quiet, warn
@@ -18,7 +18,7 @@ from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_jobs, check_number
 from skdid._utils.typing import Bools, Data, Ints
 from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
-from skdid.inference._refit import require_weights
+from skdid.inference._refit import resolved
 
 STATISTICS = ["estimate", "std_error", "df", "p_value", "ci_low", "ci_high"]
 RESULTS = [*STATISTICS, "n_obs", "n_clusters", "error", "notes"]
@@ -90,18 +90,16 @@ def specification_curve(
     check_flag("same_sample", same_sample)
     check_number("alpha", alpha, 0, 1)
     check_jobs(n_jobs, verbose)
-    require_weights(estimator, sample_weight)
+    X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
     try:
         points = list(ParameterGrid(param_grid))
         models = [unfitted(estimator, point) for point in points]
     except (TypeError, ValueError) as error:
         raise ParameterError(f"param_grid is not valid: {error}") from None
     table = Table.of(X)
-    weights, groups = (
-        as_vector(values, name, table).to_numpy() if np.ndim(values) else None
-        for name, values in (("sample_weight", sample_weight), ("groups", groups))
-    )
-    job = _Fitter(X, as_vector(y, "y", table).to_numpy(), weights, groups, term, alpha)
+    vectors = {"y": y, "sample_weight": sample_weight, "groups": groups}
+    y, weights, groups = (as_resamplable(v, name, table) for name, v in vectors.items())
+    job = _Fitter(X, y, weights, groups, term, alpha)
     while True:
         found = run(job, models, n_jobs, verbose, "Specifications")
         masks = [mask for _, mask in found if mask is not None]
@@ -140,7 +138,7 @@ class _Fitter:
 
     def on(self, rows: Ints) -> _Fitter:
         y, weights, groups = (
-            v if v is None else v[rows] for v in (self.y, self.weights, self.groups)
+            v if v is None else take_rows(v, rows) for v in (self.y, self.weights, self.groups)
         )
         return replace(self, X=take_rows(self.X, rows), y=y, weights=weights, groups=groups)
 

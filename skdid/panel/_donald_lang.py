@@ -16,7 +16,7 @@ from skdid._data.panel import require_constant_within, require_nested
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.least_squares import partial_out, regress
+from skdid._linalg.least_squares import partial_out
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._covariances.scores import GroupScores
@@ -130,7 +130,7 @@ class DonaldLang(Regressor):
         within = partial_out(
             [*encoding.expand(columns), sample.y], Absorber([group], sample.weights)
         )
-        solution = regress(within.triangle, within.floors, np.arange(k), k)
+        solution = within.regress(np.arange(k), k)
         omitted = [encoding.names[j] for j in solution.omitted]
         warn_of_omitted(omitted, within.vanishes(solution.omitted), sample.assign("absorb", group))
         slopes = solution.slopes(k)

@@ -174,7 +174,8 @@ def _differences(levels: Sample, previous: Ints) -> Sample:
     earlier, rows = previous[later], levels.take(later)
     for role in ("y", "covariates"):
         changes = (
-            Numeric(c.name, c.values[later] - c.values[earlier]) for c in levels.numerics(role)
+            Numeric.computed(c.name, c.values[later] - c.values[earlier], np.sqrt(2) * c.rounding)
+            for c in levels.numerics(role)
         )
         rows = rows.assign(role, *changes)
     if (w := levels.weights) is not None:

@@ -16,7 +16,7 @@ from skdid._data.panel import require_nested
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.least_squares import Partialled, partial_out, regress
+from skdid._linalg.least_squares import Partialled, partial_out
 from skdid._utils.messages import counted, warn
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import IdentificationError, InferenceWarning
@@ -118,8 +118,14 @@ class RandomEffects(Regressor):
             column + (kept * mean)[unit.codes]
             for column, mean in zip(within.matrix.T, means.T, strict=True)
         )
-        regressors = map(Numeric, (INTERCEPT, *encoding.names), (kept[unit.codes], *terms))
-        rows = sample.assign("covariates", *regressors).assign("y", Numeric("y", y))
+        rounding = within.rounding[:-1] / np.sqrt(sizes.sum())
+        regressors = map(
+            Numeric.computed,
+            (INTERCEPT, *encoding.names),
+            (kept[unit.codes], *terms),
+            (0, *rounding),
+        )
+        rows = sample.assign("covariates", *regressors).assign("y", Numeric(sample.name("y"), y))
         fit = with_intercept_last(least_squares(rows, intercept=False), within.centres)
         contexts = tuple(
             map(str.__add__, [*encoding.bases(), "".join(encoding.bases())], fit.contexts or ())
@@ -160,10 +166,12 @@ class RandomEffects(Regressor):
 def _variances(sample: Sample, within: Partialled, sizes: Floats) -> tuple[float, float]:
     """Match the residuals of the within and the between regression to their expectations."""
     k, unit = within.centres.size - 1, sample.factor("unit")
-    between = partial_out(list(within.effects[0].T), Absorber([], sizes), intercept=True)
+    means, rounding = list(within.effects[0].T), list(within.rounding / np.sqrt(sizes.sum()))
+    between = partial_out(means, Absorber([], sizes), intercept=True, rounding=rounding)
     floors = np.append(between.floors[0], within.floors)
-    inner = regress(within.triangle, within.floors, np.arange(k), k)
-    outer = regress(between.triangle, np.maximum(between.floors, floors), np.arange(k + 1), k + 1)
+    inner = within.regress(np.arange(k), k)
+    between = replace(between, floors=np.maximum(between.floors, floors))
+    outer = between.regress(np.arange(k + 1), k + 1)
     df_within, df_between = sample.n_rows - unit.size - inner.kept.size, unit.size - outer.kept.size
     row_norm = np.linalg.norm(within.triangle @ inner.residual_weights(k, k + 1))
     if min(df_within, df_between) <= 0:

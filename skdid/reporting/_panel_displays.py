@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.sample import Sample
-from skdid._data.table import Table
+from skdid._data.table import Table, name_of
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._utils.typing import Data
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._timing import complete_timing
 from skdid.exceptions import ParameterError
-from skdid.inference._refit import Refitted
+from skdid.inference._refit import Refitted, resolved
 from skdid.reporting._axes import Display, legend, name_rows, plain, some_ticks, style
 from skdid.reporting._models import optional
 
@@ -156,7 +156,8 @@ class GroupTrendsDisplay(Display):
         display : GroupTrendsDisplay
             The drawn display.
         """
-        ylabel = f"Mean of {getattr(y, 'name', None) or 'y'}"
+        X, y, sample_weight = resolved(estimator, X, y, sample_weight)
+        ylabel = f"Mean of {name_of(y)}"
         if isinstance(final_estimator(estimator), DifferenceInDifferences):
             given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
             model = given.estimator

@@ -18,7 +18,7 @@ from skdid.exceptions import DroppedRowsWarning, InferenceWarning, ParameterErro
 from skdid.inference._covariances.sandwich import covariance
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import inference_table
-from skdid.inference._refit import Refitted
+from skdid.inference._refit import Refitted, resolved
 
 MAX_SUBGROUPS = 200
 
@@ -67,6 +67,7 @@ def subgroup_effects(
     >>> subgroup_effects(model, data, data["y"], "high")["estimate"].round(2).to_dict()
     {False: 0.6, True: 1.4}
     """
+    X, y, sample_weight = resolved(estimator, X, y, sample_weight, by)
     model = Refitted.of(estimator, X, y, sample_weight)
     if not isinstance(fit := model.fit, AdjustedFit):
         raise ParameterError("subgroup_effects needs an estimator with a propensity model.")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from skdid._core.effects import LinearModel
 from skdid._core.linear import least_squares
-from skdid._data.columns import Column, Numeric
+from skdid._data.columns import Numeric
 from skdid._data.design import narrow
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
@@ -26,16 +26,7 @@ def with_first_period_covariates(sample: Sample) -> Sample:
     first[unit.codes[before]] = np.flatnonzero(before)
     first[-1] = -1
     rows = np.where(before | (first[unit.codes] < 0), np.arange(sample.n_rows), first[unit.codes])
-
-    def moved(column: Column) -> Column:
-        return (
-            column.take(rows)
-            if isinstance(column, Numeric)
-            else replace(column, codes=column.codes[rows])
-        )
-
-    raw = {role: tuple(column.take(rows) for column in held) for role, held in sample.raw.items()}
-    return replace(sample.assign("covariates", *map(moved, sample.columns("covariates"))), raw=raw)
+    return sample.with_rows_of("covariates", rows)
 
 
 def as_changes(sample: Sample) -> Sample:
@@ -73,7 +64,7 @@ def as_changes(sample: Sample) -> Sample:
         "blocks", units.factor("unit")
     )
     units = units.assign("partners", Numeric("second row", sample.rows[second]))
-    return units.assign("y", Numeric("y", sample.y[second] - sample.y[first]))
+    return units.assign("y", Numeric(sample.name("y"), sample.y[second] - sample.y[first]))
 
 
 def with_lagged_outcome(sample: Sample, baseline: Floats) -> Sample:

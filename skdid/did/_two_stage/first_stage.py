@@ -12,7 +12,7 @@ from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, encode, weighted
-from skdid._linalg.least_squares import Partialled, Solution, partial_out, regress
+from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.singletons import find_singletons
 from skdid._linalg.tall import times
 from skdid._utils.caching import cached_property
@@ -147,7 +147,7 @@ class FirstStage:
     def _regress(self, column: int) -> Solution:
         """Regress a column on the covariates before it."""
         partialled = self.partialled
-        return regress(partialled.triangle, partialled.floors, np.arange(column), column)
+        return partialled.regress(np.arange(column), column)
 
     def _without_effects(self) -> tuple[Bools, str]:
         """Find the exposed rows whose sum of effects the other rows do not determine.
@@ -174,6 +174,8 @@ class FirstStage:
                 reasons.append(
                     f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
                     f"({listing(found)})"
+                    + self._early_cohorts(rows)
+                    * (factor is self.sample.factor("unit"))
                 )
                 unexplained &= ~rows
         if unexplained.any():
@@ -183,6 +185,20 @@ class FirstStage:
                 f"{listing(unit.levels_of(unexplained))} to the periods in which it is treated"
             )
         return lost, "; ".join(reasons)
+
+    def _early_cohorts(self, rows: Bools) -> str:
+        """Show the cohorts of some rows that lie before the data, since they may be codes."""
+        if not self.sample.has("cohort"):
+            return ""
+        starts = np.unique(self.sample.values("cohort")[rows])
+        early = starts[starts < self.sample.factor("time").levels[0]]
+        if not early.size:
+            return ""
+        shown = listing(map(self.sample.period_label, early), 3)
+        return (
+            f", whose {self.sample.name('cohort')!r} lies before the first period ({shown}; if "
+            "that means never treated, write NaN)"
+        )
 
     def _without_slopes(self) -> tuple[Bools, str]:
         """Find the exposed rows that break a collinearity which holds on the other rows."""

@@ -48,7 +48,7 @@ class TwoStageScores(Scores):
         """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect."""
         sums = [
             np.hstack(
-                [times(stage.sums(factor, self.weights), stage.bread) for stage in self.seconds]
+                [stage.times_bread(stage.sums(factor, self.weights)) for stage in self.seconds]
             )
             for factor in self.first.sample.factors("absorb")
         ]
@@ -77,7 +77,7 @@ class TwoStageScores(Scores):
         )
         total = np.hstack(
             [
-                times(stage.sums(groups, weighted(stage.residuals, self.weights)), stage.bread)
+                stage.times_bread(stage.sums(groups, weighted(stage.residuals, self.weights)))
                 for stage in self.seconds
             ]
         )

@@ -13,7 +13,7 @@ from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, encode, weighted
-from skdid._linalg.least_squares import partial_out, regress
+from skdid._linalg.least_squares import partial_out
 from skdid._linalg.tall import cross, dot, times
 from skdid._utils.messages import check_memory, counted, warn
 from skdid._utils.typing import Floats, Ints
@@ -49,6 +49,9 @@ class SecondStage(ABC):
     @abstractmethod
     def fitted(self, coef: Floats) -> Floats:
         """Return X2 @ coef."""
+
+    def times_bread(self, matrix: Floats) -> Floats:
+        return times(matrix, self.bread)
 
     def count_clusters(self, cluster: Groups | None) -> Ints:
         """Count, for each term, the clusters or rows in which it is not zero."""
@@ -129,6 +132,9 @@ class Indicators(SecondStage):
     def fitted(self, coef: Floats) -> Floats:
         return np.append(coef, 0)[self.terms.codes]
 
+    def times_bread(self, matrix: Floats) -> Floats:
+        return matrix * np.diag(self.bread)
+
     def count_clusters(self, cluster: Groups | None) -> Ints:
         if cluster is None:
             return self.terms.counts[:-1]
@@ -169,7 +175,7 @@ class UserColumns(SecondStage):
         encoding = Encoding.learn(columns, has_constant=False)
         k, self.names = len(encoding.names), encoding.names
         data = partial_out([*encoding.expand(columns), adjusted], Absorber([], sample.weights))
-        solution = regress(data.triangle, data.floors, np.arange(k), k)
+        solution = data.regress(np.arange(k), k)
         self.contexts = tuple(map(str.__add__, encoding.bases(), meanings(self.names, solution)))
         self.params = solution.slopes(k)
         _report_omitted(np.array(self.names, dtype=object)[np.isnan(self.params)], k)

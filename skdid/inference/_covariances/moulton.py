@@ -4,7 +4,7 @@ import numpy as np
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
-from skdid._linalg.least_squares import partial_out, regress
+from skdid._linalg.least_squares import partial_out
 from skdid._linalg.tall import gram, times
 from skdid._utils.messages import warn
 from skdid._utils.typing import Floats
@@ -17,7 +17,7 @@ def variance_within(scores: LinearScores, cluster: Groups) -> float:
     absorber = Absorber([cluster, *scores.absorber.factors], scores.weights)
     within = partial_out([*times(scores.design, scores.root).T, scores.residuals], absorber)
     k = scores.root.shape[1]
-    varying = regress(within.triangle, within.floors, np.arange(k), k).kept.size
+    varying = within.regress(np.arange(k), k).kept.size
     df = scores.n_obs - absorber.rank - varying
     if df <= 0:
         raise IdentificationError(

@@ -80,7 +80,10 @@ def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
 def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
     """Flag variances that are rounding error, and warn of those not `known` already."""
     if fit.exact:
-        warn("The model fits y exactly, so there is no noise to infer from.", InferenceWarning)
+        name = fit.sample.name("y")
+        warn(
+            f"The model fits {name} exactly, so there is no noise to infer from.", InferenceWarning
+        )
         return fit.estimated
     zero = np.zeros(fit.params.size, dtype=bool)
     zero[fit.estimated] = variances < 1e-16 * fit.scores.independent_variances()

@@ -15,7 +15,7 @@ from skdid._utils.params import as_generator, check_option, draw_seed
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import ParameterError
 from skdid.inference._engine import check_clusters, infer, infer_by_bootstrap
-from skdid.inference._refit import Refitted
+from skdid.inference._refit import Refitted, resolved
 from skdid.inference._resampling.replicates import Deletions, Draws, Replicator
 from skdid.inference._resampling.result import INTERVALS, BootstrapResult, summarise
 from skdid.inference._resampling.wrapped import WrapperRefits
@@ -99,6 +99,7 @@ def bootstrap(
     }
     settings = {name: value for name, value in given.items() if value is not None}
 
+    X, y, sample_weight = resolved(estimator, X, y, sample_weight)
     model = Refitted.of(estimator, X, y, sample_weight, groups=groups, settings=settings)
     final, fit = model.estimator, model.fit
     if resample == "cluster" and fit.blocks is None:

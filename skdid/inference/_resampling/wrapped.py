@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._data.resample import ID_ROLES, Blocks, tagged, take_rows
-from skdid._data.table import Table, as_vector
+from skdid._data.resample import ID_ROLES, Blocks, as_resamplable, tagged, take_rows
+from skdid._data.table import Table, as_vector, with_declared_order
 from skdid._learning.refits import Template
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups
 from skdid._utils.parallel import run
-from skdid._utils.typing import Data, Floats, Ints
+from skdid._utils.typing import Data, Ints
 from skdid.inference._estimates import Estimates
 from skdid.inference._refit import Refitted
 from skdid.inference._resampling.replicates import Outcome, Plan, Replicates, Replicator, attempt
@@ -26,7 +26,7 @@ class WrapperRefits:
     template: Template
     X: Data
     y: pd.Series
-    weights: Floats | None
+    weights: Data
     keys: tuple[str, ...]
     #: The rows of X that can be drawn, and their blocks.
     rows: Ints
@@ -60,16 +60,11 @@ class WrapperRefits:
         settings = {"cov_type": cov_type or "none", "verbose": 0, "random_state": seed}
         template = Template.of(model.wrapper, X, y, groups, seed, **settings)
         table = Table.of(X)
-        weights = None
-        if np.ndim(sample_weight):
-            weights = as_vector(sample_weight, "sample_weight", table).to_numpy(
-                float, na_value=np.nan
-            )
         return cls(
             template,
             X,
-            as_vector(y, "y", table),
-            weights,
+            with_declared_order(as_vector(y, "y", table)),
+            as_resamplable(sample_weight, "sample_weight", table),
             fit.keys,
             rows,
             Blocks(blocks),
@@ -86,7 +81,7 @@ class WrapperRefits:
         drawn, copies = self.blocks.expand(counts)
         rows = self.rows[drawn]
         y = tagged(self.y.iloc[rows], self.blocks.groups.codes[drawn], copies * self.clustered)
-        weights = None if self.weights is None else self.weights[rows]
+        weights = None if self.weights is None else take_rows(self.weights, rows)
         return self.template.fit(rows, take_rows(self.X, rows), y, weights)._estimates
 
 

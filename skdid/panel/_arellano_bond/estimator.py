@@ -146,12 +146,15 @@ class ArellanoBond(Regressor):
             "covariates": Role("terms", self.covariates),
         }
 
+    def _derive(self, sample: Sample, fitting: bool) -> Sample:
+        return gmm.with_outcome_only_rows(sample) if fitting and self.missing == "drop" else sample
+
     def _prepare(self, sample: Sample) -> Sample:
         unit = sample.factor("unit")
         require_nested(unit, sample.factors("cluster"))
         for weights in sample.columns("sample_weight"):
             require_constant_within(unit, weights)
-        short = unit.sums(1.0 * (gmm.lag_rows(sample, self.lags + 1)[-1] >= 0)) == 0
+        short = unit.sums(1.0 * gmm.has_equation(sample, gmm.lag_rows(sample, self.lags + 1))) == 0
         needed = f"{self.lags + 2} successive periods of {sample.name('time')!r}"
         if short.all():
             raise IdentificationError(f"No {unit.name!r} is seen in {needed}. Use fewer lags.")

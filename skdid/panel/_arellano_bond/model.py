@@ -40,6 +40,7 @@ class DynamicModel:
             params[:lags], encoding, params[lags:], periods, np.cumsum([0, *changes]), units
         )
         has_lags = 1.0 * (gmm.lag_rows(sample, lags)[-1] >= 0)
+        has_lags *= sample.values("complete") if sample.has("complete") else 1
         units["effect"] = unit.means(sample.y - model.predict(sample), has_lags)
         return model
 

@@ -10,17 +10,22 @@ from scipy import sparse, special
 
 from skdid._core.gmm import Weighted, minimise, whitener_of
 from skdid._core.linear import warn_of_omitted
-from skdid._data.columns import Factor
+from skdid._data.columns import Factor, Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, encode
-from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out, regress
+from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import check_memory, counted, warn
-from skdid._utils.typing import Floats, Ints
-from skdid.exceptions import IdentificationError, InferenceWarning, TooLargeError
+from skdid._utils.messages import check_memory, counted, listing, warn
+from skdid._utils.typing import Bools, Floats, Ints
+from skdid.exceptions import (
+    DroppedRowsWarning,
+    IdentificationError,
+    InferenceWarning,
+    TooLargeError,
+)
 from skdid.inference._testing.hypothesis import HypothesisTest
 
 MAX_INSTRUMENTS = 3000
@@ -34,6 +39,33 @@ def lag_rows(sample: Sample, depth: int) -> list[Ints]:
     for _ in range(depth):
         chain.append(previous[chain[-1]])
     return chain
+
+
+def with_outcome_only_rows(sample: Sample) -> Sample:
+    """Keep the rows that lack only covariates, since their y is still a lag and an instrument.
+
+    They get the covariates of some complete row, and the role "complete" tells them apart.
+    """
+    lacking = sample.lacks("covariates")
+    unusable = sample.lacks(*(role for role in sample.roles if role != "covariates"))
+    unit, complete = sample.factor("unit"), ~lacking & ~unusable
+    kept = lacking & ~unusable & np.isin(unit.codes, unit.codes[complete])
+    if not kept.any():
+        return sample
+    names = [c.name for c in sample.columns("covariates") if np.any(c.missing())]
+    warn(
+        f"{counted(int(kept.sum()), 'row')} with missing values in {listing(names)} enter no "
+        f"equation, but their {sample.name('y')!r} still serves as a lag and an instrument.",
+        DroppedRowsWarning,
+    )
+    donors = np.where(kept, np.argmax(complete), np.arange(sample.n_rows))
+    return sample.with_rows_of("covariates", donors).assign("complete", Numeric("complete", ~kept))
+
+
+def has_equation(sample: Sample, chain: list[Ints]) -> Bools:
+    """Flag the rows that have all their lags of y, and covariates now and one period earlier."""
+    complete = sample.values("complete") if sample.has("complete") else np.ones(sample.n_rows, bool)
+    return (chain[-1] >= 0) & complete & complete[chain[1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +90,7 @@ class Differenced:
         cls, sample: Sample, lags: int, time_effects: bool, max_lag: int | None, collapse: bool
     ) -> Differenced:
         chain = lag_rows(sample, lags + 1)
-        rows = np.flatnonzero(chain[-1] >= 0)
+        rows = np.flatnonzero(has_equation(sample, chain))
         chain = [earlier[rows] for earlier in chain]
         y, periods = sample.y, period_numbers(sample).astype(np.intp)
         encoding = Encoding.learn(sample.columns("covariates"))
@@ -67,11 +99,14 @@ class Differenced:
         codes, distinct = encode(periods[rows])
         effects = [Groups(codes, distinct.size)] if time_effects else []
 
-        k, net = len(covariates), partial_out([*covariates, *lagged, outcome], Absorber(effects))
-        solution = regress(net.triangle, net.floors, np.arange(k + lags), k + lags)
+        k, rounding = len(covariates), encoding.roundings(sample.columns("covariates"))
+        rounding = [np.sqrt(2) * error for error in rounding] + [0] * (lags + 1)
+        net = partial_out([*covariates, *lagged, outcome], Absorber(effects), rounding=rounding)
+        solution = net.regress(np.arange(k + lags), k + lags)
         if (solution.omitted >= k).any():
             raise IdentificationError(
-                "The lagged changes of y are constant, or collinear with the covariates."
+                f"The lagged changes of {sample.name('y')!r} are constant, or collinear with the "
+                "covariates. Leave any lags of the outcome out of covariates."
             )
         absorbed = sample.assign(
             "absorb", *sample.factors("unit"), *sample.factors("time") * time_effects

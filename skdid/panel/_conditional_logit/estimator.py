@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._core.base import Estimator
 from skdid._data.panel import require_nested
+from skdid._data.parse import sort_order
 from skdid._data.sample import Sample
 from skdid._data.schema import Role
 from skdid._utils.messages import counted, warn
@@ -52,7 +53,10 @@ class ConditionalLogit(ClassifierMixin, Estimator):
     ----------
     %(shared_attributes)s
     classes_ : ndarray of shape (2,)
-        The two labels, sorted. The second is the positive one.
+        The two labels, sorted, as scikit-learn's metrics expect.
+    event_ : label
+        The one whose odds the coefficients describe: a word such as "yes" or "case", else the
+        second of two ordered categories, else the one that sorts last.
     log_likelihood_ : float
         The conditional log-likelihood, without the penalty, and with weights of mean one.
     lr_test_ : HypothesisTest or None
@@ -108,8 +112,14 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         tags.classifier_tags.multi_class = False
         return tags
 
+    @property
+    def event_(self) -> Any:
+        return self._schema.classes[1]
+
     def decision_function(self, X: Data) -> Floats:
-        """Return x'b, whose differences within a group are log odds ratios.
+        """Return the index whose differences within a group are log odds ratios of `classes_[1]`.
+
+        That is x'b, or minus x'b if the event is `classes_[0]`.
 
         Parameters
         ----------
@@ -122,10 +132,11 @@ class ConditionalLogit(ClassifierMixin, Estimator):
             NaN for a row with a missing value.
         """
         check_is_fitted(self)
-        return self._by_row(X, ["covariates"], self._index)
+        sign = 1 if self.event_ == self.classes_[1] else -1
+        return sign * self._by_row(X, ["covariates"], self._index)
 
     def predict_proba(self, X: Data) -> Floats:
-        """Return the chance that each row is the positive one, if its group has exactly one.
+        """Return the chance that each row is the event, if its group has exactly one.
 
         Parameters
         ----------
@@ -135,7 +146,7 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         Returns
         -------
         probabilities : ndarray of shape (n_samples, 2)
-            A column for each class. The second sums to one in each group.
+            A column for each of `classes_`. That of `event_` sums to one in each group.
         """
         check_is_fitted(self)
 
@@ -144,10 +155,12 @@ class ConditionalLogit(ClassifierMixin, Estimator):
             return odds / group.sums(odds)[group.codes]
 
         positive = self._by_row(X, ["group", "covariates"], softmax)
-        return np.column_stack([1 - positive, positive])
+        return np.column_stack(
+            [positive if c == self.event_ else 1 - positive for c in self.classes_]
+        )
 
     def predict(self, X: Data) -> Any:
-        """Give the positive label to the likeliest row of each group, and to any that tie with it.
+        """Give the event's label to the likeliest row of each group, and to any that tie with it.
 
         Parameters
         ----------
@@ -163,10 +176,10 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         gaps = self._by_row(X, ["group", "covariates"], self._gap_to_best)
         if n_missing := int(np.isnan(gaps).sum()):
             warn(
-                f"{counted(n_missing, 'row')} with missing values got the negative label.",
+                f"{counted(n_missing, 'row')} with missing values got the non-event label.",
                 DroppedRowsWarning,
             )
-        return self.classes_[(gaps == 0).astype(int)]
+        return self._schema.classes[(gaps == 0).astype(int)]
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return the mean conditional log-likelihood of the groups whose outcome varies.
@@ -242,4 +255,4 @@ class ConditionalLogit(ClassifierMixin, Estimator):
 
     def _keep(self, fit: LogitFit) -> None:
         self._encoding = fit.encoding
-        self.classes_ = np.array(self._schema.classes)
+        self.classes_ = self._schema.classes[sort_order(pd.Index(self._schema.classes))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -22,6 +23,7 @@ from skdid.inference._covariances.scores import GroupScores, InfluenceScores
 from skdid.inference._fit import BatchRefit, Fit
 from skdid.inference._testing.hypothesis import chi2_test
 from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood, Terms
+from skdid.panel._conditional_logit.separation import is_separated
 
 #: A lower `max_iter` could stop a refit that a batch would finish, so it gets plain refits.
 _AMPLE_STEPS = 25
@@ -73,8 +75,13 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / sample.n_rows)
     likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
     found, null, terms = _climb(likelihood, weights, alpha * root.T @ root, max_iter)
-    if not alpha:
-        _refuse_separation(null, terms, spread[:, None] * root, [encoding.names[j] for j in kept])
+    suspects: Any = [] if alpha else _flat_columns(null, terms, spread[:, None] * root)
+    if len(suspects) and is_separated([columns[j] for j in kept], sample.y, group):
+        raise IdentificationError(
+            f"Perfect separation: {listing(encoding.names[j] for j in kept[suspects])} predicts "
+            "the outcome exactly within some groups and contradicts it in none, so the estimate is "
+            "infinite. Remove or merge such terms, or set alpha above 0."
+        )
     params = np.full(len(columns), np.nan)
     params[kept] = root @ found.point
 
@@ -163,16 +170,13 @@ def group_weights(sample: Sample) -> Floats:
     return (weights := group.pick(sample.weights)) / weights.mean()
 
 
-def _refuse_separation(null: Terms, final: Terms, to_columns: Floats, names: list[str]) -> None:
-    """Refuse a maximum at infinity: a direction in which the information has all but vanished."""
-    if not names:
-        return
+def _flat_columns(null: Terms, final: Terms, to_columns: Floats) -> Ints:
+    """Find the columns along which the information has all but vanished.
+
+    That happens if the maximum lies at infinity, but also if a column has far outliers.
+    """
+    if not to_columns.size:
+        return np.empty(0, dtype=np.intp)
     values, directions = linalg.eigh(final.information, null.information)
-    if (flat := values < 1e-9).any():
-        involved = np.abs(to_columns @ directions[:, flat])
-        culprits = np.array(names)[(involved > 1e-3 * involved.max(axis=0)).any(axis=1)]
-        raise IdentificationError(
-            f"Perfect separation: {listing(culprits)} predicts the outcome exactly within some "
-            "groups and contradicts it in none, so the estimate is infinite. Remove or merge such "
-            "terms, or set alpha above 0."
-        )
+    involved = np.abs(to_columns @ directions[:, values < 1e-9])
+    return np.flatnonzero((involved > 1e-3 * involved.max(axis=0)).any(axis=1))

@@ -1,0 +1,85 @@
+"""Reading each unit's first treated period."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._data.columns import Numeric
+from skdid._data.labels import meaning
+from skdid._data.parse import factorize
+from skdid._data.periods import Coding, plain
+from skdid._data.time import Calendar, require_same_kind
+from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Bools, Floats
+from skdid.exceptions import DataWarning, InputError
+
+#: What surveys write for "does not apply": -1, or nines, perhaps with a 7 or an 8 at the end.
+_CUSTOMARY = re.compile(r"-1|-?9+[78]?")
+
+
+def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
+    """Read first treated periods as positions. Never treated is infinity."""
+    factor = factorize(series, name)
+    levels, positions = factor.levels, np.full(factor.size + 1, np.inf)
+    always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
+    positions[:-1][always] = calendar.positions[0]
+    if (dated := ~_never(levels, name, calendar) & ~always).any():
+        moments = calendar.coding.moments(levels[dated], name, calendar.zone)
+        require_same_kind(moments, calendar, name)
+        positions[:-1][dated], inside = calendar.first_period_from(moments)
+        if inside.any():
+            start, period = levels[dated][inside][0], positions[:-1][dated][inside][0]
+            warn(
+                f"Column {name!r} has starts between two periods' dates, such as {plain(start)!r}. "
+                "Treatment is taken to start in the first period dated at or after it, here "
+                f"{calendar.label(period)!r}. To choose otherwise, write cohorts as the time "
+                "column does.",
+                DataWarning,
+            )
+    return Numeric(name, positions[factor.codes])
+
+
+def _never(levels: pd.Index, name: str, calendar: Calendar) -> Bools:
+    """Flag the values that stand for never treated."""
+    numbers = np.array([_number(level, calendar) for level in levels], dtype=float)
+    if (
+        calendar.unit == "number"
+        and 0 in numbers
+        and calendar.periods[0] <= 0 <= calendar.periods[-1]
+    ):
+        raise InputError(
+            f"Column {name!r} has the cohort 0, which could mean never treated, or treated from "
+            "period 0. Write numpy.inf or NaN for never treated. If 0 is a real cohort, shift "
+            "time and cohort so that periods start at 1."
+        )
+    never = (numbers == 0) | np.isinf(numbers)
+    if (codes := _codes(np.where(never, np.nan, numbers), calendar)).any():
+        warn(
+            f"Column {name!r} has {listing(map(plain, levels[codes]))}, which is taken as a code "
+            "for never treated, and not as a start before the first period. Write NaN for never "
+            "treated to silence this warning; or the first period, for units treated throughout.",
+            DataWarning,
+        )
+    return never | codes
+
+
+def _number(level: Any, calendar: Calendar) -> float:
+    """Return a value that may be a code as a number, words for never as infinity, else NaN."""
+    if calendar.coding.kind and calendar.coding.read(level) is not None:
+        return np.nan
+    if isinstance(value := Coding().read(level), float):
+        return value
+    words = isinstance(level, str) and (meaning(level) == 0 or "never" in level.casefold())
+    return np.inf if words and level.casefold() not in ("pre", "before") else np.nan
+
+
+def _codes(numbers: Floats, calendar: Calendar) -> Bools:
+    customary = np.array([bool(_CUSTOMARY.fullmatch(f"{x:.15g}")) for x in numbers], dtype=bool)
+    if calendar.unit != "number":
+        return customary
+    early = numbers < calendar.periods[0]
+    if 1000 < calendar.periods[0] < 2200:  # Years.
+        return early & (numbers < 1000)
+    return early & customary & (numbers < 0) & (early.sum() == 1)

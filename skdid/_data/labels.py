@@ -1,0 +1,148 @@
+"""Two labels as 0 and 1: by what their words mean, or else by their declared order."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._data.columns import Numeric
+from skdid._data.parse import as_floats, factorize, finite, read_numbers, sort_order
+from skdid._utils.messages import listing, pipeline_advice, warn
+from skdid.exceptions import DataWarning, InputError
+
+_YES = {"1", "1.0", "y", "t", "yes", "true", "post", "after"}
+_YES |= {"treated", "treatment", "case", "event", "exposed", "eligible", "chosen"}
+_NO = {"0", "0.0", "n", "f", "no", "false", "pre", "before", "control", "never", "none"}
+_NEGATION = re.compile(r"(?:(?:not|no|non|never)(?: an?| yet)? |non|un|in)(.+)")
+#: The code that Stata's numlabel and many surveys put before a label.
+_CODE = re.compile(r"^[\[(]?\d+[\]).:]? +")
+
+#: The label that is read as 0, and the one that is read as 1.
+Pair = tuple[Any, Any]
+
+
+def meaning(label: Any) -> int | None:
+    """Return 1 for a word such as "treated", 0 for its opposite, and None for any other label."""
+    text = _words(label)
+    if text in _YES | _NO:
+        return int(text in _YES)
+    negated = _NEGATION.fullmatch(text)
+    if negated and len(negated[1]) > 1 and negated[1] in _YES | {"control"}:
+        return int(negated[1] == "control")
+    return None
+
+
+def find_pair(series: pd.Series, name: str) -> Pair | None:
+    """Return a column's two labels, if their words or their order tell which is which."""
+    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
+    if not ordered and series.dtype.kind in "biuf":
+        return None
+    labels = list(factorize(series, name).levels)
+    if len(labels) != 2:
+        return None
+    first, second = map(meaning, labels)
+    if not any(isinstance(label, str) for label in labels) and None in (first, second):
+        first = second = None  # Beside a 2, a 1 does not mean yes.
+    if first == second and first is not None:
+        return None
+    if ordered or None not in (first, second):
+        swapped = first == 1 or second == 0
+    elif _negates(*labels) or _negates(*labels[::-1]):
+        swapped = _negates(*labels[::-1])
+    else:
+        return None
+    return (labels[1], labels[0]) if swapped else (labels[0], labels[1])
+
+
+def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numeric:
+    """Read 0/1, booleans, known words, or the labels of `pair`."""
+    values = None if pair else as_floats(series, name)
+    if values is None:
+        factor, known = factorize(series, name), list(pair or ())
+        meanings = [known.index(x) if x in known else meaning(x) for x in factor.levels]
+        values = np.array([*(-1 if m is None else m for m in meanings), np.nan])[factor.codes]
+    column = finite(values, name)
+    odd = (values != 0) & (values != 1)
+    if (odd & ~np.isnan(values) if column.has_missing else odd).any():
+        levels = factorize(series, name).levels
+        mend = (
+            f"The fit read {listing(pair)} as 0 and 1."
+            if pair
+            else f"Recode it as 0 and 1, for example with .eq({listing(levels[-1:])}), keeping any "
+            "missing values missing."
+        )
+        raise InputError(
+            f"Column {name!r} must be binary (0/1, True/False, words such as yes/no, or two "
+            f"ordered categories), but has the values {listing(levels)}. {mend}{pipeline_advice()}"
+        )
+    return column
+
+
+def read_outcome(series: pd.Series, name: str, pair: Pair | None) -> Numeric:
+    """Read numbers; or labels as 0 and 1."""
+    return read_binary(series, name, pair) if pair else read_numbers(series, name)
+
+
+def find_outcome_pair(series: pd.Series, name: str) -> Pair | None:
+    """Return the labels of a regression's outcome. Categories that are numbers stay numbers."""
+    pair = find_pair(series, name)
+    if pair is None or not any(isinstance(label, str) for label in pair):
+        return None
+    numeric = pd.to_numeric(np.array(pair, dtype=object), errors="coerce")
+    return pair if np.isnan(numeric).any() else None
+
+
+def find_classes(y: pd.Series, name: str) -> Any:
+    """Return the two labels of a classifier's outcome. The second is the event."""
+    levels = factorize(y, name).levels
+    if levels.dtype.kind == "f":
+        finite(levels.to_numpy(), name)
+    if len(levels) > 2:
+        fractional = levels.dtype.kind == "f" and (levels != np.round(levels)).any()
+        raise InputError(
+            f"{'Unknown label type: continuous. ' * bool(fractional)}Only binary classification is "
+            f"supported. The outcome {name!r} has the values {listing(levels)}: give it two, with "
+            "one row for each alternative of a choice."
+        )
+    if len(levels) < 2:
+        raise InputError(
+            f"The outcome {name!r} has at most one class ({listing(levels)}), and needs two."
+        )
+    if pair := find_pair(y, name):
+        return levels[[list(levels).index(label) for label in pair]].to_numpy()
+    levels = levels[sort_order(levels)]
+    if levels.dtype.kind not in "biuf":
+        warn(
+            f"The labels of the outcome {name!r} do not say which is the event. {levels[1]!r} is "
+            f"taken, because it sorts last; {levels[0]!r} would reverse every sign. To choose, "
+            "give 0 and 1, or ordered categories with the event second.",
+            DataWarning,
+        )
+    return levels.to_numpy()
+
+
+def read_classes(y: pd.Series, name: str, classes: Sequence[Any]) -> Numeric:
+    """Read the second class as 1 and the first as 0."""
+    factor = factorize(y, name)
+    known = factor.codes >= 0
+    codes = factor.lookup(pd.Index(classes, tupleize_cols=False)) if factor.size else factor.codes
+    if (odd := known & (codes < 0)).any():
+        raise InputError(
+            f"The outcome {name!r} has {listing(factor.levels_of(odd))}, but the classes are "
+            f"{listing(classes)}."
+        )
+    return Numeric(name, np.where(known, codes, np.nan), not known.all())
+
+
+def _words(label: Any) -> str:
+    return _CODE.sub("", " ".join(re.split(r"[\s_]+|(?<=\D)-", str(label).casefold())).strip())
+
+
+def _negates(first: Any, second: Any) -> bool:
+    """Say whether the first label is the second with a "not" before it."""
+    negated = _NEGATION.fullmatch(_words(first))
+    return (
+        negated is not None and negated[1] == _words(second) and not _words(first).startswith("in")
+    )

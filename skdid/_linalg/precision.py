@@ -1,0 +1,30 @@
+"""The rounding error that a column brings with it."""
+
+import numpy as np
+
+from skdid._utils.typing import Floats
+
+_SINGLE = float(np.finfo(np.float32).eps)
+_SOME_ROWS = 512
+
+
+def rounding_of(column: Floats) -> float:
+    """Bound the typical error of a column that was rounded to single precision; else return zero.
+
+    Its values tell that, also after a container has widened them: all are singles, and some need
+    a single's last bits. Small whole numbers, halves and quarters do not, and are exact.
+    """
+    if not _are_singles(column[:4]) or not _are_singles(some := _some(column)):
+        return 0.0
+    last_bits = some.astype(np.float32).view(np.uint32) & 7
+    exact = (some == np.round(some)) & (np.abs(some) <= 2**24)
+    return _SINGLE * float(np.sqrt(np.mean(np.square(some)))) * bool(last_bits[~exact].any())
+
+
+def _some(column: Floats) -> Floats:
+    return column[:: (column.size // _SOME_ROWS) | 1].astype(float)
+
+
+def _are_singles(values: Floats) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values == values.astype(np.float32)).all())

@@ -1,0 +1,53 @@
+"""Proving that the conditional likelihood has no maximum (Albert and Anderson, 1984).
+
+It has none exactly if some direction d ranks no negative row above a positive one of its group, and
+some below. That is a linear programme with a constraint for each such pair. Few of them bind, so
+they are added as they are found to be violated.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import optimize
+
+from skdid._linalg.groups import Groups
+from skdid._utils.typing import Floats, Ints
+
+_TOLERANCE = 1e-7
+_PAIRS_A_ROUND = 200
+_MAX_ROUNDS = 200
+
+
+def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
+    x = np.column_stack([_in_typical_steps(column, group) for column in columns])
+    sign, classes = 2 * y - 1, Groups(2 * group.codes + y.astype(np.intp), 2 * group.size)
+    means = classes.means(x)
+    gain = _of_unit_length(means[1::2] - means[::2]).sum(axis=0)
+    pairs = np.empty((0, x.shape[1]))
+    for _ in range(_MAX_ROUNDS):
+        found = optimize.linprog(-gain, -pairs, np.zeros(len(pairs)), bounds=(-1, 1))
+        if not found.success or -found.fun < _TOLERANCE:
+            return False
+        weakest = _lowest(sign * (x @ found.x), classes)
+        closest = _of_unit_length(x[weakest[1::2]] - x[weakest[::2]])
+        margins = closest @ found.x
+        if margins.min() >= -_TOLERANCE:
+            return True
+        violated = np.argsort(margins)[: min(_PAIRS_A_ROUND, (margins < 0).sum())]
+        pairs = np.vstack([pairs, closest[violated]])
+    return False
+
+
+def _in_typical_steps(column: Floats, group: Groups) -> Floats:
+    """Scale by a small difference within groups, which outliers do not affect."""
+    gaps = column - group.pick(column)[group.codes]
+    return gaps / np.quantile(np.abs(gaps[gaps != 0]), 0.25)
+
+
+def _of_unit_length(rows: Floats) -> Floats:
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300)
+
+
+def _lowest(values: Floats, groups: Groups) -> Ints:
+    """Return the row of each group's lowest value."""
+    return np.lexsort([values, groups.codes])[groups.bounds[:-1]]
