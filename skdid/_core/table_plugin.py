@@ -20,10 +20,30 @@ class TablePlugin:
 
     _schema: Any
     _estimates: Any
+    _weighted: bool
+    #: The roles whose effects the estimator removes.
+    _effect_roles: tuple[str, ...] = ("absorb",)
+
+    def _effect_names(self) -> list[str]:
+        return [name for role in self._effect_roles for name in self._schema.names_of(role)]
+
+    def _weights_name(self) -> str | None:
+        return self._schema.weights or ("sample_weight" if self._weighted else None)
+
+    def _controls(self) -> list[str]:
+        """Name the covariates that have no row in the table of estimates."""
+        terms = self._estimates.names
+        return [
+            name
+            for name in self._schema.names_of("covariates")
+            if not any(term == name or term.startswith(f"{name}=") for term in terms)
+        ]
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._estimates.summary(0.05)[list(_COLUMNS)].rename(columns=_COLUMNS)
+        table = self._estimates.summary(0.05)
+        table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan  # It is too small.
+        return table[list(_COLUMNS)].rename(columns=_COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -32,10 +52,7 @@ class TablePlugin:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         # maketables splits this at plus signs.
-        return (
-            "+".join(name.replace("+", " plus ") for name in self._schema.names_of("absorb"))
-            or None
-        )
+        return "+".join(name.replace("+", " plus ") for name in self._effect_names()) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -44,12 +61,17 @@ class TablePlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        keys = ("N", "n_differences", "n_clusters", "effective_f", "ll", "se_type")
+        keys: tuple[str, ...] = ("controls", "instruments", "weights", "event")
+        keys += ("N", "n_differences", "n_clusters", "effective_f", "ll", "se_type")
         return [key for key in keys if self.__maketables_stat__(key) is not None]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
         return {
+            "controls": "Controls",
+            "instruments": "Instruments",
+            "weights": "Weights",
+            "event": "Coded as one",
             "n_differences": "Differences",
             "n_clusters": "Clusters",
             "effective_f": "Effective F",
@@ -60,6 +82,16 @@ class TablePlugin:
         if key == "se_type":
             kind, clusters = self.__maketables_vcov_info__.values()
             return f"{kind} by {clusters}" if clusters else kind
+        if key == "weights":
+            return self._weights_name()
+        if key in ("controls", "instruments"):
+            return (
+                ", ".join(self._controls() if key == "controls" else self._schema.names_of(key))
+                or None
+            )
+        if key == "event":
+            codings = self._schema.codings().items()
+            return ", ".join(f"{name}={pair[1]}" for name, pair in codings if pair[1] != 1) or None
         if key == "effective_f":
             table = getattr(self, "first_stage_", None)
             return float(np.min(table["effective_f"])) if isinstance(table, pd.DataFrame) else None

@@ -113,11 +113,12 @@ def find_classes(y: pd.Series, name: str) -> Any:
     if pair := find_pair(y, name):
         return levels[[list(levels).index(label) for label in pair]].to_numpy()
     levels = levels[sort_order(levels)]
-    if levels.dtype.kind not in "biuf":
+    if levels.dtype.kind not in "biuf" or list(levels) == [1, 2]:  # Surveys often write 1 for yes.
         warn(
-            f"The labels of the outcome {name!r} do not say which is the event. {levels[1]!r} is "
-            f"taken, because it sorts last; {levels[0]!r} would reverse every sign. To choose, "
-            "give 0 and 1, or ordered categories with the event second.",
+            f"The labels of the outcome {name!r} do not say which is the event. "
+            f"{listing(levels[1:])} is taken, because it sorts last; {listing(levels[:1])} would "
+            "reverse every sign. To choose, give 0 and 1, or ordered categories with the event "
+            "second.",
             DataWarning,
         )
     return levels.to_numpy()

@@ -57,7 +57,8 @@ class Coding:
             if all(map(_school_year, texts)) and not any(map(_NUMBER.fullmatch, texts)):
                 return cls("school years")
             if all(weeks := list(map(_WEEK.fullmatch, texts))):
-                return cls("ISO weeks" if any(w and w[2] == "53" for w in weeks) else "weeks")
+                iso = any(week and (week[2] == "53" or "-" in week[0]) for week in weeks)
+                return cls("ISO weeks" if iso else "weeks")
         values = list(levels) if levels.dtype.kind in "iuf" else list(map(_moment, levels))
         if None in values:
             ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered

@@ -137,6 +137,12 @@ class Schema:
         entries, prefix = self.roles.get(role, ("ids", ()))[1], "" if self.named else "x"
         return [":".join(f"{prefix}{label}" for label in entry) for entry in entries]
 
+    def codings(self) -> dict[str, Pair]:
+        """Return, by column, the two labels that were read as 0 and 1."""
+        pairs = dict(self.pairs) | ({} if self.classes is None else {"y": tuple(self.classes)})
+        names = {role: self.outcome if role == "y" else self.names_of(role)[0] for role in pairs}
+        return {names[role]: pair for role, pair in pairs.items()}
+
     def match(self, X: Data, owner: str, roles: Collection[str], *vectors: Data) -> Table:
         """View new data under the fit's labels: by name if both have names, else by position."""
         wanted = [label for role in roles for label in self.labels_of(role)]

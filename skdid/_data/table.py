@@ -95,7 +95,7 @@ class Table:
             raise InputError(f"{hint} {self._not_found(key, role)}".strip())
         if len(self._positions[key]) > 1:
             raise InputError(f"X has several columns called {key!r}. Give each its own name.")
-        return self.labels[self._positions[key][0]]
+        return (self.labels + self.levels)[self._positions[key][0]]
 
     def column(self, label: Hashable, role: str) -> pd.Series:
         return self.fetch(self._positions[self.resolve(label, role)][0])
@@ -162,7 +162,7 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     labelled = isinstance(values, pd.Series | pd.DataFrame) and not column_name(values)
     if labelled and table.index is not None and not table.index.equals(series.index):
         shuffled = series.index.is_unique and series.index.nlevels == table.index.nlevels
-        shuffled = shuffled and table.index.isin(series.index).all()
+        shuffled = shuffled and bool(table.index.isin(series.index).all())
         by_label = f"{name}.loc[X.index] to match rows by label, or " * shuffled
         raise InputError(
             f"The index of {name} differs from that of X. Pass {by_label}{name}.to_numpy() to "

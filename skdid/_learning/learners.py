@@ -101,10 +101,18 @@ def _as_trained(model: Any, X: Data) -> Data:
     """Give a frozen model the columns that it was trained on, in its own order and container."""
     if not (is_frozen(model) and isinstance(X, pd.DataFrame) and hasattr(model, "n_features_in_")):
         return X
-    if not hasattr(model, "feature_names_in_"):
+    names = list(getattr(model, "feature_names_in_", ["Column_0"]))
+    if names[0] == "Column_0":  # That is LightGBM's name for the first column of an array.
         return X.to_numpy()
-    names = list(model.feature_names_in_)
-    return X[names] if set(names) <= set(X.columns) else X
+    labels = {str(x).replace(" ", "_"): x for x in X.columns} | {x: x for x in X.columns}
+    if not (absent := [name for name in names if name not in labels]):
+        return X[[labels[name] for name in names]]
+    if hasattr(model, "steps"):  # A Pipeline may never use them.
+        return X
+    raise InputError(
+        f"The frozen {type(model.estimator).__name__} was trained on {listing(absent)}, which it "
+        "is not given. Add these columns to covariates."
+    )
 
 
 def _classes(model: Any) -> Floats:

@@ -22,6 +22,8 @@ from skdid.exceptions import DataWarning, IdentificationError, InferenceWarning
 _FEW_ROWS = 0.01
 #: Levels that hold this share decide the estimate.
 _MOST_ROWS = 0.5
+#: A few rows elsewhere, as when some pupils move, teach a model little about a level.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +104,16 @@ def warn_of_unseen_levels(nesting: Nesting, fold: Ints) -> None:
             warn(
                 f"{counted(int(unseen.sum()), 'row')} have a level of {name} that lies in one "
                 "fold, so their predictions come from models that never saw it, and are not "
-                "adjusted for it. Merge rare levels.",
+                "adjusted for it. Merge rare levels, or use the built-in models with cv=None.",
                 InferenceWarning,
             )
 
 
 def _lies_in_one(category: Groups, codes: Ints) -> Bools:
-    """Flag the levels in which `codes` never varies."""
-    return category.sums(1.0 * (category.pick(codes)[category.codes] != codes)) == 0
+    """Flag the levels that have nearly all their rows under one of the codes."""
+    cells, most = category.cross(Groups(codes, int(codes.max()) + 1)), np.zeros(category.size)
+    np.maximum.at(most, cells.pick(category.codes), cells.counts)
+    return most >= _NEARLY_ALL * category.counts
 
 
 def _is_nested(category: Groups, cluster: Groups) -> Bools:
@@ -122,18 +126,20 @@ def _written_as_numbers(
     """Find the categories among the numeric columns: sets of dummies, and ids for a learner."""
     found: dict[str, Groups] = {}
     dummies, codes = [], np.zeros(sample.n_rows, dtype=np.intp)
-    for column in sample.numerics(*roles):
+    for column in (columns := sample.numerics(*roles)):
         if (rows := _flagged_rows(column.values)) is not None:
-            if not np.ptp(cluster.codes[rows]):
+            if np.bincount(cluster.codes[rows]).max() >= _NEARLY_ALL * rows.size:
                 dummies.append(column.name)
                 codes[rows] = len(dummies)
         elif has_learner and (ids := _as_ids(column, cluster)) is not None:
             if column.name == cluster.name:
                 found[repr(column.name)] = ids
             else:
-                _warn_of_ids(sample, roles, column, ids, cluster)
+                _warn_of_ids(column.name, cluster.name)
     if len(dummies) > 1:
         found[f"the dummies {listing(dummies, 3)}"] = partition(codes)[0]
+    elif sum(cluster.is_constant(c.values) for c in columns) >= max(cluster.size - 1, 3):
+        found["the columns that never vary in a cluster"] = cluster  # They tell each one apart.
     return found
 
 
@@ -148,25 +154,29 @@ def _flagged_rows(values: Floats) -> Ints | None:
 
 
 def _as_ids(column: Numeric, cluster: Factor) -> Groups | None:
-    """Read whole numbers as ids, if nearly all of them repeat and lie in one cluster each."""
-    values = column.values
-    whole = all((part == np.round(part)).all() for part in (values[:100], values))
-    if not (whole or column.name == cluster.name):
+    """Read whole or evenly spaced numbers as ids, if they repeat and lie in one cluster each."""
+    head = column.values[:1000]
+    if np.unique(head).size == 1000 and not _is_whole(head):  # It is plainly continuous.
         return None
-    distinct, codes = np.unique(values, return_inverse=True)
-    ids = Groups(codes, distinct.size)
-    return ids if _is_nested(ids, cluster)[codes].mean() >= 0.9 else None
+    distinct, codes = np.unique(column.values, return_inverse=True)
+    gaps, ids = np.diff(distinct), Groups(codes, distinct.size)
+    if not gaps.size:
+        return None
+    like_ids = _is_whole(distinct) or np.allclose(gaps, gaps[0], rtol=1e-4, atol=0)
+    if not (like_ids or column.name == cluster.name):
+        return None
+    return ids if _is_nested(ids, cluster)[codes].mean() >= _NEARLY_ALL else None
 
 
-def _warn_of_ids(
-    sample: Sample, roles: Sequence[str], column: Numeric, ids: Groups, cluster: Factor
-) -> None:
-    raw = {c.name: c.series.dtype.kind for role in roles for c in sample.raw.get(role, ())}
-    if raw.get(column.name) in ("i", "u") or np.ptp(column.values) < 2 * ids.size:
-        warn(
-            f"Column {column.name!r} holds whole numbers that each lie within one cluster of "
-            f"{cluster.name!r}, and is taken as a quantity. If they are ids, cross-fitting does "
-            "not adjust for them: convert the column with astype('category'). If it is a quantity, "
-            "standardise it to silence this warning.",
-            DataWarning,
-        )
+def _is_whole(values: Floats) -> bool:
+    return bool((values == np.round(values)).all())
+
+
+def _warn_of_ids(name: str, cluster: str) -> None:
+    warn(
+        f"Each value of {name!r} lies within one cluster of {cluster!r}. The column is taken as a "
+        "quantity, and if it is one, all is well. If it holds ids, cross-fitting does not adjust "
+        "for them: give it to the estimator as a category, with astype('category'), and let the "
+        "learner encode it.",
+        DataWarning,
+    )

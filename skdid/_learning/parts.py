@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import KFold
 
 
 def is_estimator(value: Any) -> bool:
@@ -70,6 +71,8 @@ def seeded(model: Any, seed: int) -> Any:
             for name, value in part.get_params(deep=False).items():
                 if name == "random_state" and value is None:
                     changes[name] = seed
+                elif name == "random_state" and _shuffles_unseeded(part):
+                    changes["cv"] = KFold(part.cv, shuffle=True, random_state=seed)
                 elif name.split("_")[0] == "copy" and value is False:
                     changes[name] = True
                 elif _draws(value):
@@ -77,6 +80,12 @@ def seeded(model: Any, seed: int) -> Any:
             if changes:
                 part.set_params(**changes)
     return model
+
+
+def _shuffles_unseeded(part: Any) -> bool:
+    """Since scikit-learn 1.9, a TargetEncoder takes its seed only through a splitter."""
+    open_seed = isinstance(part.random_state, str) and getattr(part, "shuffle", False)
+    return bool(open_seed) and isinstance(getattr(part, "cv", None), int)
 
 
 def _draws(value: Any) -> bool:

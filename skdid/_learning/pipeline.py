@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._data.parse import with_plain_numbers
 from skdid._data.schema import flatten
 from skdid._data.table import Namesake, Table, as_vector, collected, column_name
+from skdid._learning.parts import is_ours
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 
@@ -51,50 +52,52 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
     >>> list(pipeline.fit(data, data["y"])[-1].coef_names_)
     ['x0', 'x0^2']
     """
-    if not hasattr(estimator, "_roles"):
+    if not is_ours(estimator):
         raise ParameterError(
             f"estimator must be a skdid estimator; got {type(estimator).__name__}."
         )
-    roles = estimator._all_roles()
-    covariates = roles.pop("covariates").columns
-    kept = list(dict.fromkeys(name for role in roles.values() for name in _names(role.columns)))
-    columns = _Others(tuple(kept)) if covariates is None else list(_names(covariates))
-    steps = [
-        ("roles", "passthrough", kept),
-        ("covariates", clone(transformer, safe=False), columns),
-    ]
+    covariates = estimator._all_roles()["covariates"].columns
+    columns = _Others(()) if covariates is None else list(_names(covariates))
+    steps = [("roles", "passthrough", []), ("covariates", clone(transformer, safe=False), columns)]
     prepare = CovariateTransformer(steps, verbose_feature_names_out=False)
     model = clone(estimator).set_params(covariates=None)
-    return CovariatePipeline([("prepare", prepare), ("model", model)])
+    return CovariatePipeline([("prepare", prepare.keeping(model)), ("model", model)])
 
 
 class CovariatePipeline(Pipeline):
-    """Reads y and the weights by name, before their columns are dropped."""
+    """Follows a change of the estimator's roles, and reads y and the weights by name."""
 
     keeps_roles = True
 
     def fit(self, X: Data, y: Data = None, **params: Any) -> Self:
         X, given = collected(X, None), {"y": y, **params}
-        names = {key: name for key, value in given.items() if (name := column_name(value))}
-        if isinstance(self.steps[0][1], CovariateTransformer):
-            table = Table.of(X)
-            given |= {key: as_vector(given[key], key.split("__")[-1], table) for key in names}
-            self.steps[0][1]._reserved = tuple(names.values())
+        (_, first), (_, last) = self.steps[0], self.steps[-1]
+        if isinstance(first, CovariateTransformer) and hasattr(last, "_roles"):
+            names = {key: name for key, value in given.items() if (name := column_name(value))}
+            given |= {key: as_vector(given[key], key.split("__")[-1], Table.of(X)) for key in names}
+            first.keeping(last, tuple(names.values()))
         return super().fit(X, **given)
 
 
 class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Gives a dense pandas frame from any frame. The "roles" keep their values and types."""
 
-    #: The columns that hold y and the weights, which are no covariates by default.
-    _reserved: tuple[str, ...] = ()
+    transformers: list[tuple[str, Any, Any]]
+
+    def keeping(self, estimator: Any, vectors: tuple[str, ...] = ()) -> Self:
+        """Pass on the estimator's roles. They and the `vectors` are no covariates by default."""
+        roles = [role for name, role in estimator._all_roles().items() if name != "covariates"]
+        kept = list(dict.fromkeys(name for role in roles for name in _names(role.columns)))
+        name, transformer, columns = self.transformers[1]
+        columns = _Others((*kept, *vectors)) if isinstance(columns, _Others) else columns
+        self.transformers = [("roles", "passthrough", kept), (name, transformer, columns)]
+        return self
 
     def fit_transform(self, X: Data, y: Data = None, **params: Any) -> pd.DataFrame:
         table = Table.of(X)
         (_, _, roles), (name, transformer, columns) = self.transformers
         self._roles = list(roles)
-        free = [x for x in columns(X) if x not in self._reserved] if callable(columns) else columns
-        self._columns_in = list(free)
+        self._columns_in = list(columns(X) if callable(columns) else columns)
         frame = self._numbers(table)
         inner = ColumnTransformer(
             [(name, transformer, self._columns_in)],

@@ -17,7 +17,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from skdid._data.table import own_copy
-from skdid._learning.parts import is_frozen, seeded
+from skdid._learning.parts import is_frozen, seeded, uses_groups
 from skdid._learning.routing import weight_request
 from skdid._learning.wrappers import (
     final_estimator,
@@ -142,6 +142,12 @@ class Template:
         folds = {}
         for depth, (layer, rows, _) in enumerate(thawed):
             if is_search(layer):
+                if (
+                    groups is None
+                    and uses_groups(layer.cv)
+                    and hasattr(layer.cv, "get_metadata_routing")
+                ):
+                    raise ParameterError("The search's splitter needs groups. Pass them here too.")
                 cv = check_cv(seeded(layer.cv, seed), y, classifier=is_classifier(layer))
                 folds[depth] = list(cv.split(rows, y, groups))
         return cls(with_final(fitted, seed, **params), folds, _layout(fitted))

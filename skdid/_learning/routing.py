@@ -14,7 +14,7 @@ from inspect import signature
 from typing import Any, Self
 
 from sklearn import config_context
-from sklearn.base import clone, is_classifier, is_regressor
+from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import BaseEnsemble, StackingClassifier, StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
@@ -42,7 +42,8 @@ _IMPLICIT = (
 def fit_routed(model: Any, X: Data, y: Data, weights: Floats | None, groups: Ints | None) -> Any:
     """Fit `model` itself, whether the user has metadata routing on or off."""
     if weights is None and groups is None:
-        model.fit(X, y)
+        with config_context(enable_metadata_routing=False):  # A bagger's result depends on it.
+            model.fit(X, y)
     else:
         _Relay(model, predicts=True).fit(X, y, weights, groups)
     return model
@@ -50,9 +51,12 @@ def fit_routed(model: Any, X: Data, y: Data, weights: Floats | None, groups: Int
 
 def weight_request(part: Any, method: str = "fit") -> bool | str | None:
     """Return what the user told `set_fit_request`, or its like, about `sample_weight`."""
-    routing = _routing(part)
-    if isinstance(routing, MetadataRouter):
-        routing = getattr(dict(routing).get("$self_request"), "router", None)
+    routing = None
+    if not isinstance(part, BaseEstimator):
+        routing = _routing(part)
+    elif hasattr(part, method) and "sample_weight" in signature(getattr(part, method)).parameters:
+        routing = BaseEstimator.get_metadata_routing(part)  # Its own, without its members'.
+    routing = routing if isinstance(routing, MetadataRequest) else None
     request = routing and getattr(routing, method).requests.get("sample_weight")
     return request if isinstance(request, bool) or str(request or "").isidentifier() else None
 
@@ -73,7 +77,7 @@ class _StandIn:
     def get_metadata_routing(self) -> Any:
         request = MetadataRequest(owner=type(self).__name__)
         request.fit.add_request(param=_WEIGHTS, alias=True).add_request(param=_GROUPS, alias=True)
-        request.score.add_request(param=_WEIGHTS, alias=True)
+        request.score.add_request(param="sample_weight", alias=_WEIGHTS)
         return request
 
 
@@ -87,10 +91,19 @@ class _Relay(_StandIn):
     def __init__(self, part: Any, predicts: bool) -> None:
         self.part, self.predicts = part, predicts
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        """A selector takes its threshold from the class of its model, for example."""
+        return type(self.part)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Relay, (self.part, self.predicts)
+
     def __getattr__(self, name: str) -> Any:
-        if "part" not in vars(self):  # It is being unpickled in a worker.
-            raise AttributeError(name)
         return getattr(self.part, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.part[key]
 
     def __sklearn_clone__(self) -> _Relay:
         return _Relay(clone(self.part), self.predicts)
@@ -116,9 +129,9 @@ class _Relay(_StandIn):
     ) -> Any:
         return self._call("fit_transform", X, y, skdid_weights, skdid_groups)
 
-    def score(self, X: Data, y: Data, skdid_weights: Any = None) -> Any:
+    def score(self, X: Data, y: Data, sample_weight: Any = None) -> Any:
         declined = any(weight_request(part, "score") is False for part in parts(self.part))
-        return _score(self.part.score, (X, y), None if declined else skdid_weights)
+        return _score(self.part.score, (X, y), None if declined else sample_weight)
 
     def _call(self, method: str, X: Data, y: Data, weights: Any, groups: Any) -> Any:
         part = self.part
@@ -147,7 +160,11 @@ class _Relay(_StandIn):
                 given = {_WEIGHTS: weights, _GROUPS: groups if grouped else None}
                 wanted = routing.consumes("fit", given) | routing.consumes(method, given)
                 metadata = {k: v for k, v in given.items() if v is not None and k in wanted}
-                if own is not None and "$self_request" in dict(routing):
+                if (
+                    own is not None
+                    and "$self_request" in dict(routing)
+                    and has_fit_parameter(part, "sample_weight")
+                ):
                     metadata["sample_weight"] = own
             with config_context(enable_metadata_routing=routing is not None):
                 return getattr(part, method)(X, y, **metadata)
@@ -159,8 +176,6 @@ class _Relay(_StandIn):
         """Put the members and scorers behind stand-ins, and return the router if there is one."""
         part, members = self.part, list(_members(list(params.values())))
         last = part.steps[-1][1] if isinstance(part, Pipeline) else None
-        if len(members) == 1 and is_frozen(members[0]) and has_fit_parameter(part, "sample_weight"):
-            return None  # A calibrator must see that its model is frozen.
 
         def relayed(value: Any) -> Any:
             if type(value) in (list, tuple):
@@ -175,7 +190,7 @@ class _Relay(_StandIn):
             if isinstance(part, kind) and params[name] is None:
                 members.append(default())
                 changes[name] = relayed(members[-1])
-        if weighted and params.get("scoring") is not None:
+        if weighted and "scoring" in params:
             changes["scoring"] = _Scorer.of(params["scoring"])
         vars(part).update(changes)
         if members and isinstance(routing := _routing(part), MetadataRouter):
@@ -208,9 +223,17 @@ class _Scorer(_StandIn):
             return {name: cls(scorer) for name, scorer in scoring.items()}
         return cls(scoring)
 
-    def __call__(self, estimator: Any, X: Data, y: Data, skdid_weights: Any = None) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "part" not in vars(self):
+            raise AttributeError(name)
+        return getattr(get_scorer(self.part), name)
+
+    def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Any = None) -> Any:
+        if self.part is None:
+            relay = estimator if type(estimator) is _Relay else _Relay(estimator, predicts=True)
+            return relay.score(X, y, sample_weight)
         scorer = get_scorer(self.part)
-        weights = None if weight_request(scorer, "score") is False else skdid_weights
+        weights = None if weight_request(scorer, "score") is False else sample_weight
         return _score(scorer, (getattr(estimator, "part", estimator), X, y), weights)
 
 
@@ -263,8 +286,8 @@ def _direct(part: Any, weights: Floats | None, grouped: bool) -> dict[str, Any]:
         )
     if weights is not None and not has_fit_parameter(part, "sample_weight"):
         raise ParameterError(
-            f"{name} does not accept sample_weight, so the weights cannot reach it. Choose a "
-            "learner that does, or fit without sample_weight and without method='wls'."
+            f"{name} does not accept sample_weight by name, so the weights cannot reach it. Choose "
+            "a learner that does, or fit without sample_weight and without method='wls'."
         )
     return {} if weights is None else {"sample_weight": weights}
 

@@ -39,7 +39,7 @@ class PretrendTest(HypothesisTest):
 def pretrend_test(
     estimator: TwoStageDiD,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     n_leads: int | None = None,
     cov_type: str = "auto",
@@ -59,15 +59,15 @@ def pretrend_test(
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     n_leads : int, default=None
         How many periods to test, counting back from the last one before anticipation. None means
         three, or as many as leave a reference period.
     cov_type : str, default="auto"
         An analytic covariance of `WithinFE`. "auto" is "CR1" on the estimator's clusters.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
 
     Returns
     -------

@@ -21,6 +21,7 @@ from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_tes
 
 _BAND_DRAWS = 50_000
 INTERCEPT = "Intercept"
+ONE_CLUSTER = "one cluster"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,11 @@ class Estimates:
         shown = [j for j, name in enumerate(self.names) if j < self.n_coef or name == INTERCEPT]
         names = [self.names[j] for j in shown]
         return inference_table(names, self.params[shown], self.stderr[shown], self.df[shown], alpha)
+
+    def doubts(self) -> pd.Series:
+        """Say, for each term, why its standard error is likely too small; "" if it is not."""
+        lone = np.isnan(self.df) & ~np.isnan(self.stderr)
+        return pd.Series(np.where(lone, ONE_CLUSTER, ""), self.names, dtype=object)
 
     def band(self, alpha: float) -> pd.DataFrame:
         """Return the sup-t band of the coefficients (Montiel Olea and Plagborg-Møller, 2019).

@@ -131,8 +131,8 @@ class Refitted:
             raise InputError(
                 "These X, y and sample_weight do not give the estimates of the fitted Pipeline or "
                 "search. Pass exactly those of its fit. If a step is random in fit_transform, as "
-                "TargetEncoder is, give it a random_state and fit again. To start from a new fit, "
-                "pass sklearn.base.clone(estimator)."
+                "TargetEncoder is, give it or its splitter a random_state and fit again. To start "
+                "from a new fit, pass sklearn.base.clone(estimator)."
             )
         warn(
             "These are not the rows and outcomes that the Pipeline or search was fitted on, so the "

@@ -38,7 +38,7 @@ class AndersonRubinTest(HypothesisTest):
 def anderson_rubin_test(
     estimator: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     value: Any = 0,
     *,
     alpha: float = 0.05,
@@ -57,14 +57,14 @@ def anderson_rubin_test(
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     value : float or array-like of shape (n_endog,), default=0
         The coefficients under the null.
     alpha : float, default=0.05
         One minus the level of the confidence set.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
 
     Returns
     -------

@@ -17,6 +17,7 @@ from skdid._learning.learners import check_learner, check_target, predict_mean
 from skdid._learning.nested import Nesting
 from skdid._learning.parts import is_frozen
 from skdid._linalg.groups import weighted
+from skdid._utils.messages import listing
 from skdid._utils.typing import Floats
 from skdid.exceptions import IdentificationError, ParameterError
 
@@ -80,6 +81,12 @@ class LearnsInstruments:
         self, sample: Sample, targets: dict[str, Floats], *, net: bool
     ) -> tuple[Sample, dict[str, Any]]:
         """Replace the instruments by the targets' expectations; with `net`, by their own part."""
+        if len(targets) > 1 and is_frozen(self.first_stage_model):
+            raise ParameterError(
+                f"A frozen first_stage_model predicts one thing, but {len(targets)} are needed: "
+                f"one for each of {listing(targets)}. Put its prediction in X, among the "
+                "instruments, and leave first_stage_model at None."
+            )
         predictions, models = self._expect(
             sample, "first_stage_model", self._first_stage, list(targets.values())
         )

@@ -28,7 +28,7 @@ def specification_curve(
     estimator: Any,
     param_grid: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     term: Any = None,
     *,
     same_sample: bool = False,
@@ -51,8 +51,8 @@ def specification_curve(
         As for `GridSearchCV`.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     term : str or dict, default=None
         A term, or weights by term. None means the overall effect, or the only coefficient.
     same_sample : bool, default=False
@@ -60,8 +60,8 @@ def specification_curve(
         from the specification alone.
     alpha : float, default=0.05
         One minus the level of the intervals.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
     groups : array-like of shape (n_samples,), default=None
         The groups for the splitter of a search.
     n_jobs : int, default=None

@@ -67,6 +67,8 @@ class FirstDifference(Regressor):
     array([1.])
     """
 
+    _effect_roles = ("unit",)
+
     def __init__(
         self,
         *,

@@ -20,7 +20,9 @@ from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.panel._random_effects import RandomEffects
 
 
-def hausman_test(estimator: Any, X: Data, y: Data, *, sample_weight: Data = None) -> HypothesisTest:
+def hausman_test(
+    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+) -> HypothesisTest:
     """Test that the unit effects are uncorrelated with the covariates.
 
     The form follows the estimator's covariance. Under "iid" it is Hausman's (1978) comparison of
@@ -34,10 +36,10 @@ def hausman_test(estimator: Any, X: Data, y: Data, *, sample_weight: Data = None
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
 
     Returns
     -------

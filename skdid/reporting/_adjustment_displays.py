@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,13 @@ from skdid._learning.wrappers import fitted_estimator, unwrap
 from skdid._utils.typing import Bools, Data, Floats
 from skdid.exceptions import InputError, ParameterError
 from skdid.reporting._axes import GUIDE, Display, legend, name_rows, style
+from skdid.reporting._models import optional
 
 
 class OverlapDisplay(Display):
     """The propensities as used, with the treated above the axis and the untreated below.
+
+    Each arm is drawn in percent of itself, on a scale of its own.
 
     Parameters
     ----------
@@ -61,11 +65,20 @@ class OverlapDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, edges, bars = self._open(ax, 3.6), np.linspace(0, 1, 41), []
+        ax, edges, bars = self._open(ax, 3.6), _edges(self.propensity), []
         for i, (rows, sign) in enumerate(((self.treated, 100), (~self.treated, -100))):
             shares = np.histogram(self.propensity[rows], edges)[0] / max(rows.sum(), 1)
             look = {"color": style(i)["color"], "edgecolor": "white", "linewidth": 0.4}
             bars.append(ax.bar(edges[:-1], sign * shares, np.diff(edges), align="edge", **look))
+        up, down = (1.05 * max(abs(bar.get_height()) for bar in arm) or 1 for arm in bars)
+        ax.set_yscale(  # Each arm fills its half, however much more spread out it is.
+            "function",
+            functions=(
+                partial(_stretch, up=1 / up, down=1 / down),
+                partial(_stretch, up=up, down=down),
+            ),
+        )
+        ax.set(ylim=(-down, up), yticks=np.union1d(-_ticks(down), _ticks(up)))
         ax.axhline(0, **GUIDE | {"zorder": 2})
         ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
         legend(
@@ -73,7 +86,7 @@ class OverlapDisplay(Display):
             bars,
             [f"Treated ({self.treated.sum():,})", f"Untreated ({(~self.treated).sum():,})"],
         )
-        ax.set(xlim=(0, 1), xlabel="Propensity", ylabel="Percent of the arm")
+        ax.set(xlim=edges[[0, -1]], xlabel="Propensity", ylabel="Percent of the arm")
         return self
 
 
@@ -128,6 +141,21 @@ class BalanceDisplay(Display):
         legend(ax, points, ["Before weighting", "After weighting"])
         ax.set_xlabel("Standardised difference, treated minus untreated")
         return self
+
+
+def _edges(propensity: Floats) -> Floats:
+    """Cut 0 to 1 into bins; or only one end, if an arm is so rare that all lie there."""
+    low, high = np.min(propensity, initial=1), np.max(propensity, initial=0)
+    return np.linspace(low * (0.5 < low < 1), high if 0 < high < 0.5 else 1, 41)
+
+
+def _stretch(values: Floats, up: float, down: float) -> Floats:
+    return values * np.where(values > 0, up, down)
+
+
+def _ticks(top: float) -> Floats:
+    ticks = optional("matplotlib.ticker", "plot").MaxNLocator(4).tick_values(0, top)
+    return ticks[(ticks >= 0) & (ticks <= top)]
 
 
 def _adjusted(estimator: Any) -> Any:

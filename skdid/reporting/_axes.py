@@ -62,6 +62,14 @@ def legend(ax: Any, handles: Sequence[Any], labels: Iterable[object]) -> None:
         text.set_text(plain(label))
 
 
+def hollow_without_interval(ax: Any, x: Any, y: Any, table: Any, look: dict[str, Any]) -> Any:
+    """Draw over the estimates that have no interval. Return the line, if there are any."""
+    bare = (table["ci_low"].isna() & table["estimate"].notna()).to_numpy()
+    look = look | {"linestyle": "", "markerfacecolor": "white"}
+    (line,) = ax.plot(np.asarray(x)[bare], np.asarray(y)[bare], **look)
+    return line if bare.any() else None
+
+
 def name_rows(ax: Any, names: Sequence[object]) -> None:
     """Label positions 0, 1, ... from the top down."""
     ax.set_yticks(range(len(names)), list(map(plain, names)))

@@ -11,7 +11,7 @@ from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 from skdid.model_selection import specification_curve
 from skdid.model_selection._curve import RESULTS
-from skdid.reporting._axes import GUIDE, Display, legend, name_rows, style
+from skdid.reporting._axes import GUIDE, Display, hollow_without_interval, legend, name_rows, style
 
 
 class SpecificationCurveDisplay(Display):
@@ -79,6 +79,7 @@ class SpecificationCurveDisplay(Display):
         below = self.choices_ax_ = _split(ax, lower / 2.8)
         x, handles = np.arange(1, len(curve) + 1), {}
         excludes = (curve["ci_low"] * curve["ci_high"] > 0).to_numpy()
+        made = np.array(list(choices.values()), dtype=bool).reshape(-1, x.size)
         ax.axhline(0, **GUIDE)
         for label, rows, colour in (
             ("Interval excludes zero", excludes, style(0)["color"]),
@@ -92,8 +93,10 @@ class SpecificationCurveDisplay(Display):
             }
             ax.vlines(x[rows], curve["ci_low"][rows], curve["ci_high"][rows], colour, linewidth=1)
             (handles[label],) = ax.plot(x[rows], curve["estimate"][rows], **look)
-            at, row = np.nonzero(np.reshape(list(choices.values()), (-1, x.size)).T & rows[:, None])
+            at, row = np.nonzero(made.T & rows[:, None])
             below.plot(x[at], row, **look | {"marker": "s"})
+        if hollow := hollow_without_interval(ax, x, curve["estimate"], curve, look):
+            handles["No interval"] = hollow
         legend(ax, list(handles.values()), handles)
         ax.set_ylabel("Estimate")
         name_rows(below, list(choices) or [""])

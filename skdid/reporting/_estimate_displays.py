@@ -13,6 +13,7 @@ from skdid.exceptions import ParameterError
 from skdid.reporting._axes import (
     GUIDE,
     Display,
+    hollow_without_interval,
     legend,
     name_rows,
     offsets,
@@ -113,17 +114,13 @@ class EventStudyDisplay(Display):
             bars = ax.vlines(x, table["ci_low"], table["ci_high"], look["color"], linewidth=1.2)
             keys.setdefault(f"{level} pointwise", bars)
             points += ax.plot(x, table["estimate"], linestyle="", **look)
-            bare = table["ci_low"].isna().to_numpy()
-            (hollow,) = ax.plot(
-                x[bare], table["estimate"][bare], linestyle="", markerfacecolor="white", **look
-            )
-            if bare.any():
+            if hollow := hollow_without_interval(ax, x, table["estimate"], table, look):
                 keys.setdefault("No interval", hollow)
             ticks |= dict(zip(table.index, table.get("tick", table.index), strict=True))
         some_ticks(
             ax, sorted(ticks), [str(ticks[at]).replace("-", "\u2212") for at in sorted(ticks)]
         )
-        series = dict(zip(self.tables, points, strict=True)) if len(points) > 1 else {}
+        series = _series(self.tables, points)
         legend(ax, [*series.values(), *reversed(keys.values())], [*series, *reversed(keys)])
         ax.set(xlabel="Time since treatment", ylabel=plain(self.ylabel))
         return self
@@ -131,6 +128,8 @@ class EventStudyDisplay(Display):
 
 class CoefficientDisplay(Display):
     """Coefficients with their intervals, for one model or several.
+
+    A hollow marker is an estimate without an interval.
 
     Parameters
     ----------
@@ -196,14 +195,22 @@ class CoefficientDisplay(Display):
             [],
         )
         ax.axvline(0, **GUIDE)
+        keys: dict[str, Any] = {}
         for i, (table, shift) in enumerate(
             zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
         ):
             y, look = terms.get_indexer(table.index) + shift, style(i)
             ax.hlines(y, table["ci_low"], table["ci_high"], look["color"], linewidth=1.2)
             points += ax.plot(table["estimate"], y, linestyle="", **look)
+            if hollow := hollow_without_interval(ax, table["estimate"], y, table, look):
+                keys.setdefault("No interval", hollow)
         name_rows(ax, list(terms))
-        if len(points) > 1:
-            legend(ax, points, self.tables)
+        if len(points) > 1 or keys:
+            series = _series(self.tables, points)
+            legend(ax, [*series.values(), *keys.values()], [*series, *keys])
         ax.set_xlabel(f"Estimate and {100 * (1 - self.alpha):g}% interval")
         return self
+
+
+def _series(tables: Mapping[Any, pd.DataFrame], points: list[Any]) -> dict[Any, Any]:
+    return dict(zip(tables if len(points) > 1 else ["Estimate"], points, strict=True))

@@ -146,8 +146,8 @@ class GroupTrendsDisplay(Display):
             The data.
         y : array-like of shape (n_samples,)
             The outcome.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights. Required if the estimator was fitted with them.
+        sample_weight : array-like of shape (n_samples,) or str, default=None
+            The weights, or their column. Required if `fit` was given their values.
         ax : matplotlib Axes, default=None
             Where to draw. None makes a new figure.
 
@@ -188,7 +188,11 @@ class GroupTrendsDisplay(Display):
             lines += ax.plot(x, values, dashes, linewidth=1.1, markerfacecolor="white", **look)
             ax.plot(x[treated], values[treated], linestyle="", **look)
         some_ticks(ax, list(x), list(self.means.columns))
-        legend(ax, lines, self.means.index)
+        keys = {
+            label: ax.plot([], [], "o", color="0.25", markerfacecolor=face, markersize=4.5)[0]
+            for label, face in (("Untreated", "white"), ("Treated", "0.25"))
+        }
+        legend(ax, [*lines, *keys.values()], [*self.means.index, *keys])
         ax.set(xlabel=plain(self.means.columns.name or ""), ylabel=plain(self.ylabel))
         return self
 

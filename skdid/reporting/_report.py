@@ -40,7 +40,9 @@ _FIGURES = {
     "row_variance_": "Row variance",
     "unit_variance_": "Unit variance",
 }
+_ROLES = {"endog": "Endogenous"}
 _TABLES = {
+    "first_stage_coef_": "First-stage coefficients",
     "cell_means_": "Cell means",
     "potential_outcomes_": "Potential outcomes",
     "first_stage_": "First stage",
@@ -53,7 +55,7 @@ _WIDTH = 100
 
 
 def report(estimator: Any, alpha: float = 0.05) -> str:
-    """Describe a fit: its rows, clusters, covariance, estimates, diagnostics and warnings.
+    """Describe a fit: its columns, rows, clusters, covariance, estimates, diagnostics and warnings.
 
     Parameters
     ----------
@@ -79,7 +81,7 @@ def report(estimator: Any, alpha: float = 0.05) -> str:
     model = fitted_estimator(estimator)
     sections = ["\n".join(_header(model))]
     sections.append(
-        f"Estimates, with {100 * (1 - alpha):g}% intervals\n{_text(model.summary(alpha))}"
+        f"Estimates, with {100 * (1 - alpha):g}% intervals\n{_text(_marked(model, alpha))}"
     )
     sections += [
         f"{title}\n{_text(table)}"
@@ -96,12 +98,17 @@ def report(estimator: Any, alpha: float = 0.05) -> str:
     return "\n\n".join(filter(None, sections))
 
 
+def _marked(model: Any, alpha: float) -> pd.DataFrame:
+    table = model.summary(alpha)
+    doubts = model._estimates.doubts()[table.index]
+    return table.assign(caution=doubts) if (doubts != "").any() else table
+
+
 def _header(model: Any) -> Iterator[str]:
     schema = model._schema
     yield f"{type(model).__name__} of {schema.outcome}"
     yield f"Rows: {model.n_obs_:,} used, {model.sample_mask_.size - model.n_obs_:,} dropped"
-    if effects := schema.names_of("absorb"):
-        yield f"Fixed effects: {', '.join(effects)}"
+    yield from _specification(model)
     if clusters := schema.names_of("cluster"):
         fewest = " in the dimension with fewest" * (len(clusters) > 1)
         yield f"Clusters: {model.n_clusters_:,}{fewest}, by {', '.join(clusters)}"
@@ -118,6 +125,29 @@ def _header(model: Any) -> Iterator[str]:
                 f"{label}: {value:,}"
                 if isinstance(value, int | np.integer)
                 else f"{label}: {value:.6g}"
+            )
+
+
+def _specification(model: Any) -> Iterator[str]:
+    """Name every column that entered the fit, in its role."""
+    schema = model._schema
+    lines = {
+        _ROLES.get(role, role.replace("_", " ").capitalize()): schema.names_of(role)
+        for role in schema.roles
+        if role not in ("absorb", "cluster", "covariates")
+    }
+    default = " (by default, every column without a role)" * schema.default_covariates
+    lines[f"Covariates{default}"] = schema.names_of("covariates") or ["none"]
+    lines["Fixed effects"] = model._effect_names()
+    lines["Weights"] = list(filter(None, [model._weights_name()]))
+    for name, (zero, one) in schema.codings().items():
+        event = name == schema.outcome and schema.classes is not None
+        lines[f"{'Event' if event else 'Coded as one'} in {name}"] = [f"{one}, against {zero}"]
+    for label, names in lines.items():
+        if names:
+            text = f"{label}: {', '.join(names)}"
+            yield fill(
+                text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
             )
 
 

@@ -6,12 +6,23 @@ from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skdid._utils.params import check_option
+from skdid.inference._estimates import ONE_CLUSTER
 from skdid.reporting._models import named_models, optional
 
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}
+#: Stands for a brace while the HTML is made, where two of them would start the markup of a unit.
+_BRACE = "\ue000"
+_DOUBTS = {
+    ONE_CLUSTER: (
+        "\u2020",
+        r"$^\dagger$",
+        "The term lies in a single cluster, so its standard error is too small.",
+    ),
+}
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -37,7 +48,8 @@ def compare(
     -------
     table : DataFrame
         A column for each model. The rows are by term and statistic, and end with the numbers of
-        rows and clusters.
+        rows and clusters. A standard error that leaves out the noise of the single cluster in which
+        its term lies is NaN here.
 
     Examples
     --------
@@ -54,6 +66,8 @@ def compare(
     """
     finals = named_models(models)
     summaries = {label: model.summary(alpha) for label, model in finals.items()}
+    for table in summaries.values():
+        table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan
     statistics = [statistics] if isinstance(statistics, str) else list(statistics)
     for statistic in statistics:
         check_option("statistics", statistic, list(next(iter(summaries.values()))))
@@ -95,47 +109,75 @@ def make_table(models: Any, kind: str = "latex", options: Mapping[str, Any] | No
         The LaTeX or HTML source, or a Word document to `save`.
     """
     check_option("kind", kind, _TYPES)
-    maketables, finals, given = (
-        optional("maketables", "tables"),
-        named_models(models),
-        dict(options or {}),
-    )
-
-    def escape(text: Any) -> str:
-        return str(text).translate(_LATEX) if kind == "latex" else str(text)
-
-    names = {name for model in finals.values() for name in _names(model)}
-    labels = {name: escape(name) for name in names}
-    defaults: dict[str, Any] = {"cat_template": ""}
+    maketables, finals = optional("maketables", "tables"), named_models(models)
+    given, names = dict(options or {}), _Names(kind)
+    names.labels = dict(given.pop("labels", None) or {})
+    effects = {e: names.of(e) for model in finals.values() for e in model._effect_names()}
+    effects = {name.replace("+", " plus "): label for name, label in effects.items()}
+    given["felabels"] = effects | dict(given.get("felabels") or {})
+    defaults: dict[str, Any] = {"cat_template": "", "labels": {}}
     if isinstance(models, Mapping):
-        defaults["model_heads"] = list(map(escape, finals))
-    for key in ("labels", "felabels"):
-        given[key] = labels | dict(given.get(key) or {})
-    table = maketables.ETable(
-        [_escaped(model, escape) for model in finals.values()], **defaults | given
+        defaults["model_heads"] = list(map(names.escape, finals))
+    # Without labels, maketables leaves the terms as they are. It would split them at any colon.
+    table = maketables.ETable([_view(m, names) for m in finals.values()], **defaults | given)
+    _mark_doubts(table, list(finals.values()), kind)
+    columns = {
+        name for m in finals.values() for r in m._schema.roles for name in m._schema.names_of(r)
+    }
+    table.df.index = pd.MultiIndex.from_tuples(
+        [
+            (part, names.of_term(row, columns) if part == "coef" else row)
+            for part, row in table.df.index
+        ]
     )
     made = table.make(type=_TYPES[kind])
-    return made.as_raw_html() if kind == "html" else made
+    return made.as_raw_html().replace(_BRACE, "{") if kind == "html" else made
 
 
-def _names(model: Any) -> list[str]:
-    """List the names that maketables looks up among its labels."""
-    parts = [part for term in model.summary().index for part in (term, *term.split(":"))]
-    return [
-        *parts,
-        model.__maketables_depvar__,
-        *(model.__maketables_fixef_string__ or "").split("+"),
-    ]
+class _Names:
+    """Turns names into the text of one format. The user's labels are markup already."""
+
+    def __init__(self, kind: str) -> None:
+        self.kind, self.labels = kind, dict[str, str]()
+
+    def escape(self, text: Any) -> str:
+        if self.kind == "html":
+            return str(text).replace("{", _BRACE)
+        return str(text).translate(_LATEX) if self.kind == "latex" else str(text)
+
+    def of(self, name: str) -> str:
+        return self.labels.get(name, self.escape(name))
+
+    def of_term(self, term: str, columns: set[str]) -> str:
+        """Write a product of columns with a cross. Any other colon is part of a name."""
+        parts = term.split(":")
+        whole = term in columns or term in self.labels
+        is_product = not whole and all(part.partition("=")[0] in columns for part in parts)
+        return " \u00d7 ".join(map(self.of, parts)) if is_product else self.of(term)
 
 
-def _escaped(model: Any, escape: Any) -> SimpleNamespace:
-    """Copy the plug-in attributes, with the text among the statistics escaped."""
+def _view(model: Any, names: _Names) -> SimpleNamespace:
+    """Copy the plug-in attributes, with their text escaped and with every standard error."""
 
     def stat(key: str) -> Any:
         value = model.__maketables_stat__(key)
-        return escape(value) if isinstance(value, str) else value
+        return names.escape(value) if isinstance(value, str) else value
 
-    attributes = {
-        name: getattr(model, name) for name in dir(model) if name.startswith("__maketables")
-    }
-    return SimpleNamespace(**attributes | {"__maketables_stat__": stat})
+    view = {name: getattr(model, name) for name in dir(model) if name.startswith("__maketables")}
+    view["__maketables_coef_table__"]["se"] = model.summary()["std_error"]
+    view["__maketables_depvar__"] = names.of(view["__maketables_depvar__"])
+    return SimpleNamespace(**view | {"__maketables_stat__": stat})
+
+
+def _mark_doubts(table: Any, models: list[Any], kind: str) -> None:
+    """Put a sign after each standard error that its fit distrusts, and explain it in the notes."""
+    rows = {row: at for at, (part, row) in enumerate(table.df.index) if part == "coef"}
+    used = {}
+    for column, model in enumerate(models):
+        for term, doubt in model._estimates.doubts().items():
+            if doubt and term in rows and term in model.summary().index:
+                sign, latex, sentence = _DOUBTS[doubt]
+                sign = latex if kind == "latex" else sign
+                table.df.iloc[rows[term], column] += sign
+                used[sign] = sentence
+    table.notes = " ".join([table.notes, *(f"{sign} {text}" for sign, text in used.items())])

@@ -49,8 +49,8 @@ def subgroup_effects(
         The columns of X whose values define the subgroups. In a panel, the first period counts.
     alpha : float, default=0.05
         One minus the level of the intervals.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
 
     Returns
     -------

@@ -15,7 +15,9 @@ from tests.samples import ROOT
 #: The commit of each stored format.
 RELEASES = {"version 1": "1953209"}
 PAGE_RUNNER = """
-import re, sys
+import re, sys, numpy
+unseeded = numpy.random.default_rng
+numpy.random.default_rng = lambda seed=None: unseeded(0 if seed is None else seed)
 text, namespace = open(sys.argv[1], encoding="utf-8").read(), {"__name__": "__main__"}
 for block in re.findall(r"```python\\n(.*?)```", text, flags=re.DOTALL):
     exec(block, namespace)

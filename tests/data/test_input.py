@@ -143,7 +143,6 @@ def test_predict_needs_only_its_columns_and_marks_missing_rows(panel):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: {"data": d.set_index("unit")}, "reset_index"),
         (lambda d: {"absorb": "Unit"}, "Did you mean 'unit'"),
         (lambda d: {"data": d.rename(columns={"unit": "remainder__unit"})}, "renamed it"),
         (
@@ -158,7 +157,7 @@ def test_predict_needs_only_its_columns_and_marks_missing_rows(panel):
         (lambda d: {"data": d.assign(x0=pd.Timestamp("2020"))}, "'x0' holds dates"),
         (lambda d: {"data": d.assign(x0=[[1]] * len(d))}, "containers"),
         (lambda d: {"cluster": d["state"]}, "not values"),
-        (lambda d: {"y": "y"}, "not a column's name"),
+        (lambda d: {"y": "why"}, "y needs the column 'why'"),
         (lambda d: {"y": d["y"][1:]}, "rows and X has"),
         (lambda d: {"y": d[["y", "x1"]]}, "1d array"),
         (lambda d: {"y": d["kind"]}, "must hold numbers"),

@@ -7,9 +7,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 from skdid import TwoStageDiD
-from skdid.exceptions import DataWarning, InputError
+from skdid.exceptions import DataWarning, DroppedRowsWarning, InputError
+from tests.cases import make_case
 
 PERIODS = {
     "years as text": [str(year) for year in range(2001, 2008)],
@@ -26,6 +28,13 @@ PERIODS = {
     "working days": pd.bdate_range("2004-01-01", periods=7),
     "zoned days": pd.date_range("2004-03-25", periods=7, tz="Europe/Paris"),
     "periods": pd.period_range("2004Q1", periods=7, freq="Q"),
+    "half-years as text": ["2003H2", "2004h1", "2004H2", "2005H1", "2005H2", "2006H1", "2006H2"],
+    "weeks as text": ["2019w49", "2019w50", "2019w51", "2019w52", "2020w1", "2020w2", "2020w3"],
+    "ISO weeks as text": [f"2020-W{n}" for n in range(50, 54)] + [f"2021-W0{n}" for n in (1, 2, 3)],
+    "school years": [f"{year}-{(year + 1) % 100:02d}" for year in range(2008, 2015)],
+    "school years that could be months": [f"200{n}-0{n + 1}" for n in range(1, 8)],
+    "long school years": [f"{year}/{year + 1}" for year in range(1996, 2003)],
+    "fiscal years": [f"FY{year}" for year in range(2008, 2015)],
     "date objects": [datetime.date(2004, month, 15) for month in range(1, 8)],
 }
 
@@ -63,7 +72,9 @@ def test_event_time_is_a_difference_for_numbers(panel):
     assert_array_equal(model.event_times_, 2 * event_study(panel).event_times_)
 
 
-@pytest.mark.parametrize("never", [np.nan, np.inf, -np.inf, 8, 9999, None, pd.NA])
+@pytest.mark.parametrize(
+    "never", [np.nan, np.inf, -np.inf, 8, 9999, None, pd.NA, "Never treated", "control"]
+)
 def test_never_treated(panel, never):
     data = panel.assign(cohort=[value or never for value in panel["cohort"]])
     assert_allclose(event_study(data).summary(), event_study(panel).summary())
@@ -85,7 +96,7 @@ def test_zero_is_refused_where_it_could_be_a_period(panel):
     [
         ([f"0{month}/01/2004" for month in range(1, 8)], "'01/01/2004'.*exactly one way"),
         (list("abcdefg"), "'a'"),
-        (np.linspace(-1.3, 1.4, 7), "whole numbers.*Pipeline"),
+        (np.linspace(-1.3, 1.4, 7), "whole numbers.*Number the periods"),
         (["2001", "2002", "2003", "2004Q1", "2005", "2006", "2007"], "mixes"),
     ],
 )
@@ -99,16 +110,89 @@ def test_cohort_and_time_must_be_of_one_kind(panel):
         event_study(relabel(panel, PERIODS["weeks"]).assign(cohort=panel["cohort"]))
 
 
-def test_a_cohort_between_dates_starts_in_the_next_period(panel):
-    data = relabel(panel, PERIODS["weeks"])
-    data["cohort"] -= pd.Timedelta(days=2)
-    with pytest.warns(DataWarning, match="between two periods"):
+@pytest.mark.parametrize("frequency", ["D", "B", "W", "MS", "ME", "QS", "YS", "YE"])
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+def test_treatment_starts_in_the_first_period_dated_at_or_after_it(panel, frequency, share):
+    dates = pd.date_range("2004-01-05", periods=7, freq=frequency)
+    data = relabel(panel, dates)
+    data["cohort"] -= share * (
+        data["cohort"] - relabel(panel, dates.insert(0, dates[0])[:7])["cohort"]
+    )
+    with pytest.warns(DataWarning, match="'cohort' has starts between two periods"):
         assert_allclose(event_study(data).coef_, event_study(panel).coef_)
 
 
-def test_numbers_that_look_like_dates_get_a_warning(panel):
-    with pytest.warns(DataWarning, match="%Y%m"):
-        event_study(relabel(panel, [200409, 200410, 200411, 200412, 200501, 200502, 200503]))
+def test_the_same_rule_holds_for_numbers(panel):
+    with pytest.warns(DataWarning, match=r"such as 2\.5.*here 3"):
+        model = event_study(panel.assign(cohort=(panel["cohort"] - 0.5).clip(0)))
+    assert_allclose(model.coef_, event_study(panel).coef_)
+
+
+def test_a_month_stands_for_its_period_however_that_is_dated(panel):
+    data = relabel(panel, PERIODS["month ends"])
+    data["cohort"] = data["cohort"].dt.strftime("%Y-%m")
+    assert_allclose(event_study(data).coef_, event_study(panel).coef_)
+
+
+PACKED = {
+    "quarters": [20103, 20104, 20111, 20112, 20113, 20114, 20121],
+    "half-years": [20102, 20111, 20112, 20121, 20122, 20131, 20132],
+    "two-digit quarters": [201003, 201004, 201101, 201102, 201103, 201104, 201201],
+    "months": [200409, 200410, 200411, 200412, 200501, 200502, 200503],
+    "weeks": [202049, 202050, 202051, 202052, 202101, 202102, 202103],
+    "ISO weeks": [202050, 202051, 202052, 202053, 202101, 202102, 202103],
+    "days": [20040226, 20040227, 20040228, 20040229, 20040301, 20040302, 20040303],
+}
+
+
+@pytest.mark.parametrize("kind", PACKED)
+@pytest.mark.parametrize("name", ["TwoStageDiD", "FirstDifference", "ArellanoBond"])
+@pytest.mark.parametrize("write", [int, float, str])
+def test_packed_periods_get_their_true_distances_and_a_warning(name, kind, write):
+    model, X, y = make_case(name)
+    model = model.set_params(anticipation=1) if name == "TwoStageDiD" else model
+    expected, data = clone(model).fit(X, y), relabel(X, list(map(write, PACKED[kind])))
+    with pytest.warns(DataWarning, match=f"'time' has numbers such as 20.*years and {kind},"):
+        assert_allclose(model.fit(data, y).summary(), expected.summary())
+    late = X["time"] > 5
+    assert_allclose(model.predict(data[late]), expected.predict(X[late]))
+
+
+def test_numbers_that_fit_no_packing_get_both_readings(panel):
+    with pytest.warns(DataWarning, match="taken as they are"):
+        event_study(relabel(panel, [201950, 201951, 201952, 202000, 202001, 202002, 202003]))
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_ordered_waves(panel, gap):
+    waves = ["Start", "Spring", "Summer", "Fall", "Winter", "Late", "End"]
+    panel = panel[panel["time"] != 4] if gap else panel
+    data = relabel(panel, waves).fillna({"cohort": "Never treated"})
+    data["time"] = pd.Categorical(data["time"], waves, ordered=True)
+    model, expected = event_study(data), event_study(panel)
+    pd.testing.assert_frame_equal(model.summary(), expected.summary())
+    assert_allclose(model.predict(data[::4].astype({"time": str})), expected.predict(panel[::4]))
+    with pytest.raises(InputError, match=r"'cohort' has 3.*the periods are waves \('Start'"):
+        event_study(data.assign(cohort=panel["cohort"]))
+
+
+@pytest.mark.parametrize(
+    ("periods", "code"),
+    [(range(2001, 2008), code) for code in (-1, -99, 999, 1, 98)]
+    + [(range(1, 8), -1), (range(7), -1), (range(1, 8), -999)]
+    + [(PERIODS["quarters as text"], -1), (PERIODS["school years"], 9999)],
+)
+def test_codes_for_never_treated_are_shown(panel, periods, code):
+    data = relabel(panel, periods)
+    data["cohort"] = data["cohort"].astype(object).where(panel["cohort"] > 0, code)
+    with pytest.warns(DataWarning, match=f"'cohort' has {code}, which is taken as a code"):
+        assert_allclose(event_study(data).summary(), event_study(panel).summary())
+
+
+def test_any_other_early_cohort_is_shown_where_its_rows_are_dropped(panel):
+    data = relabel(panel, range(2001, 2008))
+    with pytest.warns(DroppedRowsWarning, match=r"'cohort' lies before the first period \(1900;"):
+        event_study(data.assign(cohort=data["cohort"].mask(data["unit"] == 0, 1900)))
 
 
 @pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])

@@ -13,17 +13,18 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor, StackingRegressor
-from sklearn.feature_selection import SelectKBest, mutual_info_regression
+from sklearn.feature_selection import RFECV, SelectFromModel, SelectKBest, mutual_info_regression
 from sklearn.frozen import FrozenEstimator
-from sklearn.linear_model import LassoCV, LogisticRegression, RANSACRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.linear_model import LassoCV, LogisticRegression, RANSACRegressor, Ridge, RidgeCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, TunedThresholdClassifierCV
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import StandardScaler, TargetEncoder
 from xgboost import XGBClassifier
 
 from skdid import DoublyRobustATE, TwoStageDiD, bootstrap, covariate_pipeline
 from skdid.datasets import make_confounded
-from skdid.exceptions import DataWarning, IdentificationError, ParameterError
+from skdid.exceptions import DataWarning, IdentificationError, InputError, ParameterError
 from tests.learning.kinds import KINDS, Kinds
 
 X3 = ["x0", "x1", "x2"]
@@ -190,3 +191,53 @@ def test_every_backend_gives_the_same_replicates(panel, backend, verbose):
     with joblib.parallel_config(backend=backend):
         found = bootstrap(model, panel, panel["y"], n_jobs=2, verbose=verbose, **options)
     assert_allclose(found.replicates, expected.replicates)
+
+
+def test_a_frozen_booster_gets_its_columns_by_name(data):
+    data = data.rename(columns={"x0": "age years"})
+    known = LGBMRegressor(n_estimators=3, verbose=-1).fit(data[["x1", "age years"]], data["y"])
+    model = effect_model(outcome_model=FrozenEstimator(known), covariates=["age years", "x1"])
+    predicted = model.fit(data, data["y"]).outcome_predictions_["treated"]
+    assert_allclose(predicted, known.predict(data[["x1", "age years"]]))
+    with pytest.raises(InputError, match="trained on 'x1'"):
+        model.set_params(covariates=["age years", "x2"]).fit(data, data["y"])
+
+
+def test_the_seed_reaches_a_target_encoder(data):
+    learner = make_pipeline(TargetEncoder(target_type="continuous"), Ridge())
+    model = effect_model(outcome_model=learner)
+    data[X3] = data[X3].round()
+    assert model.fit(data, data["y"]).effect_ == model.fit(data, data["y"]).effect_
+
+
+def selecting(cv):
+    return make_pipeline(SelectFromModel(LassoCV(cv=cv)), Ridge())
+
+
+@pytest.mark.parametrize(
+    ("slot", "learner", "plain"),
+    [
+        ("outcome_model", RidgeCV(), make_pipeline(RidgeCV())),
+        ("outcome_model", RFECV(Ridge(), cv=2), RFECV(Ridge(), cv=2, scoring="r2")),
+        (
+            "outcome_model",
+            selecting(GroupKFold(2)),
+            selecting(GroupKFold(2)).set_params(selectfrommodel__threshold=1e-5),
+        ),
+        (
+            "propensity_model",
+            TunedThresholdClassifierCV(LogisticRegression()),
+            LogisticRegression(),
+        ),
+        ("propensity_model", OneVsRestClassifier(LogisticRegression()), LogisticRegression()),
+    ],
+)
+def test_meta_estimators_that_look_at_their_members_or_scorers(data, slot, learner, plain):
+    found, expected = (
+        effect_model(cluster="site", **{slot: each}).fit(data, data["y"], data["w"] ** 4)
+        for each in (learner, plain)
+    )
+    assert found.effect_ == pytest.approx(expected.effect_)
+    if isinstance(learner, RFECV):
+        scores = (m.outcome_models_["treated"][0].cv_results_ for m in (found, expected))
+        assert_allclose(*(results["mean_test_score"] for results in scores))

@@ -67,11 +67,16 @@ def run_cells(slot, kind, weighted, clustered, settings):
         X = CONTAINERS[container](data) if container else data
         return model.set_params(**{parameter: learner}).fit(X, y.to_numpy(), weights)
 
+    refusal = None
     if kind == "without_weights" and weighted:
+        refusal = r"KNeighbors\w+ does not accept sample_weight"
+    elif (slot, kind) == ("NonlinearGMM first_stage_model", "frozen"):
+        refusal = "A frozen first_stage_model predicts one thing"
+    if refusal:
         for routing, container in settings:
             with (
                 sklearn.config_context(enable_metadata_routing=routing),
-                pytest.raises(ParameterError, match=r"KNeighbors\w+ does not accept sample_weight"),
+                pytest.raises(ParameterError, match=refusal),
             ):
                 fit(learner, container)
         return
@@ -86,14 +91,7 @@ def run_cells(slot, kind, weighted, clustered, settings):
         assert_allclose(model.stderr_, expected.stderr_, rtol=1e-5)
 
 
-def is_identified(slot, kind):
-    """A learner that keeps one column, or ignores y, cannot give three distinct instruments."""
-    return not (slot == "NonlinearGMM first_stage_model" and kind == "frozen")
-
-
-CELL_GROUPS = [
-    cell for cell in product(SLOTS, KINDS, [False, True], [False, True]) if is_identified(*cell[:2])
-]
+CELL_GROUPS = list(product(SLOTS, KINDS, [False, True], [False, True]))
 SAMPLE = np.random.default_rng(0).choice(len(CELL_GROUPS), 45, replace=False)
 
 

@@ -42,7 +42,9 @@ def adjusting(column, **options):
     return model.set_params(random_state=0, **options)
 
 
-@pytest.mark.parametrize("form", ["name", "school", "state", "dummies", "pipeline"])
+@pytest.mark.parametrize(
+    "form", ["name", "school", "state", "dummies", "pipeline", "rotated", "movers"]
+)
 def test_the_adjustment_is_kept_however_the_levels_are_written(form):
     data, y = make_states()
     dummies = pd.get_dummies(data["name"], prefix="s", drop_first=True)
@@ -52,12 +54,19 @@ def test_the_adjustment_is_kept_however_the_levels_are_written(form):
     elif form == "dummies":
         data = data.join(dummies)
         model.set_params(covariates=["x0", *dummies])
+    elif form == "rotated":
+        mixed = dummies @ np.random.default_rng(0).normal(size=(19, 19))
+        data = data.join(mixed.add_prefix("pc"))
+        model.set_params(covariates=["x0", *data.filter(like="pc")])
+    elif form == "movers":
+        data["movers"] = pd.Categorical(np.roll(data["state"], 1))
     elif form == "pipeline":
         model = skdid.covariate_pipeline(encoding("name")[0], adjusting("name"))
         model.set_params(prepare__covariates__ids__drop="first")
     with pytest.warns(InferenceWarning, match=r"within the clusters of 'state'.*folds divide"):
         model.fit(data, y)
-    right = np.linalg.lstsq(np.c_[data[["d", "x0"]], np.eye(20)[data["state"]]], y, rcond=None)[0]
+    levels = np.eye(20)[data.get("movers", data["state"])]
+    right = np.linalg.lstsq(np.c_[data[["d", "x0"]], levels], y, rcond=None)[0]
     assert skdid.compare([model]).iloc[0, 0] == pytest.approx(right[0], abs=0.06)
 
 
@@ -84,10 +93,12 @@ def test_a_quantity_that_is_constant_in_clusters_keeps_them_whole():
     assert (folds.groupby(data["state"]).nunique() == 1).all()
 
 
-def test_whole_numbers_that_may_be_ids_get_both_readings():
+@pytest.mark.parametrize("write", [lambda s: s, lambda s: 1000.0 * s**2, lambda s: (s - 3) / 7])
+def test_numbers_that_may_be_ids_get_both_readings(write):
     data, y = make_states()
-    with pytest.warns(DataWarning, match=r"'school'.*astype\('category'\).*standardise"):
-        adjusting("school", outcome_model=Ridge()).fit(data.astype({"school": int}), y)
+    ids = write(data["school"].astype(int))
+    with pytest.warns(DataWarning, match=r"'school'.*quantity.*astype\('category'\)"):
+        adjusting("school", outcome_model=Ridge()).fit(data.assign(school=ids), y)
 
 
 @pytest.mark.filterwarnings("ignore:The levels of")

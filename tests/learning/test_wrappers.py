@@ -259,3 +259,14 @@ def test_a_covariate_may_have_a_role_too(panel):
     pd.testing.assert_series_equal(*tables)
     assert_allclose(pipeline.predict(panel), model.predict(panel))
     assert bootstrap(pipeline, panel, panel["y"], n_bootstrap=2).n_failed == 0
+
+
+def test_a_covariate_pipeline_follows_a_change_of_roles(panel):
+    model = WithinFE(absorb=["unit", "time"], covariates=["treated", "x0"], cluster="state")
+    grid = {"absorb": [["unit"], ["unit", "firm"]], "cluster": [None, "unit"]}
+    pipeline = covariate_pipeline(FunctionTransformer(), model)
+    found, expected = (
+        skdid.specification_curve(each, {prefix + k: v for k, v in grid.items()}, panel, "y", "x0")
+        for each, prefix in ((pipeline, "model__"), (model, ""))
+    )
+    assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]])

@@ -267,3 +267,23 @@ def test_a_penalty_splits_the_slope_of_nearly_equal_columns(data, gap):
     assert twins.n_iter_ < 8
     assert_allclose(twins.coef_, single.coef_[0] / 2, rtol=1e-4)
     assert_allclose(twins.stderr_, single.stderr_[0] / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize("far", [99999, 1e7])
+@pytest.mark.parametrize("separated", [False, True])
+def test_far_outliers_are_not_separation(far, separated):
+    rng = np.random.default_rng(0)
+    price, quality = rng.uniform(1, 5, (300, 4)), rng.normal(size=(300, 4))
+    price[:90, 3] = 60
+    utility = quality - price + rng.gumbel(size=price.shape) * (not separated)
+    y = (utility == utility.max(axis=1, keepdims=True)).ravel()
+    near = pd.DataFrame({"unit": np.arange(1200) // 4, "x0": price.ravel(), "x1": quality.ravel()})
+    model = ConditionalLogit(group="unit")
+    if separated:
+        with pytest.raises(IdentificationError, match="Perfect separation"):
+            model.fit(near.replace({"x0": {60: far}}), y)
+    else:
+        expected = model.fit(near, y).summary()
+        assert_allclose(
+            model.fit(near.replace({"x0": {60: far}}), y).summary(), expected, rtol=1e-6
+        )

@@ -1,6 +1,7 @@
 """Tables, text reports and pictures."""
 
 import io
+import re
 import sys
 
 import maketables
@@ -201,3 +202,73 @@ def test_a_missing_extra_is_named(marked, monkeypatch):
         CoefficientDisplay.from_estimator(marked)
     with pytest.raises(ImportError, match=r"\[tables\]"):
         make_table(marked)
+
+
+@pytest.mark.parametrize("name", SPECIFICATIONS)
+def test_output_names_every_column_that_entered_the_fit(name):
+    model, X, y = make_case(name)
+    model.fit(X.assign(survey=1 + X["unit"] % 3, y=y), "y", "survey")
+    text, latex = report(model), make_table([model])
+    for role in ("covariates", "instruments", "endog", "absorb"):
+        for column in np.ravel(getattr(model, role, None) or []):
+            assert re.search(rf"^[A-Z][\w ]+: .*\b{column}\b", text, re.MULTILINE)
+            assert column in latex or (name, role) == ("NonlinearGMM", "endog")
+    assert "Weights: survey" in text
+    assert "Weights & survey" in latex
+    removes_units = name in ("FirstDifference", "ArellanoBond", "ConditionalLogit", "TwoStageDiD")
+    assert "Fixed effects: unit" in text or not removes_units
+
+
+def test_covariates_that_were_taken_by_default_are_shown(panel):
+    model = TwoStageDiD(unit="unit", time="time", cohort="cohort")
+    model.fit(panel[["unit", "time", "cohort", "x1", "y"]], "y")
+    assert "Covariates (by default, every column without a role): x1\n" in report(model)
+    assert "Controls & x1" in make_table([model])
+
+
+@pytest.mark.parametrize("kind", ["latex", "html", "word"])
+def test_colons_and_braces_stay_text(panel, kind):
+    data = panel.assign(slot=panel["kind"].map({"a": "09:00", "b": "10:30", "c": "{{c}}"}))
+    data = data.assign(**{"{{y}}": data["y"], "x0:x1": data["w"]})
+    model = WithinFE(covariates=["x0", "x1", "x0:x1", "slot"]).fit(data, "{{y}}")
+    text = make_table({"{{head}}": model, "did": fitted("DifferenceInDifferences")[0]}, kind)
+    if kind == "word":
+        text = " ".join(cell.text for row in text.tables[0].rows for cell in row.cells)
+    text = text.replace("\\{", "{").replace("\\}", "}")
+    for name in ("slot=10:30", "slot={{c}}", "x0:x1", "{{y}}", "{{head}}"):
+        assert name in text
+    assert "side:late" not in text
+
+
+def legend_of(display):
+    return [text.get_text() for text in display.ax_.get_legend().get_texts()]
+
+
+def test_a_distrusted_standard_error_and_a_missing_interval_are_marked(castle):
+    model = TwoStageDiD(unit="sid", time="year", treatment="post", covariates=[])
+    model.set_params(second_stage="event_study").fit(castle, "l_homicide")
+    marked = [line for line in make_table([model]).splitlines() if "dagger" in line]
+    assert [line.split()[0] for line in marked[:2]] == ["event\\_time=-10", "event\\_time=4"]
+    assert "(0.044)" in marked[1]
+    assert "single cluster" in marked[2]
+    assert "(0.044)" not in maketables.ETable([model], keep="time=4").make(type="tex")
+    assert np.isnan(compare([model]).loc["event_time=4", "std_error"].item())
+    assert re.search(r"event_time=4 .*one cluster", report(model))
+    curve = SpecificationCurveDisplay.from_estimator(
+        model, {}, castle, "l_homicide", "event_time=4"
+    )
+    for display in (CoefficientDisplay.from_estimator(model), curve):
+        assert "No interval" in legend_of(display)
+    assert {"Estimate", "No interval"} <= set(legend_of(EventStudyDisplay.from_estimator(model)))
+    trends = GroupTrendsDisplay.from_estimator(model, castle, "l_homicide")
+    assert {"Treated", "Untreated"} <= set(legend_of(trends))
+
+
+def test_the_overlap_picture_shows_a_rare_arm():
+    rng = np.random.default_rng(0)
+    propensity = rng.beta(0.3, 30, 50_000)
+    ax = OverlapDisplay(propensity, rng.random(50_000) < propensity).plot().ax_
+    ax.figure.canvas.draw()
+    heights = [bar.get_window_extent().height / ax.bbox.height for bar in ax.patches]
+    assert min(max(heights[:40]), max(heights[40:])) > 0.4
+    assert np.count_nonzero(heights[:40]) > 15

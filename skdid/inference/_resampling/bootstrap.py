@@ -26,7 +26,7 @@ _MAX_BCA_DELETIONS = 200
 def bootstrap(
     estimator: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     n_bootstrap: int | None = None,
     interval: str | Sequence[str] = "percentile",
@@ -49,8 +49,8 @@ def bootstrap(
         If it is fitted, the estimates are those of its fit.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     n_bootstrap : int, default=None
         The number of replicates. None takes the estimator's, as for the last three arguments.
     interval : str or list of str, default="percentile"

@@ -57,7 +57,7 @@ class ClusterDiagnostics:
 
 
 def cluster_diagnostics(
-    estimator: Any, X: Data, y: Data, term: Any = None, *, sample_weight: Data = None
+    estimator: Any, X: Data, y: Data = None, term: Any = None, *, sample_weight: Data = None
 ) -> ClusterDiagnostics:
     """Describe the clusters behind an estimate (MacKinnon, Nielsen and Webb, 2023).
 
@@ -67,12 +67,12 @@ def cluster_diagnostics(
         A specification with one column in `cluster`. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     term : str or dict, default=None
         A term, or weights by term. None means the overall effect, or the only coefficient.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
 
     Returns
     -------

@@ -141,7 +141,7 @@ def design_variance(
 def causal_cluster_variance(
     estimator: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     *,
     cluster_share: float,
     unit_share: float,
@@ -162,8 +162,8 @@ def causal_cluster_variance(
         the clusters' effects.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     cluster_share : float
         The share of the population's clusters that were sampled.
     unit_share : float

@@ -33,7 +33,7 @@ _BATCH_FLOATS = 2**18
 def placebo_size(
     estimator: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     term: Any = None,
     cov_types: Sequence[str] | None = None,
     *,
@@ -58,8 +58,8 @@ def placebo_size(
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     term : str or dict, default=None
         A term, or weights by term. None means the overall effect, or the only coefficient.
     cov_types : list of str, default=None

@@ -59,7 +59,7 @@ class WildClusterTest(HypothesisTest):
 def wild_cluster_test(
     estimator: Any,
     X: Data,
-    y: Data,
+    y: Data = None,
     term: Any = None,
     value: float = 0,
     *,
@@ -83,8 +83,8 @@ def wild_cluster_test(
         A specification with one column in `cluster`. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
-    y : array-like of shape (n_samples,)
-        The outcome.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
     term : str or dict, default=None
         A term, or weights by term. None means the overall effect, or the only coefficient.
     value : float, default=0
@@ -95,8 +95,8 @@ def wild_cluster_test(
         The number of draws. If there are no more patterns than this, each is used once instead.
     alpha : float or None, default=0.05
         One minus the level of the interval. None skips the interval, which is most of the work.
-    sample_weight : array-like of shape (n_samples,), default=None
-        The weights. Required if the estimator was fitted with them.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
     random_state : int, Generator or RandomState, default=None
         The seed.
 

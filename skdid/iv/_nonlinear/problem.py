@@ -65,19 +65,29 @@ class Problem:
 
     def descend(self, theta: Floats, whitener: Floats, max_iter: int) -> tuple[Floats, str]:
         """Minimise the criterion from `theta`. Return the result, and why it failed if it did."""
+
+        def slopes(at: Floats) -> Floats:
+            return np.nan_to_num(whitener @ self.slopes(at), posinf=0, neginf=0)
+
+        # The solver's tolerances are absolute, so it gets parameters and moments without units.
+        size = np.sqrt(sum_of_squares(self.residual(theta), self.weights) / len(self.basis))
+        size = size * np.linalg.norm(whitener, 2) or 1.0
+        steepness = np.linalg.norm(slopes(theta), axis=0)
+        units = size / np.where(steepness > 0, steepness, size)
         with np.errstate(all="ignore"):  # The solver steps back from values that overflow.
             result = optimize.least_squares(
-                lambda t: whitener @ self.moments(t),
-                theta,
-                lambda t: np.nan_to_num(whitener @ self.slopes(t), posinf=0, neginf=0),
+                lambda u: whitener @ self.moments(units * u) / size,
+                theta / units,
+                lambda u: slopes(units * u) * units / size,
                 x_scale="jac",
                 ftol=1e-15,
                 xtol=1e-14,
                 gtol=None,
                 max_nfev=max_iter,
             )
+        theta = units * result.x
         failure = f"The search used up max_iter={max_iter}. Raise it, or try other start values."
-        return result.x, "" if result.success or self._gap(result.x, whitener) < 1e-6 else failure
+        return theta, "" if result.success or self._gap(theta, whitener) < 1e-6 else failure
 
     def linearise(
         self, theta: Floats, whitener: Floats, names: tuple[str, ...]

@@ -61,21 +61,22 @@ class Residual:
 
     def _difference(self, theta: Floats, j: int, size: float) -> Floats:
         """Take a central difference, with a step that is small on the parameter's own scale."""
-        scale = abs(theta[j]) or 1.0
-        for _ in range(8):
+        scale, is_flat = abs(theta[j]) or 1.0, False
+        for _ in range(12):
             shift = _STEP * scale * (np.arange(theta.size) == j)
             with np.errstate(all="ignore"):
                 slope = (self(theta + shift) - self(theta - shift)) / (2 * shift[j])
                 steepness = np.linalg.norm(slope)
-            if not np.isfinite(steepness):
-                wanted = scale * 1e-4
-            elif steepness == 0:
-                wanted = max(scale, 1.0)
-            else:
-                wanted = max(abs(theta[j]), size / steepness) or scale
+            if steepness == 0:  # The step may be lost in rounding.
+                scale, is_flat = max(scale * 1e4, 1.0), True
+                continue
+            if is_flat and not np.isfinite(steepness):
+                return np.zeros(slope.size)
+            wanted = max(abs(theta[j]), size / steepness) or scale
+            wanted = wanted if np.isfinite(steepness) else scale * 1e-4
             if 0.01 < wanted / scale < 100:
                 break
-            scale = np.clip(wanted, scale * 1e-4, scale * 1e4) if steepness else wanted
+            scale = np.clip(wanted, scale * 1e-4, scale * 1e4)
         return slope
 
     def _call(

@@ -121,6 +121,10 @@ class ArellanoBond(Regressor):
             missing=missing,
         )
 
+    @property
+    def _effect_roles(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("unit", "time") if self.time_effects else ("unit",)
+
     def _cov_types(self) -> tuple[str, ...]:
         return ("CR0", "CR1")
 

@@ -15,7 +15,7 @@ from skdid._data.design import Encoding
 from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, dense, encode
+from skdid._linalg.groups import Groups, dense, encode, reciprocal
 from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, counted, listing, warn
@@ -129,11 +129,13 @@ class Differenced:
         position = np.full(sample.n_rows, -1)
         position[rows] = np.arange(rows.size)
         cluster = sample.factor("cluster")
+        instruments = root @ sparse.hstack([levels, *exogenous], format="csr")
+        lengths = np.sqrt(instruments.power(2).sum(axis=0))  # So that their units do not matter.
         return cls(
             root @ outcome,
             root
             @ sparse.hstack([sparse.csr_array(np.transpose(lagged)), *exogenous], format="csr"),
-            root @ sparse.hstack([levels, *exogenous], format="csr"),
+            instruments @ sparse.diags_array(reciprocal(lengths)),
             Groups(cluster.codes[rows], cluster.size),
             position[chain[1]],
             np.concatenate([np.arange(lags), lags + used]),

@@ -78,6 +78,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
     array([ 0.53, -0.96])
     """
 
+    _effect_roles = ("group",)
+
     def __init__(
         self,
         *,

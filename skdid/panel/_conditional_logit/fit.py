@@ -156,7 +156,7 @@ def uninformative(sample: Sample) -> Bools:
     if constant.all():
         raise IdentificationError(
             f"No group of {group.name!r} has both classes among its rows, so there is nothing to "
-            "compare. Keep groups whole, as GroupKFold does."
+            "compare. Name the matched sets or units in group, and pass all rows of each."
         )
     return constant[group.codes]
 

@@ -38,7 +38,8 @@ class Terms(NamedTuple):
 class ConditionalLikelihood:
     """Groups that all have both outcomes, laid out for evaluation at many points.
 
-    The covariates are `columns @ root`, centred within each group.
+    The covariates are `columns @ root`, centred within each group at the rows of its rarer
+    outcome. The likeliest rows lie near those, so far outliers cost no accuracy.
     """
 
     def __init__(self, columns: Sequence[Floats], root: Floats, y: Floats, groups: Groups) -> None:
@@ -58,11 +59,11 @@ class ConditionalLikelihood:
             rows = groups.bounds[chosen] + offsets * real
             rows = rows if order is None else order[rows]
             x = np.reshape([column[rows] for column in columns], (len(columns), *rows.shape))
-            x -= x[:, :1].copy()  # The padding repeats the first row, and so becomes zero.
-            x -= x.sum(axis=1, keepdims=True) / sizes[chosen]
+            picks = real & ((y[rows] == 1) != swapped[chosen])
+            x -= (x * picks).sum(axis=1, keepdims=True) / counts[chosen]
             x = np.einsum("jk,jig->kig", root, x, optimize=len(root) > 16)
             x = np.ascontiguousarray(x * (real * (1 - 2.0 * swapped[chosen])))
-            picked = (x * ((y[rows] == 1) != swapped[chosen])).sum(axis=1)
+            picked = (x * picks).sum(axis=1)
             return _Batch(chosen, x, real, counts[chosen], picked)
 
         self._batches = each(lay_out, _alike(sizes, counts, self.k), self.n_rows, self.k)
@@ -90,7 +91,9 @@ class ConditionalLikelihood:
 
         def fill(batch: _Batch) -> None:
             along = times(batch.x.reshape(self.k, batch.real.size).T, directions).T
-            out[batch.groups] = np.square(along).reshape(-1, *batch.real.shape).sum(axis=1).T
+            along = along.reshape(-1, *batch.real.shape)
+            means = along.sum(axis=1, keepdims=True) / batch.real.sum(axis=0)
+            out[batch.groups] = np.square((along - means) * batch.real).sum(axis=1).T
 
         each(fill, self._batches if self.k else [], self.n_rows)
         return out
