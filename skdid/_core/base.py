@@ -26,15 +26,14 @@ from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, P
 from skdid.inference._covariances.sandwich import UNCLUSTERED
 from skdid.inference._engine import (
     GENERIC,
-    check_clusters,
+    RESAMPLING,
     infer,
-    infer_by_bootstrap,
-    infer_by_jackknife,
+    infer_by_resampling,
 )
 from skdid.inference._estimates import Estimates
-from skdid.inference._fit import Fit
-from skdid.inference._resampling.replicates import Draws, Replicator
-from skdid.inference._resampling.result import BootstrapResult, summarise
+from skdid.inference._fit import Fit, Refit
+from skdid.inference._resampling.replicates import Replicator
+from skdid.inference._resampling.result import BootstrapResult
 from skdid.inference._testing.hypothesis import HypothesisTest
 
 
@@ -205,7 +204,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         -------
         test : HypothesisTest
             An F test with the degrees of freedom of the covariance; a chi-squared test where
-            those are infinite; the HTZ test under CR2.
+            those are infinite; Hotelling's test under CR2 and "jackknife_df".
         """
         check_is_fitted(self)
         return self._estimates.wald_test(terms, value)
@@ -287,13 +286,19 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
             return infer(
                 fit, self._analytic_cov_type(fit), self._estimate if screened else None
             ), None
-        check_clusters(cov_type, fit.sample.factors("cluster"))
         replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
-        if cov_type != "bootstrap":
-            return infer_by_jackknife(replicator, cov_type), None
-        found = replicator.run(Draws(replicator.n_blocks, self.n_bootstrap, fit.sample.seed))
-        estimates = infer_by_bootstrap(replicator, found)
-        return estimates, summarise(estimates, found)
+        return infer_by_resampling(replicator, cov_type, self.n_bootstrap)
+
+    def _infer_alike(self, fit: Fit, refit: Refit, cov_type: str) -> Estimates:
+        """Infer on a related fit, such as the regression of a test, with this one's settings."""
+        if cov_type not in RESAMPLING:
+            return infer(fit, cov_type, refit)
+        replicator = Replicator(fit, refit, self.n_jobs, self.verbose)
+        return infer_by_resampling(replicator, cov_type, self.n_bootstrap)[0]
+
+    def _chosen_cov_type(self, fit: Fit) -> str:
+        """Name the covariance that was chosen; for "auto" and "none", the default analytic one."""
+        return self.cov_type if self.cov_type in RESAMPLING else self._analytic_cov_type(fit)
 
     def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
         for stale in [name for name in vars(self) if name.endswith("_")]:

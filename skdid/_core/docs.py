@@ -57,12 +57,14 @@ fixed_effects_ : dict of Series
     The effects, by name and level.
 first_stage_ : DataFrame
     For each endogenous regressor: `partial_r2`; the excluded instruments' `f_statistic`, with `df`,
-    `df_denom` and `p_value`; and `effective_f`. All diagnostics use the fit's covariance, or the
-    default one after resampling, and are None for a fit without standard errors.
+    `df_denom` and `p_value`; `effective_f` with `effective_f_critical`; and Sanderson and
+    Windmeijer's `sw_f` with `sw_p_value`. All diagnostics use the fit's covariance, or the default
+    one after a bootstrap or a multiway jackknife, and are None for a fit without standard errors.
 first_stage_coef_ : DataFrame
     The excluded instruments' first-stage coefficients, in the form of `summary`.
 rank_test_ : HypothesisTest
-    Cragg-Donald or Kleibergen-Paap. The null is that the equation is not identified.
+    The Cragg-Donald or Kleibergen-Paap F as published: the Wald statistic over the number of
+    instruments. The null is that the equation is not identified.
 overid_test_ : HypothesisTest or None
     Sargan's test under "iid", else Hansen's J. None if the equation is just identified.
 endogeneity_test_ : HypothesisTest or None

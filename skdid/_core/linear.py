@@ -140,7 +140,12 @@ class Equation:
         if self.intercept:
             to_params[-1] -= partialled.centres[kept]
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
-            bases.append("".join(dict.fromkeys([*bases, *self.names_of(solution.omitted)])))
+            # An omitted column of zeros, such as a dummy whose row is gone, does not shift it.
+            omitted = solution.omitted
+            omitted = omitted[
+                (partialled.extremes[omitted] > 0) | (partialled.centres[omitted] != 0)
+            ]
+            bases.append("".join(dict.fromkeys([*bases, *self.names_of(omitted)])))
         scores = LinearScores(
             design=partialled.columns(columns),
             extremes=partialled.extremes[columns],

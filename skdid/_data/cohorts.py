@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric
-from skdid._data.labels import meaning
+from skdid._data.labels import leaning
 from skdid._data.parse import factorize
 from skdid._data.periods import Coding, plain
 from skdid._data.time import Calendar, require_same_kind
@@ -26,7 +26,8 @@ def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
     always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
     positions[:-1][always] = calendar.positions[0]
     if (dated := ~_never(levels, name, calendar) & ~always).any():
-        moments = calendar.coding.moments(levels[dated], name, calendar.zone)
+        hint = " For never treated, write NaN or 'Never treated'."
+        moments = calendar.coding.moments(levels[dated], name, calendar.zone, hint)
         require_same_kind(moments, calendar, name)
         positions[:-1][dated], inside = calendar.first_period_from(moments)
         if inside.any():
@@ -71,7 +72,7 @@ def _number(level: Any, calendar: Calendar) -> float:
         return np.nan
     if isinstance(value := Coding().read(level), float):
         return value
-    words = isinstance(level, str) and (meaning(level) == 0 or "never" in level.casefold())
+    words = isinstance(level, str) and (leaning(level) == 0 or "never" in level.casefold())
     return np.inf if words and level.casefold() not in ("pre", "before") else np.nan
 
 

@@ -8,13 +8,26 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric
-from skdid._data.parse import as_floats, factorize, finite, read_numbers, sort_order
+from skdid._data.parse import as_floats, factorize, finite, is_non_answer, read_numbers, sort_order
 from skdid._utils.messages import listing, pipeline_advice, warn
 from skdid.exceptions import DataWarning, InputError
 
 _YES = {"1", "1.0", "y", "t", "yes", "true", "post", "after"}
 _YES |= {"treated", "treatment", "case", "event", "exposed", "eligible", "chosen"}
-_NO = {"0", "0.0", "n", "f", "no", "false", "pre", "before", "control", "never", "none"}
+_NO = {
+    "0",
+    "0.0",
+    "n",
+    "f",
+    "no",
+    "false",
+    "pre",
+    "before",
+    "control",
+    "comparison",
+    "never",
+    "none",
+}
 _NEGATION = re.compile(r"(?:(?:not|no|non|never)(?: an?| yet)? |non|un|in)(.+)")
 #: The code that Stata's numlabel and many surveys put before a label.
 _CODE = re.compile(r"^[\[(]?\d+[\]).:]? +")
@@ -43,14 +56,18 @@ def find_pair(series: pd.Series, name: str) -> Pair | None:
     if len(labels) != 2:
         return None
     first, second = map(meaning, labels)
+    if (first == second and first is not None) or any(map(is_non_answer, labels)):
+        return None
     if not any(isinstance(label, str) for label in labels) and None in (first, second):
         first = second = None  # Beside a 2, a 1 does not mean yes.
-    if first == second and first is not None:
-        return None
-    if ordered or None not in (first, second):
+    else:
+        first, second = map(leaning, labels)
+    if _negates(*labels) or _negates(*labels[::-1]):
+        swapped = _negates(*labels[::-1]) if first is None or second is None else first > second
+    elif first != second and (ordered or None not in (first, second)):
         swapped = first == 1 or second == 0
-    elif _negates(*labels) or _negates(*labels[::-1]):
-        swapped = _negates(*labels[::-1])
+    elif ordered:
+        swapped = False
     else:
         return None
     return (labels[1], labels[0]) if swapped else (labels[0], labels[1])
@@ -67,12 +84,10 @@ def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numer
     odd = (values != 0) & (values != 1)
     if (odd & ~np.isnan(values) if column.has_missing else odd).any():
         levels = factorize(series, name).levels
-        mend = (
-            f"The fit read {listing(pair)} as 0 and 1."
-            if pair
-            else f"Recode it as 0 and 1, for example with .eq({listing(levels[-1:])}), keeping any "
-            "missing values missing."
-        )
+        yes = [level for level in levels if isinstance(level, str) and leaning(level) == 1]
+        example = f"{{{yes[0]!r}: 1, ...}}" if yes else "{value: 1, value: 0}"
+        mend = f"Recode it with .map({example}), which makes any other value missing."
+        mend = f"The fit read {listing(pair)} as 0 and 1." if pair else mend
         raise InputError(
             f"Column {name!r} must be binary (0/1, True/False, words such as yes/no, or two "
             f"ordered categories), but has the values {listing(levels)}. {mend}{pipeline_advice()}"
@@ -135,6 +150,17 @@ def read_classes(y: pd.Series, name: str, classes: Sequence[Any]) -> Numeric:
             f"{listing(classes)}."
         )
     return Numeric(name, np.where(known, codes, np.nan), not known.all())
+
+
+def leaning(label: Any) -> int | None:
+    """Return the meaning of a label, or else of its first word, as in "Control group"."""
+    first_word = re.split(r"[ ,;:]", _words(label))[0]
+    found = meaning(label)
+    return (
+        meaning(first_word)
+        if found is None and len(first_word) > 1 and first_word.isalpha()
+        else found
+    )
 
 
 def _words(label: Any) -> str:

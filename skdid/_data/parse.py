@@ -16,7 +16,15 @@ from skdid.exceptions import DataWarning, InputError, InputTypeError
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _NUMBER_TEXT = r"[\s(<>$€£+\-\u2212]*[.,]?\d[\d.,'\u2019\s\u00a0\u202f]*([eE][+-]?\d+)?[\s%$€£)]*"
+_NON_ANSWER = re.compile(
+    r"\b(missing|refus(ed|al)|do(n.t| not) know|no (answer|response)|(not |in)applicable|unknown)\b"
+)
 _MISSING_MARKS = {".", "..", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
+
+
+def is_non_answer(label: Any) -> bool:
+    """Say whether a label is a survey's word for a missing value."""
+    return isinstance(label, str) and _NON_ANSWER.search(label.casefold()) is not None
 
 
 def read_numbers(series: pd.Series, name: str) -> Numeric:
@@ -24,14 +32,13 @@ def read_numbers(series: pd.Series, name: str) -> Numeric:
     values = as_floats(series, name)
     if values is None:
         factor = factorize(series, name)
-        if not (labelled := isinstance(series.dtype, pd.CategoricalDtype)):
+        if not isinstance(series.dtype, pd.CategoricalDtype):
             _refuse_number_text(factor, may_be_categories=False)
-        raise InputError(
-            f"Column {name!r} must hold numbers, but has {listing(factor.levels, 3)}. Convert it "
-            "to numbers, for example with .map({label: number, ...})."
-            + " For the codes of a labelled file, read it with convert_categoricals=False."
-            * labelled
-        )
+        text = [level for level in factor.levels if not isinstance(level, Real)]
+        mend = "Convert it to numbers, for example with .map({label: number, ...})."
+        if len(text) < factor.size:
+            mend = "pandas.to_numeric(..., errors='coerce') makes those values missing."
+        raise InputError(f"Column {name!r} must hold numbers, but has {listing(text, 3)}. {mend}")
     return finite(values, name)
 
 

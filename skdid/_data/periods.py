@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._data.parse import is_non_answer
 from skdid._utils.messages import listing, warn
 from skdid.exceptions import DataWarning, InputError
 
@@ -62,6 +63,11 @@ class Coding:
         values = list(levels) if levels.dtype.kind in "iuf" else list(map(_moment, levels))
         if None in values:
             ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
+            if ordered and (odd := list(filter(is_non_answer, levels))):
+                raise InputError(
+                    f"Column {name!r} has {listing(odd)}, which is no period. Make it missing "
+                    f"with .cat.remove_categories({odd!r})."
+                )
             return cls("waves", tuple(series.cat.categories)) if ordered else cls()
         if not all(isinstance(value, Real) for value in values):
             return cls()
@@ -87,7 +93,7 @@ class Coding:
             return _unpack(moment, self.kind)
         return moment if self.has_real_dates else None
 
-    def moments(self, levels: pd.Index, name: str, zone: Any) -> Any:
+    def moments(self, levels: pd.Index, name: str, zone: Any, hint: str = "") -> Any:
         """Return the levels as floats or as datetime64."""
         if levels.dtype.kind in "iuf" and not self.kind:
             return levels.to_numpy(dtype=float)
@@ -96,7 +102,7 @@ class Coding:
             return levels.tz_localize(None).to_numpy().astype(_DATES)
         parsed = list(map(self.read, levels))
         if unread := [x for x, moment in zip(levels, parsed, strict=True) if moment is None]:
-            raise InputError(f"Column {name!r} has {listing(unread[:1])}, {self._complaint}")
+            raise InputError(f"Column {name!r} has {listing(unread[:1])}, {self._complaint}{hint}")
         numeric = np.array([isinstance(value, float) for value in parsed], dtype=bool)
         if numeric.any() and not numeric.all():
             raise InputError(
@@ -130,13 +136,11 @@ def _packing(numbers: Any, name: str) -> str:
         kinds = [kind for kind, (by, _) in _PACKINGS.items() if by == divisor and varies]
     for kind in kinds:
         if all(_unpack(number, kind) is not None for number in numbers):
-            pattern = {"days": "%Y%m%d", "months": "%Y%m"}.get(kind)
-            mend = f"pandas.to_datetime(..., format={pattern!r})" if pattern else "dates"
+            pattern = {"days": " (%Y%m%d)", "months": " (%Y%m)"}.get(kind, "")
             warn(
                 f"Column {name!r} has numbers such as {numbers[-1]:.0f}, which are read as years "
-                f"and {kind}, so that a year's last is next to the following year's first. If that "
-                f"is right, convert the column to {mend} to silence this warning. If not, number "
-                "the periods 1, 2, 3, ...",
+                f"and {kind}{pattern}, so that a year's last is next to the following year's "
+                "first. If that is not what they are, number the periods 1, 2, 3, ...",
                 DataWarning,
             )
             return kind

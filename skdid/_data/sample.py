@@ -59,8 +59,13 @@ class Sample:
 
     @property
     def blocks(self) -> Factor | None:
-        """What resampling and folds keep whole: clusters, or else units. None is single rows."""
-        return next(iter(self.factors("cluster") or self.factors("blocks")), None)
+        """What resampling and folds keep whole: clusters, or else units. None is single rows.
+
+        A multiway jackknife puts each dimension in turn into the role "left out".
+        """
+        return next(
+            (f for role in ("left out", "cluster", "blocks") for f in self.factors(role)), None
+        )
 
     def has(self, role: str) -> bool:
         return bool(self.roles.get(role))

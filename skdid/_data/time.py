@@ -83,6 +83,11 @@ class Calendar:
         positions = self.positions
         at = min(int(np.searchsorted(positions, position)), positions.size - 1)
         offset = int(position - positions[at])
+        if offset < 0 and at == 0 and self.unit in ("month", "instant") and not self.coding.kind:
+            first = self.periods[0].astype(
+                "datetime64[M]" if self.unit == "month" else "datetime64[us]"
+            )
+            return str(first + offset * self.step).removesuffix("T00:00:00.000000")
         return f"{self.labels[at]}{offset:+d}" if offset else self.labels[at]
 
     def _count(self, moments: Any) -> Any:

@@ -18,8 +18,11 @@ from skdid._data.parse import with_plain_numbers
 from skdid._data.schema import flatten
 from skdid._data.table import Namesake, Table, as_vector, collected, column_name
 from skdid._learning.parts import is_ours
+from skdid._linalg.least_squares import factor_with_ones
+from skdid._linalg.precision import rounding_of
+from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Data
-from skdid.exceptions import ParameterError
+from skdid.exceptions import CollinearityWarning, ParameterError
 
 
 def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
@@ -99,6 +102,7 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
         self._roles = list(roles)
         self._columns_in = list(columns(X) if callable(columns) else columns)
         frame = self._numbers(table)
+        _warn_of_rounded_copies(frame)
         inner = ColumnTransformer(
             [(name, transformer, self._columns_in)],
             sparse_threshold=0,
@@ -143,6 +147,27 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
             made = pd.DataFrame(made, columns=_names_out(self._inner, made.shape[1]))
         labels = [Namesake(name) if name in self._roles else name for name in made.columns]
         return pd.concat([roles, made.set_axis(labels, axis=1).set_axis(roles.index)], axis=1)
+
+
+def _warn_of_rounded_copies(frame: pd.DataFrame) -> None:
+    """Name collinear single-precision columns, whose rounding a transformer would disguise."""
+    numbers = frame.select_dtypes("number").dropna()
+    columns = [numbers[label].to_numpy(float) for label in numbers]
+    if (
+        len(numbers) <= len(columns)
+        or not any(map(rounding_of, columns))
+        or np.isinf(columns).any()
+    ):
+        return
+    data, k = factor_with_ones([*columns, columns[0]], None), len(columns) + 1
+    omitted = data.regress(np.arange(k), k).omitted
+    if (copies := omitted[~np.array(data.vanishes(omitted), dtype=bool)]).size:
+        warn(
+            f"{listing(numbers.columns[copies - 1])}: collinear with earlier columns, up to the "
+            "rounding of single precision. After a transformer, that rounding error may get a "
+            "slope of its own. Leave such columns out of covariates.",
+            CollinearityWarning,
+        )
 
 
 def _names_out(fitted: Any, n_columns: int) -> list[str]:

@@ -16,7 +16,7 @@ from skdid.did import _timing as timing
 from skdid.did._two_stage.estimator import TwoStageDiD
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.sandwich import CLUSTERED, UNCLUSTERED
-from skdid.inference._engine import infer
+from skdid.inference._engine import RESAMPLING
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
 
@@ -65,7 +65,8 @@ def pretrend_test(
         How many periods to test, counting back from the last one before anticipation. None means
         three, or as many as leave a reference period.
     cov_type : str, default="auto"
-        An analytic covariance of `WithinFE`. "auto" is "CR1" on the estimator's clusters.
+        A covariance of `WithinFE`, on the estimator's clusters. "auto" is the estimator's own; if
+        that is its default, or "none", it is "CR1".
     sample_weight : array-like of shape (n_samples,) or str, default=None
         The weights, or their column. Required if `fit` was given their values.
 
@@ -89,9 +90,13 @@ def pretrend_test(
         raise ParameterError(f"pretrend_test needs a TwoStageDiD; got {type(estimator).__name__}.")
     if n_leads is not None:
         check_integer("n_leads", n_leads, 1)
-    _, sample = estimator._read(model.X, model.y, model.sample_weight, timing.complete_timing)
+    _, sample = estimator._read(
+        model.X, model.y, model.sample_weight, timing.complete_timing, model.seed
+    )
     clustered = sample.has("cluster")
-    check_option("cov_type", cov_type, ("auto", *(CLUSTERED if clustered else UNCLUSTERED)))
+    check_option(
+        "cov_type", cov_type, ("auto", *(CLUSTERED if clustered else UNCLUSTERED), *RESAMPLING)
+    )
     timing.require_one_cohort_per_unit(sample)
     timing.require_staying_treated(sample, "A pre-trend test")
     sample = sample.drop(timing.exposed_rows(sample, estimator.anticipation))
@@ -112,10 +117,17 @@ def pretrend_test(
             f"The leads {listing(names)} are collinear with the fixed effects, as they are when "
             "all units are treated at once. Lower n_leads, or add units that are never treated."
         )
-    default = "CR1" if clustered else "HC1"
-    estimates = infer(fit, default if cov_type == "auto" else cov_type, least_squares)
+    if cov_type == "auto":
+        default = "CR1" if clustered else "HC1"
+        cov_type = default if estimator.cov_type in ("auto", "none") else estimator.cov_type
+    estimates = estimator._infer_alike(fit, least_squares, cov_type)
     test = estimates.wald_test(names, 0)
     table = estimates.summary(0.05).loc[names]
     return PretrendTest(
-        f"Pre-trend {test.name}", test.statistic, test.df, test.df_denom, test.p_value, table
+        f"Pre-trend {test.name} ({cov_type})",
+        test.statistic,
+        test.df,
+        test.df_denom,
+        test.p_value,
+        table,
     )

@@ -1,14 +1,25 @@
 """The variance engine: from a `Fit` to `Estimates`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from skdid._data.columns import Factor
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
-from skdid.inference._covariances.safeguards import effective_clusters, lone, screen, vanishing
+from skdid.exceptions import IdentificationError, InferenceWarning, ParameterError
+from skdid.inference._covariances.adjusted import cr2_shortfall, has_uneven_weights
+from skdid.inference._covariances.effective import EffectiveClusters
+from skdid.inference._covariances.safeguards import (
+    FEW_CLUSTERS,
+    Screening,
+    lone,
+    screen,
+    vanishing,
+    warn_of_few_clusters,
+)
 from skdid.inference._covariances.sandwich import (
     CLUSTERED,
     MULTIWAY,
@@ -16,13 +27,18 @@ from skdid.inference._covariances.sandwich import (
     Covariance,
     covariance,
 )
+from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
-from skdid.inference._resampling.replicates import Replicates, Replicator
-from skdid.inference._resampling.result import bootstrap_covariance, commonest
+from skdid.inference._resampling.jackknife import jackknife_covariance
+from skdid.inference._resampling.replicates import Draws, Replicates, Replicator
+from skdid.inference._resampling.result import BootstrapResult, bootstrap_covariance, summarise
+from skdid.inference._testing.wald import TOLERATED_RATE, rejection_rate
 
 #: The choices that every estimator has.
-GENERIC = ("jackknife", "jackknife_df", "bootstrap", "none")
+RESAMPLING = ("jackknife", "jackknife_df", "bootstrap")
+GENERIC = (*RESAMPLING, "none")
 
 
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
@@ -58,47 +74,89 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
     if cov_type == "none" or fit.failure:
         blank = np.full((fit.estimated.sum(),) * 2, np.nan)
         return _finish(fit, cov_type, Covariance(blank, np.nan), ~fit.estimated)
-    found, undefined = covariance(fit.scores, cov_type, clusters), ~fit.estimated
-    dimensions: Sequence[Factor | None] = clusters or [fit.blocks]
+    found, undefined, counts = covariance(fit.scores, cov_type, clusters), ~fit.estimated, None
     if refit is not None and cov_type not in ("iid", "moulton") and not np.isnan(found.df):
-        for cluster in dimensions:
-            undefined |= screen(fit, cluster, refit, count_clusters=cov_type in MULTIWAY)
+        lost, counts = _screen(fit, refit)
+        undefined |= lost
     estimates = _finish(fit, cov_type, found, undefined)
-    for cluster in dimensions:  # Such a term keeps the standard error that other packages print.
+    for cluster in _dimensions(fit):  # Such a term keeps the standard error of other packages.
         estimates.df[lone(fit, cluster, np.isnan(estimates.df))] = np.nan
-    return estimates
+    if isinstance(found.satterthwaite, Satterthwaite):
+        _warn_of_short_cr2(fit, found.satterthwaite, ~np.isnan(estimates.df))
+    return _with_counts(fit, estimates, counts)
 
 
-def infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
-    """Return (G - 1) / G times the squared deviations of the refits from the full estimate.
+def infer_by_resampling(
+    replicator: Replicator, cov_type: str, n_bootstrap: int
+) -> tuple[Estimates, BootstrapResult | None]:
+    """Compute a jackknife's covariance; or the bootstrap's, with its replicates."""
+    fit = replicator.fit
+    check_clusters(cov_type, fit.sample.factors("cluster"))
+    if cov_type != "bootstrap":
+        return _infer_by_jackknife(replicator, cov_type), None
+    found = replicator.run(Draws(replicator.n_blocks, n_bootstrap, fit.sample.seed))
+    estimates = infer_by_bootstrap(replicator, found)
+    return estimates, summarise(estimates, found)
 
-    The jackknife undoes the shrinking of influential clusters' residuals. If a few clusters carry
-    an estimate, its variance is still as noisy as if there were only those, so "jackknife_df"
-    lowers G - 1 degrees of freedom to their effective number (Carter et al., 2017).
+
+def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
+    """The jackknife undoes the shrinking of influential clusters' residuals.
+
+    If a few clusters carry an estimate, its variance is still as noisy as if there were only those,
+    so "jackknife_df" lowers G - 1 degrees of freedom to their effective number.
     """
-    fit, g = replicator.fit, replicator.n_blocks
-    found = replicator.jackknife()
-    gaps = (found.params - fit.params)[:, fit.estimated]
-    if (lost := np.isnan(found.params).any(axis=0) & fit.estimated).any():
-        warn(
-            f"Inference on {listing(np.array(fit.names)[lost])} is NaN: leaving out a single "
-            f"{'cluster' if fit.blocks else 'row'} leaves no estimate, so the jackknife is "
-            f"undefined.{commonest(found.failures)}",
-            FailedReplicatesWarning,
-        )
-    estimates = _finish(fit, cov_type, Covariance(gaps.T @ gaps * (g - 1) / g, g - 1), lost)
+    fit, dimensions = replicator.fit, _dimensions(replicator.fit)
+    matrix, lost = jackknife_covariance(replicator)
+    df = min(cluster.size if cluster else fit.sample.n_rows for cluster in dimensions) - 1
+    effective = None
     if cov_type == "jackknife_df" and fit.estimated.any():
-        counts = effective_clusters(fit.scores.leverage(fit.blocks, np.eye(gaps.shape[1])))
-        estimates.df[fit.estimated] = np.minimum(estimates.df[fit.estimated], counts.clip(1))
-    return estimates
+        effective = EffectiveClusters.of(fit.scores, dimensions, len(matrix))
+    estimates = _finish(fit, cov_type, Covariance(matrix, df, effective), lost)
+    return estimates if effective else _with_counts(fit, estimates, _screen(fit, None).counts)
 
 
 def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:
     fit = replicator.fit
-    undefined = screen(fit, fit.blocks, replicator.refit, count_clusters=True)
+    undefined, counts = _screen(fit, replicator.refit)
     undefined |= lone(fit, fit.blocks, undefined)
     matrix = bootstrap_covariance(found.params[:, fit.estimated])
-    return _finish(fit, "bootstrap", Covariance(matrix, replicator.n_blocks - 1), undefined)
+    estimates = _finish(fit, "bootstrap", Covariance(matrix, replicator.n_blocks - 1), undefined)
+    return _with_counts(fit, estimates, counts)
+
+
+def _dimensions(fit: Fit) -> Sequence[Factor | None]:
+    return fit.sample.factors("cluster") or [fit.blocks]
+
+
+def _screen(fit: Fit, refit: Refit | None) -> Screening:
+    lost, counts = zip(*(screen(fit, cluster, refit) for cluster in _dimensions(fit)), strict=True)
+    return Screening(np.any(lost, axis=0), np.min(counts, axis=0))
+
+
+def _with_counts(fit: Fit, estimates: Estimates, counts: Floats | None) -> Estimates:
+    """Record the effective clusters, and warn of terms whose covariance does not allow for few."""
+    if counts is None or estimates.satterthwaite or estimates.cov_type in UNCLUSTERED:
+        return estimates
+    few = (counts < FEW_CLUSTERS) & ~np.isnan(estimates.df)
+    if estimates.cov_type in ("CR3", "jackknife"):  # Only their degrees of freedom are amiss.
+        few &= rejection_rate(1, estimates.df, counts) > TOLERATED_RATE
+    warn_of_few_clusters(fit, counts, few)
+    return replace(estimates, effective=counts, few=few)
+
+
+def _warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> None:
+    scores = cast(LinearScores, fit.scores)
+    if not has_uneven_weights(scores, fit.sample.factor("cluster")):
+        return
+    shares = cr2_shortfall(scores, satterthwaite)
+    if (short := (shares < 0.98) & shown[fit.estimated]).any():
+        warn(
+            "The weights vary within absorbed units, so CR2's standard errors are too small "
+            f"however many clusters there are: down to {shares[short].min():.2f} of the truth, for "
+            f"{listing(np.array(fit.names)[fit.estimated][short], 4)}. Use "
+            "cov_type='jackknife_df'.",
+            InferenceWarning,
+        )
 
 
 def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Estimates:
@@ -112,7 +170,7 @@ def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Est
     df: Floats = np.where(undefined, np.nan, found.df)
     if found.satterthwaite is not None:
         for j in np.flatnonzero(~undefined):
-            df[j] = found.satterthwaite.df(1.0 * (np.flatnonzero(fit.estimated) == j)[None])
+            df[j] = found.df_of(1.0 * (np.flatnonzero(fit.estimated) == j)[None])
     return Estimates(
         fit.names,
         fit.keys,

@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._linalg.groups import reciprocal
 from skdid._linalg.least_squares import independent_columns
-from skdid._utils.messages import listing, warn
+from skdid._utils.messages import listing
 from skdid._utils.params import check_number, is_integer
-from skdid._utils.typing import Floats
-from skdid.exceptions import InferenceWarning, ParameterError
+from skdid._utils.typing import Bools, Floats
+from skdid.exceptions import ParameterError
+from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.satterthwaite import Satterthwaite
-from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
+from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.inference._testing.wald import quadratic_form, wald_result, warn_of_many_restrictions
 
 _BAND_DRAWS = 50_000
 INTERCEPT = "Intercept"
-ONE_CLUSTER = "one cluster"
+ONE_CLUSTER, FEW_CLUSTERS = "one cluster", "few clusters"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,12 @@ class Estimates:
     df: Floats
     cov_type: str
     headline: int | None = None
-    satterthwaite: Satterthwaite | None = None
+    #: Gives each contrast its own degrees of freedom, under CR2 and "jackknife_df".
+    satterthwaite: Satterthwaite | EffectiveClusters | None = None
     failure: str = ""
+    #: Under the other clustered covariances: each term's effective clusters, and which are too few.
+    effective: Floats | None = None
+    few: Bools | None = None
 
     @property
     def stderr(self) -> Floats:
@@ -52,7 +57,8 @@ class Estimates:
     def doubts(self) -> pd.Series:
         """Say, for each term, why its standard error is likely too small; "" if it is not."""
         lone = np.isnan(self.df) & ~np.isnan(self.stderr)
-        return pd.Series(np.where(lone, ONE_CLUSTER, ""), self.names, dtype=object)
+        few = np.where(False if self.few is None else self.few, FEW_CLUSTERS, "")
+        return pd.Series(np.where(lone, ONE_CLUSTER, few), self.names, dtype=object)
 
     def band(self, alpha: float) -> pd.DataFrame:
         """Return the sup-t band of the coefficients (Montiel Olea and Plagborg-Møller, 2019).
@@ -123,7 +129,7 @@ class Estimates:
 
     def lincom(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
         rows = self.contrasts(spec)
-        estimate, vcov = self._combine(rows)
+        estimate, vcov = self.combine(rows)
         uncancelled = np.square(rows) @ np.nan_to_num(np.diag(self.vcov))
         variance = np.where(np.diag(vcov) < 1e-15 * uncancelled, np.nan, np.diag(vcov))
         df = np.array([self._joint_df(row[None]) for row in rows])
@@ -131,16 +137,22 @@ class Estimates:
         null = null_values(value, names)
         return inference_table(names, estimate, np.sqrt(variance), df, alpha, null)
 
+    def restrictions(self, spec: Any, value: Any) -> tuple[Floats, Floats]:
+        """Read a hypothesis as independent rows of weights, and their values under the null."""
+        rows = self.contrasts([{spec: 1}] if is_integer(spec) else spec)
+        return _independent(rows, null_values(value, list(map(self._describe, rows))), self.stderr)
+
     def wald_test(self, spec: Any, value: Any) -> HypothesisTest:
-        rows = self.contrasts(spec)
-        null = null_values(value, list(map(self._describe, rows)))
-        rows, null = _independent(rows, null, self.stderr)
-        estimate, vcov = self._combine(rows)
+        rows, null = self.restrictions(spec, value)
+        estimate, vcov = self.combine(rows)
         q, df = len(rows), self._joint_df(rows)
         wald = quadratic_form(estimate - null, vcov)
-        return wald_result(wald, q, df, self.satterthwaite is not None)
+        if self.effective is not None and not np.isnan(wald):
+            warn_of_many_restrictions(q, df, self.effective[rows.any(axis=0)].min())
+        return wald_result(wald, q, df, self.cov_type in ("CR2", "jackknife_df"))
 
-    def _combine(self, rows: Floats) -> tuple[Floats, Floats]:
+    def combine(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Return the estimates and the covariance of some rows of weights."""
         unknown = np.abs(rows) @ np.isnan(np.diag(self.vcov)) > 0
         vcov = rows @ np.nan_to_num(self.vcov) @ rows.T
         vcov[unknown] = vcov[:, unknown] = np.nan
@@ -184,44 +196,6 @@ def inference_table(
 def critical_value(df: Any, alpha: float) -> Any:
     """Return the two-sided quantile of t, or of the normal where `df` is infinite."""
     return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
-
-
-def quadratic_form(gap: Floats, vcov: Floats) -> float:
-    """Return gap' vcov^-1 gap; or NaN, with a warning, if the covariance is singular."""
-    if np.isnan(vcov).any():
-        return np.nan
-    scale = np.sqrt(reciprocal(np.diag(vcov)))
-    values, vectors = np.linalg.eigh(vcov * np.outer(scale, scale))
-    if values[0] < 1e-13 * len(values):
-        warn(
-            f"The covariance of these {len(gap)} restrictions is singular, as it is with more "
-            "restrictions than clusters, so the test is NaN. Test fewer at once.",
-            InferenceWarning,
-        )
-        return np.nan
-    return float(np.sum((vectors.T @ (gap * scale)) ** 2 / values))
-
-
-def wald_result(wald: float, q: int, df: float, hotelling: bool) -> HypothesisTest:
-    if hotelling:
-        return _hotelling(wald, q, df)
-    return (
-        chi2_test("Wald chi-squared", wald, q)
-        if np.isinf(df)
-        else f_test("Wald F", wald / q, q, df)
-    )
-
-
-def _hotelling(wald: float, q: int, df: float) -> HypothesisTest:
-    """Refer a CR2 Wald statistic to Hotelling's distribution (Pustejovsky and Tipton, 2018)."""
-    if df <= q - 1:
-        warn(
-            f"The clusters carry too little information to test {q} restrictions at once, so the "
-            "test is NaN. Test fewer.",
-            InferenceWarning,
-        )
-        df = np.nan
-    return f_test("HTZ F", wald * (df - q + 1) / (df * q), q, df - q + 1)
 
 
 def _independent(rows: Floats, null: Floats, stderr: Floats) -> tuple[Floats, Floats]:

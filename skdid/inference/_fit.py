@@ -13,6 +13,7 @@ from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
 from skdid._utils.typing import Bools, Floats
 from skdid.inference._covariances.scores import Scores
+from skdid.inference._covariances.wild import Layout, t_statistics
 
 #: The most numbers that the blocks of a shortcut may hold.
 MAX_SHORTCUT_FLOATS = 2**26
@@ -98,26 +99,10 @@ class Fit:
         raise NotImplementedError
 
     def wild_statistics(
-        self, cluster: Groups, contrast: Floats, draws: Iterable[Floats]
+        self, layout: Layout, contrast: Floats, draws: Iterable[Floats]
     ) -> Callable[[float], Floats]:
-        """Return the draws' t statistics, without factors, as a function of estimate minus null.
-
-        Scores are linear in that gap, so five numbers for each draw serve every null.
-        """
-        scores = self.scores.totals(cluster) @ contrast
-        shares, left, right, shift = self.scores.wild_parts(cluster, contrast)
-        moments = []
-        for v in draws:
-            base, slope = v * scores - v @ right @ left.T, v * shares - v @ shift @ left.T
-            squares = [
-                np.einsum("ij,ij->i", a, b)
-                for a, b in ((base, base), (base, slope), (slope, slope))
-            ]
-            moments.append([v @ scores, v @ shares, *squares])
-        n0, n1, q0, q1, q2 = np.hstack(moments)
-        return lambda gap: (
-            (n0 + gap * n1) / np.sqrt(np.maximum(q0 + gap * (2 * q1 + gap * q2), 1e-300))
-        )
+        """Return the draws' t statistics, without factors, as a function of estimate minus null."""
+        return t_statistics(self.scores, layout, contrast, draws)
 
 
 Refit = Callable[[Sample], Fit]

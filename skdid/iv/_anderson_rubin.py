@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from skdid._utils.messages import quiet
 from skdid._utils.params import check_number
 from skdid._utils.typing import Data, Floats
 from skdid.exceptions import ParameterError
@@ -29,7 +30,7 @@ class AndersonRubinTest(HypothesisTest):
     confidence_set : tuple of (float, float), or None
         The values that the test does not reject, as intervals in rising order. They are unbounded
         if the instruments may be irrelevant, and there are none if the data reject every value.
-        None with several endogenous regressors.
+        None with several endogenous regressors, multiway clusters or Moulton's covariance.
     """
 
     confidence_set: tuple[tuple[float, float], ...] | None
@@ -48,8 +49,8 @@ def anderson_rubin_test(
 
     This is the F test of the excluded instruments in the regression of ``y - endog @ value`` on
     all instruments (Anderson and Rubin, 1949), under the estimator's covariance; under its default
-    one if that is a resampling method. The ends of the confidence set are exact roots, not points
-    of a grid. It uses the instruments as given, never a learned first stage.
+    one if that is the bootstrap, or a multiway jackknife. The ends of the confidence set are exact
+    roots, not points of a grid. It uses the instruments as given, never a learned first stage.
 
     Parameters
     ----------
@@ -86,24 +87,19 @@ def anderson_rubin_test(
     model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
     if not isinstance(fit := model.fit, IVFit):
         raise ParameterError("anderson_rubin_test needs TSLS, LIML or IVGMM.")
-    aux, clusters = (
-        Auxiliary(fit, model.estimator._analytic_cov_type(fit)),
-        fit.sample.factors("cluster"),
-    )
+    aux, clusters = Auxiliary.of(fit, model.estimator), fit.sample.factors("cluster")
     check_clusters(aux.cov_type, clusters)
     endogenous = fit.equation.endogenous
     null = fit.system.combination(
         [*endogenous, -1], [*-null_values(value, fit.equation.names_of(endogenous)), 1]
     )
     test = aux.test("Anderson-Rubin F", *aux.on_instruments(null))
-    found = None
-    if endogenous.size == 1 and not np.isnan(test.p_value):
-        if len(clusters) > 1 or aux.cov_type == "moulton":
-            raise ParameterError(
-                "The confidence set needs a variance that is quadratic in the coefficient. Use one "
-                "column in cluster, and not cov_type='moulton'."
-            )
-        found = _confidence_set(aux, fit, alpha)
+    if clusters and aux.cov_type in ("CR0", "CR1", "CR3", "jackknife"):
+        aux.warn_of_few_clusters(test)
+    found, is_quadratic = None, len(clusters) < 2 and aux.cov_type != "moulton"
+    if endogenous.size == 1 and is_quadratic and not np.isnan(test.p_value):
+        with quiet():
+            found = _confidence_set(aux, fit, alpha)
     return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
 
 

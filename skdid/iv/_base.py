@@ -72,7 +72,7 @@ class LinearIV(Instrumented):
         if fit.equation.endogenous.size == 1:
             self.effect_, self.effect_stderr_ = float(self.coef_[0]), float(self.stderr_[0])
         if np.isfinite(self.stderr_).any():
-            aux = Auxiliary(fit, self._analytic_cov_type(fit))
+            aux = Auxiliary.of(fit, self)
             self.first_stage_, self.first_stage_coef_, self.rank_test_ = first_stage(aux)
             self.overid_test_ = overidentification(aux)
             self.endogeneity_test_ = endogeneity(aux)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skdid._core.gmm import minimise, whitener_of
 from skdid._core.linear import meanings
@@ -15,17 +18,35 @@ from skdid._linalg.least_squares import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import IdentificationError, InferenceWarning, WeakInstrumentWarning
-from skdid.inference._covariances.safeguards import screen
-from skdid.inference._covariances.sandwich import Covariance, covariance, moment_covariance
+from skdid.exceptions import (
+    FewClustersWarning,
+    IdentificationError,
+    InferenceWarning,
+    TooLargeError,
+    WeakInstrumentWarning,
+)
+from skdid.inference._covariances.safeguards import FEW_CLUSTERS, screen
+from skdid.inference._covariances.sandwich import (
+    JACKKNIVES,
+    Covariance,
+    covariance,
+    moment_covariance,
+)
 from skdid.inference._covariances.scores import LinearScores
-from skdid.inference._estimates import inference_table, quadratic_form, wald_result
+from skdid.inference._estimates import inference_table
 from skdid.inference._fit import Fit
-from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
+from skdid.inference._testing.wald import (
+    TOLERATED_RATE,
+    quadratic_form,
+    rejection_rate,
+    wald_result,
+)
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System
 
 WEAK_F = 10
+_TOLERATED_BIAS = 0.1
 MAX_HTZ_TERMS = 30
 
 
@@ -35,6 +56,19 @@ class Auxiliary:
 
     fit: IVFit
     cov_type: str
+
+    @classmethod
+    def of(cls, fit: IVFit, estimator: Any) -> Auxiliary:
+        """Follow the estimator's covariance. The bootstrap's is replaced by the default one.
+
+        So is a jackknife that has no closed form here: a multiway one, or one that is too large.
+        """
+        own, one_way = estimator.cov_type, len(fit.sample.factors("cluster")) < 2
+        if own in JACKKNIVES and one_way:
+            with suppress(TooLargeError):
+                fit.scores.hat(fit.blocks)
+                return cls(fit, own)
+        return cls(fit, estimator._analytic_cov_type(fit))
 
     @property
     def system(self) -> System:
@@ -62,7 +96,7 @@ class Auxiliary:
         if self.cov_type not in ("iid", "moulton"):
             with quiet():
                 for cluster in fit.sample.factors("cluster") or (fit.blocks,):
-                    lost |= screen(fit, cluster, self._refit, count_clusters=False)
+                    lost |= screen(fit, cluster, self._refit).lost
         if lost.any():
             warn(
                 f"Tests of the instruments are NaN, because {listing(np.array(fit.names)[lost])} "
@@ -71,6 +105,27 @@ class Auxiliary:
                 InferenceWarning,
             )
         return lost
+
+    def warn_of_few_clusters(self, test: HypothesisTest) -> None:
+        """Warn of a test of the excluded instruments that takes its clusters as many."""
+        fit, clusters = (
+            _reduced_form(self.system, self.fit.scores),
+            self.fit.sample.factors("cluster"),
+        )
+        count = min(screen(fit, cluster, None).counts.min() for cluster in clusters)
+        if test.df == 1 and count < FEW_CLUSTERS and self.cov_type in ("CR0", "CR1"):
+            rate = 1.0
+        else:
+            rate = rejection_rate(int(test.df), test.df_denom, count)
+        if rate > TOLERATED_RATE:
+            mend = "Fit with cov_type='jackknife_df'" + " and one column in cluster" * (
+                len(clusters) > 1
+            )
+            warn(
+                f"With {min(count, clusters[0].size):.1f} effective clusters, this test "
+                f"rejects too often. {mend}.",
+                FewClustersWarning,
+            )
 
     def _refit(self, sample: Sample) -> Fit:
         system = System.unchecked(sample, intercept=self.system.equation.intercept)
@@ -113,7 +168,7 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
     """
     system, rows, tables = aux.system, {}, {}
     equation, k = system.equation, system.n_exogenous
-    to_slopes = system.root[k:, k:]
+    to_slopes, single = system.root[k:, k:], equation.endogenous.size == 1
     for column in equation.endogenous:
         estimate, found = aux.on_instruments(system.combination([column], 1))
         total, explained = np.square(system.net[:, column]).sum(), estimate @ estimate
@@ -131,7 +186,10 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
             "df_denom": test.df_denom,
             "p_value": test.p_value,
             "effective_f": np.inf if exact else explained / np.trace(found.matrix),
+            "effective_f_critical": _critical_value(found.matrix) if single else np.nan,
         }
+        test = test if single else _conditional_test(aux, column)
+        rows[equation.names[column]] |= {"sw_f": test.statistic, "sw_p_value": test.p_value}
         stderr = np.sqrt(np.diag(to_slopes @ found.matrix @ to_slopes.T).clip(0))
         df = np.array([found.df_of(row[None]) for row in to_slopes])
         names = equation.names_of(system.excluded)
@@ -142,9 +200,45 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
     if len(rows) > 1:
         test = _rank_test(aux, name)
     strength = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="endog"))
-    rank = replace(test, name=f"{name} ({aux.cov_type})")
-    _warn_if_weak(strength, rank, system.excluded.size)
+    # The published statistic is per instrument, though the test has fewer degrees of freedom.
+    statistic = test.statistic * test.df / system.excluded.size
+    rank = replace(test, name=f"{name} ({aux.cov_type})", statistic=statistic)
+    _warn_if_weak(strength, rank)
     return strength, pd.concat(tables, names=["endog", "instrument"]), rank
+
+
+def _critical_value(covariance: Floats) -> float:
+    """Return the 5% critical value of the effective F, for a bias of at most 10% of the worst.
+
+    It is Montiel Olea and Pflueger's (2013) simplified one, which holds for TSLS and for LIML.
+    """
+    if np.isnan(covariance).any() or not np.trace(covariance) > 0:
+        return np.nan
+    shares, x = np.linalg.eigvalsh(covariance / np.trace(covariance)), 1 / _TOLERATED_BIAS
+    df = (1 + 2 * x) / (shares @ shares + 2 * x * shares[-1])
+    return float(special.chndtrix(0.95, df, x * df) / df)
+
+
+def _conditional_test(aux: Auxiliary, column: int) -> HypothesisTest:
+    """Test that the instruments move one regressor apart from the others.
+
+    Its two-stage residual is regressed on the instruments (Sanderson and Windmeijer, 2016).
+    """
+    system = aux.system
+    others = np.setdiff1d(system.equation.endogenous, column)
+    moved = system.projected[system.n_exogenous :]
+    basis, upper = np.linalg.qr(moved[:, others])
+    slopes = np.linalg.solve(upper, basis.T @ moved[:, column])
+    residual = system.combination([column, *others], [1, *-slopes])
+    estimate, found = aux.on_instruments(residual)
+    df = estimate.size - others.size
+    if (
+        np.linalg.norm(system.triangle @ system.unexplained(residual))
+        <= system.equation.partialled.floors[column]
+    ):
+        return HypothesisTest("", np.inf, df, found.df, 0.0)
+    joint = aux.test("", estimate, found)
+    return f_test("", joint.statistic * estimate.size / df, df, joint.df_denom or np.nan)
 
 
 def _rank_test(aux: Auxiliary, name: str) -> HypothesisTest:
@@ -171,11 +265,11 @@ def _is_explained(system: System, column: int) -> bool:
     return bool(np.linalg.norm(left) <= system.equation.partialled.floors[column])
 
 
-def _warn_if_weak(strength: pd.DataFrame, rank: HypothesisTest, n_instruments: int) -> None:
+def _warn_if_weak(strength: pd.DataFrame, rank: HypothesisTest) -> None:
     if len(strength) == 1:
         label, value = "effective F", strength["effective_f"].iloc[0]
     else:
-        label, value = "rank statistic per instrument", rank.statistic * rank.df / n_instruments
+        label, value = "rank F", rank.statistic
     if value < WEAK_F:
         warn(
             f"The instruments are weak: the {label} is {value:.2f}, below {WEAK_F}. The estimate "

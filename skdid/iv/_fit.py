@@ -13,9 +13,10 @@ from skdid._linalg.hat import Hat, transposed
 from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import times
 from skdid._utils.typing import Floats
+from skdid.inference._covariances.wild import Layout
 from skdid.inference._fit import Shortcut
 from skdid.iv._system import System
-from skdid.iv._wild import restricted_efficient
+from skdid.iv._wild import Method, RestrictedEfficient
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +24,8 @@ class IVFit(LinearFit):
     system: System
     #: The minimum of an efficiently weighted criterion, if the estimate is one.
     criterion: float | None = None
+    #: How the wild bootstrap refits the estimate. None if learners made the instruments.
+    method: Method | None = None
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         """Reduce each cluster to the Gram matrix of the instruments, regressors and residuals."""
@@ -50,11 +53,13 @@ class IVFit(LinearFit):
         return Shortcut(grams.reshape(cluster.size, -1), solve)
 
     def wild_statistics(
-        self, cluster: Groups, contrast: Floats, draws: Iterable[Floats]
+        self, layout: Layout, contrast: Floats, draws: Iterable[Floats]
     ) -> Callable[[float], Floats]:
-        """Resample both equations where the test is of 2SLS's one endogenous regressor."""
+        """Resample both equations where the test is of the one endogenous regressor."""
         sole = self.equation.endogenous.size == 1 and not contrast[1:].any()
-        if not (sole and self.linear_in_y):
-            return super().wild_statistics(cluster, contrast, draws)
-        statistics = restricted_efficient(self.system, self.solution.coef, cluster, draws)
+        if not (sole and self.method):
+            return super().wild_statistics(layout, contrast, draws)
+        statistics = RestrictedEfficient(
+            self.system, self.solution.coef, self.method, layout, draws
+        )
         return lambda gap: statistics(gap / contrast[0])

@@ -12,6 +12,7 @@ from skdid.inference._covariances.sandwich import SANDWICHES, moment_covariance
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System
+from skdid.iv._wild import Method
 
 UNSETTLED = "The GMM steps did not settle. Use steps=2."
 
@@ -106,6 +107,7 @@ class IVGMM(LinearIV):
             settled = has_settled(found.coef, previous.coef, system.slopes, whitener)
         return IVFit(
             **system.parts(found),
+            method=Method(steps=step),
             criterion=found.criterion if step > 1 else None,
             failure=UNSETTLED if self.steps == "iterate" and not settled else "",
             attributes={"n_iter_": step},

@@ -15,6 +15,7 @@ from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System
+from skdid.iv._wild import Method
 
 
 class LIML(LinearIV):
@@ -99,7 +100,7 @@ class LIML(LinearIV):
     def _estimate(self, sample: Sample) -> IVFit:
         """Solve X'(I - kappa M) (y - X b) = 0, in coordinates in which X'P X is the identity."""
         system = System.of(sample, intercept=self.fit_intercept)
-        two_stage, kappa = system.minimise(), self._kappa(system)
+        two_stage, (kappa, fuller) = system.minimise(), self._kappa(system)
         rest = system.triangle - system.basis @ system.projected
         regressors = rest[:, system.ols.kept] @ two_stage.response
         inverse = np.linalg.inv(
@@ -114,10 +115,13 @@ class LIML(LinearIV):
         parts["scores"] = replace(
             parts["scores"], model=transform @ np.linalg.solve(inverse, transform.T)
         )
-        return IVFit(**parts, attributes={"kappa_": kappa})
+        return IVFit(**parts, method=Method(fuller), attributes={"kappa_": kappa})
 
-    def _kappa(self, system: System) -> float:
-        """Return 1 / (1 - r²), for the least canonical correlation r of [endog, y] and Z."""
+    def _kappa(self, system: System) -> tuple[float, float]:
+        """Return kappa, and what Fuller's constant took off it.
+
+        Without that, it is 1 / (1 - r²), for the least canonical correlation r of [endog, y] and Z.
+        """
         equation = system.equation
         df = equation.sample.n_rows - system.reduced.kept.size - equation.absorber.rank
         basis = np.linalg.qr(system.net[:, [*equation.endogenous, -1]])[0]
@@ -128,4 +132,4 @@ class LIML(LinearIV):
                 "The instruments fit the outcome and the regressors exactly, so kappa is "
                 "undefined. Use fewer instruments."
             )
-        return float(1 / (1 - least**2) - self.fuller / df)
+        return float(1 / (1 - least**2) - self.fuller / df), self.fuller / df

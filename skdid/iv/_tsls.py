@@ -15,6 +15,7 @@ from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._learned import LearnsInstruments
 from skdid.iv._system import System
+from skdid.iv._wild import Method
 
 
 class TSLS(LearnsInstruments, LinearIV):
@@ -109,7 +110,7 @@ class TSLS(LearnsInstruments, LinearIV):
 
     def _estimate(self, sample: Sample) -> IVFit:
         if not self._learns:
-            return self._solve(sample, linear_in_y=True)
+            return self._solve(sample, linear_in_y=True, method=Method())
         given = sample = drop_singletons(sample)
         attributes: dict[str, Any] = {}
         if self._first_stage is not None:

@@ -155,4 +155,6 @@ class _Fitter:
         except Exception as error:  # Whatever a user's step raises, the point is reported.
             return {"error": f"{type(error).__name__}: {error}", "notes": ""}, None
         counts = {"n_obs": final.n_obs_, "n_clusters": final.n_clusters_ or np.nan}
-        return row | counts | {"error": "", "notes": " ".join(final.notes_)}, final.sample_mask_
+        # A row of which only y served, as a lag, would give a point with fewer covariates more.
+        mask = getattr(final, "_whole_rows", final.sample_mask_)
+        return row | counts | {"error": "", "notes": " ".join(final.notes_)}, mask

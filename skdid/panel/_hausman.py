@@ -14,9 +14,9 @@ from skdid._utils.messages import quiet
 from skdid._utils.typing import Data
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._engine import infer
-from skdid.inference._estimates import quadratic_form
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
+from skdid.inference._testing.wald import quadratic_form
 from skdid.panel._random_effects import RandomEffects
 
 
@@ -58,7 +58,7 @@ def hausman_test(
     model = Refitted.of(estimator, X, y, sample_weight)
     if not isinstance(model.estimator, RandomEffects):
         raise ParameterError("hausman_test needs a RandomEffects estimator.")
-    sample, cov_type = model.fit.sample, model.estimator._analytic_cov_type(model.fit)
+    sample, cov_type = model.fit.sample, model.estimator._chosen_cov_type(model.fit)
     unit, columns = sample.factor("unit"), sample.columns("covariates")
     encoding = Encoding.learn(columns)
     means = [
@@ -83,5 +83,7 @@ def hausman_test(
         if np.linalg.eigvalsh(np.nan_to_num(spread / np.outer(scale, scale)))[0] > 1e-10:
             statistic = quadratic_form(within.params[tested] - gls.params[tested], spread)
             return chi2_test("Hausman", statistic, tested.size)
-    test = infer(augmented, cov_type).wald_test([means[j].name for j in tested], 0)
+    with quiet():
+        estimates = model.estimator._infer_alike(augmented, model.estimator._estimate, cov_type)
+    test = estimates.wald_test([means[j].name for j in tested], 0)
     return replace(test, name=f"Mundlak F ({cov_type})")

@@ -24,7 +24,7 @@ _CONVENTIONS = {
     "CR3": "cluster sandwich of leave-one-out residuals times (G-1)/G; t(G-1)",
     "moulton": "error components, with a shared error in each cluster; t(G-1)",
     "jackknife": "delete-one refits about the full estimate, times (G-1)/G; t(G-1)",
-    "jackknife_df": "the jackknife; t with each term's effective number of clusters",
+    "jackknife_df": "the jackknife; t with each term's effective number of clusters; HTZ",
     "bootstrap": "covariance of the replicates; t(G-1)",
     "none": "not computed",
 }
@@ -100,7 +100,11 @@ def report(estimator: Any, alpha: float = 0.05) -> str:
 
 def _marked(model: Any, alpha: float) -> pd.DataFrame:
     table = model.summary(alpha)
-    doubts = model._estimates.doubts()[table.index]
+    estimates = model._estimates
+    if estimates.effective is not None and np.isfinite(estimates.effective).any():
+        counts = pd.Series(estimates.effective, estimates.names).replace(np.inf, np.nan)
+        table["effective_clusters"] = counts.round(1)
+    doubts = estimates.doubts()[table.index]
     return table.assign(caution=doubts) if (doubts != "").any() else table
 
 
@@ -136,8 +140,7 @@ def _specification(model: Any) -> Iterator[str]:
         for role in schema.roles
         if role not in ("absorb", "cluster", "covariates")
     }
-    default = " (by default, every column without a role)" * schema.default_covariates
-    lines[f"Covariates{default}"] = schema.names_of("covariates") or ["none"]
+    lines["Covariates"] = schema.names_of("covariates") or ["none"]
     lines["Fixed effects"] = model._effect_names()
     lines["Weights"] = list(filter(None, [model._weights_name()]))
     for name, (zero, one) in schema.codings().items():

@@ -10,13 +10,18 @@ import numpy as np
 import pandas as pd
 
 from skdid._utils.params import check_option
-from skdid.inference._estimates import ONE_CLUSTER
+from skdid.inference._estimates import FEW_CLUSTERS, ONE_CLUSTER
 from skdid.reporting._models import named_models, optional
 
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}
 #: Stands for a brace while the HTML is made, where two of them would start the markup of a unit.
 _BRACE = "\ue000"
 _DOUBTS = {
+    FEW_CLUSTERS: (
+        "\u2021",
+        r"$^\ddagger$",
+        "Few clusters carry the term, so its standard error is likely too small.",
+    ),
     ONE_CLUSTER: (
         "\u2020",
         r"$^\dagger$",

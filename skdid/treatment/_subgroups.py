@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from skdid._core.adjustment.base import AdjustedFit
-from skdid._data.columns import interact
+from skdid._data.columns import Numeric, interact
+from skdid._data.sample import Sample
 from skdid._data.schema import Role, Schema
 from skdid._data.table import Table
 from skdid._linalg.groups import Groups
-from skdid._utils.messages import listing, warn
-from skdid._utils.typing import Bools, Columns, Data
+from skdid._utils.messages import check_memory, listing, warn
+from skdid._utils.typing import Bools, Columns, Data, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, InferenceWarning, ParameterError, TooLargeError
-from skdid.inference._covariances.sandwich import covariance
+from skdid.inference._covariances.scores import InfluenceScores
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import inference_table
+from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted, resolved
 
 MAX_SUBGROUPS = 200
@@ -56,7 +59,7 @@ def subgroup_effects(
     -------
     effects : DataFrame
         A row for each subgroup, in the form of `summary`, with `n_obs`. The covariance is the
-        estimator's analytic one, and the degrees of freedom count the subgroup's own clusters.
+        estimator's, and the degrees of freedom count the subgroup's own clusters.
 
     Examples
     --------
@@ -71,7 +74,7 @@ def subgroup_effects(
     model = Refitted.of(estimator, X, y, sample_weight)
     if not isinstance(fit := model.fit, AdjustedFit):
         raise ParameterError("subgroup_effects needs an estimator with a propensity model.")
-    cov_type = model.estimator._analytic_cov_type(fit)
+    cov_type = model.estimator._chosen_cov_type(fit)
     check_clusters(cov_type, fit.sample.factors("cluster"))
     table = Table.of(X)
     labels = Schema.resolve(table, {"by": Role("ids", by, required=True)}).read(table)
@@ -88,35 +91,75 @@ def subgroup_effects(
             f"by defines {present.size:,} subgroups, above the limit of {MAX_SUBGROUPS}. Bin it, "
             "for example with pandas.qcut."
         )
-    estimate, stderr, df = np.reshape(
-        [_within(fit, codes == g, cov_type) for g in present], (-1, 3)
-    ).T
     levels = subgroup.levels[present].set_names(
         [factor.name for factor in labels.factors("by")][: subgroup.levels.nlevels]
     )
+    refit = _Subgroups(model.estimator, present, tuple(map(str, levels)))
+    found = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
+    support, sizes = np.reshape([_clusters_of(fit, codes == g) for g in present], (-1, 2)).T
+    stderr, df = np.full((2, present.size), np.nan)
+    if (support >= 2).any():
+        judged = refit.of(fit, found.sample, support < 2) if (support < 2).any() else found
+        estimates = model.estimator._infer_alike(judged, refit, cov_type)
+        stderr, df = estimates.stderr, np.minimum(estimates.df, sizes - 1)
     if np.isnan(stderr).any():
         warn(
             f"Inference is NaN for the subgroups {listing(levels[np.isnan(stderr)])}: each arm "
             "needs at least two clusters or rows there. Merge small subgroups.",
             InferenceWarning,
         )
-    return (
-        inference_table(present, estimate, stderr, df, alpha).set_axis(levels).assign(n_obs=counts)
-    )
+    effects = inference_table(present, found.params, stderr, df, alpha)
+    return effects.set_axis(levels).assign(n_obs=counts)
 
 
-def _within(fit: AdjustedFit, rows: Bools, cov_type: str) -> tuple[float, float, float]:
-    """Return a subgroup's effect, standard error and degrees of freedom."""
-    cells, clusters = fit.adjustment.comparison.cells, fit.sample.factors("cluster")
+@dataclass(frozen=True, eq=False)
+class _Subgroups:
+    """Estimates the effects of the subgroups with some codes, also on resampled rows."""
+
+    estimator: Any
+    codes: Ints
+    names: tuple[str, ...]
+
+    def __call__(self, sample: Sample) -> Fit:
+        return self.of(self.estimator._estimate(sample), sample)
+
+    def of(self, fit: AdjustedFit, sample: Sample, skipped: Bools | None = None) -> Fit:
+        cells, params = fit.adjustment.comparison.cells, np.full(self.codes.size, np.nan)
+        check_memory(2.0 * sample.n_rows * params.size, "The subgroups' scores", "Use fewer.")
+        values, loadings = np.zeros((2, params.size, sample.n_rows))
+        extra = np.zeros(params.size)
+        for j, code in enumerate(self.codes):
+            rows = sample.values("subgroup") == code
+            if Groups(cells.codes[rows], cells.size).counts.all() and not (
+                skipped is not None and skipped[j]
+            ):
+                (params[j],), own = fit.adjustment.estimate(fit.contrasts[:1], rows)
+                values[j], loadings[j] = own.values[:, 0], cast(Floats, own.loadings)[:, 0]
+                extra[j] = np.sum(own.extra)
+        found = ~np.isnan(params)
+        scores = InfluenceScores(
+            values=values[found].T,
+            loadings=loadings[found].T,
+            n_fitted=1,
+            extra=np.diag(extra[found]),
+        )
+        return Fit(
+            sample=sample,
+            names=self.names,
+            n_coef=params.size,
+            params=params,
+            scores=scores,
+            analytic=fit.analytic,
+        )
+
+
+def _clusters_of(fit: AdjustedFit, rows: Bools) -> tuple[int, int]:
+    """Count a subgroup's clusters, or else its rows: in the arm that has fewest, and in all."""
+    cells = fit.adjustment.comparison.cells
     inside = Groups(cells.codes[rows], cells.size)
-    if not inside.counts.all():
-        return np.nan, np.nan, np.nan
-    (effect,), scores = fit.adjustment.estimate(fit.contrasts[:1], rows)
     support, size = inside.counts.min(), rows.sum()
-    for cluster in clusters:
+    for cluster in fit.sample.factors("cluster"):
         pairs = inside.cross(Groups(cluster.codes[rows], cluster.size))
         support = min(support, np.bincount(pairs.pick(inside.codes)).min())
         size = min(size, np.unique(cluster.codes[rows]).size)
-    if support < 2:
-        return effect, np.nan, np.nan
-    return effect, np.sqrt(covariance(scores, cov_type, clusters).matrix[0, 0]), size - 1
+    return support, size

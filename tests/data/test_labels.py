@@ -23,6 +23,13 @@ CODINGS = {
     "case and control": lambda v: np.array(["control", "case"])[v],
     "any negation": lambda v: np.array(["Not a member", "Member"])[v],
     "numbered words": lambda v: np.array(["2. No", "1. Yes"])[v],
+    "negation against the order": lambda v: ordered(
+        v, ["Non-member", "Member"], ["Member", "Non-member"]
+    ),
+    "first words against the order": lambda v: ordered(
+        v, ["No, never", "Yes, once"], ["Yes, once", "No, never"]
+    ),
+    "one first word twice": lambda v: ordered(v, ["Treatment B", "Treatment A"]),
     "order": lambda v: ordered(v, ["Placebo", "Aspirin"]),
     "order of 1 and 2": lambda v: ordered(v, [1, 2]),
     "unused category": lambda v: ordered(v, ["Old", "New"], ["Old", "Refused", "New"]),
@@ -120,6 +127,7 @@ def test_a_logit_says_when_only_the_alphabet_chose_its_event():
         lambda v: pd.Categorical(np.array(["Placebo", "Aspirin"])[v]),
         lambda v: ordered(v + (v.index == 0), ["No", "Yes", "Refused"]).insert(0, "Refused")[:-1],
         lambda v: v + 1,
+        lambda v: ordered(v, ["Refused", "Yes"]),
     ],
 )
 def test_labels_that_do_not_tell_are_refused(spoil):
@@ -132,5 +140,5 @@ def test_a_number_with_a_few_labels_is_not_made_into_dummies_in_silence(panel, t
     stored = through_stata(panel.drop(columns="kind"), tmp_path, {"firm": {8: "Refused"}})
     with pytest.warns(DataWarning, match=r"'firm' has numbers beside labels.*to_numeric"):
         skdid.WithinFE(covariates="firm").fit(stored, "y")
-    with pytest.raises(InputError, match=r"'firm' must hold numbers.*convert_categoricals"):
+    with pytest.raises(InputError, match=r"'firm' must hold numbers, but has 'Refused'.*coerce"):
         skdid.WithinFE(covariates="x0").fit(stored, "firm")

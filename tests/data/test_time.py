@@ -152,7 +152,7 @@ def test_packed_periods_get_their_true_distances_and_a_warning(name, kind, write
     model, X, y = make_case(name)
     model = model.set_params(anticipation=1) if name == "TwoStageDiD" else model
     expected, data = clone(model).fit(X, y), relabel(X, list(map(write, PACKED[kind])))
-    with pytest.warns(DataWarning, match=f"'time' has numbers such as 20.*years and {kind},"):
+    with pytest.warns(DataWarning, match=f"'time' has numbers such as 20.*years and {kind}"):
         assert_allclose(model.fit(data, y).summary(), expected.summary())
     late = X["time"] > 5
     assert_allclose(model.predict(data[late]), expected.predict(X[late]))
@@ -187,6 +187,19 @@ def test_codes_for_never_treated_are_shown(panel, periods, code):
     data["cohort"] = data["cohort"].astype(object).where(panel["cohort"] > 0, code)
     with pytest.warns(DataWarning, match=f"'cohort' has {code}, which is taken as a code"):
         assert_allclose(event_study(data).summary(), event_study(panel).summary())
+
+
+def test_a_non_answer_is_no_wave(panel):
+    waves = pd.Categorical.from_codes(panel["time"] - 1, ["Missing", *"ABCDEF"], ordered=True)
+    with pytest.raises(InputError, match=r"'Missing', which is no period.*remove_categories"):
+        event_study(panel.assign(time=waves))
+
+
+def test_an_early_date_is_shown_too(panel):
+    data = relabel(panel, PERIODS["month ends"])
+    data.loc[data["unit"] == 0, "cohort"] = pd.Timestamp("1960-01-01")
+    with pytest.warns(DroppedRowsWarning, match="first period .'1960-01';"):
+        event_study(data)
 
 
 def test_any_other_early_cohort_is_shown_where_its_rows_are_dropped(panel):

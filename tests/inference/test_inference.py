@@ -201,7 +201,7 @@ def test_a_second_stage_term_on_few_clusters_is_named(second_stage):
     everything = data["unit"] >= 0
     fit(everything)
     three = data["unit"].isin(data.query("cohort == 4")["unit"].unique()[:3])
-    with pytest.warns(FewClustersWarning, match=r"for '(cohort=4|rare)': as few as 3\.0"):
+    with pytest.warns(FewClustersWarning, match=r"for '(cohort=4|rare)' \(3\.0\)"):
         fit(three | (data["cohort"] != 4))
     with pytest.warns(FewClustersWarning, match="'(cohort=4|rare)'"):
         fit(everything, 1 + 1000 * three)

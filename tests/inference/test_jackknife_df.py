@@ -43,8 +43,8 @@ def test_least_squares_against_dense_loadings(panel):
     assert model.df_.min() < 11
     row = model.summary().iloc[0]
     assert row["p_value"] == pytest.approx(2 * stats.t.sf(abs(row["statistic"]), model.df_[0]))
-    assert model.lincom({"treated": 1, "x0": -1})["df"] == model.df_.min()
-    assert model.wald_test(X).df_denom == model.df_.min()
+    contrast = effective(np.array([[1, -20]]) @ loadings, panel, "state").item()
+    assert model.lincom({"treated": 1, "x0": -20})["df"] == pytest.approx(contrast)
 
 
 def test_each_event_time_against_its_response_to_each_outcome(panel):
@@ -109,5 +109,5 @@ def test_a_single_treated_cluster_still_has_no_inference():
 def test_ten_treated_clusters_of_a_hundred_are_sent_to_it():
     data = pd.DataFrame({"state": np.arange(500) // 5, "d": np.arange(500) < 50})
     y = np.random.default_rng(0).normal(size=500)
-    with pytest.warns(FewClustersWarning, match="12.3 of the 100.*jackknife_df"):
+    with pytest.warns(FewClustersWarning, match=r"100 in 'state', for 'd' \(12.3\).*jackknife_df"):
         DoublyRobustATE(treatment="d", cluster="state").fit(data, y)

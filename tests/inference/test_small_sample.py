@@ -71,6 +71,7 @@ def test_moulton_on_angrist_krueger():
 
 
 @pytest.mark.usefixtures("path")
+@pytest.mark.filterwarnings("ignore:The weights vary within absorbed units")
 @pytest.mark.parametrize("weights", ["none", "by unit", "by row"])
 @pytest.mark.parametrize("cluster", ["unit", "state", "time", "firm"])
 @pytest.mark.parametrize("absorb", ABSORB, ids=str)
@@ -178,7 +179,7 @@ def test_no_correction_rescues_a_single_treated_cluster(cov_type):
     assert list(np.isnan(model.stderr_)) == [True, False]
 
 
-@pytest.mark.parametrize("cov_type", ["CR2", "CR3", "moulton", "jackknife", "bootstrap"])
+@pytest.mark.parametrize("cov_type", ["CR2", "CR3", "moulton", "bootstrap"])
 def test_multiway_clustering_is_refused_where_it_is_not_defined(panel, cov_type):
     with pytest.raises(ParameterError, match="one cluster column"):
         WithinFE(covariates=X, cluster=["unit", "time"], cov_type=cov_type).fit(panel, panel["y"])

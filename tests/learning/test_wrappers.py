@@ -82,7 +82,7 @@ def test_other_data_is_never_taken_for_that_of_the_fit():
         skdid.wild_cluster_test(pipeline, X.assign(x0=X["z0"]), y)
     for rows, outcome in ((X[half], y[half]), (X, 2 * y)):
         with pytest.warns(DataWarning, match="not the rows and outcomes"):
-            found = skdid.wild_cluster_test(pipeline, rows, outcome, n_bootstrap=9)
+            found = skdid.wild_cluster_test(pipeline, rows, outcome, n_bootstrap=99)
         assert found.estimate == pytest.approx(model.fit(rows, outcome).effect_)
 
 
@@ -270,3 +270,12 @@ def test_a_covariate_pipeline_follows_a_change_of_roles(panel):
         for each, prefix in ((pipeline, "model__"), (model, ""))
     )
     assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]])
+
+
+def test_collinear_single_precision_columns_are_named_before_a_transformer_hides_them(panel):
+    data = panel.assign(weeks=panel["w"] / 52, months=panel["w"] / 12)
+    data = data.astype({"weeks": "float32", "months": "float32"})
+    model = WithinFE(covariates=["treated", "weeks", "months"])
+    with pytest.warns(skdid.exceptions.CollinearityWarning) as caught:
+        covariate_pipeline(StandardScaler(), model).fit(data, "y")
+    assert "'months': collinear" in str(caught[0].message)

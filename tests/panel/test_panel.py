@@ -15,6 +15,7 @@ from skdid import (
     WithinFE,
     hausman_test,
     placebo_size,
+    specification_curve,
 )
 from skdid.datasets import make_linear_panel
 from skdid.exceptions import (
@@ -27,7 +28,7 @@ from skdid.exceptions import (
     TooLargeError,
 )
 from tests import dense
-from tests.samples import make_panel, replication
+from tests.samples import load_wages, make_panel, replication
 
 X = ["x0", "x1"]
 ROLES = {"unit": "unit", "time": "time", "covariates": X}
@@ -192,6 +193,44 @@ def test_mundlak_is_a_regression_on_unit_means_and_ignores_period_dummies():
     test = hausman_test(RandomEffects(unit="unit", covariates=[*X, "time"]), data, data["y"])
     assert (test.name, test.df) == ("Mundlak F (CR1)", 2)
     assert test.statistic == pytest.approx(pooled.wald_test(list(means)).statistic)
+
+
+def quasi_demeaned(data, theta):
+    columns = data[[*WAGE, "lwage"]].assign(constant=1.0)
+    return columns - columns.groupby(data["nr"]).transform("mean").mul(theta, axis=0)
+
+
+def test_weights_are_inverse_variances_which_in_plm_they_are_not():
+    data = load_wages().assign(w=lambda d: 1 + d["nr"] % 4)
+    sizes = data.groupby("nr")["w"].transform("size")
+
+    def slopes(row, unit, size):
+        rows = quasi_demeaned(data, 1 - np.sqrt(row / (row + size * unit)))
+        design = rows.drop(columns="lwage").to_numpy()
+        return (dense.solver(design, data["w"].to_numpy()) @ rows["lwage"].to_numpy())[:3]
+
+    plm = [0.108805933, 0.140221297, 0.002856695]
+    assert_allclose(slopes(0.1332235, 0.1225285, sizes), plm, rtol=1e-6)
+    model = RandomEffects(unit="nr", covariates=WAGE).fit(data, "lwage", "w")
+    totals = sizes * data["w"] / data["w"].mean()
+    assert_allclose(model.coef_, slopes(model.row_variance_, model.unit_variance_, totals))
+
+
+def test_plms_robust_hausman_test_differs_by_a_constant_that_is_not_transformed():
+    data = load_wages()
+    model = RandomEffects(unit="nr", covariates=WAGE, cov_type="CR0").fit(data, "lwage")
+    within = quasi_demeaned(data, 1)[WAGE].add_prefix("within_")
+
+    def wald(shift):
+        shifted = data.assign(lwage=data["lwage"] + shift)
+        rows = quasi_demeaned(shifted, data["nr"].map(model.theta_)).join([within, data["nr"]])
+        pooled = WithinFE(covariates=[*WAGE, *within], cluster="nr", cov_type="CR0")
+        return 3 * pooled.fit(rows, "lwage").wald_test(list(within)).statistic
+
+    assert wald(0) == pytest.approx(85.42378, rel=1e-6)  # plm's phtest(method = "aux")
+    assert abs(wald(10) - wald(0)) > 1
+    ours = [hausman_test(model, data, data["lwage"] + shift).statistic for shift in (0, 10)]
+    assert ours[0] == pytest.approx(ours[1])
 
 
 @pytest.mark.slow
@@ -403,5 +442,9 @@ def test_arellano_bond_keeps_y_where_only_a_covariate_is_missing():
     with pytest.warns(DroppedRowsWarning):
         model.set_params(lags=1, covariates=["w", "k"]).fit(data, "n")
     assert model.coef_[0] == pytest.approx(0.2487185, abs=5e-8)
+    grid = {"covariates": [["k"], ["w", "k"]]}
+    curve = specification_curve(model, grid, data, "n", "k", same_sample=True)
+    assert list(curve["n_obs"]) == [curve["n_obs"].min()] * 2
+    assert curve["n_obs"].min() <= len(data) - 34
     with pytest.raises(InputError, match="34 rows"):
         model.set_params(missing="raise").fit(data, "n")

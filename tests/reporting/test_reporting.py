@@ -222,7 +222,7 @@ def test_output_names_every_column_that_entered_the_fit(name):
 def test_covariates_that_were_taken_by_default_are_shown(panel):
     model = TwoStageDiD(unit="unit", time="time", cohort="cohort")
     model.fit(panel[["unit", "time", "cohort", "x1", "y"]], "y")
-    assert "Covariates (by default, every column without a role): x1\n" in report(model)
+    assert "Covariates: x1\n" in report(model)
     assert "Controls & x1" in make_table([model])
 
 
@@ -247,7 +247,7 @@ def legend_of(display):
 def test_a_distrusted_standard_error_and_a_missing_interval_are_marked(castle):
     model = TwoStageDiD(unit="sid", time="year", treatment="post", covariates=[])
     model.set_params(second_stage="event_study").fit(castle, "l_homicide")
-    marked = [line for line in make_table([model]).splitlines() if "dagger" in line]
+    marked = [line for line in make_table([model]).splitlines() if "\\dagger" in line]
     assert [line.split()[0] for line in marked[:2]] == ["event\\_time=-10", "event\\_time=4"]
     assert "(0.044)" in marked[1]
     assert "single cluster" in marked[2]

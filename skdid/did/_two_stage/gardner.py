@@ -16,7 +16,13 @@ from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.second_stage import SecondStage
-from skdid.inference._covariances.scores import Scores, n_effects, sums_of_squares
+from skdid.inference._covariances.scores import (
+    Scores,
+    n_effects,
+    polarised,
+    shares_of,
+    sums_of_squares,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +128,9 @@ class TwoStageScores(Scores):
         loadings = (self._loadings(contrast)[:, None] for contrast in contrasts.T)
         return np.hstack([sums_of_squares(a, groups, self.weights) for a in loadings])
 
-    def jacobian_shares(self, cluster: Groups, contrast: Floats) -> Floats:
-        slopes = sums_of_squares(self._direct(contrast)[:, None], cluster, self.weights)[:, 0]
-        return slopes / slopes.sum()
+    def jacobian_shares(self, cells: Groups, contrasts: Floats) -> Floats:
+        def slopes(columns: Floats) -> Floats:
+            direct = np.column_stack(list(map(self._direct, columns.T)))
+            return sums_of_squares(direct, cells, self.weights)
+
+        return shares_of(polarised(slopes, contrasts))

@@ -6,6 +6,7 @@ All use the hat matrix of the full design, so they equal the regression on expli
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -88,9 +89,9 @@ def _adjust(
 def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:
     """Multiply residuals by [(I - H)(I - H)']_gg^-1/2 (Bell and McCaffrey, 2002).
 
-    This is unbiased if errors are independent with equal variance, weights or not. A nested effect
-    can be ignored only if the weights are constant within its levels (Pustejovsky and Tipton,
-    2018, and their corrigendum).
+    This is unbiased if errors are independent with equal variance, unless the weights vary within
+    the levels of a nested effect. Then that effect cannot be ignored either (Pustejovsky and
+    Tipton, 2018, and their corrigendum), and the variance is too small at any number of clusters.
     """
     blocks = _Blocks.of_fit(scores, cluster, "CR2")
     hat, k = blocks.hat, len(scores.transform)
@@ -120,6 +121,21 @@ def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:
 
     _check(each(fill, batches(cluster, hat.width), scores.n_obs))
     return gram(totals), Satterthwaite(own, blocks.projections(sides, adjusted, cluster))
+
+
+def has_uneven_weights(scores: Any, cluster: Groups) -> bool:
+    """Say whether the weights vary within some absorbed effect that is nested in the clusters."""
+    return scores.weights is not None and any(
+        factor.nests_in(cluster) and not factor.is_constant(scores.weights)
+        for factor in scores.absorber.factors
+    )
+
+
+def cr2_shortfall(scores: LinearScores, satterthwaite: Satterthwaite) -> Floats:
+    """Return each CR2 standard error's expected share of the truth, under CR2's own assumptions."""
+    truth = np.square(weighted(scores.loadings, scores.weights)).sum(axis=0)
+    means = [satterthwaite.mean(row[None])[0, 0] for row in np.eye(truth.size)]
+    return np.sqrt(np.maximum(means, 0) / truth)
 
 
 @dataclass(frozen=True, eq=False)

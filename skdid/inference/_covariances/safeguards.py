@@ -1,39 +1,46 @@
 """Designs on which a sandwich is too small by construction."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skdid._data.columns import Factor
-from skdid._linalg.groups import reciprocal, weighted
+from skdid._linalg.groups import weighted
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import FewClustersWarning, InferenceWarning
+from skdid.inference._covariances.adjusted import has_uneven_weights
+from skdid.inference._covariances.effective import effective_clusters
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._resampling.replicates import attempt
 
-#: With fewer degrees of freedom, a 95% interval that counts on a hundred covers under 93.5%.
-FEW_CLUSTERS = 16
+#: The calibration study sets this: below it, the default intervals mostly cover less than 93%.
+FEW_CLUSTERS = 20
+_MOST_SHOWN = 4
 _SUSPECT_SHARE = 0.2
 _CELLS = 8  # A triple difference has this many.
 
 
-def effective_clusters(leverage: Floats) -> Floats:
-    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors."""
-    return leverage.sum(axis=0) ** 2 * reciprocal(np.einsum("ij,ij->j", leverage, leverage))
+class Screening(NamedTuple):
+    """For each parameter, whether it rests on one cluster, and its effective number of clusters."""
+
+    lost: Bools
+    #: Infinite where there are plainly many, or no clusters.
+    counts: Floats
 
 
-def screen(fit: Fit, cluster: Factor | None, refit: Refit, *, count_clusters: bool) -> Bools:
-    """Flag the parameters that rest on one cluster, or on one row, and warn of few clusters.
+def screen(fit: Fit, cluster: Factor | None, refit: Refit | None) -> Screening:
+    """Flag the parameters that rest on one cluster, or on one row, and count effective clusters.
 
     Such a cluster's residuals are orthogonal to the regressor by construction, so no sandwich
     sees its noise. Leverage names the suspects, and a refit without each gives the verdict. A fit
-    with a headline effect is refitted for that effect alone.
+    with a headline effect is refitted for that effect alone. Without `refit`, it only counts.
     """
     lost, estimated = np.zeros(fit.params.size, dtype=bool), np.flatnonzero(fit.estimated)
+    counts = np.full(fit.params.size, np.inf)
     if fit.scores.largest_share(cluster) < 1 / (10 * FEW_CLUSTERS):
-        return lost
+        return Screening(lost, counts)
     chosen = np.full(estimated.size, True) if fit.headline is None else estimated == fit.headline
     judged, leverage = (
         estimated[chosen],
@@ -43,7 +50,7 @@ def screen(fit: Fit, cluster: Factor | None, refit: Refit, *, count_clusters: bo
     culprits = []
     suspects = _suspects(leverage, None if cluster is None else cluster.totals(fit.sample.weights))
     for group, accusers in suspects:
-        if not lost[judged[accusers]].all():
+        if refit and not lost[judged[accusers]].all():
             without = attempt(fit.keys, partial(refit, fit.sample.drop(codes == group)))
             gone = np.isnan(without.params) & fit.estimated
             if gone[judged].any():
@@ -51,16 +58,14 @@ def screen(fit: Fit, cluster: Factor | None, refit: Refit, *, count_clusters: bo
                 culprits.append(group)
     if culprits:
         _warn_of_sole_source(fit, lost, cluster, culprits)
-    if count_clusters and cluster is not None:
+    if cluster is not None:
         # If a cluster's errors move together, its part of the variance grows with its rows too.
-        counts = np.full(fit.params.size, np.inf)
         counts[judged] = np.minimum(
             *map(effective_clusters, (leverage, weighted(leverage, cluster.counts)))
         )
         if (loads := fit.term_loads(cluster)) is not None:
             counts[estimated[~chosen]] = effective_clusters(loads)
-        _warn_of_few_clusters(fit, np.where(lost, np.inf, counts), cluster)
-    return lost
+    return Screening(lost, counts)
 
 
 def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
@@ -132,14 +137,25 @@ def _warn_of_sole_source(
     )
 
 
-def _warn_of_few_clusters(fit: Fit, counts: Floats, cluster: Factor) -> None:
+def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
     position = np.arange(counts.size)
-    few = (counts < FEW_CLUSTERS) & ((position < fit.n_coef) | (position == fit.headline))
-    if few.any():
-        warn(
-            f"Few effective clusters for {_terms(fit, few)}: as few as "
-            f"{counts[few].min():.1f} of the {cluster.size:,} in {cluster.name!r}. These "
-            "intervals are likely too narrow. Use cov_type='CR2' where it is offered, "
-            "cov_type='jackknife_df', or the wild bootstrap (skdid.wild_cluster_test).",
-            FewClustersWarning,
-        )
+    clusters = fit.sample.factors("cluster") or fit.sample.factors("blocks")
+    shown = np.flatnonzero(few & ((position < fit.n_coef) | (position == fit.headline)))
+    if not shown.size:
+        return
+    terms = [f"{fit.names[j]!r} ({counts[j]:.1f})" for j in shown[:_MOST_SHOWN]]
+    terms += [f"{shown.size - _MOST_SHOWN} more in the report"] * (shown.size > _MOST_SHOWN)
+    mends = ["cov_type='jackknife_df'"]
+    if (
+        fit.linear_in_y
+        and len(fit.sample.factors("cluster")) == 1
+        and not has_uneven_weights(fit.scores, clusters[0])
+    ):
+        mends.append("cov_type='CR2'")
+    mends += ["skdid.wild_cluster_test"] * (fit.analytic and fit.sample.has("cluster"))
+    sizes = " and ".join(f"{cluster.size:,} in {cluster.name!r}" for cluster in clusters)
+    warn(
+        f"Few effective clusters, of the {sizes}, for {', '.join(terms)}. Such intervals are "
+        f"likely too narrow. Use {' or '.join(mends)}.",
+        FewClustersWarning,
+    )

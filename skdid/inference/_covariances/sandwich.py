@@ -13,13 +13,15 @@ from skdid._utils.messages import warn
 from skdid._utils.typing import Floats
 from skdid.exceptions import InferenceWarning
 from skdid.inference._covariances.adjusted import cr2, cr3, leverage_factors
+from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.moulton import moulton
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import LinearScores, Scores
 
 UNCLUSTERED = ("iid", "HC0", "HC1", "HC2", "HC3")
 CLUSTERED = ("CR0", "CR1", "CR2", "CR3", "moulton")
-MULTIWAY = ("CR0", "CR1")
+JACKKNIVES = ("jackknife", "jackknife_df")
+MULTIWAY = ("CR0", "CR1", *JACKKNIVES)
 #: What linear regressions offer, and what any estimator with scores does.
 LINEAR = UNCLUSTERED + CLUSTERED
 SANDWICHES = ("HC0", "HC1", "CR0", "CR1")
@@ -29,7 +31,7 @@ class Covariance(NamedTuple):
     matrix: Floats
     df: float
     #: If present, this replaces `df` for each contrast.
-    satterthwaite: Satterthwaite | None = None
+    satterthwaite: Satterthwaite | EffectiveClusters | None = None
 
     def df_of(self, contrasts: Floats) -> float:
         return self.df if self.satterthwaite is None else self.satterthwaite.df(contrasts)
@@ -51,11 +53,15 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
         )
         return Covariance(np.full((scores.independent_variances().size,) * 2, np.nan), np.nan)
     linear, cluster = cast(LinearScores, scores), next(iter(clusters), None)
-    satterthwaite = None
+    satterthwaite: Satterthwaite | EffectiveClusters | None = None
     if cov_type == "iid":
         matrix = scores.model_based()
     elif cov_type in ("HC2", "HC3"):
         matrix = gram(scores.totals(None), leverage_factors(linear, cov_type))
+    elif cov_type in JACKKNIVES:  # For least squares, CR3 and HC3 are the jackknife.
+        matrix = covariance(scores, "CR3" if cluster else "HC3", clusters).matrix
+        if cov_type == "jackknife_df":
+            satterthwaite = EffectiveClusters.of(scores, [cluster], len(matrix))
     elif cluster and cov_type == "CR2":
         matrix, satterthwaite = cr2(linear, cluster)
     elif cluster and cov_type in ("CR3", "moulton"):
@@ -90,10 +96,10 @@ def moment_covariance(scores: Scores, clusters: Sequence[Groups]) -> Floats:
     for size in range(2, len(clusters) + 1):
         for subset in combinations(clusters, size):
             total -= (-1) ** size * gram(scores.totals(reduce(Groups.cross, subset)))
-    return _repair(total, np.max([np.diag(matrix) for matrix in one_way], axis=0))
+    return repair(total, np.max([np.diag(matrix) for matrix in one_way], axis=0))
 
 
-def _repair(matrix: Floats, one_way: Floats) -> Floats:
+def repair(matrix: Floats, one_way: Floats) -> Floats:
     """Zero the negative eigenvalues. A negative variance gets its largest one-way value.
 
     Each term is first scaled by that value's root, so that the repair does not depend on units.

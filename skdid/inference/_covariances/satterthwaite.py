@@ -48,11 +48,15 @@ class Satterthwaite:
     own: Floats
     projections: list[Projections]
 
+    def mean(self, contrasts: Floats) -> Floats:
+        """Return the expected covariance of the contrasts, if errors have variance one."""
+        return _mean(*self._parts(contrasts))
+
     def df(self, contrasts: Floats) -> float:
         """Return the degrees of freedom of the Wishart that matches the contrasts' covariance."""
         q = len(contrasts)
         own, left, right = self._parts(contrasts)
-        mean = own.sum(axis=0) - [[(a * b).sum() for b in right] for a in left]
+        mean = _mean(own, left, right)
         scale = np.sqrt(np.abs(np.diag(mean)))
         if not scale.all():
             return np.nan
@@ -72,6 +76,10 @@ class Satterthwaite:
         own = contrasts[:, used] @ self.own[:, used[:, None], used] @ contrasts[:, used].T
         sides = [[side.of(contrast) for side in self.projections] for contrast in contrasts]
         return own, [_beside(pair) for pair in sides], [_beside(pair[::-1]) for pair in sides]
+
+
+def _mean(own: Floats, left: list[Any], right: list[Any]) -> Floats:
+    return own.sum(axis=0) - [[(a * b).sum() for b in right] for a in left]
 
 
 def _trace_of_square(diagonal: Floats, left: Any, right: Any) -> float:

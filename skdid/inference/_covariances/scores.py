@@ -5,17 +5,29 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.groups import Groups, reciprocal, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
-from skdid._linalg.tall import sum_of_squares, times
+from skdid._linalg.tall import gram, sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Floats, Ints
+
+
+class WildParts(NamedTuple):
+    """Moving the contrasts down by some gaps adds `shares @ gaps` to their scores s in each cell,
+    and the gaps times `shifts` to `right`. Multiplying each cell's errors by v and refitting then
+    turns the scores of contrast j into v * s - lefts[j] @ right' v.
+    """
+
+    shares: Floats
+    lefts: list[Any]
+    right: Any
+    shifts: list[Any]
 
 
 class Scores(ABC):
@@ -47,22 +59,22 @@ class Scores(ABC):
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         """Return how much each group would add to the variance of each column of `contrasts`."""
 
-    def wild_parts(self, cluster: Groups, contrast: Floats) -> tuple[Floats, Any, Any, Any]:
-        """Describe how a contrast's cluster scores respond to a null, and to perturbation.
+    def leverage_matrices(self, groups: Groups | None, contrasts: Floats) -> Floats:
+        """Return how much each group would add to the covariance of the columns of `contrasts`."""
+        return polarised(lambda columns: self.leverage(groups, columns), contrasts)
 
-        Returns `(shares, left, right, right_shift)`. Moving the contrast down by one adds `shares`
-        to the scores, and `right_shift` to `right`. Multiplying each cluster's errors by v and
-        refitting turns the scores s into v * s - left @ right' v.
+    def wild_parts(self, cells: Groups, drawn: Groups, contrasts: Floats) -> WildParts:
+        """Describe how the scores of q contrasts respond to a null, and to perturbation.
 
-        By default only the contrast itself is refitted, which gives the score bootstrap.
+        By default only the contrasts themselves are refitted, which gives the score bootstrap.
         """
-        shares = self.jacobian_shares(cluster, contrast)[:, None]
-        return shares[:, 0], shares, self.totals(cluster) @ contrast[:, None], shares
+        shares = self.jacobian_shares(cells, contrasts)
+        lefts, shifts = list(shares.transpose(1, 0, 2)), list(shares.transpose(2, 0, 1))
+        return WildParts(shares, lefts, self.totals(cells) @ contrasts, shifts)
 
-    def jacobian_shares(self, cluster: Groups, contrast: Floats) -> Floats:
-        """Return each cluster's share in the slope of the contrast's moment condition."""
-        leverage = self.leverage(cluster, contrast[:, None])[:, 0]
-        return leverage / leverage.sum()
+    def jacobian_shares(self, cells: Groups, contrasts: Floats) -> Floats:
+        """Return each cell's share in the slopes of the contrasts' moment conditions."""
+        return shares_of(self.leverage_matrices(cells, contrasts))
 
     def extra_covariance(self) -> Floats | float:
         """Return any uncertainty that the sum over rows leaves out."""
@@ -176,12 +188,13 @@ class LinearScores(Scores):
 
         return Hat.of(self.design, self.root, self.absorber, drops_out)
 
-    def wild_parts(self, cluster: Groups, contrast: Floats) -> tuple[Floats, Any, Any, Any]:
-        loadings, hat = times(self.design, self.mapping @ contrast), self.hat(cluster)
-        left = hat.sums(cluster, weighted(loadings, self.weights))
-        right = hat.sums(cluster, weighted(self.residuals, self.weights))
-        shift = left / sum_of_squares(loadings, self.weights)
-        return self.jacobian_shares(cluster, contrast), left, right, shift
+    def wild_parts(self, cells: Groups, drawn: Groups, contrasts: Floats) -> WildParts:
+        loadings, hat = times(self.design, self.mapping @ contrasts), self.hat(drawn)
+        lefts = [hat.sums(cells, weighted(column, self.weights)) for column in loadings.T]
+        inverse = np.linalg.inv(gram(loadings, self.weights))
+        shifts = [sum(w * left for w, left in zip(row, lefts, strict=True)) for row in inverse]
+        right = hat.sums(cells, weighted(self.residuals, self.weights))
+        return WildParts(self.jacobian_shares(cells, contrasts), lefts, right, shifts)
 
     def largest_share(self, groups: Groups | None) -> float:
         if self.extremes is None:
@@ -273,6 +286,23 @@ class GroupScores(Scores):
 
     def _of_groups(self, groups: Groups | None) -> Groups | None:
         return groups and Groups(self.group.pick(groups.codes), groups.size)
+
+
+def polarised(squares: Callable[[Floats], Floats], contrasts: Floats) -> Floats:
+    """Recover each group's matrix of a quadratic form from its values on sums of two contrasts."""
+    diagonal = squares(contrasts)
+    scale = np.sqrt(diagonal.sum(axis=0))
+    units, diagonal = contrasts * reciprocal(scale), diagonal * reciprocal(scale**2)
+    out = diagonal[:, None] * np.eye(scale.size)
+    for j in range(1, scale.size):
+        both = squares(units[:, :j] + units[:, j, None]) - diagonal[:, :j] - diagonal[:, j, None]
+        out[:, j, :j] = out[:, :j, j] = both / 2
+    return out * np.outer(scale, scale)
+
+
+def shares_of(matrices: Floats) -> Floats:
+    """Divide each matrix by the sum of all."""
+    return matrices @ np.linalg.inv(matrices.sum(axis=0))
 
 
 def _is_narrow(mapping: Floats) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -32,7 +32,8 @@ class Plan(Protocol):
 
     def counts(self, index: int) -> Ints: ...
 
-    def sums(self, blocks: Floats, indices: Ints) -> Floats: ...
+    def sums(self, blocks: Floats) -> Iterator[Floats]:
+        """Yield the replicates' weighted sums of the blocks, a batch at a time."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,9 @@ class Draws:
         drawn = np.random.default_rng([self.seed, index]).integers(0, self.n_blocks, self.n_blocks)
         return np.bincount(drawn, minlength=self.n_blocks)
 
-    def sums(self, blocks: Floats, indices: Ints) -> Floats:
-        return np.array([self.counts(index) for index in indices], dtype=float) @ blocks
+    def sums(self, blocks: Floats) -> Iterator[Floats]:
+        for part in row_blocks(self.size, max(_BATCH_FLOATS // max(blocks.shape), 1)):
+            yield np.array(list(map(self.counts, range(self.size)[part])), dtype=float) @ blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +66,11 @@ class Deletions:
     def counts(self, index: int) -> Ints:
         return (self.sets.codes != index).astype(np.intp)
 
-    def sums(self, blocks: Floats, indices: Ints) -> Floats:
-        singly = self.sets.size == len(blocks)
-        return blocks.sum(axis=0) - (blocks if singly else self.sets.sums(blocks))[indices]
+    def sums(self, blocks: Floats) -> Iterator[Floats]:
+        total, singly = blocks.sum(axis=0), self.sets.size == len(blocks)
+        sets = blocks if singly else self.sets.sums(blocks)
+        for part in row_blocks(self.size, max(_BATCH_FLOATS // max(blocks.shape[1], 1), 1)):
+            yield total - sets[part]
 
 
 class Outcome(NamedTuple):
@@ -145,12 +149,10 @@ class Replicator:
 
     def _reweighted(self, plan: Plan, label: str) -> Floats | None:
         """Return the replicates that need no new sample, with NaN for the others."""
-        n_rows, indices = self.fit.sample.n_rows, np.arange(plan.size)
+        n_rows = self.fit.sample.n_rows
         blocks = self.fit.blocks or Groups.of_rows(n_rows)
         if (shortcut := self.fit.shortcut(blocks)) is not None:
-            parts = row_blocks(plan.size, max(_BATCH_FLOATS // max(shortcut.blocks.shape), 1))
-            sums = (plan.sums(shortcut.blocks, indices[part]) for part in parts)
-            solved: Iterable[Floats] = map(shortcut.solve, sums)
+            solved: Iterable[Floats] = map(shortcut.solve, plan.sums(shortcut.blocks))
             if self.verbose:
                 solved = with_progress(solved, plan.size, label)
             return np.vstack(list(solved))

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.hat import Hat
 from skdid._utils.typing import Data, Floats
+from skdid.inference._covariances.effective import effective_clusters
 from skdid.inference._covariances.moulton import variance_within
-from skdid.inference._covariances.safeguards import effective_clusters
 from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._refit import Refitted
 from skdid.inference._resampling.replicates import Replicator
@@ -96,7 +98,7 @@ def cluster_diagnostics(
     information = fit.scores.leverage(cluster, contrast[:, None])
     leverage, residual, regressor = np.full(cluster.size, np.nan), np.nan, np.nan
     if isinstance(scores := fit.scores, LinearScores):
-        leverage = cluster.sums(scores.hat(cluster).diagonal())
+        leverage = cluster.sums(_leverage(scores, cluster))
         if cluster.size < scores.n_obs and not fit.exact:
             variance = scores.residual_sum_of_squares / (scores.n_obs - 1)
             residual = 1 - variance_within(scores, cluster) / variance
@@ -119,6 +121,18 @@ def cluster_diagnostics(
         float(1 + residual * regressor * (np.average(sizes, weights=sizes) - 1)),
         pd.DataFrame(columns, index=cluster.levels.to_flat_index().rename(cluster.name)),
     )
+
+
+def _leverage(scores: LinearScores, cluster: Groups) -> Floats:
+    """Return each row's leverage, less that of the effects that are nested in the clusters."""
+    leverage, absorber = scores.hat(cluster).diagonal(), scores.absorber
+    nested = [factor for factor in absorber.factors if factor.nests_in(cluster)]
+    if nested and absorber.lead not in nested:  # Else the hat matrix leaves them out already.
+        alone = Absorber(nested, absorber.weights)
+        leverage -= Hat.of(
+            scores.design[:, :0], np.empty((0, 0)), alone, lambda _: False
+        ).diagonal()
+    return leverage
 
 
 def _correlation(values: Floats, cluster: Groups, weights: Floats | None) -> float:

@@ -191,7 +191,7 @@ def causal_cluster_variance(
     sample = fit.sample
     treated = _sole_treatment(model, cluster)
     robust, clustered = (np.square(fit.scores.totals(g)[:, 0]).sum() for g in (None, cluster))
-    if screen(fit, cluster, model.estimator._estimate, count_clusters=False)[0]:
+    if screen(fit, cluster, model.estimator._estimate).lost[0]:
         return DesignVariance(float(fit.params[0]), np.nan, float(robust), np.nan)
     if sample.has("absorb"):
         shares = cluster.means(treated.astype(float))

@@ -210,6 +210,9 @@ class ArellanoBond(Regressor):
         if df and first.n_moments < data.clusters.size:
             efficient = last if self.steps == 2 else gmm.two_step(data, first)
             self.overid_test_ = chi2_test("Hansen J", efficient.found.criterion, df)
+        self._whole_rows = self.sample_mask_.copy()
+        if fit.sample.has("complete"):
+            self._whole_rows[fit.sample.rows] = fit.sample.values("complete")
         self._model = DynamicModel.of(fit.sample, data, last.found.coef, fit.params, self.lags)
 
     def _predict_roles(self) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals: python -m tests.benchmarks.calibration [--draws N]
+"""The coverage of each covariance's 95% interval for one term, and of the few-clusters warning.
 
 Every design has six periods, errors that are serially correlated both within units and within
 clusters, and treatment effects that differ by cluster about a mean of one. The conditional logit's
@@ -6,24 +6,26 @@ errors are correlated across the units of a cluster only, and its slope is commo
 else would change what it estimates.
 """
 
-import argparse
-import warnings
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
 import skdid
-from skdid.exceptions import FewClustersWarning, SkdidError
+from skdid.exceptions import SkdidError
 from skdid.inference._covariances.sandwich import UNCLUSTERED
 from skdid.inference._estimates import critical_value
 
-PERIODS, MEAN_UNITS, CHUNK = 6, 4, 50
-LOW, HIGH = 93.5, 96.5
+PERIODS, MEAN_UNITS = 6, 4
 DESIGNS = list(product([10, 25, 100], ["equal", "unequal"], ["many", "few"]))
+#: Other designs than those, and than the ones on which the warning's threshold was chosen.
+WARNING_DESIGNS = list(
+    product([14, 35, 70], ["equal", "uneven", "unequal"], ["many", "some", "few"])
+)
+#: The standard deviation of the log of the clusters' sizes.
+SPREADS = {"equal": 0, "uneven": 0.7, "unequal": 1.2}
 EFFECTS = ["unit", "time"]
 #: Each estimator, and its outcome.
 CASES = [
@@ -35,22 +37,23 @@ CASES = [
 ]
 
 
-def autoregressive(rng, n):
-    series = rng.normal(size=(n, PERIODS))
-    for t in range(1, PERIODS):
+def autoregressive(rng, n, periods=PERIODS):
+    series = rng.normal(size=(n, periods))
+    for t in range(1, periods):
         series[:, t] = 0.7 * series[:, t - 1] + np.sqrt(1 - 0.7**2) * series[:, t]
     return series
 
 
+def layout(n_clusters, sizes, treated, mean_units=MEAN_UNITS):
+    """Return each unit's cluster, and how many clusters are treated. Sizes are lognormal."""
+    shares = np.exp(SPREADS[sizes] * special.ndtri((np.arange(n_clusters) + 0.5) / n_clusters))
+    counts = np.ceil(mean_units * shares / shares.mean()).astype(int)
+    n_treated = max(n_clusters // {"many": 2, "some": 4, "few": 10}[treated], 3)
+    return np.repeat(np.arange(n_clusters), counts), n_treated
+
+
 def simulate(rng, n_clusters, sizes, treated):
-    """Unequal sizes are lognormal quantiles. Few is a tenth of the clusters, or at least three."""
-    shares = np.exp(
-        (sizes == "unequal") * 1.2 * special.ndtri((np.arange(n_clusters) + 0.5) / n_clusters)
-    )
-    cluster = np.repeat(
-        np.arange(n_clusters), np.ceil(MEAN_UNITS * shares / shares.mean()).astype(int)
-    )
-    n_treated = n_clusters // 2 if treated == "many" else max(n_clusters // 10, 3)
+    cluster, n_treated = layout(n_clusters, sizes, treated)
     starts = np.where(
         rng.permutation(n_clusters) < n_treated, rng.integers(2, 5, n_clusters), np.inf
     )
@@ -86,11 +89,8 @@ def simulate(rng, n_clusters, sizes, treated):
 
 def cover(model, data, outcome):
     """Say whether each interval covers the truth, 1. The estimate is computed only once."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model._estimate(model._read(data, data[outcome], None)[1])
-        found = {"default": model._infer(fit)[0]}
-    covered = {"default warns": any(w.category is FewClustersWarning for w in caught)}
+    fit = model._estimate(model._read(data, data[outcome], None)[1])
+    found, covered = {"default": model._infer(fit)[0]}, {}
     for cov_type in (*model._cov_types(), "bootstrap", "jackknife_df"):
         model.cov_type = cov_type
         seen = (
@@ -117,54 +117,26 @@ def cover(model, data, outcome):
     return covered | {"wild": p_value > 0.05 if p_value > 0 else np.nan}
 
 
-def run_chunk(design, draws):
-    warnings.simplefilter("ignore")
-    rows = []
-    for draw in draws:
-        data = simulate(np.random.default_rng([DESIGNS.index(design), draw]), *design)
-        for model, outcome in CASES:
-            model.set_params(cluster="cluster", cov_type="auto", n_bootstrap=99, random_state=draw)
-            try:
-                row = cover(model, data, outcome)
-            except SkdidError:
-                row = {}
-            row["no interval"] = np.isnan(row.get("default", np.nan))
-            rows.append({"estimator": type(model).__name__, "design": DESIGNS.index(design), **row})
-    return rows
+def coverage(design, draw):
+    data = simulate(np.random.default_rng([DESIGNS.index(design), draw]), *design)
+    for model, outcome in CASES:
+        model.set_params(cluster="cluster", cov_type="auto", n_bootstrap=99, random_state=draw)
+        try:
+            row = cover(model, data, outcome)
+        except SkdidError:
+            row = {}
+        row["no interval"] = np.isnan(row.get("default", np.nan))
+        for option, covered in row.items():
+            yield type(model).__name__, option, covered, np.nan
 
 
-def tabulate(name, table):
-    """Write a Markdown table that names, for each design, the options that cover."""
-    last = ["default warns", "no interval"]
-    options = table.columns.drop(last)
-    table = table[[*options, *last]].round(1)
-    lines = [
-        f"\n### {name}\n\n| Clusters | Sizes | Treated | Covers | {' | '.join(table)} |",
-        "|--:|---|---|---|" + "--:|" * table.shape[1],
-    ]
-    for design, (_, row) in zip(DESIGNS, table.iterrows(), strict=True):
-        good = [f"({key})" if row[key] > HIGH else key for key in options if row[key] >= LOW]
-        covers = "default" if "default" in good else ", ".join(good) or "**none**"
-        cells = [*map(str, design), covers, *(f"{value:.1f}" for value in row)]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=2000)
-    arguments = parser.parse_args()
-    chunks = [
-        range(arguments.draws)[start : start + CHUNK] for start in range(0, arguments.draws, CHUNK)
-    ]
-    tasks = (delayed(run_chunk)(design, chunk) for chunk in chunks for design in DESIGNS)
-    results = pd.DataFrame([row for rows in Parallel(-1, verbose=1)(tasks) for row in rows])
-    for name, rows in results.groupby("estimator", sort=False):
-        table = 100 * rows.drop(columns="estimator").astype(float).groupby("design").mean().dropna(
-            axis=1, how="all"
-        )
-        print(tabulate(name, table))
-
-
-if __name__ == "__main__":
-    main()
+def warning(design, draw):
+    data = simulate(np.random.default_rng([7, WARNING_DESIGNS.index(design), draw]), *design)
+    for model, outcome in CASES:
+        try:
+            model.set_params(cluster="cluster", cov_type="auto").fit(data, outcome)
+        except SkdidError:
+            continue
+        low, high = model.conf_int().iloc[0]
+        warned = model._estimates.doubts().iloc[0] != ""
+        yield type(model).__name__, "default", low <= 1 <= high if high > low else np.nan, warned

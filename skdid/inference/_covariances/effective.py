@@ -1,0 +1,64 @@
+"""The effective number of clusters, of one term or of several restrictions at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdid._linalg.groups import Groups, reciprocal
+from skdid._utils.typing import Floats
+from skdid.inference._covariances.scores import Scores
+
+#: Above this many effective clusters, it hardly matters how they are counted for a joint test.
+_AMPLE = 200
+_MAX_TERMS = 40
+_MAX_FLOATS = 2**20
+
+
+def effective_clusters(leverage: Floats) -> Floats:
+    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors."""
+    return leverage.sum(axis=0) ** 2 * reciprocal(np.einsum("ij,ij->j", leverage, leverage))
+
+
+@dataclass(frozen=True, eq=False)
+class EffectiveClusters:
+    """Degrees of freedom for the jackknife. With several dimensions of clusters, the least."""
+
+    counts: Floats
+    #: For each dimension, what each cluster adds to the covariance if errors are independent.
+    #: Empty if that would be large; the counts then stand in.
+    shares: tuple[Floats, ...]
+    most: float
+
+    @classmethod
+    def of(cls, scores: Scores, clusters: Sequence[Groups | None], k: int) -> EffectiveClusters:
+        identity, sizes = np.eye(k), [c.size if c else scores.n_obs for c in clusters]
+        leverages = [scores.leverage(cluster, identity) for cluster in clusters]
+        counts = np.min(list(map(effective_clusters, leverages)), axis=0)
+        needed = 1 < k <= _MAX_TERMS and counts.min() < _AMPLE and sum(sizes) * k**2 <= _MAX_FLOATS
+        shares = tuple(scores.leverage_matrices(c, identity) for c in clusters if needed)
+        return cls(counts, shares, min(map(len, leverages)) - 1)
+
+    def df(self, contrasts: Floats) -> float:
+        """Match the contrasts' covariance to a Wishart matrix (Nel and van der Merwe, 1986).
+
+        For one contrast, that is its effective number of clusters.
+        """
+        used = np.flatnonzero(contrasts.any(axis=0))
+        found = self.counts[used].min()
+        if used.size > 1 and self.shares:
+            found = min(_wishart_df(contrasts @ shares @ contrasts.T) for shares in self.shares)
+        return float(np.clip(found, 1, max(self.most, 1)))
+
+
+def _wishart_df(shares: Floats) -> float:
+    total, q = shares.sum(axis=0), shares.shape[1]
+    scale = np.sqrt(reciprocal(np.diag(total)))
+    values, vectors = np.linalg.eigh(total * np.outer(scale, scale))
+    if values[0] < 1e-12:
+        return 1.0
+    root = scale[:, None] * vectors / np.sqrt(values)
+    shares = root.T @ shares @ root
+    return q * (q + 1) / (np.square(np.einsum("gii->g", shares)).sum() + np.square(shares).sum())

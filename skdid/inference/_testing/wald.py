@@ -1,0 +1,78 @@
+"""Wald statistics, and the distributions to which they are referred."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skdid._linalg.groups import reciprocal
+from skdid._utils.messages import warn
+from skdid._utils.typing import Floats
+from skdid.exceptions import FewClustersWarning, InferenceWarning
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
+
+#: A 5% test gets a warning if Hotelling's distribution says that it rejects more often than this.
+TOLERATED_RATE = 0.07
+#: With fewer degrees of freedom left than this, Hotelling's approximation is far too cautious.
+_FEWEST_DF = 6
+
+
+def quadratic_form(gap: Floats, vcov: Floats) -> float:
+    """Return gap' vcov^-1 gap; or NaN, with a warning, if the covariance is singular."""
+    if np.isnan(vcov).any():
+        return np.nan
+    scale = np.sqrt(reciprocal(np.diag(vcov)))
+    values, vectors = np.linalg.eigh(vcov * np.outer(scale, scale))
+    if values[0] < 1e-13 * len(values):
+        warn(
+            f"The covariance of these {len(gap)} restrictions is singular, as it is with more "
+            "restrictions than clusters, so the test is NaN. Test fewer at once.",
+            InferenceWarning,
+        )
+        return np.nan
+    return float(np.sum((vectors.T @ (gap * scale)) ** 2 / values))
+
+
+def wald_result(wald: float, q: int, df: float, hotelling: bool) -> HypothesisTest:
+    if hotelling:
+        return _hotelling(wald, q, df)
+    return (
+        chi2_test("Wald chi-squared", wald, q)
+        if np.isinf(df)
+        else f_test("Wald F", wald / q, q, df)
+    )
+
+
+def _hotelling(wald: float, q: int, df: float) -> HypothesisTest:
+    """Refer a Wald statistic to Hotelling's distribution (Pustejovsky and Tipton, 2018)."""
+    if df <= q - 1:
+        warn(
+            f"The clusters carry too little information to test {q} restrictions at once, so the "
+            "test is NaN. Test fewer.",
+            InferenceWarning,
+        )
+        df = np.nan
+    elif q > 1 and df - q + 1 < _FEWEST_DF:
+        warn(
+            f"Only {df:.1f} effective clusters carry this test of {q} restrictions, so it is "
+            "rough, and has little power. Test fewer at once.",
+            FewClustersWarning,
+        )
+    return f_test("HTZ F", wald * (df - q + 1) / (df * q), q, df - q + 1)
+
+
+def rejection_rate(q: int, df: Any, effective: Any) -> Any:
+    """Return how often a 5% F test rejects, if its covariance rests on fewer clusters than `df`."""
+    effective = np.minimum(effective, df)
+    left = np.maximum(effective - q + 1, 1e-3)
+    return special.fdtrc(q, left, special.fdtri(q, df, 0.95) * left / effective)
+
+
+def warn_of_many_restrictions(q: int, df: float, effective: float) -> None:
+    """Warn of a joint test that does not allow for the noise of its clustered covariance."""
+    if q > 1 and np.isfinite(df) and rejection_rate(q, df, effective) > TOLERATED_RATE:
+        warn(
+            f"A test of {q} restrictions with {min(effective, df + 1):.1f} effective clusters "
+            "rejects too often under this covariance. Fit with cov_type='jackknife_df'.",
+            FewClustersWarning,
+        )
