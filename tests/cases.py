@@ -29,6 +29,7 @@ SPECIFICATIONS = {
     "DifferenceInDifferences": CELLS | {"method": "dr"},
     "TripleDifference": CELLS | {"eligible": "coin"},
     "ConditionalLogit": {"group": "unit", "covariates": ["x0", "x1"]},
+    "PoissonFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
     "FirstDifference": PANEL,
     "RandomEffects": {"unit": "unit", "covariates": ["x0", "x1"]},
     "DonaldLang": {"group": "unit", "group_covariates": "side", "covariates": ["x0", "x1"]},
@@ -50,6 +51,8 @@ def make_case(name, seed=0):
     y = data.pop("y")
     if name == "ConditionalLogit":
         y = 1 * (y > y.groupby(data["unit"]).transform("mean"))
+    if name == "PoissonFE":
+        y = np.exp(y / 4).astype(np.float32).astype(float)
     return getattr(skdid, name)(**SPECIFICATIONS[name]), data, y
 
 

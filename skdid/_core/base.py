@@ -15,14 +15,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._core import docs
 from skdid._core.table_plugin import TablePlugin
+from skdid._data.roles import Role, columns_named
 from skdid._data.sample import Sample
-from skdid._data.schema import Role, Schema, columns_named
+from skdid._data.schema import Schema
 from skdid._data.table import Table, collected, column_name, is_lazy
 from skdid._learning.refits import unfitted
 from skdid._utils.messages import taking_notes, warn
 from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, ParameterError
+from skdid.inference._covariances.correlated import KERNELS
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import UNCLUSTERED
 from skdid.inference._engine import (
     GENERIC,
@@ -47,7 +50,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         self,
         *,
         cluster: Any,
-        cov_type: str,
+        cov_type: str | Kernel,
         n_bootstrap: int,
         n_jobs: int | None,
         random_state: Seed,
@@ -196,7 +199,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         ----------
         terms : str, list of str or of dict, or array-like of shape (q, k)
             The terms to test, weights by term, or a matrix R with a column for each entry of
-            `coef_`.
+            `coef_`. The name of a category, a product or a spline stands for all its terms.
         value : float or array-like of shape (q,), default=0
             Their values under the null.
 
@@ -223,15 +226,22 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         table = Table.of(self._collected(X, y, sample_weight))
         schema = Schema.resolve(table, self._all_roles(), y, sample_weight)
         schema = schema.with_outcome(table, y, is_classifier(self))
+        schema = replace(schema, has_constant=bool(getattr(self, "fit_intercept", True)))
         sample = schema.read(table, y, sample_weight)
+        schema = replace(schema, terms=sample.terms)
         sample = derive(sample) if derive else self._derive(sample, fitting=True)
         sample = sample.complete(self.missing)
         schema.refuse_outcome_as_term(sample)
         seed = draw_seed(self.random_state) if seed is None else seed
-        return replace(schema, calendar=sample.calendar), self._prepare(replace(sample, seed=seed))
+        sample = replace(sample, seed=seed, kernel=self._kernel)
+        return replace(schema, calendar=sample.calendar), self._prepare(sample)
+
+    @property
+    def _kernel(self) -> Kernel | None:
+        return self.cov_type if isinstance(self.cov_type, Kernel) else None
 
     def _all_roles(self) -> dict[str, Role]:
-        roles = self._roles()
+        roles = self._roles() | (self._kernel._roles() if self._kernel else {})
         return roles if "cluster" in roles else roles | {"cluster": Role("ids", self.cluster)}
 
     def _collected(self, X: Data, *vectors: Data) -> Data:
@@ -243,14 +253,20 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
 
     def _check_shared_parameters(self) -> None:
         offered = ("auto", *self._cov_types(), *GENERIC)
-        check_option(f"{type(self).__name__}'s cov_type", self.cov_type, offered)
+        if self.cov_type in KERNELS:
+            raise ParameterError(
+                f"{self.cov_type} needs columns, so it is an object: skdid.{self.cov_type}(...)."
+            )
+        if not self._kernel:
+            check_option(f"{type(self).__name__}'s cov_type", self.cov_type, offered)
         check_option("missing", self.missing, ("drop", "raise"))
         check_integer("n_bootstrap", self.n_bootstrap, 2)
         check_jobs(self.n_jobs, self.verbose)
 
     def _clusters_or(self, unit: Any) -> Any:
         """Cluster by unit, unless the user chose other clusters or an unclustered covariance."""
-        return unit if self.cluster is None and self.cov_type not in UNCLUSTERED else self.cluster
+        unclustered = self.cov_type in UNCLUSTERED or self._kernel
+        return unit if self.cluster is None and not unclustered else self.cluster
 
     def _require_y(self, y: Data) -> None:
         if y is None:
@@ -268,15 +284,22 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
                 f"With these learners, {type(self).__name__} has no valid analytic variance. Use "
                 "cov_type='bootstrap' with percentile, basic or BCa intervals, or cov_type='none'."
             )
+        if isinstance(self.cov_type, Kernel):
+            return type(self.cov_type).__name__
         chosen = self.cov_type not in ("auto", *GENERIC)
         return self.cov_type if chosen else self._default_cov_type(fit.sample.has("cluster"))
 
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
-        cov_type = self.cov_type
+        cov_type = self._analytic_cov_type(fit) if self._kernel else str(self.cov_type)
         if cov_type == "auto" and not fit.analytic:
             cov_type = "none" if fit.bias else "bootstrap"
             if fit.bias:
                 warn(fit.bias, InferenceWarning)
+            elif len(fit.sample.factors("cluster")) > 1:
+                raise ParameterError(
+                    "With these learners the default covariance is the bootstrap, which takes one "
+                    "cluster column. Cluster one way, or set cov_type='jackknife_df'."
+                )
         if fit.failure:
             name = type(self).__name__
             warn(f"{name} did not converge, so inference is NaN. {fit.failure}", ConvergenceWarning)
@@ -298,12 +321,13 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
 
     def _chosen_cov_type(self, fit: Fit) -> str:
         """Name the covariance that was chosen; for "auto" and "none", the default analytic one."""
-        return self.cov_type if self.cov_type in RESAMPLING else self._analytic_cov_type(fit)
+        return str(self.cov_type) if self.cov_type in RESAMPLING else self._analytic_cov_type(fit)
 
     def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
         for stale in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, stale)
         self._schema, self._estimates, k = schema, estimates, fit.n_coef
+        levels = fit.sample.parent or fit.sample
         self._seed, self._mean_y = fit.sample.seed, float(fit.sample.y.mean())
         self.coef_ = estimates.params[:k].copy()
         self.coef_names_ = np.array(estimates.names[:k], dtype=object)
@@ -313,6 +337,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         if fit.headline is not None:
             self.effect_ = float(estimates.params[fit.headline])
             self.effect_stderr_ = float(estimates.stderr[fit.headline])
+        self.outcome_mean_ = float(np.average(levels.y, weights=levels.weights))
         self.sample_mask_ = fit.sample.mask
         self.n_obs_ = int(np.count_nonzero(self.sample_mask_))
         self.n_clusters_ = min((c.size for c in fit.sample.factors("cluster")), default=None)

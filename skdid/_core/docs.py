@@ -7,7 +7,7 @@ _PASSAGES = {
     "covariates": """\
 covariates : column or list of columns, default=None
     None means every column without a role, and [] means none. Text and categorical columns
-    become dummies.""",
+    become dummies. A tuple in the list is a product, and text that starts with ~ is a formula.""",
     "cluster": """\
 cluster : column or list of columns, default=None
     The clusters; several columns for multiway clustering.""",
@@ -17,21 +17,32 @@ endog : column or list of columns, default=None
 instruments : column or list of columns, default=None
     The excluded instruments.
 covariates : column or list of columns, default=None
-    The exogenous regressors. None means every column without a role, and [] means none.""",
+    The exogenous regressors. None means every column without a role, and [] means none.
+    Each of these three also takes products and formulas.""",
     "absorb": """\
 absorb : column or list, default=None
     The fixed effects. A tuple in the list is an interaction: ``["unit", ("region", "year")]``.""",
+    "absorb_slopes": """\
+absorb_slopes : dict, default=None
+    Slopes by group, which are absorbed too: ``{"state": "year"}`` gives each state a trend, and a
+    list gives it several slopes. The groups' intercepts come from `absorb`.""",
     "fit_intercept": """\
 fit_intercept : bool, default=True
     Whether the model has a constant. With `absorb`, the effects contain it.""",
     "linear_cov_type": """\
-cov_type : str, default="auto"
+cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
     "iid", "HC0" to "HC3", "CR0" to "CR3", "moulton", "jackknife", "jackknife_df", "bootstrap"
     or "none". "auto" is "CR1" with `cluster`, else "HC1".""",
     "sandwich_cov_type": """\
-cov_type : str, default="auto"
+cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
     "iid", "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none".
     "auto" is "CR1" with `cluster`, else "HC1".""",
+    "r2": """\
+r2_, r2_adjusted_ : float
+    The share of y's weighted variance that the model explains, with its effects; and the same
+    after an adjustment for the number of parameters.
+r2_within_ : float
+    The share that the covariates explain of what the absorbed effects leave, if there are any.""",
     "steps": """\
 steps : int or "iterate", default=2
     The number of GMM steps. "iterate" goes on until the estimate settles.""",
@@ -58,7 +69,7 @@ fixed_effects_ : dict of Series
 first_stage_ : DataFrame
     For each endogenous regressor: `partial_r2`; the excluded instruments' `f_statistic`, with `df`,
     `df_denom` and `p_value`; `effective_f` with `effective_f_critical`; and Sanderson and
-    Windmeijer's `sw_f` with `sw_p_value`. All diagnostics use the fit's covariance, or the default
+    Windmeijer's `sw_f` with `sw_p_value`. The F tests use the fit's covariance, or the default
     one after a bootstrap or a multiway jackknife, and are None for a fit without standard errors.
 first_stage_coef_ : DataFrame
     The excluded instruments' first-stage coefficients, in the form of `summary`.
@@ -66,11 +77,12 @@ rank_test_ : HypothesisTest
     The Cragg-Donald or Kleibergen-Paap F as published: the Wald statistic over the number of
     instruments. The null is that the equation is not identified.
 overid_test_ : HypothesisTest or None
-    Sargan's test under "iid", else Hansen's J. None if the equation is just identified.
+    Sargan's test under "iid", else Hansen's J, whose weights have no correction for small samples.
+    None if the equation is just identified.
 endogeneity_test_ : HypothesisTest or None
     Wu-Hausman. The null is that least squares is consistent.""",
     "robust_cov_type": """\
-cov_type : str, default="auto"
+cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
     "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
     "CR1" with `cluster`, else "HC1".""",
     "nuisance_models": """\
@@ -135,6 +147,8 @@ cov_type_ : str
     The covariance that was used.
 bootstrap_ : BootstrapResult
     The replicates, if that was the bootstrap.
+outcome_mean_ : float
+    The weighted mean of y in the rows used.
 n_obs_ : int
     The number of rows used.
 n_clusters_ : int or None

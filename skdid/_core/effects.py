@@ -4,16 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skdid._data.columns import Factor, Numeric
 from skdid._data.design import Encoding, known_codes
 from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups
 from skdid._linalg.singletons import find_singletons
+from skdid._linalg.slopes import in_given_basis, with_slopes
 from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.typing import Floats
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
+
+
+def slopes_of(sample: Sample) -> list[tuple[Factor, Numeric]]:
+    """Return the groups and the variable of each absorbed slope."""
+    columns: Any = sample.columns("absorb_slopes")
+    return list(zip(columns[::2], columns[1::2], strict=True))
+
+
+def absorber_of(sample: Sample, weights: Floats | None, *more: Groups) -> Absorber:
+    """Absorb the sample's effects, then its slopes, and then any `more` effects."""
+    slopes = [(groups, variable.values) for groups, variable in slopes_of(sample)]
+    return Absorber([*with_slopes(sample.factors("absorb"), slopes, weights), *more], weights)
+
+
+def effect_names(sample: Sample) -> list[str]:
+    slopes = [f"{groups.name}[{variable.name}]" for groups, variable in slopes_of(sample)]
+    return [factor.name for factor in sample.factors("absorb")] + slopes
 
 
 def drop_singletons(sample: Sample) -> Sample:
@@ -48,24 +70,29 @@ class LinearModel:
     intercept: float
     effects: tuple[pd.Series, ...] = ()
     mean_effects: tuple[float, ...] = ()
+    #: The absorbed slopes, each by level, and their means.
+    group_slopes: tuple[pd.Series, ...] = ()
+    mean_slopes: tuple[float, ...] = ()
 
     def with_effects(
-        self, sample: Sample, effects: Sequence[Floats], weights: Floats | None
+        self, sample: Sample, effects: Sequence[Floats], absorber: Absorber
     ) -> LinearModel:
         """Attach effects. The first takes over the intercept, and the others have mean zero."""
         if not effects:
             return self
-        factors = sample.factors("absorb")
+        effects, n = in_given_basis(absorber.factors, effects), len(sample.factors("absorb"))
+        factors = [*sample.factors("absorb"), *(groups for groups, _ in slopes_of(sample))]
         means = [
-            float(np.average(effect, weights=factor.totals(weights)))
+            float(np.average(effect, weights=factor.totals(absorber.weights)))
             for factor, effect in zip(factors, effects, strict=True)
         ]
-        targets = (self.intercept + sum(means), *[0.0] * (len(means) - 1))
-        series = tuple(
-            pd.Series(effect - mean + target, index=factor.levels, name=factor.name)
-            for factor, effect, mean, target in zip(factors, effects, means, targets, strict=True)
+        targets = (self.intercept + sum(means[:n]), *[0.0] * (n - 1), *means[n:])
+        parts = zip(
+            factors, effect_names(sample), effects, np.subtract(targets, means), strict=True
         )
-        return replace(self, intercept=0.0, effects=series, mean_effects=targets)
+        series = tuple(pd.Series(v + shift, f.levels, name=name) for f, name, v, shift in parts)
+        model = replace(self, intercept=0.0, effects=series[:n], mean_effects=targets[:n])
+        return replace(model, group_slopes=series[n:], mean_slopes=targets[n:])
 
     def with_singletons(self, sample: Sample) -> LinearModel:
         """Add the effects that fit the singletons of `sample`, from the last dropped backwards."""
@@ -74,7 +101,7 @@ class LinearModel:
         if not batches:
             return self
         with quiet():
-            gap = sample.y - self.without_effects(sample)
+            gap = sample.y - self.without_effects(sample) - self._trends(sample)
         values = [
             np.append(effect.to_numpy(), mean)[effect.index.get_indexer(factor.levels)]
             for factor, effect, mean in zip(factors, self.effects, self.mean_effects, strict=True)
@@ -86,18 +113,27 @@ class LinearModel:
             pd.Series(value, index=factor.levels, name=factor.name)
             for factor, value in zip(factors, values, strict=True)
         )
-        return replace(self, effects=effects)
+        known = zip(slopes_of(sample), self.group_slopes, self.mean_slopes, strict=True)
+        slopes = tuple(s.reindex(groups.levels, fill_value=mean) for (groups, _), s, mean in known)
+        return replace(self, effects=effects, group_slopes=slopes)
 
     @property
     def effects_by_name(self) -> dict[str, pd.Series]:
-        return {effect.name: effect.copy() for effect in self.effects}
+        return {effect.name: effect.copy() for effect in self.effects + self.group_slopes}
 
     def predict(self, sample: Sample) -> Floats:
-        total = self.without_effects(sample)
+        total = self.without_effects(sample) + self._trends(sample)
         factors = sample.factors("absorb")
         for factor, effect, mean in zip(factors, self.effects, self.mean_effects, strict=True):
             total += np.append(effect.to_numpy(), mean)[known_codes(factor, effect.index)]
         return total
+
+    def _trends(self, sample: Sample) -> Floats | int:
+        known = zip(slopes_of(sample), self.group_slopes, self.mean_slopes, strict=True)
+        return sum(
+            variable.values * np.append(slope.to_numpy(), mean)[known_codes(groups, slope.index)]
+            for (groups, variable), slope, mean in known
+        )
 
     def without_effects(self, sample: Sample) -> Floats:
         columns = sample.columns(*self.roles)

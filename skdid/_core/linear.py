@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, drop_singletons
+from skdid._core.effects import LinearModel, absorber_of, drop_singletons, effect_names
 from skdid._data.design import Encoding, check_size
+from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.solvers import solve_stack
-from skdid._linalg.tall import cross, times
+from skdid._linalg.tall import cross, sum_of_squares, times
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_flag
 from skdid._utils.typing import Floats, Ints
@@ -58,6 +59,19 @@ class LinearFit(Fit):
         outcomes -= times(regressors, self.solution.inverse_root @ coordinates)
         return scores.transform @ coordinates, outcomes
 
+    def shares_explained(self) -> dict[str, float]:
+        """Return the fitted attributes that say how much of y least squares explains."""
+        equation, scores, y = self.equation, self.scores, self.equation.sample.y
+        centred = equation.intercept or bool(equation.absorber.factors)
+        total = sum_of_squares(y - centred * np.average(y, weights=scores.weights), scores.weights)
+        left, df = scores.residual_sum_of_squares, scores.n_obs - scores.n_parameters()
+        found = {"r2_": 1 - left / (total or np.nan)}
+        found["r2_adjusted_"] = 1 - (1 - found["r2_"]) * (scores.n_obs - centred) / (df or np.nan)
+        if equation.absorber.factors:
+            within = np.square(equation.partialled.triangle[:, -1]).sum()
+            found["r2_within_"] = 1 - left / (within or np.nan)
+        return {name: float(value) for name, value in found.items()}
+
     def model(self) -> LinearModel:
         equation = self.equation
         partialled = equation.partialled
@@ -66,7 +80,7 @@ class LinearFit(Fit):
         slopes = self.params[: len(equation.encoding.names)]
         model = LinearModel(equation.roles, equation.encoding, slopes, float(constant))
         effects = [times(effect, combination) for effect in partialled.effects]
-        model = model.with_effects(self.sample, effects, self.sample.weights)
+        model = model.with_effects(self.sample, effects, equation.absorber)
         return model.with_singletons(equation.with_singletons)
 
 
@@ -95,7 +109,7 @@ class Equation:
     def of(cls, given: Sample, *, intercept: bool = True) -> Equation:
         """Drop singletons, encode the categories, and absorb the effects."""
         sample = drop_singletons(given)
-        absorber = Absorber(sample.factors("absorb"), sample.weights)
+        absorber = absorber_of(sample, sample.weights)
         encodings, columns, rounding = [], [], []
         check_size(sample.columns("covariates", "instruments", "endog"))
         has_constant = intercept or sample.has("absorb")
@@ -140,11 +154,7 @@ class Equation:
         if self.intercept:
             to_params[-1] -= partialled.centres[kept]
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
-            # An omitted column of zeros, such as a dummy whose row is gone, does not shift it.
-            omitted = solution.omitted
-            omitted = omitted[
-                (partialled.extremes[omitted] > 0) | (partialled.centres[omitted] != 0)
-            ]
+            omitted = self._with_constant(solution)
             bases.append("".join(dict.fromkeys([*bases, *self.names_of(omitted)])))
         scores = LinearScores(
             design=partialled.columns(columns),
@@ -166,15 +176,30 @@ class Equation:
             "solution": solution,
         }
 
+    def _with_constant(self, solution: Solution) -> Ints:
+        """List the omitted columns that shift the intercept, as a full set of dummies does."""
+        data, kept, omitted = self.partialled, solution.kept, solution.omitted
+        slopes = solution.bread @ (data.triangle[:, kept].T @ data.triangle[:, omitted])
+        sizes = np.abs(data.centres) + data.extremes
+        shifts = data.centres[omitted] - data.centres[kept] @ slopes
+        return omitted[np.abs(shifts) > 1e-9 * sizes[omitted]]
+
     def warn_of_omitted(self, columns: Ints) -> None:
         warn_of_omitted(self.names_of(columns), self.partialled.vanishes(columns), self.sample)
 
 
-def least_squares(sample: Sample, *, intercept: bool = True) -> LinearFit:
-    """Regress y on the covariates and the absorbed effects."""
+def least_squares(
+    sample: Sample, *, intercept: bool = True, spare: Collection[str] = ()
+) -> LinearFit:
+    """Regress y on the covariates and the absorbed effects.
+
+    The `spare` terms are an estimator's own, which the effects may replace without a warning.
+    """
     equation = Equation.of(sample, intercept=intercept)
     solution = equation.regress(equation.exogenous)
-    equation.warn_of_omitted(solution.omitted)
+    equation.warn_of_omitted(
+        solution.omitted[~np.isin(equation.names_of(solution.omitted), list(spare))]
+    )
     return LinearFit(
         **equation.parts(solution, solution.kept, solution.inverse_root), linear_in_y=True
     )
@@ -216,14 +241,14 @@ def has_small_blocks(absorber: Absorber, cluster: Groups, n_columns: int) -> boo
     return width <= 500 and cluster.size * width**2 <= MAX_SHORTCUT_FLOATS
 
 
-def check_intercept(fit_intercept: bool, absorb: object) -> None:
+def effect_roles(absorb: object, absorb_slopes: object, fit_intercept: bool) -> dict[str, Role]:
     check_flag("fit_intercept", fit_intercept)
-    empty = absorb is None or (isinstance(absorb, list | tuple) and not absorb)
-    if not (fit_intercept or empty):
+    if not fit_intercept and list(flatten([absorb, absorb_slopes])):
         raise ParameterError(
             "fit_intercept=False cannot be honoured with absorb, because the fixed effects contain "
             "a constant. Leave fit_intercept at its default; no separate intercept is fitted."
         )
+    return {"absorb": Role("ids", absorb), "absorb_slopes": Role("slopes", absorb_slopes)}
 
 
 def warn_of_omitted(
@@ -242,5 +267,5 @@ def warn_of_omitted(
 def why_redundant(vanished: bool, sample: Sample) -> str:
     if not vanished:
         return "collinear with earlier columns"
-    effects = listing(factor.name for factor in sample.factors("absorb"))
+    effects = listing(effect_names(sample))
     return f"absorbed by the fixed effects of {effects}" if effects else "constant"

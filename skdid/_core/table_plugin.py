@@ -22,7 +22,9 @@ class TablePlugin:
     _estimates: Any
     _weighted: bool
     #: The roles whose effects the estimator removes.
-    _effect_roles: tuple[str, ...] = ("absorb",)
+    _effect_roles: tuple[str, ...] = ("absorb", "absorb_slopes")
+    #: What the exponentials of the coefficients are, if they have a meaning.
+    _ratio_name: str | None = None
 
     def _effect_names(self) -> list[str]:
         return [name for role in self._effect_roles for name in self._schema.names_of(role)]
@@ -32,11 +34,11 @@ class TablePlugin:
 
     def _controls(self) -> list[str]:
         """Name the covariates that have no row in the table of estimates."""
-        terms = self._estimates.names
+        terms, members = self._estimates.names, self._estimates.members
         return [
             name
             for name in self._schema.names_of("covariates")
-            if not any(term == name or term.startswith(f"{name}=") for term in terms)
+            if not any(t == members(name)[0] or t.startswith(f"{name}=") for t in terms)
         ]
 
     @property
@@ -61,8 +63,9 @@ class TablePlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        keys: tuple[str, ...] = ("controls", "instruments", "weights", "event")
-        keys += ("N", "n_differences", "n_clusters", "effective_f", "ll", "se_type")
+        keys: tuple[str, ...] = ("controls", "instruments", "offset", "weights", "event")
+        keys += ("N", "n_differences", "n_clusters", "outcome_mean", "r2", "r2_within")
+        keys += ("pseudo_r2", "effective_f", "ll", "se_type")
         return [key for key in keys if self.__maketables_stat__(key) is not None]
 
     @property
@@ -70,7 +73,9 @@ class TablePlugin:
         return {
             "controls": "Controls",
             "instruments": "Instruments",
+            "offset": "Offset",
             "weights": "Weights",
+            "outcome_mean": "Mean of outcome",
             "event": "Coded as one",
             "n_differences": "Differences",
             "n_clusters": "Clusters",
@@ -84,7 +89,7 @@ class TablePlugin:
             return f"{kind} by {clusters}" if clusters else kind
         if key == "weights":
             return self._weights_name()
-        if key in ("controls", "instruments"):
+        if key in ("controls", "instruments", "offset"):
             return (
                 ", ".join(self._controls() if key == "controls" else self._schema.names_of(key))
                 or None
@@ -100,5 +105,11 @@ class TablePlugin:
             "n_differences": "n_differences_",
             "n_clusters": "n_clusters_",
             "ll": "log_likelihood_",
+            "outcome_mean": "outcome_mean_",
+            "r2": "r2_",
+            "adj_r2": "r2_adjusted_",
+            "r2_within": "r2_within_",
+            "pseudo_r2": "pseudo_r2_",
+            "deviance": "deviance_",
         }.get(key)
         return getattr(self, attribute, None) if attribute else None

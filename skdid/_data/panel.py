@@ -32,10 +32,7 @@ def require_nested(unit: Factor, clusters: Sequence[Factor]) -> None:
 
 
 def period_numbers(sample: Sample) -> Floats:
-    """Count periods from the calendar's first. Years that come in twos are one period apart."""
-    positions = cast(Calendar, sample.calendar).positions
-    step = np.gcd.reduce(np.diff(positions).astype(np.int64)) or 1
-    return (sample.times() - positions[0]) / step
+    return cast(Calendar, sample.calendar).count(sample.times())
 
 
 def previous_rows(sample: Sample) -> Ints:

@@ -16,7 +16,7 @@ from skdid._utils.caching import cached_property
 from skdid._utils.typing import Data, Ints
 
 #: The roles whose ids a second copy of a cluster must not share with the first.
-ID_ROLES = ("cluster", "absorb", "unit", "group")
+ID_ROLES = ("cluster", "absorb", "absorb_slopes", "unit", "group")
 _TAGS = ["skdid block", "skdid copy"]
 
 

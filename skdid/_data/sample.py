@@ -12,6 +12,7 @@ import pandas as pd
 from skdid._data.columns import Column, Factor, Numeric, Raw
 from skdid._data.parse import with_plain_numbers
 from skdid._data.table import Namesake
+from skdid._data.terms import Term
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, warn
 from skdid._utils.typing import Bools, Floats, Ints
@@ -34,6 +35,20 @@ class Sample:
     seed: int = 0
     #: The rows from which these were computed, if they are differences.
     parent: Sample | None = None
+    #: The estimator's `cov_type`, if that says which periods or places have correlated errors.
+    kernel: Any = None
+    #: The terms of each role that has products or a formula.
+    terms: tuple[tuple[str, tuple[Term, ...]], ...] = ()
+
+    @property
+    def families(self) -> dict[str, tuple[str, ...]]:
+        """The names of the regressors that each product or transform became."""
+        return {
+            term.name: term.names
+            for _, held in self.terms
+            for term in held
+            if len(term.variables) > 1 or term.names[0].startswith(f"{term.name}[")
+        }
 
     @property
     def y(self) -> Floats:
@@ -153,10 +168,11 @@ class Sample:
     def complete(self, missing: str, *, fate: str | None = "Dropped") -> Sample:
         """Drop the rows with a missing value. The warning starts with `fate`; None is silent."""
         incomplete, counts = np.zeros(self.n_rows, dtype=bool), {}
+        family = {name: key for key, names in self.families.items() for name in names}
         for column in self._columns():
             if (absent := column.missing()) is not None and absent.any():
                 incomplete |= absent
-                counts[column.name] = int(absent.sum())
+                counts[family.get(column.name, column.name)] = int(absent.sum())
         if not counts:
             return self
         where = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items())

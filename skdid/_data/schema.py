@@ -2,68 +2,41 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._data import parse
-from skdid._data.cohorts import read_cohort
-from skdid._data.columns import Column, Factor, Numeric, Raw, interact
+from skdid._data.columns import Factor, Numeric, Raw
 from skdid._data.labels import (
     Pair,
     find_classes,
     find_outcome_pair,
     find_pair,
-    read_binary,
     read_classes,
     read_outcome,
 )
+from skdid._data.reader import Entry, Kind, Reader
 from skdid._data.resample import untagged, with_tags
+from skdid._data.roles import Role, entries_of
 from skdid._data.sample import Sample
 from skdid._data.table import (
     Table,
-    as_list,
     as_vector,
     collected,
     column_name,
     name_of,
     with_declared_order,
 )
-from skdid._data.time import Calendar, read_time
-from skdid._utils.messages import counted, listing, note, quiet, warn
-from skdid._utils.threads import MIN_ROWS, each
+from skdid._data.terms import Term, for_learners, learn_terms, resolve_terms
+from skdid._data.time import Calendar
+from skdid._utils.messages import counted, note, quiet
 from skdid._utils.typing import Data
-from skdid.exceptions import DataWarning, InputError, ParameterError
-
-#: "ids" and "terms" take any number of columns, the others one. "everything" names none, and
-#: stands for all columns of X, unchecked.
-Kind = Literal["id", "ids", "terms", "binary", "time", "cohort", "everything"]
-#: The labels of one column, or of those in an interaction.
-Entry = tuple[Hashable, ...]
-
-_READERS: dict[str, Callable[[pd.Series, str], Column]] = {
-    "id": parse.read_ids,
-    "ids": parse.read_ids,
-    "terms": parse.read_covariate,
-    "binary": read_binary,
-}
-
-
-class Role(NamedTuple):
-    """How an estimator wants the columns named by one of its parameters to be read."""
-
-    kind: Kind
-    columns: Any
-    required: bool = False
-    #: What else the parameter accepts, for when a column is not found.
-    hint: str = ""
-    #: Whether the columns also go, unchanged, to a learner.
-    raw: bool = False
+from skdid.exceptions import InputError, ParameterError
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +60,10 @@ class Schema:
     pairs: tuple[tuple[str, Pair], ...] = ()
     #: Whether the covariates are all columns without a role.
     default_covariates: bool = False
+    #: The terms of each role that has products or a formula. Its entries are then the columns used.
+    terms: tuple[tuple[str, tuple[Term, ...]], ...] = ()
+    #: Whether the model has a constant, which the base level of a product then goes into.
+    has_constant: bool = True
 
     @classmethod
     def resolve(
@@ -94,9 +71,23 @@ class Schema:
     ) -> Schema:
         """Find each role's columns. `covariates=None` takes those that have no other role."""
         if table.n_rows < 2:
-            found = "1 sample" if table.n_rows else "no rows"
-            raise InputError(f"X has {found}, and a fit needs at least two rows.")
-        resolved = {name: (role.kind, _entries(table, name, role)) for name, role in roles.items()}
+            size = "1 sample" if table.n_rows else "no rows"
+            raise InputError(f"X has {size}, and a fit needs at least two rows.")
+        resolved, terms = {}, []
+        for name, role in roles.items():
+            found = (
+                resolve_terms(role.columns, table, name, role.hint)
+                if role.kind == "terms"
+                else None
+            )
+            if found is None:
+                resolved[name] = role.kind, entries_of(table, name, role)
+            else:
+                used = dict.fromkeys(x for term in found for v in term.variables for x in v.labels)
+                resolved[name] = role.kind, tuple((label,) for label in used)
+                terms.append((name, found))
+            if role.required and not resolved[name][1]:
+                raise ParameterError(f"{name} is required: name a column of X.")
         named = column_name(y), column_name(sample_weight)
         if default := "covariates" in roles and roles["covariates"].columns is None:
             taken = {label for _, held in resolved.values() for entry in held for label in entry}
@@ -118,6 +109,7 @@ class Schema:
             weights_column=named[1],
             pairs=tuple((role, pair) for role, pair in pairs.items() if pair),
             default_covariates=default,
+            terms=tuple(terms),
         )
 
     def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
@@ -134,8 +126,13 @@ class Schema:
 
     def names_of(self, role: str) -> list[str]:
         """Name a role's columns and interactions as tables do."""
-        entries, prefix = self.roles.get(role, ("ids", ()))[1], "" if self.named else "x"
-        return [":".join(f"{prefix}{label}" for label in entry) for entry in entries]
+        if role in (terms := dict(self.terms)):
+            return [term.name for term in terms[role]]
+        kind, entries = self.roles.get(role, ("ids", ()))
+        names = [[f"{'' if self.named else 'x'}{label}" for label in entry] for entry in entries]
+        if kind == "slopes":
+            return [f"{':'.join(groups)}[{variable}]" for *groups, variable in names]
+        return list(map(":".join, names))
 
     def codings(self) -> dict[str, Pair]:
         """Return, by column, the two labels that were read as 0 and 1."""
@@ -179,13 +176,18 @@ class Schema:
             note(f"Dropped {counted(n_input - rows.size, 'row')} with a weight of zero.")
             table, weights = table.take(rows), weights.take(rows)
             outcome = None if outcome is None else outcome.iloc[rows]
-        reader = _Reader(table, self.calendar, dict(self.pairs))
+        reader = Reader(table, self.calendar, dict(self.pairs))
         wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
-        reader.read_ahead(wanted)
+        plain = {role: held for role, held in wanted.items() if role not in dict(self.terms)}
+        reader.read_ahead(plain)
         roles = {
-            role: tuple(reader.read(role, kind, entry) for entry in entries)
-            for role, (kind, entries) in wanted.items()
+            role: tuple(column for entry in entries for column in reader.columns(role, kind, entry))
+            for role, (kind, entries) in plain.items()
         }
+        if roles.get("absorb_slopes") and not roles.get("absorb"):  # The constant is absorbed too.
+            roles["absorb"] = (
+                Factor.of("Intercept", np.zeros(table.n_rows, np.intp), pd.Index([0])),
+            )
         if outcome is not None and self.classes is not None:
             roles["y"] = (read_classes(outcome, name, self.classes),)
         elif outcome is not None:
@@ -203,7 +205,40 @@ class Schema:
             if role in roles
         }
         sample = Sample(roles, table.n_rows, n_input, rows, reader.calendar, raw)
+        if terms := {role: held for role, held in self.terms if role in wanted}:
+            sample = self._with_terms(sample, terms, reader)
         return sample if tags is None else with_tags(sample, tags)
+
+    def _with_terms(
+        self, sample: Sample, terms: dict[str, tuple[Term, ...]], reader: Reader
+    ) -> Sample:
+        """Add the columns of products and formulas. A fit first learns their levels."""
+        parts = {role: [reader.parts(role, term) for term in terms[role]] for role in terms}
+        learning = any(term.encodings is None for held in terms.values() for term in held)
+        if learning:
+            used = [c for held in parts.values() for term in held for part in term for c in part]
+            whole = sample.assign("variables", *used)
+            complete = ~whole.lacks(*whole.roles)
+            if not complete.any():
+                whole.complete("drop")
+            exogenous = parts.get("covariates", [[[c]] for c in sample.columns("covariates")])
+            absorbed = self.roles.get("absorb", ("ids", ()))[1]
+            for role, held in parts.items():
+                pairs = dict(zip(terms[role], held, strict=True))
+                if role == "second_stage":  # It is a regression of its own, without a constant.
+                    terms[role] = learn_terms(pairs, complete, (), (), False)
+                else:
+                    terms[role] = learn_terms(
+                        pairs, complete, exogenous, absorbed, self.has_constant
+                    )
+        raw = dict(sample.raw)
+        for role, held in parts.items():
+            pairs = dict(zip(terms[role], held, strict=True))
+            with quiet() if learning else nullcontext():  # Incomplete rows may have other levels.
+                sample = sample.assign(role, *(c for t, p in pairs.items() for c in t.columns(p)))
+            if role in self.raw:
+                raw[role] = for_learners(pairs, reader.table, role)
+        return replace(sample, raw=raw, terms=tuple(terms.items()))
 
     def refuse_outcome_as_term(self, sample: Sample) -> None:
         """Refuse a regressor that is the outcome itself."""
@@ -218,84 +253,6 @@ class Schema:
                             else f"Leave it out of {role}."
                         )
                     )
-
-
-class _Reader:
-    """Reads each column once, however many roles it has."""
-
-    def __init__(self, table: Table, calendar: Calendar | None, pairs: Mapping[str, Pair]) -> None:
-        self.table, self.calendar, self.pairs = table, calendar, pairs
-        self._done: dict[tuple[Hashable, Any], Column] = {}
-
-    def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
-        """Read long columns side by side, if they are of a kind that gives no warning."""
-        if self.table.n_rows < MIN_ROWS:
-            return
-        jobs = {}
-        for role, (kind, entries) in roles.items():
-            for label in (entry[0] for entry in entries if len(entry) == 1 and kind in _READERS):
-                series = self.table.column(label, role)
-                if series.dtype.kind in ("iu" if kind in ("id", "ids") else "iufb"):
-                    jobs[label, _READERS[kind]] = partial(
-                        _READERS[kind], series, self.table.name(label)
-                    )
-        self._done |= zip(jobs, each(operator.call, jobs.values(), self.table.n_rows), strict=True)
-
-    def read(self, role: str, kind: Kind, entry: Entry) -> Column:
-        if len(entry) > 1:
-            return interact([cast(Factor, self.read(role, kind, (label,))) for label in entry])
-        key = entry[0], _READERS.get(kind, kind)
-        if key not in self._done:
-            series, name = self.table.column(entry[0], role), self.table.name(entry[0])
-            self._done[key] = self._parse(role, kind, series, name)
-        return self._done[key]
-
-    def _parse(self, role: str, kind: Kind, series: pd.Series, name: str) -> Column:
-        if kind == "time":
-            factor, self.calendar = read_time(with_declared_order(series), name, self.calendar)
-            return factor
-        if kind == "cohort":
-            return read_cohort(series, name, cast(Calendar, self.calendar))
-        if kind == "binary":
-            return read_binary(series, name, self.pairs.get(role))
-        return _READERS[kind](series, name)
-
-
-def columns_named(roles: Mapping[str, Role]) -> list[Any] | None:
-    """List the columns that the roles name; None if they may take any others too."""
-    unnamed = "covariates" in roles and roles["covariates"].columns is None
-    if unnamed or any(role.kind == "everything" for role in roles.values()):
-        return None
-    return list(flatten([role.columns for role in roles.values()]))
-
-
-def flatten(columns: Any) -> Iterator[Any]:
-    if isinstance(columns, str) or not np.iterable(columns):
-        yield from [columns] * (columns is not None)
-    else:
-        for part in columns:
-            yield from flatten(part)
-
-
-def _entries(table: Table, name: str, role: Role) -> tuple[Entry, ...]:
-    entries: list[Entry] = []
-    for key in as_list(role.columns, table):
-        interacts = role.kind == "ids" and isinstance(key, tuple) and key and key not in table
-        parts = key if interacts else [key]
-        entries.append(tuple(table.resolve(part, name, role.hint) for part in parts))
-    if role.kind == "ids" and isinstance(role.columns, tuple) and len(entries) > 1:
-        warn(
-            f"{name}={role.columns!r} is read as separate columns. To silence this warning, write "
-            f"{list(role.columns)!r} for that, or {[role.columns]!r} for their interaction.",
-            DataWarning,
-        )
-    if role.required and not entries:
-        raise ParameterError(f"{name} is required: name a column of X.")
-    if len(entries) > 1 and role.kind not in ("ids", "terms"):
-        raise ParameterError(f"{name} takes one column; got {listing(role.columns)}.")
-    if len(set(map(frozenset, entries))) < len(entries):
-        raise ParameterError(f"{name} names a column twice: {listing(role.columns, 30)}.")
-    return tuple(entries)
 
 
 def _read_weights(sample_weight: Data, table: Table) -> Numeric:

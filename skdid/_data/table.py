@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -123,6 +124,8 @@ class Table:
                 f"{len(self.labels) - 1}. {mend}, or pass a frame.{pipeline_advice()}"
             )
         start = f"{role} needs the column {key!r}, which X does not have."
+        if isinstance(key, str) and (mend := _own_form(key, role)):
+            return f"{start} {mend}"
         names = {str(label): label for label in self.labels}
         if renamed := [name for name in names if name.endswith(f"__{key}")]:
             return f"{start} An earlier step renamed it to {renamed[0]!r}.{pipeline_advice()}"
@@ -130,6 +133,28 @@ class Table:
         close = get_close_matches(str(key).casefold(), folded, n=1)
         guess = f" Did you mean {folded[close[0]]!r}?" if close else ""
         return f"{start}{guess} Its columns are {listing(self.labels)}.{pipeline_advice()}"
+
+
+def _own_form(key: str, role: str) -> str:
+    """Translate the notation of Stata, fixest or R for a column that was not found."""
+    names = re.findall(r"(?:\b[ic]b?\d*\.|\bi\()?([^\W\d]\w*)", key)
+    takes_ids = role in ("absorb", "absorb_slopes", "cluster")
+    if role in ("y", "sample_weight") or not names:
+        return ""
+    if len(names) == 2 and re.fullmatch(r"\w+\[+\w+\]+", key) and takes_ids:
+        return f"For a slope in each group, write absorb_slopes={{{names[0]!r}: {names[1]!r}}}."
+    if takes_ids and len(names) == 2 and "#c." in key:
+        return f"For a slope in each group, write absorb_slopes={{{names[0]!r}: {names[1]!r}}}."
+    if "~" in key or (re.search(r"[+*]|\w\(", key) and not key.startswith("i(")):
+        if takes_ids:
+            return f"{role} takes a list of columns, in which a tuple is an interaction."
+        return "A formula is one text that starts with ~ and has no outcome: '~ a * log(b)'."
+    if len(names) > 1 and re.search(r"[\^#:]", key):
+        return f"For an interaction, write {role}=[{tuple(names)!r}]."
+    if re.match(r"i(b?\d*\.|\()", key):
+        form = repr(names[0]) if takes_ids else f"'~ C({names[0]})'"
+        return f"For a category, write {role}={form}."
+    return f"Write the column's name alone: {names[0]!r}." * key.startswith("c.")
 
 
 def as_vector(values: Data, name: str, table: Table) -> pd.Series:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Factor
+from skdid._data.columns import Factor, Numeric
 from skdid._data.parse import factorize
 from skdid._data.periods import Coding, plain
 from skdid._utils.messages import listing, pipeline_advice
@@ -47,6 +47,11 @@ class Calendar:
     @property
     def positions(self) -> Floats:
         return self.locate(self.periods)
+
+    def count(self, positions: Floats) -> Floats:
+        """Count periods from the first. Years that come in twos are one period apart."""
+        step = np.gcd.reduce(np.diff(self.positions).astype(np.int64)) or 1
+        return (positions - self.positions[0]) / step
 
     def locate(self, moments: Any) -> Floats:
         """Return positions, with a fraction for a date that falls between two periods."""
@@ -120,6 +125,15 @@ def read_time(series: pd.Series, name: str, calendar: Calendar | None) -> tuple[
     in_order = np.array_equal(recode, np.arange(recode.size))
     codes = factor.codes if in_order else np.append(recode, -1)[factor.codes]
     return Factor.of(name, codes, pd.Index(positions)), calendar
+
+
+def read_periods(series: pd.Series, name: str) -> tuple[Factor, Numeric]:
+    """Read periods on a calendar of their own: as they were written, and counted from the first."""
+    factor, calendar = read_time(series, name, None)
+    positions = factor.levels.to_numpy()
+    numbers = np.append(calendar.count(positions), 0)[factor.codes]
+    labels = pd.Index(calendar.labels[: factor.size], dtype=object)
+    return replace(factor, levels=labels), Numeric(name, numbers)
 
 
 def _candidate_units(dates: Any) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +14,10 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._data.formula import is_formula
 from skdid._data.parse import with_plain_numbers
-from skdid._data.schema import flatten
+from skdid._data.roles import Role, flatten
+from skdid._data.schema import Schema
 from skdid._data.table import Namesake, Table, as_vector, collected, column_name
 from skdid._learning.parts import is_ours
 from skdid._linalg.least_squares import factor_with_ones
@@ -59,9 +61,15 @@ def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
         raise ParameterError(
             f"estimator must be a skdid estimator; got {type(estimator).__name__}."
         )
-    covariates = estimator._all_roles()["covariates"].columns
-    columns = _Others(()) if covariates is None else list(_names(covariates))
-    steps = [("roles", "passthrough", []), ("covariates", clone(transformer, safe=False), columns)]
+    role = estimator._all_roles()["covariates"]
+    columns: Any = _Others(()) if role.columns is None else list(_names(role))
+    has_products = isinstance(role.columns, list) and tuple in map(type, role.columns)
+    if has_products or is_formula(role.columns):
+        columns = _Terms(role.columns)
+    steps: list[Any] = [
+        ("roles", "passthrough", []),
+        ("covariates", clone(transformer, safe=False), columns),
+    ]
     prepare = CovariateTransformer(steps, verbose_feature_names_out=False)
     model = clone(estimator).set_params(covariates=None)
     return CovariatePipeline([("prepare", prepare.keeping(model)), ("model", model)])
@@ -86,11 +94,13 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
     """Gives a dense pandas frame from any frame. The "roles" keep their values and types."""
 
     transformers: list[tuple[str, Any, Any]]
+    #: How to make the covariates, if they are products or a formula.
+    _schema: Schema | None = None
 
     def keeping(self, estimator: Any, vectors: tuple[str, ...] = ()) -> Self:
         """Pass on the estimator's roles. They and the `vectors` are no covariates by default."""
         roles = [role for name, role in estimator._all_roles().items() if name != "covariates"]
-        kept = list(dict.fromkeys(name for role in roles for name in _names(role.columns)))
+        kept = list(dict.fromkeys(name for role in roles for name in _names(role)))
         name, transformer, columns = self.transformers[1]
         columns = _Others((*kept, *vectors)) if isinstance(columns, _Others) else columns
         self.transformers = [("roles", "passthrough", kept), (name, transformer, columns)]
@@ -100,7 +110,16 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
         table = Table.of(X)
         (_, _, roles), (name, transformer, columns) = self.transformers
         self._roles = list(roles)
-        self._columns_in = list(columns(X) if callable(columns) else columns)
+        if isinstance(columns, _Terms):
+            schema = Schema.resolve(table, {"covariates": Role("terms", columns.terms, raw=True)})
+            sample = schema.read(table)
+            self._schema = replace(schema, terms=sample.terms)
+            self._columns_in = list(sample.features("covariates"))
+        else:
+            self._columns_in, self._schema = (
+                list(columns(X) if callable(columns) else columns),
+                None,
+            )
         frame = self._numbers(table)
         _warn_of_rounded_copies(frame)
         inner = ColumnTransformer(
@@ -138,6 +157,9 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
         return self
 
     def _numbers(self, table: Table) -> pd.DataFrame:
+        if self._schema is not None:
+            frame = self._schema.read(table).features("covariates")
+            return frame.set_axis(self._columns_in, axis=1).set_axis(table.frame([], "").index)
         frame = table.frame(self._columns_in, "covariates")
         return frame.apply(lambda series: with_plain_numbers(series, str(series.name)))
 
@@ -187,8 +209,15 @@ class _Others:
         return [name for name in Table.of(X).labels if name not in self.roles]
 
 
-def _names(columns: Any) -> Iterator[str]:
-    for name in flatten(columns):
+@dataclass(frozen=True)
+class _Terms:
+    """Stands for the columns that products or a formula give."""
+
+    terms: Any
+
+
+def _names(role: Role) -> Iterator[str]:
+    for name in dict.fromkeys([*flatten(role.columns), *role.named()]):
         if not isinstance(name, str):
             raise ParameterError(f"covariate_pipeline needs columns named by text; got {name!r}.")
         yield name

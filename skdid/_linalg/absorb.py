@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.schur import SchurComplement
+from skdid._linalg.slopes import is_plain, orthogonal_to
 from skdid._linalg.tall import BlockSource
 from skdid._utils.caching import cached_property
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
@@ -22,7 +23,7 @@ _SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods o
 
 
 class Absorber:
-    """Weighted least squares on the dummies of `factors`.
+    """Weighted least squares on the dummies of `factors`, among which there may be slopes.
 
     Rows of weight zero take no part in the fit, but still get fitted values. Effects come as one
     array for each factor, with a row for each level. Where they are not unique, any solution is
@@ -31,7 +32,19 @@ class Absorber:
 
     def __init__(self, factors: Sequence[Groups], weights: Floats | None = None) -> None:
         self.factors, self.weights = tuple(factors), weights
-        self._order = sorted(range(len(self.factors)), key=lambda f: -self.factors[f].size)
+        self._order = sorted(
+            range(len(self.factors)), key=lambda f: (not is_plain(factors[f]), -factors[f].size)
+        )
+        #: The lead, and its own slopes. They come first in the order.
+        self.leads: list[Groups] = []
+        if self.factors:
+            self.leads = [self.lead, *orthogonal_to(self.lead, self.factors)]
+            self._order.sort(key=lambda f: factors[f] not in self.leads)
+
+    @property
+    def plain(self) -> list[Groups]:
+        """The factors that are not slopes."""
+        return list(filter(is_plain, self.factors))
 
     @property
     def lead(self) -> Groups:
@@ -40,14 +53,23 @@ class Absorber:
 
     @cached_property
     def _schur(self) -> SchurComplement:
-        return SchurComplement(self.lead, [self.factors[f] for f in self._order[1:]], self.weights)
+        rest = [self.factors[f] for f in self._order[len(self.leads) :]]
+        return SchurComplement(self.leads, rest, self.weights)
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return len(self.factors) == len(self.leads)
 
     def solve(self, sums: Sequence[Floats]) -> list[Floats]:
         """Solve D'W D a = b, where b comes as one array of shape (levels, m) for each factor."""
-        if len(sums) < 2:
-            return [total * reciprocal(self.lead.totals(self.weights))[:, None] for total in sums]
-        lead, *rest = (sums[f] for f in self._order)
-        return self._in_given_order(self._schur.solve(lead, rest))
+        if self._is_diagonal:
+            pairs = zip(self.factors, sums, strict=True)
+            return [total * reciprocal(f.totals(self.weights))[:, None] for f, total in pairs]
+        ordered, n = [sums[f] for f in self._order], len(self.leads)
+        lead, *rest = self._schur.solve(
+            np.vstack(ordered[:n]) if n > 1 else ordered[0], ordered[n:]
+        )
+        return self._in_given_order([*np.split(lead, n), *rest])
 
     def fit(self, matrix: Floats) -> list[Floats]:
         """Return the effects that best explain each column."""
@@ -56,12 +78,11 @@ class Absorber:
     def expand(self, effects: Sequence[Floats], rows: slice = slice(None)) -> Floats:
         """Add up each row's effects."""
         pairs = zip(self.factors, effects, strict=True)
-        parts = (effect.take(factor.codes[rows], axis=0, mode="clip") for factor, effect in pairs)
-        return reduce(operator.iadd, parts)
+        return reduce(operator.iadd, (factor.spread(effect, rows) for factor, effect in pairs))
 
     def prepare(self) -> None:
         """Do the work that does not depend on the columns."""
-        if len(self.factors) > 1:
+        if not self._is_diagonal:
             self._schur.prepare()
 
     def remover(self, columns: Sequence[Floats], effects: Sequence[Floats]) -> BlockSource:
@@ -96,19 +117,20 @@ class Absorber:
     @cached_property
     def rank(self) -> int:
         """The number of linearly independent dummies."""
-        if not self.factors:
-            return 0
-        rank = int(np.count_nonzero(self.lead.totals(self.weights)))
-        if len(self.factors) == 1:
+        rank = sum(int(np.count_nonzero(lead.totals(self.weights))) for lead in self.leads)
+        if self._is_diagonal:
             return rank
         if self._schur.is_dense:
             return rank + self._schur.cholesky.rank
+        if slopes := [f for f, factor in enumerate(self.factors) if not is_plain(factor)]:
+            used = sum(np.count_nonzero(self.factors[f].totals(self.weights)) for f in slopes)
+            return self.rank_among(self.plain) + int(used) - self._redundancy(slopes, 0)
         second, *others = (self.factors[f] for f in self._order[1:])
         rank = self.lead.size + second.size - self._n_components(self.lead, second)
         return rank + sum(factor.size for factor in others) - self._further_redundancy()
 
     def rank_among(self, factors: Sequence[Groups]) -> int:
-        """Return the rank of some of the factors. A sample of rows often shows that it is full."""
+        """Return the rank of some plain factors. A sample of rows often shows that it is full."""
         if len(factors) == len(self.factors):
             return self.rank
         if len(factors) > 1 and self.lead.codes.size >= MIN_ROWS:
@@ -121,9 +143,9 @@ class Absorber:
     @property
     def is_connected(self) -> bool:
         """Whether every sum of effects is known to be identified, without costly checks."""
-        if len(self.factors) > 1 and not self._schur.is_dense:
+        if not (self._is_diagonal or self._schur.is_dense):
             return False
-        return self.rank == sum(factor.size - 1 for factor in self.factors) + 1
+        return self.rank == sum(factor.size - is_plain(factor) for factor in self.factors) + 1
 
     def _n_components(self, first: Groups, second: Groups) -> int:
         rows = slice(None) if self.weights is None else self.weights > 0
@@ -133,11 +155,7 @@ class Absorber:
         return int(connected_components(graph, directed=False, return_labels=False))
 
     def _further_redundancy(self) -> int:
-        """Count the redundant levels beyond the two largest factors.
-
-        Generic effects minus their own estimates are generic null vectors, whose rank is the
-        answer once there are enough of them. Past `_MAX_PROBES`, the count is a lower bound.
-        """
+        """Count the redundant levels beyond the two largest factors."""
         further = self._order[2:]
         if not further:
             return 0
@@ -145,14 +163,25 @@ class Absorber:
             max(self._n_components(self.factors[h], self.factors[f]) for h in self._order[:at])
             for at, f in enumerate(further, start=2)
         )
+        return self._redundancy(further, bound)
+
+    def _redundancy(self, further: Sequence[int], bound: int) -> int:
+        """Count the levels of some factors that the rest make redundant, given a lower bound.
+
+        Generic effects minus their own estimates are generic null vectors, whose rank is the
+        answer once there are enough of them. Past `_MAX_PROBES`, the count is a lower bound.
+        """
         n_probes = bound + 1
+        counted = {
+            f: is_plain(x := self.factors[f]) | (x.totals(self.weights) > 0) for f in further
+        }
         while n_probes <= _MAX_PROBES:
             drawn = self.random_effects(n_probes)
             nulls = []
             for start in range(0, n_probes, 8):
                 part = [effect[:, start : start + 8] for effect in drawn]
                 fitted = self.fit(self.expand(part))
-                nulls.append(np.vstack([part[f] - fitted[f] for f in further]))
+                nulls.append(np.vstack([(part[f] - fitted[f])[counted[f]] for f in further]))
             bound = max(bound, int(np.linalg.matrix_rank(np.hstack(nulls), tol=1e-5)))
             if bound < n_probes:
                 break

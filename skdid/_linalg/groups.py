@@ -54,6 +54,14 @@ class Groups:
         """Where each group starts, and the last ends, once the rows are sorted by group."""
         return np.concatenate([[0], np.cumsum(self.counts)])
 
+    def scaled(self, values: Floats | None) -> Floats | None:
+        """Multiply by each row's entry in its group's column of a design, which here is one."""
+        return values
+
+    def spread(self, effects: Floats, rows: Any = slice(None)) -> Floats:
+        """Return some rows of the groups' columns times `effects`."""
+        return effects.take(self.codes[rows], axis=0, mode="clip")
+
     def totals(self, weights: Floats | None) -> Floats:
         """Return each group's weight."""
         return self.counts.astype(float) if weights is None else self.sums(weights)
@@ -129,7 +137,7 @@ class Groups:
 
     def table(self, other: Groups, values: Floats | None) -> Any:
         """Sum `values` by pairs of groups: an array if that is small, else a sparse one."""
-        shape = (self.size, other.size)
+        shape, values = (self.size, other.size), other.scaled(self.scaled(values))
         small = self.size * other.size <= DENSE_CELLS * self.codes.size
         if small and self.codes.size < MIN_ROWS:
             cells = np.bincount(self.codes * other.size + other.codes, values, shape[0] * shape[1])
@@ -159,7 +167,7 @@ class Groups:
         """Sum `effects[other.codes]` within the groups, without forming it if it is wide."""
         if effects.shape[1] > 2:
             return self.table(other, weights) @ effects
-        return self.sums(effects.take(other.codes, axis=0), weights)
+        return self.sums(other.spread(effects), weights)
 
 
 def _shared(make: Callable[[int], Any], length: int) -> Any:

@@ -14,6 +14,7 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._linalg.solvers import PivotedCholesky
 from skdid._linalg.tall import times
+from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
@@ -30,9 +31,10 @@ class Hat:
     """The full design's projection, H = P_nested + P_lead + Q Q'W, with Q'W Q = I.
 
     Effects nested in the clusters drop out of every cluster formula, so they appear only in that
-    Q is orthogonal to them. A large effect that does not drop out is `lead`, which projects on
-    group means. Q spans the rest: the regressors, `design @ root`, and then columns that are sums
-    of rows of `tables`, one table for each of `factors`. Rows of Q are formed only on demand.
+    Q is orthogonal to them. A large effect that does not drop out is the lead, which projects on
+    group means and on any slopes of those groups. Q spans the rest: the regressors,
+    `design @ root`, and then columns that are sums of rows of `tables`, one table for each of
+    `factors`. Rows of Q are formed only on demand.
     """
 
     design: Floats
@@ -40,18 +42,18 @@ class Hat:
     weights: Floats | None
     factors: tuple[Groups, ...]
     tables: tuple[Floats, ...]
-    lead: Groups | None
+    leads: tuple[Groups, ...]
 
     @classmethod
     def of(
         cls, design: Floats, root: Floats, absorber: Absorber, drops_out: Callable[[Groups], bool]
     ) -> Hat:
         """Factor the projection on the absorber's effects and on `design`, which is net of them."""
-        swept, explicit, lead = _split(absorber, drops_out)
+        swept, explicit, leads = _split(absorber, drops_out)
         if not explicit:
-            return cls(design, root, absorber.weights, (), (), lead)
+            return cls(design, root, absorber.weights, (), (), leads)
         tables = _orthonormal_effects(swept, explicit, absorber.weights)
-        return cls(design, root, absorber.weights, (*swept, *explicit), tables, lead)
+        return cls(design, root, absorber.weights, (*swept, *explicit), tables, leads)
 
     @staticmethod
     def plain_width(absorber: Absorber, cluster: Groups) -> float:
@@ -64,21 +66,26 @@ class Hat:
         return self.root.shape[1] + (self.tables[0].shape[1] if self.tables else 0)
 
     @property
-    def lead_scale(self) -> Floats:
-        """For each level of the lead, the entry of its normalised dummy."""
-        return np.sqrt(reciprocal(self.lead.totals(self.weights))) if self.lead else np.empty(0)
+    def lead(self) -> Groups | None:
+        return next(iter(self.leads), None)
+
+    @cached_property
+    def lead_entries(self) -> Floats:
+        """Each row's entry in its group's normalised dummy, and in each normalised slope."""
+        scales = (np.sqrt(reciprocal(lead.totals(self.weights))) for lead in self.leads)
+        return np.column_stack([f.spread(s) for f, s in zip(self.leads, scales, strict=True)])
 
     def without_lead(self) -> Hat:
-        return replace(self, lead=None)
+        return replace(self, leads=())
 
     def rows(self, rows: Any) -> Floats:
         """Return rows of Q. `rows` is a slice, or an array of any shape."""
         regressors = _gather(self.design, rows) @ self.root
         if not self.tables:
             return regressors
-        effects = self.tables[0].take(self.factors[0].codes[rows], axis=0)
+        effects = self.factors[0].spread(self.tables[0], rows)
         for factor, table in zip(self.factors[1:], self.tables[1:], strict=True):
-            effects += table.take(factor.codes[rows], axis=0)
+            effects += factor.spread(table, rows)
         return np.concatenate([regressors, effects], axis=-1)
 
     def columns(self) -> Iterator[Floats]:
@@ -98,7 +105,7 @@ class Hat:
         )
         total = np.concatenate(squares)
         if self.lead:
-            total += np.square(self.lead_scale)[self.lead.codes]
+            total += np.square(self.lead_entries).sum(axis=1)
         return weighted(total, self.weights)
 
     def sums(self, groups: Groups, values: Floats) -> Any:
@@ -110,7 +117,7 @@ class Hat:
             parts.append(reduce(np.add, (groups.sums_of_effects(*pair, values) for pair in pairs)))
         if not self.lead:
             return np.hstack(parts)
-        parts.append(groups.table(self.lead, values * self.lead_scale[self.lead.codes]))
+        parts += [groups.table(self.lead, values * entries) for entries in self.lead_entries.T]
         return sparse.hstack(list(map(sparse.csr_array, parts)), format="csr")
 
     def grams(self, cluster: Groups, extra: Floats) -> Floats:
@@ -138,8 +145,10 @@ class Batch:
     real: Bools
 
     def pad(self, values: Floats | None) -> Floats:
-        """Lay out a vector, or ones, with zero on the padding."""
-        return self.real.astype(float) if values is None else values[self.rows] * self.real
+        """Lay out a vector, a matrix, or ones, with zero on the padding."""
+        if values is None:
+            return self.real.astype(float)
+        return values[self.rows] * (self.real if values.ndim == 1 else self.real[..., None])
 
 
 def batches(cluster: Groups, width: int) -> list[Batch]:
@@ -174,18 +183,18 @@ def _gather(matrix: Floats, rows: Any) -> Floats:
 
 def _split(
     absorber: Absorber, drops_out: Callable[[Groups], bool]
-) -> tuple[list[Groups], list[Groups], Groups | None]:
-    """Return the effects that Q is net of, those that it spans, and the lead."""
+) -> tuple[list[Groups], list[Groups], tuple[Groups, ...]]:
+    """Return the effects that Q is net of, those that it spans, and the leads."""
     if not absorber.factors:
-        return [], [], None
-    largest = absorber.lead
+        return [], [], ()
+    largest, leads = absorber.lead, tuple[Groups, ...]()
     if drops_out(largest):
-        swept, lead = [f for f in absorber.factors if f is largest or drops_out(f)], None
+        swept = [f for f in absorber.factors if f in absorber.leads or drops_out(f)]
     elif largest.size > MAX_EXPLICIT_LEVELS:
-        swept, lead = [largest], largest
+        swept, leads = absorber.leads, tuple(absorber.leads)
     else:
-        swept, lead = [], None
-    return swept, [factor for factor in absorber.factors if factor not in swept], lead
+        swept = []
+    return swept, [factor for factor in absorber.factors if factor not in swept], leads
 
 
 def _orthonormal_effects(

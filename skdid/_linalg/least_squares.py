@@ -13,6 +13,7 @@ from scipy import linalg
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
 from skdid._linalg.precision import rounding_of
+from skdid._linalg.slopes import is_plain
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
@@ -164,7 +165,9 @@ def partial_out(
     products = gram_of_blocks(swept, matrix.shape, weights)
     triangle = _triangle(lambda rows: matrix[rows].T, n_rows, weights, products)
     errors = [0.0] * intercept + list(map(rounding_of, columns) if rounding is None else rounding)
-    limits = _floors(np.diag(products) + _explained(effects, sums, total), centres, total, errors)
+    limits = _floors(
+        np.diag(products) + _explained(absorber, effects, sums, total), centres, total, errors
+    )
     return Partialled(centres, triangle, *limits, matrix, effects, np.max(peaks, axis=0))
 
 
@@ -176,12 +179,15 @@ def _is_near_centred(column: Floats) -> bool:
     return bool(abs(some.mean()) < 2 * some.std())
 
 
-def _explained(effects: list[Floats], sums: list[Floats], total: float) -> Floats | int:
+def _explained(
+    absorber: Absorber, effects: list[Floats], sums: list[Floats], total: float
+) -> Floats | int:
     """Return the sums of squares, about their means, of what the effects fit."""
     if not effects:
         return 0
     squares = sum(np.einsum("ij,ij->j", *pair) for pair in zip(effects, sums, strict=True))
-    return np.abs(squares - np.square(min(sums, key=len).sum(axis=0)) / total)
+    plain = (part for part, f in zip(sums, absorber.factors, strict=True) if is_plain(f))
+    return np.abs(squares - np.square(min(plain, key=len).sum(axis=0)) / total)
 
 
 def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Factored:

@@ -21,6 +21,11 @@ def rounding_of(column: Floats) -> float:
     return _SINGLE * float(np.sqrt(np.mean(np.square(some)))) * bool(last_bits[~exact].any())
 
 
+def rounding_of_product(column: Floats) -> float:
+    """Bound the typical error of a product, of which a factor was rounded to single precision."""
+    return _SINGLE * float(np.sqrt(np.mean(np.square(np.nan_to_num(_some(column))))))
+
+
 def _some(column: Floats) -> Floats:
     return column[:: (column.size // _SOME_ROWS) | 1].astype(float)
 

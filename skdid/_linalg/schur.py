@@ -4,6 +4,7 @@ With D1 the dummies of the largest effect and D2 those of the others, the effect
 
     S a = D2'W v - C' (D1'W D1)^-1 D1'W v,    S = D2'W D2 - C' (D1'W D1)^-1 C,    C = D1'W D2.
 
+D1 includes any slopes of the largest effect, in a basis in which D1'W D1 is still diagonal.
 S is factored densely when it is small. Otherwise conjugate gradients solve it where the levels
 are well connected, and a sparse factorisation where they are not.
 """
@@ -18,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._linalg.groups import Groups, dense, reciprocal
+from skdid._linalg.slopes import is_plain
 from skdid._linalg.solvers import (
     Operator,
     PivotedCholesky,
@@ -43,12 +45,20 @@ _LEVELS_PER_COLUMN = 4
 
 
 class SchurComplement:
-    """The system S for the effects `rest`, given that `lead` is eliminated."""
+    """The system S for the effects `rest`, given that the `leads` are eliminated."""
 
-    def __init__(self, lead: Groups, rest: Sequence[Groups], weights: Floats | None) -> None:
+    def __init__(
+        self, leads: Sequence[Groups], rest: Sequence[Groups], weights: Floats | None
+    ) -> None:
+        lead, self._is_plain = leads[0], all(map(is_plain, [*leads, *rest]))
         self._rest, self._weights, self._n_rows = rest, weights, lead.codes.size
-        self._links = [lead.table(factor, weights) for factor in rest]
-        totals = lead.counts if weights is None else times(self._links[0], np.ones(rest[0].size))
+        self._links = [_stacked([part.table(factor, weights) for part in leads]) for factor in rest]
+        if not self._is_plain:
+            totals = np.concatenate([part.totals(weights) for part in leads])
+        elif weights is None:
+            totals = lead.totals(None)
+        else:
+            totals = times(self._links[0], np.ones(rest[0].size))
         self._lead_inverse = reciprocal(totals)
         self._splits = np.cumsum([factor.size for factor in rest])[:-1]
         self.size = sum(factor.size for factor in rest)
@@ -76,7 +86,8 @@ class SchurComplement:
 
     @cached_property
     def cholesky(self) -> PivotedCholesky:
-        return PivotedCholesky(np.block([list(map(dense, row)) for row in self._blocks()]))
+        matrix = np.block([list(map(dense, row)) for row in self._blocks()])
+        return PivotedCholesky(matrix, None if self._is_plain else np.concatenate(self._totals))
 
     def _spread(self, effects: Sequence[Floats]) -> Floats:
         """Return the mean of the other effects within each level of the lead."""
@@ -111,10 +122,13 @@ class SchurComplement:
             if f in leave_out:
                 blocks[f][f] = sparse.diags_array(self._totals[f])
                 continue
-            # A diagonal block is a graph Laplacian. Its diagonal, taken from the rest of each
-            # row, suffers no cancellation, and is exactly zero for a level nested in the lead.
             ties = self._through_lead(f, f)
             diagonal = sparse.diags_array if sparse.issparse(ties) else np.diag
+            if not self._is_plain:
+                blocks[f][f] = diagonal(self._totals[f]) - ties
+                continue
+            # The block is then a graph Laplacian. Its diagonal, taken from the rest of each
+            # row, suffers no cancellation, and is exactly zero for a level nested in the lead.
             ties = ties - diagonal(ties.diagonal())
             blocks[f][f] = diagonal(np.asarray(ties.sum(axis=1))) - ties
         for (f, h), pair in self._pairs.items():
@@ -225,3 +239,9 @@ class SchurComplement:
                 ConvergenceWarning,
             )
         return solution * self._scale
+
+
+def _stacked(tables: Sequence[Any]) -> Any:
+    if len(tables) == 1:
+        return tables[0]
+    return sparse.vstack(tables, format="csr") if sparse.issparse(tables[0]) else np.vstack(tables)

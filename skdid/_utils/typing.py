@@ -1,6 +1,6 @@
 """Type aliases."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,3 +16,5 @@ Data: TypeAlias = Any
 #: One column of X, or several.
 Columns: TypeAlias = Hashable | Sequence[Hashable]
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
+#: From the groups, a column or a tuple of columns, to the variable or the list of variables.
+Slopes: TypeAlias = Mapping[Any, Any] | None

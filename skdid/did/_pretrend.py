@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from skdid._core.effects import slopes_of
 from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
 from skdid._utils.messages import listing
@@ -102,7 +103,8 @@ def pretrend_test(
     sample = sample.drop(timing.exposed_rows(sample, estimator.anticipation))
     events = timing.event_times(sample)
     seen = np.unique(events[np.isfinite(events)])
-    count = n_leads or min(_DEFAULT_LEADS, seen.size - 1)
+    # Each absorbed slope may use up one more event time as a reference.
+    count = n_leads or min(_DEFAULT_LEADS, seen.size - 1 - len(slopes_of(sample)))
     if not 0 < count < seen.size:
         raise IdentificationError(
             f"Treated units have {seen.size} untreated event times, and one must be the reference, "
@@ -119,7 +121,8 @@ def pretrend_test(
         )
     if cov_type == "auto":
         default = "CR1" if clustered else "HC1"
-        cov_type = default if estimator.cov_type in ("auto", "none") else estimator.cov_type
+        own = estimator._chosen_cov_type(fit)
+        cov_type = default if estimator.cov_type in ("auto", "none") else own
     estimates = estimator._infer_alike(fit, least_squares, cov_type)
     test = estimates.wald_test(names, 0)
     table = estimates.summary(0.05).loc[names]

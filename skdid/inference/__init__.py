@@ -1,5 +1,6 @@
 """Covariances, degrees of freedom, tests and resampling."""
 
+from skdid.inference._covariances.kernels import Conley, DriscollKraay, NeweyWest
 from skdid.inference._resampling.bootstrap import bootstrap
 from skdid.inference._resampling.result import BootstrapResult
 from skdid.inference._testing.clusters import ClusterDiagnostics, cluster_diagnostics
@@ -15,8 +16,11 @@ from skdid.inference._testing.wild import WildClusterTest, wild_cluster_test
 __all__ = [
     "BootstrapResult",
     "ClusterDiagnostics",
+    "Conley",
     "DesignVariance",
+    "DriscollKraay",
     "HypothesisTest",
+    "NeweyWest",
     "WildClusterTest",
     "bootstrap",
     "causal_cluster_variance",

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from skdid._data.columns import Factor
-from skdid._utils.messages import listing, warn
+from skdid._utils.messages import listing
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import IdentificationError, InferenceWarning, ParameterError
-from skdid.inference._covariances.adjusted import cr2_shortfall, has_uneven_weights
+from skdid.exceptions import IdentificationError, ParameterError
+from skdid.inference._covariances.correlated import KERNELS, kernel_covariance, neighbourhood
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.safeguards import (
     FEW_CLUSTERS,
@@ -19,6 +18,9 @@ from skdid.inference._covariances.safeguards import (
     screen,
     vanishing,
     warn_of_few_clusters,
+    warn_of_few_stretches,
+    warn_of_short_cr2,
+    warn_of_short_multiway,
 )
 from skdid.inference._covariances.sandwich import (
     CLUSTERED,
@@ -28,7 +30,7 @@ from skdid.inference._covariances.sandwich import (
     covariance,
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
-from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._covariances.scores import GroupScores
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._resampling.jackknife import jackknife_covariance
@@ -44,7 +46,7 @@ GENERIC = (*RESAMPLING, "none")
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
     """Refuse a covariance that would ignore the clusters, or that they cannot support."""
     names = listing(cluster.name for cluster in clusters)
-    if cov_type in UNCLUSTERED and clusters:
+    if cov_type in UNCLUSTERED + KERNELS and clusters:
         raise ParameterError(
             f"cov_type={cov_type!r} would ignore cluster={names}. Set cluster=None, or choose a "
             "clustered covariance such as 'CR1'."
@@ -74,6 +76,8 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
     if cov_type == "none" or fit.failure:
         blank = np.full((fit.estimated.sum(),) * 2, np.nan)
         return _finish(fit, cov_type, Covariance(blank, np.nan), ~fit.estimated)
+    if cov_type in KERNELS:
+        return _infer_by_kernel(fit, cov_type, refit)
     found, undefined, counts = covariance(fit.scores, cov_type, clusters), ~fit.estimated, None
     if refit is not None and cov_type not in ("iid", "moulton") and not np.isnan(found.df):
         lost, counts = _screen(fit, refit)
@@ -82,8 +86,25 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
     for cluster in _dimensions(fit):  # Such a term keeps the standard error of other packages.
         estimates.df[lone(fit, cluster, np.isnan(estimates.df))] = np.nan
     if isinstance(found.satterthwaite, Satterthwaite):
-        _warn_of_short_cr2(fit, found.satterthwaite, ~np.isnan(estimates.df))
+        warn_of_short_cr2(fit, found.satterthwaite, ~np.isnan(estimates.df))
+    if len(clusters) > 1 and refit is not None:
+        warn_of_short_multiway(fit, np.diag(found.matrix), ~np.isnan(estimates.df))
     return _with_counts(fit, estimates, counts)
+
+
+def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
+    """Driscoll and Kraay's periods are screened as clusters are; otherwise the rows are."""
+    near, counts = neighbourhood(fit.scores, fit.sample), np.full(fit.params.size, np.inf)
+    found, counts[fit.estimated] = kernel_covariance(fit.scores, fit.sample, near)
+    undefined = ~fit.estimated
+    sources = fit.blocks if isinstance(fit.scores, GroupScores) else near.sources
+    if refit is not None and not np.isnan(found.df):
+        undefined |= screen(fit, sources, refit).lost
+    estimates = _finish(fit, cov_type, found, undefined)
+    estimates.df[lone(fit, sources, np.isnan(estimates.df))] = np.nan
+    few = (counts < FEW_CLUSTERS) & ~np.isnan(estimates.df)
+    warn_of_few_stretches(fit, counts, few)
+    return replace(estimates, effective=counts, few=few)
 
 
 def infer_by_resampling(
@@ -144,21 +165,6 @@ def _with_counts(fit: Fit, estimates: Estimates, counts: Floats | None) -> Estim
     return replace(estimates, effective=counts, few=few)
 
 
-def _warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> None:
-    scores = cast(LinearScores, fit.scores)
-    if not has_uneven_weights(scores, fit.sample.factor("cluster")):
-        return
-    shares = cr2_shortfall(scores, satterthwaite)
-    if (short := (shares < 0.98) & shown[fit.estimated]).any():
-        warn(
-            "The weights vary within absorbed units, so CR2's standard errors are too small "
-            f"however many clusters there are: down to {shares[short].min():.2f} of the truth, for "
-            f"{listing(np.array(fit.names)[fit.estimated][short], 4)}. Use "
-            "cov_type='jackknife_df'.",
-            InferenceWarning,
-        )
-
-
 def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Estimates:
     """Spread the covariance over all parameters, with NaN where it cannot be trusted."""
     vcov = np.full((fit.params.size,) * 2, np.nan)
@@ -182,4 +188,5 @@ def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Est
         fit.headline,
         found.satterthwaite,
         fit.failure,
+        families=fit.sample.families,
     )

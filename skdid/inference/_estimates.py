@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -44,6 +45,8 @@ class Estimates:
     #: Under the other clustered covariances: each term's effective clusters, and which are too few.
     effective: Floats | None = None
     few: Bools | None = None
+    #: The terms that each product or transform became.
+    families: Mapping[str, tuple[str, ...]] | None = None
 
     @property
     def stderr(self) -> Floats:
@@ -83,7 +86,20 @@ class Estimates:
         for name in [str(term)] + [f"x{term}"] * is_integer(term):
             if name in self.names:
                 return self.names.index(name)
+        if len(alike := [j for j, n in enumerate(self.names) if _bare(n) == _bare(term)]) == 1:
+            return alike[0]
         raise ParameterError(f"There is no term {term!r}. The terms are {listing(self.names, 30)}.")
+
+    def members(self, term: Any) -> list[Any]:
+        """List the estimated terms of a category, a product or a spline; else the term itself."""
+        if not isinstance(term, str) or term in self.names:
+            return [term]
+        families = {_bare(key): names for key, names in (self.families or {}).items()}
+        products = {name for names in families.values() for name in names}
+        levels = re.compile(re.escape(term) + "[<>]?=")
+        found = families.get(_bare(term)) or set(filter(levels.match, self.names)) - products
+        estimated = np.array(self.names, dtype=object)[~np.isnan(self.params)]
+        return [name for name in estimated if name in found] or [term]
 
     def contrast(self, term: Any) -> Floats:
         """Read one term, or weights by term, as weights on all parameters."""
@@ -139,6 +155,9 @@ class Estimates:
 
     def restrictions(self, spec: Any, value: Any) -> tuple[Floats, Floats]:
         """Read a hypothesis as independent rows of weights, and their values under the null."""
+        spec = [spec] if isinstance(spec, str) else spec
+        if isinstance(spec, list | tuple):
+            spec = [member for term in spec for member in self.members(term)]
         rows = self.contrasts([{spec: 1}] if is_integer(spec) else spec)
         return _independent(rows, null_values(value, list(map(self._describe, rows))), self.stderr)
 
@@ -206,6 +225,11 @@ def _independent(rows: Floats, null: Floats, stderr: Floats) -> tuple[Floats, Fl
     if not np.allclose(implied, null, atol=1e-8 * np.abs(null).max()):
         raise ParameterError("The restrictions contradict each other. Check value.")
     return rows[kept], null[kept]
+
+
+def _bare(term: Any) -> str:
+    """A formula's terms are named with the usual spaces, however they were typed."""
+    return str(term).replace(" ", "")
 
 
 def _numbers(values: Any, what: str) -> Floats:

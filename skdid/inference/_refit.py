@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skdid._data.columns import Factor
-from skdid._data.schema import flatten
+from skdid._data.roles import flatten
 from skdid._data.table import ColumnName, Table, as_vector, collected
 from skdid._learning.refits import (
     fit_wrapper,

@@ -96,7 +96,9 @@ def anderson_rubin_test(
     test = aux.test("Anderson-Rubin F", *aux.on_instruments(null))
     if clusters and aux.cov_type in ("CR0", "CR1", "CR3", "jackknife"):
         aux.warn_of_few_clusters(test)
-    found, is_quadratic = None, len(clusters) < 2 and aux.cov_type != "moulton"
+    if aux.cov_type == "CR2":
+        aux.warn_of_short_cr2()
+    found, is_quadratic = None, len(clusters) < 2 and aux.cov_type not in ("moulton", "Conley")
     if endogenous.size == 1 and is_quadratic and not np.isnan(test.p_value):
         with quiet():
             found = _confidence_set(aux, fit, alpha)

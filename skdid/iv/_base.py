@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.linear import check_intercept
+from skdid._core.effects import absorber_of
+from skdid._core.linear import effect_roles
 from skdid._core.regressor import Regressor
 from skdid._data.design import Encoding
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
-from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import independent_columns, partial_out
-from skdid._utils.typing import Columns, Floats
+from skdid._utils.typing import Columns, Floats, Slopes
 from skdid.exceptions import ParameterError
 from skdid.iv._diagnostics import Auxiliary, endogeneity, first_stage, overidentification
 from skdid.iv._fit import IVFit
@@ -37,7 +37,7 @@ class Instrumented(Regressor):
         columns = sample.columns("covariates", "instruments")
         instruments = Encoding.learn(columns, has_constant=self.fit_intercept).expand(columns)
         constant = bool(self.fit_intercept) and not sample.has("absorb")
-        absorber = Absorber(sample.factors("absorb"), sample.weights)
+        absorber = absorber_of(sample, sample.weights)
         data = partial_out([*instruments, residuals], absorber, intercept=constant)
         basis = independent_columns(data.triangle[:, :-1], data.floors[:-1])[1]
         total = sample.n_rows if sample.weights is None else sample.weights.sum()
@@ -49,14 +49,14 @@ class LinearIV(Instrumented):
     """A linear equation, with its diagnostics."""
 
     absorb: Columns
+    absorb_slopes: Slopes = None
 
     def _roles(self) -> dict[str, Role]:
-        check_intercept(self.fit_intercept, self.absorb)
         return {
             "endog": Role("terms", self.endog, required=True),
             "instruments": Role("terms", self.instruments, required=True),
             "covariates": Role("terms", self.covariates),
-            "absorb": Role("ids", self.absorb),
+            **effect_roles(self.absorb, self.absorb_slopes, self.fit_intercept),
         }
 
     def _prepare(self, sample: Sample) -> Sample:
@@ -78,7 +78,7 @@ class LinearIV(Instrumented):
             self.endogeneity_test_ = endogeneity(aux)
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("endog", "covariates", "absorb")
+        return ("endog", "covariates", "absorb", "absorb_slopes")
 
     def _predict(self, sample: Sample) -> Floats:
         return self._model.predict(sample)

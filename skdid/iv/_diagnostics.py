@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,15 @@ from skdid.exceptions import (
     TooLargeError,
     WeakInstrumentWarning,
 )
-from skdid.inference._covariances.safeguards import FEW_CLUSTERS, screen
+from skdid.inference._covariances.adjusted import has_uneven_weights
+from skdid.inference._covariances.correlated import KERNELS, covariance_in, spread_of_moments
+from skdid.inference._covariances.safeguards import FEW_CLUSTERS, screen, warn_of_short_cr2
 from skdid.inference._covariances.sandwich import (
     JACKKNIVES,
+    SANDWICHES,
     Covariance,
-    covariance,
-    moment_covariance,
 )
+from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import inference_table
 from skdid.inference._fit import Fit
@@ -75,7 +77,7 @@ class Auxiliary:
         return self.fit.system
 
     def covariance(self, scores: LinearScores) -> Covariance:
-        return covariance(scores, self.cov_type, self.system.equation.sample.factors("cluster"))
+        return covariance_in(self.system.equation.sample, scores, self.cov_type)
 
     def test(self, name: str, estimate: Floats, found: Covariance) -> HypothesisTest:
         test = self.refer(quadratic_form(estimate, found.matrix), found)
@@ -126,6 +128,13 @@ class Auxiliary:
                 f"rejects too often. {mend}.",
                 FewClustersWarning,
             )
+
+    def warn_of_short_cr2(self) -> None:
+        """Warn of a test of the excluded instruments that uneven weights make too liberal."""
+        fit = _reduced_form(self.system, self.fit.scores)
+        if has_uneven_weights(fit.scores, fit.sample.factor("cluster")):
+            found = self.covariance(cast(LinearScores, fit.scores)).satterthwaite
+            warn_of_short_cr2(fit, cast(Satterthwaite, found), fit.estimated)
 
     def _refit(self, sample: Sample) -> Fit:
         system = System.unchecked(sample, intercept=self.system.equation.intercept)
@@ -288,19 +297,22 @@ def overidentification(aux: Auxiliary) -> HypothesisTest | None:
         n = scores.n_obs - max(scores.absorber.rank - 1, 0)
         explained = np.square(system.projected @ errors).sum()
         return chi2_test("Sargan", n * explained / max(scores.residual_sum_of_squares, 1e-300), df)
+    name = "Hansen J"
+    if aux.cov_type not in SANDWICHES + KERNELS:
+        name += " (CR0)" if fit.sample.has("cluster") else " (HC0)"
     if aux.unsupported.any():
-        return chi2_test("Hansen J", np.nan, df)
+        return chi2_test(name, np.nan, df)
     if fit.criterion is not None:
-        return chi2_test("Hansen J", fit.criterion, df)
+        return chi2_test(name, fit.criterion, df)
     moments = replace(scores, root=system.root, transform=system.select_excluded)
-    spread = moment_covariance(moments, fit.sample.factors("cluster"))
+    spread = spread_of_moments(fit.sample, moments)
     try:
         whitener = whitener_of(spread)
     except IdentificationError:
         warn("Hansen's J is NaN: it needs more clusters than instruments.", InferenceWarning)
-        return chi2_test("Hansen J", np.nan, df)
+        return chi2_test(name, np.nan, df)
     slopes = system.projected[k:, system.equation.endogenous]
-    return chi2_test("Hansen J", minimise(slopes, system.projected[k:, -1], whitener).criterion, df)
+    return chi2_test(name, minimise(slopes, system.projected[k:, -1], whitener).criterion, df)
 
 
 def endogeneity(aux: Auxiliary) -> HypothesisTest | None:

@@ -13,6 +13,7 @@ from skdid._linalg.hat import Hat, transposed
 from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import times
 from skdid._utils.typing import Floats
+from skdid.exceptions import ParameterError
 from skdid.inference._covariances.wild import Layout
 from skdid.inference._fit import Shortcut
 from skdid.iv._system import System
@@ -59,6 +60,11 @@ class IVFit(LinearFit):
         sole = self.equation.endogenous.size == 1 and not contrast[1:].any()
         if not (sole and self.method):
             return super().wild_statistics(layout, contrast, draws)
+        if self.method.steps > 1 and len(layout.terms) > 1:
+            raise ParameterError(
+                "With multiway clusters, a draw's GMM weights may not exist. Test with TSLS or "
+                "LIML, or cluster one way."
+            )
         statistics = RestrictedEfficient(
             self.system, self.solution.coef, self.method, layout, draws
         )

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from skdid._core.gmm import count_steps, has_settled, whitener_of
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
-from skdid._utils.typing import Columns, Seed
-from skdid.inference._covariances.sandwich import SANDWICHES, moment_covariance
+from skdid._utils.typing import Columns, Seed, Slopes
+from skdid.inference._covariances.correlated import spread_of_moments
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._system import System
@@ -21,13 +23,14 @@ class IVGMM(LinearIV):
     """Two-step or iterated GMM for a linear equation (Hansen, 1982).
 
     The first step is two-stage least squares. Each further step weights the moments by the inverse
-    of their uncentred covariance at the last estimate: clustered with `cluster`, else robust.
+    of their uncentred covariance at the last estimate: robust, or as `cluster` or a kernel says.
     Under iid errors, efficient GMM is `TSLS`.
 
     Parameters
     ----------
     %(iv_roles)s
     %(absorb)s
+    %(absorb_slopes)s
     %(steps)s
     %(fit_intercept)s
     %(cluster)s
@@ -63,10 +66,11 @@ class IVGMM(LinearIV):
         instruments: Columns = None,
         covariates: Columns = None,
         absorb: Columns = None,
+        absorb_slopes: Slopes = None,
         steps: int | str = 2,
         fit_intercept: bool = True,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -77,6 +81,7 @@ class IVGMM(LinearIV):
         self.instruments = instruments
         self.covariates = covariates
         self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
         self.steps = steps
         self.fit_intercept = fit_intercept
         super().__init__(
@@ -98,11 +103,11 @@ class IVGMM(LinearIV):
 
     def _estimate(self, sample: Sample) -> IVFit:
         system = System.of(sample, intercept=self.fit_intercept)
-        clusters, identity = system.equation.sample.factors("cluster"), np.eye(len(system.slopes))
+        sample, identity = system.equation.sample, np.eye(len(system.slopes))
         found, step, settled = system.minimise(), 1, not system.n_overidentifying
         while step < count_steps(self.steps) and not settled:
             moments = system.scores(system.residual(found.coef), identity)
-            whitener = whitener_of(moment_covariance(moments, clusters))
+            whitener = whitener_of(spread_of_moments(sample, moments))
             previous, found, step = found, system.minimise(whitener), step + 1
             settled = has_settled(found.coef, previous.coef, system.slopes, whitener)
         return IVFit(

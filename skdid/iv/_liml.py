@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.params import check_number
-from skdid._utils.typing import Columns, Seed
+from skdid._utils.typing import Columns, Seed, Slopes
 from skdid.exceptions import IdentificationError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
@@ -27,6 +28,7 @@ class LIML(LinearIV):
     ----------
     %(iv_roles)s
     %(absorb)s
+    %(absorb_slopes)s
     fuller : float, default=0.0
         Fuller's constant. It lowers kappa by ``fuller / (N - L)``, where L counts all instruments
         and effects. 1 makes the estimate nearly unbiased, and gives it finite moments.
@@ -64,10 +66,11 @@ class LIML(LinearIV):
         instruments: Columns = None,
         covariates: Columns = None,
         absorb: Columns = None,
+        absorb_slopes: Slopes = None,
         fuller: float = 0.0,
         fit_intercept: bool = True,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -78,6 +81,7 @@ class LIML(LinearIV):
         self.instruments = instruments
         self.covariates = covariates
         self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
         self.fuller = fuller
         self.fit_intercept = fit_intercept
         super().__init__(

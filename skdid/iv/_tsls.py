@@ -6,10 +6,11 @@ from typing import Any
 
 from skdid._core.effects import drop_singletons
 from skdid._data.design import Encoding
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.messages import quiet
-from skdid._utils.typing import Columns, Seed
+from skdid._utils.typing import Columns, Seed, Slopes
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
@@ -25,6 +26,7 @@ class TSLS(LearnsInstruments, LinearIV):
     ----------
     %(iv_roles)s
     %(absorb)s
+    %(absorb_slopes)s
     first_stage_model : regressor, default=None
         Predicts each endogenous regressor from the instruments and covariates, out of fold. The
         prediction becomes its instrument, less the part that the covariates alone account for. It
@@ -65,12 +67,13 @@ class TSLS(LearnsInstruments, LinearIV):
         instruments: Columns = None,
         covariates: Columns = None,
         absorb: Columns = None,
+        absorb_slopes: Slopes = None,
         first_stage_model: Any = None,
         variance_model: Any = None,
         cv: Any = "auto",
         fit_intercept: bool = True,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -81,6 +84,7 @@ class TSLS(LearnsInstruments, LinearIV):
         self.instruments = instruments
         self.covariates = covariates
         self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
         self.first_stage_model = first_stage_model
         self.variance_model = variance_model
         self.cv = cv

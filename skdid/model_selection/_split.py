@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn.model_selection import BaseCrossValidator
 
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role, Schema
+from skdid._data.schema import Schema
 from skdid._data.table import Table
 from skdid._utils.messages import counted, quiet
 from skdid._utils.params import as_generator, check_integer

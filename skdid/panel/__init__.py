@@ -5,6 +5,7 @@ from skdid.panel._conditional_logit.estimator import ConditionalLogit
 from skdid.panel._donald_lang import DonaldLang
 from skdid.panel._first_difference import FirstDifference
 from skdid.panel._hausman import hausman_test
+from skdid.panel._poisson.estimator import PoissonFE
 from skdid.panel._random_effects import RandomEffects
 from skdid.panel._within import WithinFE
 
@@ -13,6 +14,7 @@ __all__ = [
     "ConditionalLogit",
     "DonaldLang",
     "FirstDifference",
+    "PoissonFE",
     "RandomEffects",
     "WithinFE",
     "hausman_test",

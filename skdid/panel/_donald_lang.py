@@ -13,11 +13,12 @@ from skdid._core.regressor import Regressor
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import require_constant_within, require_nested
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import partial_out
 from skdid._utils.typing import Columns, Floats, Seed
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._covariances.scores import GroupScores
 from skdid.inference._fit import Fit
@@ -83,7 +84,7 @@ class DonaldLang(Regressor):
         group_covariates: Columns = None,
         covariates: Columns = None,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,

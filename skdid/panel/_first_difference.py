@@ -13,12 +13,13 @@ from skdid._core.regressor import Regressor
 from skdid._data.columns import Factor, Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import period_numbers, previous_rows
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_flag
 from skdid._utils.typing import Columns, Floats, Ints, Seed
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._estimates import INTERCEPT
 from skdid.panel._unit_effects import predict_with_units, with_unit_effects
@@ -39,7 +40,7 @@ class FirstDifference(Regressor):
     fit_intercept : bool, default=True
         Whether the changes have a constant, which is a linear trend in the levels.
     %(unit_cluster)s
-    cov_type : str, default="auto"
+    cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
         "iid", "HC0" to "HC3", "CR0" to "CR3", "jackknife", "jackknife_df", "bootstrap" or "none".
         "auto" is "CR1", because a unit's successive differences share an error.
     %(shared_parameters)s
@@ -78,7 +79,7 @@ class FirstDifference(Regressor):
         gls: bool = False,
         fit_intercept: bool = True,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,

@@ -13,13 +13,14 @@ from skdid._core.regressor import Regressor
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.panel import require_nested
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.least_squares import Partialled, partial_out
 from skdid._utils.messages import counted, warn
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import IdentificationError, InferenceWarning
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._estimates import INTERCEPT
 from skdid.panel._unit_effects import predict_with_units, with_unit_effects
@@ -37,7 +38,7 @@ class RandomEffects(Regressor):
         The unit.
     %(covariates)s
     %(unit_cluster)s
-    cov_type : str, default="auto"
+    cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
         "iid" trusts the error model. "HC0" to "HC3" and "CR0" to "CR3" are computed on the
         quasi-demeaned regression. Also "jackknife", "jackknife_df", "bootstrap" and "none". "auto"
         is "CR1".
@@ -71,7 +72,7 @@ class RandomEffects(Regressor):
         unit: Columns = None,
         covariates: Columns = None,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,

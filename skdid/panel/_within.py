@@ -1,10 +1,11 @@
 """Least squares with absorbed fixed effects."""
 
-from skdid._core.linear import LinearFit, check_intercept, least_squares
+from skdid._core.linear import LinearFit, effect_roles, least_squares
 from skdid._core.regressor import Regressor
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
-from skdid._utils.typing import Columns, Floats, Seed
+from skdid._utils.typing import Columns, Floats, Seed, Slopes
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 
 
@@ -17,6 +18,7 @@ class WithinFE(Regressor):
     Parameters
     ----------
     %(absorb)s
+    %(absorb_slopes)s
     %(covariates)s
     %(fit_intercept)s
     %(cluster)s
@@ -26,10 +28,12 @@ class WithinFE(Regressor):
     Attributes
     ----------
     %(shared_attributes)s
+    %(r2)s
     intercept_ : float
         The intercept. Zero if effects are absorbed.
     fixed_effects_ : dict of Series
         The effects, by name and level. The first contains the constant; the others average zero.
+        Absorbed slopes follow, under names such as ``state[year]``.
 
     Examples
     --------
@@ -44,14 +48,17 @@ class WithinFE(Regressor):
     x0           0.48       0.02
     """
 
+    absorb_slopes: Slopes = None
+
     def __init__(
         self,
         *,
         absorb: Columns = None,
+        absorb_slopes: Slopes = None,
         covariates: Columns = None,
         fit_intercept: bool = True,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -59,6 +66,7 @@ class WithinFE(Regressor):
         missing: str = "drop",
     ) -> None:
         self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
         self.covariates = covariates
         self.fit_intercept = fit_intercept
         super().__init__(
@@ -75,19 +83,20 @@ class WithinFE(Regressor):
         return LINEAR
 
     def _roles(self) -> dict[str, Role]:
-        check_intercept(self.fit_intercept, self.absorb)
-        return {"absorb": Role("ids", self.absorb), "covariates": Role("terms", self.covariates)}
+        effects = effect_roles(self.absorb, self.absorb_slopes, self.fit_intercept)
+        return effects | {"covariates": Role("terms", self.covariates)}
 
     def _estimate(self, sample: Sample) -> LinearFit:
         return least_squares(sample, intercept=self.fit_intercept)
 
     def _keep(self, fit: LinearFit) -> None:
         self._model = fit.model()
+        self.__dict__.update(fit.shares_explained())
         self.intercept_ = self._model.intercept
         self.fixed_effects_ = self._model.effects_by_name
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("absorb", "covariates")
+        return ("absorb", "absorb_slopes", "covariates")
 
     def _predict(self, sample: Sample) -> Floats:
         return self._model.predict(sample)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from skdid._learning.wrappers import fitted_estimator, unwrap
+from skdid._utils.extras import optional
 from skdid._utils.typing import Bools, Data, Floats
 from skdid.exceptions import InputError, ParameterError
 from skdid.reporting._axes import GUIDE, Display, legend, name_rows, style
-from skdid.reporting._models import optional
 
 
 class OverlapDisplay(Display):

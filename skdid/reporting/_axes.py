@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from skdid._utils.extras import optional
 from skdid._utils.typing import Floats
-from skdid.reporting._models import optional
 
 #: Okabe and Ito's colours, which stay apart under colour blindness; markers do so in grey.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

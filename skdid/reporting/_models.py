@@ -1,36 +1,47 @@
 """Reading one model, or several, for a table or a picture."""
 
 from collections import Counter
-from collections.abc import Mapping
-from importlib import import_module
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from skdid._learning.wrappers import fitted_estimator
+from skdid._utils.params import check_flag
 from skdid.exceptions import ParameterError
 
 
-def named_models(models: Any) -> dict[Any, Any]:
+def named_models(models: Any, read: Callable[[Any], Any] = fitted_estimator) -> dict[Any, Any]:
     """Return the fitted final estimators by label. Unlabelled ones get their class's name."""
     if not isinstance(models, Mapping):
-        finals = list(
-            map(fitted_estimator, models if isinstance(models, list | tuple) else [models])
-        )
+        finals = list(map(read, models if isinstance(models, list | tuple) else [models]))
         kinds = [type(final).__name__ for final in finals]
         counts = Counter(kinds)
         labels = [kind + f" ({i})" * (counts[kind] > 1) for i, kind in enumerate(kinds, start=1)]
         models = dict(zip(labels, finals, strict=True))
     if not models:
         raise ParameterError("Give at least one fitted model.")
-    return {label: fitted_estimator(model) for label, model in models.items()}
+    return {label: read(model) for label, model in models.items()}
 
 
-def optional(module: str, extra: str) -> Any:
-    """Import a module that only an extra installs."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ImportError(
-            f"This needs {package}, which the extra '{extra}' installs. Run pip install {package}, "
-            f"or pip install '.[{extra}]' in a clone of skdid."
-        ) from error
+def summary_of(model: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
+    """Return the summary; with `exponentiate`, in odds or rate ratios where the model has them.
+
+    Their standard errors are the delta method's. Tests and intervals stay those of the log scale.
+    """
+    table = model.summary(alpha)
+    if exponentiate and model._ratio_name:
+        ends = ["estimate", "ci_low", "ci_high"]
+        with np.errstate(over="ignore"):
+            table[ends] = np.exp(table[ends])
+        table["std_error"] *= table["estimate"]
+    return table
+
+
+def check_exponentiate(exponentiate: bool, models: Iterable[Any]) -> None:
+    check_flag("exponentiate", exponentiate)
+    if exponentiate and not any(model._ratio_name for model in models):
+        raise ParameterError(
+            "exponentiate needs a PoissonFE or a ConditionalLogit among the models."
+        )

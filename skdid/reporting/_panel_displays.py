@@ -11,13 +11,13 @@ from skdid._data.sample import Sample
 from skdid._data.table import Table, name_of
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
+from skdid._utils.extras import optional
 from skdid._utils.typing import Data
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._timing import complete_timing
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted, resolved
 from skdid.reporting._axes import Display, legend, name_rows, plain, some_ticks, style
-from skdid.reporting._models import optional
 
 _MAX_ROWS = 1000
 _MAX_NAMES = 60

@@ -26,6 +26,9 @@ _CONVENTIONS = {
     "jackknife": "delete-one refits about the full estimate, times (G-1)/G; t(G-1)",
     "jackknife_df": "the jackknife; t with each term's effective number of clusters; HTZ",
     "bootstrap": "covariance of the replicates; t(G-1)",
+    "DriscollKraay": "sandwich of the periods' sums, with Bartlett's weights",
+    "NeweyWest": "sandwich with Bartlett's weights between a unit's periods",
+    "Conley": "sandwich with weights between nearby places",
     "none": "not computed",
 }
 #: The fitted attributes that are reported, if an estimator has them.
@@ -35,6 +38,10 @@ _FIGURES = {
     "n_differences_": "Differences",
     "n_instruments_": "Instruments",
     "n_clipped_": "Propensities clipped",
+    "outcome_mean_": "Mean of the outcome",
+    "r2_": "R-squared",
+    "r2_within_": "Within R-squared",
+    "pseudo_r2_": "Pseudo R-squared",
     "log_likelihood_": "Log-likelihood",
     "kappa_": "Kappa",
     "row_variance_": "Row variance",
@@ -117,6 +124,8 @@ def _header(model: Any) -> Iterator[str]:
         fewest = " in the dimension with fewest" * (len(clusters) > 1)
         yield f"Clusters: {model.n_clusters_:,}{fewest}, by {', '.join(clusters)}"
     yield f"Covariance: {model.cov_type_} ({_CONVENTIONS[model.cov_type_]})"
+    if model._kernel:
+        yield f"  {model._kernel!r}"
     if remark := model._covariance_remark():
         yield f"  {remark}"
     if result := getattr(model, "bootstrap_", None):
@@ -138,7 +147,8 @@ def _specification(model: Any) -> Iterator[str]:
     lines = {
         _ROLES.get(role, role.replace("_", " ").capitalize()): schema.names_of(role)
         for role in schema.roles
-        if role not in ("absorb", "cluster", "covariates")
+        if role not in ("absorb", "absorb_slopes", "cluster", "covariates")
+        and not role.startswith("cov_type")
     }
     lines["Covariates"] = schema.names_of("covariates") or ["none"]
     lines["Fixed effects"] = model._effect_names()

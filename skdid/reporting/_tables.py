@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from skdid._learning.parts import is_ours
+from skdid._learning.wrappers import fitted_estimator
+from skdid._utils.extras import optional
 from skdid._utils.params import check_option
+from skdid.exceptions import ParameterError
 from skdid.inference._estimates import FEW_CLUSTERS, ONE_CLUSTER
-from skdid.reporting._models import named_models, optional
+from skdid.reporting._models import check_exponentiate, named_models, summary_of
 
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}
 #: Stands for a brace while the HTML is made, where two of them would start the markup of a unit.
@@ -36,7 +42,11 @@ _LATEX = str.maketrans(
 
 
 def compare(
-    models: Any, statistics: Sequence[str] = ("estimate", "std_error"), alpha: float = 0.05
+    models: Any,
+    statistics: Sequence[str] = ("estimate", "std_error"),
+    alpha: float = 0.05,
+    *,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """Put fitted models side by side.
 
@@ -48,6 +58,9 @@ def compare(
         The columns of `summary` to show for each term.
     alpha : float, default=0.05
         One minus the level of any intervals.
+    exponentiate : bool, default=False
+        Whether to show odds ratios for `ConditionalLogit` and rate ratios for `PoissonFE`, with the
+        delta method's standard errors. Other models stay as they are.
 
     Returns
     -------
@@ -70,7 +83,8 @@ def compare(
     std_error      0.05           0.05
     """
     finals = named_models(models)
-    summaries = {label: model.summary(alpha) for label, model in finals.items()}
+    check_exponentiate(exponentiate, finals.values())
+    summaries = {label: summary_of(model, alpha, exponentiate) for label, model in finals.items()}
     for table in summaries.values():
         table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan
     statistics = [statistics] if isinstance(statistics, str) else list(statistics)
@@ -93,7 +107,13 @@ def compare(
     return pd.DataFrame(columns, index, dtype=float)
 
 
-def make_table(models: Any, kind: str = "latex", options: Mapping[str, Any] | None = None) -> Any:
+def make_table(
+    models: Any,
+    kind: str = "latex",
+    options: Mapping[str, Any] | None = None,
+    *,
+    exponentiate: bool = False,
+) -> Any:
     """Make a regression table with the maketables package, in which names stay plain text.
 
     A fitted estimator can also go straight into ``maketables.ETable``. That is safe for HTML and
@@ -102,11 +122,15 @@ def make_table(models: Any, kind: str = "latex", options: Mapping[str, Any] | No
     Parameters
     ----------
     models : list or dict of fitted estimators, Pipelines or searches
-        The keys of a dict head the columns.
+        The keys of a dict head the columns. Models of other packages that maketables knows, such as
+        statsmodels, linearmodels and pyfixest, may stand among them.
     kind : {"latex", "html", "word"}, default="latex"
         The format.
     options : dict, default=None
         Arguments for ``maketables.ETable``. Labels given here are not escaped.
+    exponentiate : bool, default=False
+        Whether to show odds ratios for `ConditionalLogit` and rate ratios for `PoissonFE`, with the
+        delta method's standard errors. Other models stay as they are.
 
     Returns
     -------
@@ -114,20 +138,29 @@ def make_table(models: Any, kind: str = "latex", options: Mapping[str, Any] | No
         The LaTeX or HTML source, or a Word document to `save`.
     """
     check_option("kind", kind, _TYPES)
-    maketables, finals = optional("maketables", "tables"), named_models(models)
+    maketables, finals = optional("maketables", "tables"), named_models(models, _ours_or_other)
+    ours = list(filter(is_ours, finals.values()))
+    check_exponentiate(exponentiate, ours)
     given, names = dict(options or {}), _Names(kind)
     names.labels = dict(given.pop("labels", None) or {})
-    effects = {e: names.of(e) for model in finals.values() for e in model._effect_names()}
+    views = [
+        _view(m, names, exponentiate) if is_ours(m) else _view_of_other(m, names, maketables)
+        for m in finals.values()
+    ]
+    effects = {e: names.of(e) for model in ours for e in model._effect_names()}
     effects = {name.replace("+", " plus "): label for name, label in effects.items()}
+    strings = (view.__maketables_fixef_string__ or "" for view in views)
+    effects = {e: names.of(e) for text in strings for e in text.split("+")} | effects
     given["felabels"] = effects | dict(given.get("felabels") or {})
     defaults: dict[str, Any] = {"cat_template": "", "labels": {}}
     if isinstance(models, Mapping):
         defaults["model_heads"] = list(map(names.escape, finals))
     # Without labels, maketables leaves the terms as they are. It would split them at any colon.
-    table = maketables.ETable([_view(m, names) for m in finals.values()], **defaults | given)
+    table = maketables.ETable(views, **defaults | given)
     _mark_doubts(table, list(finals.values()), kind)
-    columns = {
-        name for m in finals.values() for r in m._schema.roles for name in m._schema.names_of(r)
+    columns = {name for m in ours for r in m._schema.roles for name in m._schema.names_of(r)}
+    columns |= {
+        v.name for m in ours for _, held in m._schema.terms for t in held for v in t.variables
     }
     table.df.index = pd.MultiIndex.from_tuples(
         [
@@ -157,21 +190,56 @@ class _Names:
         """Write a product of columns with a cross. Any other colon is part of a name."""
         parts = term.split(":")
         whole = term in columns or term in self.labels
-        is_product = not whole and all(part.partition("=")[0] in columns for part in parts)
+        is_product = not whole and all(
+            re.sub(r"=.*|\[\d+\]$", "", part) in columns for part in parts
+        )
         return " \u00d7 ".join(map(self.of, parts)) if is_product else self.of(term)
 
 
-def _view(model: Any, names: _Names) -> SimpleNamespace:
+def _ours_or_other(model: Any) -> Any:
+    """Unwrap a skdid estimator. Only another package's results are not scikit-learn estimators."""
+    return fitted_estimator(model) if isinstance(model, BaseEstimator) else model
+
+
+def _view(model: Any, names: _Names, exponentiate: bool) -> SimpleNamespace:
     """Copy the plug-in attributes, with their text escaped and with every standard error."""
+    scale = model._ratio_name if exponentiate else None
 
     def stat(key: str) -> Any:
-        value = model.__maketables_stat__(key)
+        value = scale if key == "scale" else model.__maketables_stat__(key)
         return names.escape(value) if isinstance(value, str) else value
 
     view = {name: getattr(model, name) for name in dir(model) if name.startswith("__maketables")}
-    view["__maketables_coef_table__"]["se"] = model.summary()["std_error"]
+    summary = summary_of(model, 0.05, exponentiate)[["estimate", "std_error", "ci_low", "ci_high"]]
+    view["__maketables_coef_table__"][["b", "se", "ci95l", "ci95u"]] = summary.to_numpy()
     view["__maketables_depvar__"] = names.of(view["__maketables_depvar__"])
+    view["__maketables_default_stat_keys__"][:0] = ["scale"] * bool(scale)
+    view["__maketables_stat_labels__"]["scale"] = "Shown as"
     return SimpleNamespace(**view | {"__maketables_stat__": stat})
+
+
+def _view_of_other(model: Any, names: _Names, maketables: Any) -> SimpleNamespace:
+    """Read another package's model through maketables, and escape its text too."""
+    try:
+        reader = maketables.get_extractor(model)
+    except TypeError:
+        raise ParameterError(
+            f"A {type(model).__name__} is neither a skdid estimator nor a fitted model that "
+            "maketables knows."
+        ) from None
+
+    def stat(key: str) -> Any:
+        value = reader.stat(model, key)
+        return names.escape(value) if isinstance(value, str) else value
+
+    return SimpleNamespace(
+        __maketables_coef_table__=reader.coef_table(model),
+        __maketables_depvar__=names.of(reader.depvar(model)),
+        __maketables_fixef_string__=reader.fixef_string(model),
+        __maketables_vcov_info__=reader.vcov_info(model),
+        __maketables_default_stat_keys__=["N", "se_type"],
+        __maketables_stat__=stat,
+    )
 
 
 def _mark_doubts(table: Any, models: list[Any], kind: str) -> None:
@@ -179,7 +247,7 @@ def _mark_doubts(table: Any, models: list[Any], kind: str) -> None:
     rows = {row: at for at, (part, row) in enumerate(table.df.index) if part == "coef"}
     used = {}
     for column, model in enumerate(models):
-        for term, doubt in model._estimates.doubts().items():
+        for term, doubt in model._estimates.doubts().items() if is_ours(model) else ():
             if doubt and term in rows and term in model.summary().index:
                 sign, latex, sentence = _DOUBTS[doubt]
                 sign = latex if kind == "latex" else sign

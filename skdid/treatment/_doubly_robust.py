@@ -10,12 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import Comparison
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._linalg.groups import Groups
 from skdid._utils.params import check_flag, check_integer, check_option
 from skdid._utils.typing import Columns, Data, Floats, Seed
 from skdid.exceptions import ParameterError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 
 _MEANS = {"untreated mean": [1, 0], "treated mean": [0, 1]}
@@ -93,7 +94,7 @@ class DoublyRobustATE(Adjusted):
         n_repeats: int = 1,
         clip: float = 0.01,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,

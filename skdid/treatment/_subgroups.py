@@ -10,8 +10,9 @@ import pandas as pd
 
 from skdid._core.adjustment.base import AdjustedFit
 from skdid._data.columns import Numeric, interact
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role, Schema
+from skdid._data.schema import Schema
 from skdid._data.table import Table
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import check_memory, listing, warn

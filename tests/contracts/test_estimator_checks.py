@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skdid
 from skdid._data.columns import Factor, Numeric
-from skdid._data.schema import Role
+from skdid._data.roles import Role
 from skdid._data.time import Calendar
 
 

@@ -101,8 +101,23 @@ def test_the_two_way_jackknife_is_two_jackknives_less_that_of_the_cells(panel, a
     model = WithinFE(
         absorb=absorb, covariates=X[1:], cluster=["state", "firm"], cov_type="jackknife"
     )
-    assert_allclose(model.fit(panel, "y", "w").vcov_, state + firm - cell, rtol=1e-7)
+    total = state + firm - cell
+    scale = np.sqrt(np.max([np.diag(v) for v in (total, state, firm)], axis=0) / np.diag(total))
+    assert_allclose(model.fit(panel, "y", "w").vcov_, total * np.outer(scale, scale), rtol=1e-7)
     assert list(model.df_) == [8, 8]
+
+
+@pytest.mark.filterwarnings("ignore:The multiway clustered covariance is not")
+def test_a_second_dimension_does_not_shrink_a_standard_error_in_silence():
+    unit, time = np.indices((60, 30)).reshape(2, -1)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"unit": unit, "time": time, "group": unit < 30, "post": time >= 15})
+    y = 1.3 * rng.normal(size=60)[unit] + rng.normal(size=unit.size)
+    model = skdid.DifferenceInDifferences(group="group", post="post", covariates=[])
+    one_way = model.set_params(cluster="unit", cov_type="jackknife").fit(data, y).effect_stderr_
+    assert model.set_params(cluster=EFFECTS).fit(data, y).effect_stderr_ >= one_way - 1e-12
+    with pytest.warns(InferenceWarning, match="'group:post'.* is below 0.85 of a one-way"):
+        model.set_params(cov_type="CR1").fit(data, y)
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 1 singleton")
@@ -141,6 +156,9 @@ def test_cr2_says_how_short_it_falls_under_weights_that_vary_within_units():
         model.fit(data, "y", "w")
     truth = np.sqrt(2 / np.square(data["x"].diff()[1::2]).sum())
     assert model.stderr_[0] / truth == pytest.approx(0.78, abs=0.03)
+    iv = skdid.TSLS(endog="d", instruments="x", **model.get_params() | {"covariates": []})
+    with pytest.warns(InferenceWarning, match="down to 0.78 of the truth"):
+        skdid.anderson_rubin_test(iv, data.eval("d = x + y"), "y", sample_weight="w")
     assert not model.fit(data, "y", 1 + data["unit"] % 9).notes_
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg
 
 from skdid import IVGMM, LIML, TSLS, wild_cluster_test
+from skdid.exceptions import ParameterError
 from tests import dense
 
 Z = ["z0", "z1", "z2"]
@@ -60,3 +61,10 @@ def test_exactly_identified_estimators_give_one_answer(data, cluster):
     for test in tests[1:]:
         assert test.p_value == tests[0].p_value
         assert (test.ci_low, test.ci_high) == pytest.approx((tests[0].ci_low, tests[0].ci_high))
+
+
+@pytest.mark.filterwarnings("ignore:The multiway")
+def test_multiway_gmm_weights_are_refused(data):
+    model = IVGMM(endog="a", instruments=Z, covariates=[], cluster=["unit", "firm"])
+    with pytest.raises(ParameterError, match="Test with TSLS or LIML"):
+        wild_cluster_test(model, data, "y", "a")

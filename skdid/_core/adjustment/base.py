@@ -12,8 +12,8 @@ from skdid._core.adjustment.means import Adjustment, Method
 from skdid._core.adjustment.nuisance import ROLES, Comparison, Nuisance
 from skdid._core.adjustment.reweighting import batch_refit
 from skdid._core.regressor import Regressor
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._learning.folds import assign_folds, resolve_cv
 from skdid._learning.learners import check_learner
 from skdid._learning.nested import Nesting

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from math import prod
 
 import numpy as np
 import pandas as pd
 
+from skdid._core.linear import LinearFit, least_squares
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
@@ -47,6 +49,22 @@ def with_interactions(sample: Sample, roles: Sequence[str]) -> Sample:
         for subset in combinations(roles, size)
     ]
     return sample.assign("covariates", *terms, *sample.columns("covariates"))
+
+
+def regress_on_cells(sample: Sample, roles: Sequence[str]) -> LinearFit:
+    """Fit all products of the roles. Fixed effects may take the place of any but the first."""
+    rows = with_interactions(sample, roles)
+    effect, *others = (column.name for column in rows.columns("covariates")[: 2 ** len(roles) - 1])
+    fit = least_squares(rows, spare=others)
+    if not fit.estimated[0] or (
+        sample.has("absorb") and any(f" with {name}" in fit.keys[0] for name in others)
+    ):
+        raise IdentificationError(
+            f"The fixed effects absorb {effect!r}, so no effect is identified. Absorb coarser ones."
+        )
+    return replace(
+        fit, sample=fit.sample.assign("covariates", *sample.columns("covariates")), headline=0
+    )
 
 
 def difference_table(pre: Floats, post: Floats) -> pd.DataFrame:

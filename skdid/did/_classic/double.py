@@ -10,12 +10,18 @@ import numpy as np
 from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import Comparison
-from skdid._core.linear import LinearFit, least_squares
+from skdid._core.linear import LinearFit
+from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.params import check_flag, check_option
 from skdid._utils.typing import Columns, Floats, Seed
-from skdid.did._classic.cells import cell_codes, cells_of, difference_table, with_interactions
+from skdid.did._classic.cells import (
+    cell_codes,
+    cells_of,
+    difference_table,
+    regress_on_cells,
+    with_interactions,
+)
 from skdid.did._classic.two_periods import (
     Baseline,
     as_changes,
@@ -23,6 +29,7 @@ from skdid.did._classic.two_periods import (
     with_lagged_outcome,
 )
 from skdid.exceptions import ParameterError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import CLUSTERED, LINEAR, SANDWICHES
 
 _DEFAULT_CLIP = 0.01
@@ -45,6 +52,7 @@ class DifferenceInDifferences(Adjusted):
         The unit, for a panel: the estimate then uses each unit's change, with the covariates and
         weight of its first period. None means repeated cross-sections.
     %(covariates)s
+    %(absorb)s
     method : {"ols", "regression", "ipw", "dr"}, default="ols"
         "ols" adds the covariates to one regression. "regression" fits the outcome in each group and
         period, and averages over the treated. "ipw" reweights the controls (Abadie, 2005), with
@@ -57,7 +65,7 @@ class DifferenceInDifferences(Adjusted):
     clip : float, default=0.01
         Propensities are kept this far from 1.
     %(cluster)s
-    cov_type : str, default="auto"
+    cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
         "HC0", "HC1", "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none"; for "ols"
         also "iid", "HC2", "HC3", "CR2", "CR3" and "moulton". "auto" is "CR1" with `cluster`, else
         "HC1". In a panel, clusters default to the units.
@@ -70,8 +78,12 @@ class DifferenceInDifferences(Adjusted):
         The effect, which is ``coef_[0]``, and its standard error.
     cell_means_ : DataFrame
         The mean outcome by group and period, with their differences, without any adjustment.
+    %(r2)s
+    fixed_effects_ : dict of Series
+        The effects, by name and level. The group or period is NaN in `coef_` if they absorb it.
     intercept_ : float
-        The intercept. Only for "ols"; the attributes below are only for the other methods.
+        The intercept. It, the effects and R² are only for "ols", and in a panel describe the
+        changes. The attributes below are only for the other methods.
     %(nuisance_attributes)s
 
     Notes
@@ -92,6 +104,8 @@ class DifferenceInDifferences(Adjusted):
     0.96, unadjusted 1.46
     """
 
+    absorb: Columns = None
+
     def __init__(
         self,
         *,
@@ -99,6 +113,7 @@ class DifferenceInDifferences(Adjusted):
         post: Columns = None,
         unit: Columns = None,
         covariates: Columns = None,
+        absorb: Columns = None,
         method: str = "ols",
         lagged_outcome: bool = False,
         propensity_model: Any = None,
@@ -106,7 +121,7 @@ class DifferenceInDifferences(Adjusted):
         cv: Any = "auto",
         clip: float = _DEFAULT_CLIP,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -117,6 +132,7 @@ class DifferenceInDifferences(Adjusted):
         self.post = post
         self.unit = unit
         self.covariates = covariates
+        self.absorb = absorb
         self.method = method
         self.lagged_outcome = lagged_outcome
         self.propensity_model = propensity_model
@@ -147,6 +163,11 @@ class DifferenceInDifferences(Adjusted):
             raise ParameterError(
                 "method='ols' uses no propensity_model, outcome_model, cv or clip. Set method='dr'."
             )
+        if list(flatten(self.absorb)) and (self.method != "ols" or self.unit is not None):
+            raise ParameterError(
+                "absorb needs method='ols' and unit=None. For a panel, name the unit in absorb and "
+                "cluster; for the other methods, name the categories in covariates."
+            )
         by_unit = self.cluster is None and self.cov_type in CLUSTERED
         return {
             "group": Role("binary", self.group, required=True),
@@ -154,6 +175,7 @@ class DifferenceInDifferences(Adjusted):
             "unit": Role("id", self.unit),
             "cluster": Role("ids", self.unit if by_unit else self.cluster),
             "covariates": covariates,
+            "absorb": Role("ids", self.absorb),
         }
 
     def _derive(self, sample: Sample, fitting: bool) -> Sample:
@@ -178,8 +200,8 @@ class DifferenceInDifferences(Adjusted):
     def _estimate(self, sample: Sample) -> LinearFit | AdjustedFit:
         comparison, name = self._comparison(sample), f"{sample.name('group')}:{sample.name('post')}"
         if self.method == "ols":
-            fit = least_squares(with_interactions(sample, _factors(sample)))
-            return replace(fit, sample=sample, names=(name, *fit.names[1:]), headline=0)
+            fit = regress_on_cells(sample, _factors(sample))
+            return replace(fit, names=(name, *fit.names[1:]))
         signs = [-1, 1] if sample.has("unit") else [1, -1, -1, 1]
         method = Method("aipw" if self.method == "dr" else self.method, normalize=True)
         return self._adjust(sample, comparison, method, {name: signs})
@@ -187,8 +209,10 @@ class DifferenceInDifferences(Adjusted):
     def _keep(self, fit: LinearFit | AdjustedFit) -> None:
         sample = fit.sample
         self._regression = fit.model() if isinstance(fit, LinearFit) else None
-        if self._regression is not None:
+        if self._regression is not None and isinstance(fit, LinearFit):
             self.intercept_ = self._regression.intercept
+            self.fixed_effects_ = self._regression.effects_by_name
+            self.__dict__.update(fit.shares_explained())
         elif isinstance(fit, AdjustedFit):
             self._keep_adjustment(fit)
         cells = cells_of(sample, _factors(sample))
@@ -196,11 +220,13 @@ class DifferenceInDifferences(Adjusted):
         if sample.has("unit"):
             self._baseline = Baseline.fit(sample, self.lagged_outcome)
             before = cells.means(sample.values("baseline"), sample.weights)
+            start = np.average(sample.values("baseline"), weights=sample.weights)
+            self.outcome_mean_ = float(start + np.average(sample.y, weights=sample.weights) / 2)
             means = np.concatenate([before, before + means])
         self.cell_means_ = difference_table(means[:2], means[2:])
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("group", "post", "unit", "covariates")
+        return ("group", "post", "unit", "absorb", "covariates")
 
     def _predict(self, sample: Sample) -> Floats:
         if not sample.has("unit"):

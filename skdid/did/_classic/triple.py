@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import pandas as pd
 
 from skdid._core.adjustment.base import refuse_as_covariates
-from skdid._core.linear import LinearFit, least_squares
+from skdid._core.linear import LinearFit
 from skdid._core.regressor import Regressor
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.typing import Columns, Floats, Seed
-from skdid.did._classic.cells import cells_of, difference_table, with_interactions
+from skdid.did._classic.cells import cells_of, difference_table, regress_on_cells, with_interactions
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 
 _ROLES = ("group", "post", "eligible")
@@ -33,6 +32,7 @@ class TripleDifference(Regressor):
     eligible : column, default=None
         Whether it is of the kind that the policy reaches.
     %(covariates)s
+    %(absorb)s
     %(cluster)s
     %(linear_cov_type)s
     %(shared_parameters)s
@@ -42,6 +42,9 @@ class TripleDifference(Regressor):
     %(shared_attributes)s
     effect_, effect_stderr_ : float
         The effect, which is ``coef_[0]``, and its standard error.
+    %(r2)s
+    fixed_effects_ : dict of Series
+        The effects, by name and level. A product of the roles that they absorb is NaN in `coef_`.
     intercept_ : float
         The intercept.
     cell_means_ : DataFrame
@@ -58,6 +61,8 @@ class TripleDifference(Regressor):
     0.7
     """
 
+    absorb: Columns = None
+
     def __init__(
         self,
         *,
@@ -65,8 +70,9 @@ class TripleDifference(Regressor):
         post: Columns = None,
         eligible: Columns = None,
         covariates: Columns = None,
+        absorb: Columns = None,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -77,6 +83,7 @@ class TripleDifference(Regressor):
         self.post = post
         self.eligible = eligible
         self.covariates = covariates
+        self.absorb = absorb
         super().__init__(
             cluster=cluster,
             cov_type=cov_type,
@@ -92,16 +99,20 @@ class TripleDifference(Regressor):
 
     def _roles(self) -> dict[str, Role]:
         roles = {name: Role("binary", getattr(self, name), required=True) for name in _ROLES}
-        return roles | {"covariates": Role("terms", self.covariates)}
+        return roles | {
+            "absorb": Role("ids", self.absorb),
+            "covariates": Role("terms", self.covariates),
+        }
 
     def _estimate(self, sample: Sample) -> LinearFit:
         refuse_as_covariates(sample, *_ROLES)
         cells_of(sample, _ROLES)
-        return replace(least_squares(with_interactions(sample, _ROLES)), sample=sample, headline=0)
+        return regress_on_cells(sample, _ROLES)
 
     def _keep(self, fit: LinearFit) -> None:
         self._model = fit.model()
-        self.intercept_ = self._model.intercept
+        self.__dict__.update(fit.shares_explained())
+        self.intercept_, self.fixed_effects_ = self._model.intercept, self._model.effects_by_name
         means = cells_of(fit.sample, _ROLES).means(fit.sample.y, fit.sample.weights)
         ineligible, eligible = (difference_table(*half) for half in means.reshape(2, 2, 2))
         tables = {
@@ -112,7 +123,7 @@ class TripleDifference(Regressor):
         self.cell_means_ = pd.concat(tables)
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return (*_ROLES, "covariates")
+        return (*_ROLES, "absorb", "covariates")
 
     def _predict(self, sample: Sample) -> Floats:
         return self._model.predict(with_interactions(sample, _ROLES))

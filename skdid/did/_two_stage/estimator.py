@@ -13,14 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._core.regressor import Regressor
 from skdid._data.design import narrow
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._learning.learners import check_learner
 from skdid._linalg.groups import Groups
 from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
 from skdid._utils.params import check_integer, check_option, is_integer
-from skdid._utils.typing import Bools, Columns, Data, Floats, Seed
+from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
 from skdid.did import _timing as timing
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.gardner import TwoStageScores
@@ -37,8 +37,11 @@ from skdid.did._two_stage.second_stage import (
     Window,
 )
 from skdid.exceptions import InputError, ParameterError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._fit import Fit, Shortcut
+
+_FIRST_STAGE = ("absorb", "absorb_slopes", "covariates")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +87,7 @@ class TwoStageDiD(Regressor):
     %(covariates)s
     absorb : column or list, default=None
         All fixed effects of the first stage. None means ``[unit, time]``.
+    %(absorb_slopes)s
     second_stage : str or list of columns, default="static"
         "static" for one effect; "event_study" for one at each time since treatment, with leads;
         "cohort" or "calendar" for one in each cohort or period; or your own regressors.
@@ -99,7 +103,7 @@ class TwoStageDiD(Regressor):
         A model for the covariates' part of the untreated outcome, fitted together with the fixed
         effects on the untreated rows. None is linear.
     %(unit_cluster)s
-    cov_type : str, default="auto"
+    cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
         "CR0", "CR1", "HC0", "HC1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
         "CR0", Gardner's variance with no factor; with an `outcome_model` it is "bootstrap".
     %(shared_parameters)s
@@ -138,6 +142,8 @@ class TwoStageDiD(Regressor):
     1.88 (0.06), truth 1.86
     """
 
+    absorb_slopes: Slopes = None
+
     def __init__(
         self,
         *,
@@ -147,13 +153,14 @@ class TwoStageDiD(Regressor):
         cohort: Columns = None,
         covariates: Columns = None,
         absorb: Columns = None,
+        absorb_slopes: Slopes = None,
         second_stage: Columns = "static",
         first_stage: str = "untreated",
         horizon: int | tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
         outcome_model: Any = None,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -166,6 +173,7 @@ class TwoStageDiD(Regressor):
         self.cohort = cohort
         self.covariates = covariates
         self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
         self.second_stage = second_stage
         self.first_stage = first_stage
         self.horizon = horizon
@@ -195,7 +203,7 @@ class TwoStageDiD(Regressor):
             The first stage's fit.
         """
         check_is_fitted(self)
-        return self._by_row(X, ("absorb", "covariates"), self._untreated.predict)
+        return self._by_row(X, _FIRST_STAGE, self._untreated.predict)
 
     @property
     def _mode(self) -> str:
@@ -222,6 +230,7 @@ class TwoStageDiD(Regressor):
             "treatment": Role("binary", self.treatment, required=self.cohort is None),
             "cohort": Role("cohort", self.cohort, required=self.treatment is None),
             "absorb": Role("ids", ids if self.absorb is None else self.absorb, required=True),
+            "absorb_slopes": Role("slopes", self.absorb_slopes),
             "cluster": Role("ids", self._clusters_or(self.unit)),
             "covariates": Role("terms", self.covariates, raw=self.outcome_model is not None),
         }
@@ -330,8 +339,8 @@ class TwoStageDiD(Regressor):
 
     def _predict_roles(self) -> tuple[str, ...]:
         if not isinstance(self._treated, IndicatorModel):
-            return ("absorb", "covariates", "second_stage")
-        return ("absorb", "covariates", *self._timing_roles(self._treated.mode))
+            return (*_FIRST_STAGE, "second_stage")
+        return (*_FIRST_STAGE, *self._timing_roles(self._treated.mode))
 
     def _predict(self, sample: Sample) -> Floats:
         effects = self._treated.predict(self._with_timing(sample), self.effect_)
@@ -339,7 +348,7 @@ class TwoStageDiD(Regressor):
 
     def _score_roles(self) -> tuple[str, ...]:
         mode = "event_study" if self.anticipation else "static"
-        return ("absorb", "covariates", *self._timing_roles(mode))
+        return (*_FIRST_STAGE, *self._timing_roles(mode))
 
     def _untreated_rows(self, sample: Sample) -> Sample:
         exposed = timing.exposed_rows(self._with_timing(sample), self.anticipation)

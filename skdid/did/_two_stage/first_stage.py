@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, drop_singletons
+from skdid._core.effects import LinearModel, absorber_of, drop_singletons, slopes_of
 from skdid._core.linear import warn_of_omitted
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
@@ -78,12 +78,12 @@ class FirstStage:
         sample = self.sample
         if not self.all_rows:
             weights = weighted((~self.exposed).astype(float), sample.weights)
-            return Absorber(sample.factors("absorb"), weights)
+            return absorber_of(sample, weights)
         time, cells = sample.factor("time"), np.zeros(sample.n_rows, dtype=np.intp)
         cohorts = sample.values("cohort")[self.exposed].astype(np.int64)
         codes, keys = encode(encode(cohorts)[0] * time.size + time.codes[self.exposed])
         cells[self.exposed] = codes + 1
-        return Absorber([*sample.factors("absorb"), Groups(cells, keys.size + 1)], sample.weights)
+        return absorber_of(sample, sample.weights, Groups(cells, keys.size + 1))
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -141,7 +141,7 @@ class FirstStage:
         constant = self.partialled.centres @ self._combination
         constant += effects.pop()[0] if self.all_rows else 0
         model = LinearModel(("covariates",), self.encoding, self._slopes, float(constant))
-        model = model.with_effects(self.sample, effects, self.absorber.weights)
+        model = model.with_effects(self.sample, effects, self.absorber)
         return model.with_singletons(self.with_singletons)
 
     def _regress(self, column: int) -> Solution:
@@ -176,6 +176,16 @@ class FirstStage:
                     f"({listing(found)})"
                     + self._early_cohorts(rows)
                     * (factor is self.sample.factor("unit"))
+                )
+                unexplained &= ~rows
+        untreated = 1.0 * ~self.exposed
+        slopes = absorber_of(self.sample, untreated).factors[len(factors) :]
+        for (groups, variable), slope in zip(slopes_of(self.sample), slopes, strict=True):
+            has_none = slope.totals(untreated) == 0
+            if (rows := unexplained & has_none[groups.codes]).any():
+                reasons.append(
+                    f"{groups.name!r} {listing(groups.levels_of(rows))} has too few untreated "
+                    f"periods for a slope in {variable.name!r}"
                 )
                 unexplained &= ~rows
         if unexplained.any():

@@ -56,7 +56,7 @@ class TwoStageScores(Scores):
             np.hstack(
                 [stage.times_bread(stage.sums(factor, self.weights)) for stage in self.seconds]
             )
-            for factor in self.first.sample.factors("absorb")
+            for factor in self.first.absorber.factors[: -1 if self.first.all_rows else None]
         ]
         if self.first.all_rows:
             sums.append(np.zeros((self.first.absorber.factors[-1].size, sums[0].shape[1])))

@@ -79,7 +79,7 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
             ConvergenceWarning,
         )
     empty = LinearModel((), Encoding.learn([]), np.empty(0), 0.0)
-    fixed, whole = empty.with_effects(sample, best[1], absorber.weights), first.with_singletons
+    fixed, whole = empty.with_effects(sample, best[1], absorber), first.with_singletons
     if whole.n_rows > sample.n_rows:
         rest = whole.y - predict_mean(best[0], whole.features("covariates"))
         fixed = fixed.with_singletons(whole.assign("y", Numeric("y", rest)))

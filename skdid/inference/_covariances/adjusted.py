@@ -5,7 +5,9 @@ All use the hat matrix of the full design, so they equal the regression on expli
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -166,25 +168,27 @@ class _Blocks:
         hat, weights = self.hat, np.square(np.asarray(self.hat.weights))
         return np.sum([gram(hat.rows(rows), weights[rows]) for rows in hat.blocks()], axis=0)
 
+    def _on_lead(self, sum_by_level: Callable[[Floats], Floats]) -> Floats:
+        """Return Z'W² times some columns, of shape (levels of the lead, its entries, columns)."""
+        squares = np.square(np.asarray(self.hat.weights))
+        return np.stack([sum_by_level(squares * z) for z in self.hat.lead_entries.T], axis=1)
+
     @cached_property
-    def _lead_means(self) -> Floats:
-        """The weighted mean of W Q within each level of the lead."""
-        hat, weights = self.hat, np.square(np.asarray(self.hat.weights))
-        if not hat.lead:
-            return np.empty((0, hat.width))
-        sums = hat.without_lead().sums(hat.lead, weights)
-        return sums * np.square(hat.lead_scale)[:, None]
+    def _lead_products(self) -> Floats:
+        """The part of Z'W²Z between the lead and Q."""
+        return self._on_lead(partial(self.hat.without_lead().sums, self.hat.leads[0]))
 
     @cached_property
     def _lead_entries(self) -> list[Floats]:
-        """Each row's one entry among the lead's columns of Z, and of M."""
+        """Each row's entries among the lead's columns of Z, and of M."""
         lead, weights = self.hat.lead, self.hat.weights
         if not lead:
             return []
-        z = self.hat.lead_scale[lead.codes]
+        z = self.hat.lead_entries
         if self.symmetric or weights is None:
-            return [z if weights is None else z * np.sqrt(weights)]
-        return [z, z * (weights - lead.means(weights, weights)[lead.codes] / 2)]
+            return [z if weights is None else weighted(z, np.sqrt(weights))]
+        own = self._on_lead(partial(lead.sums, z))[lead.codes]
+        return [z, weighted(z, weights) - np.einsum("ic,icd->id", z, own) / 2]
 
     def of(self, batch: Batch) -> _Block:
         hat, q = self.hat, self.hat.rows(batch.rows)
@@ -196,7 +200,8 @@ class _Blocks:
             return _Block([q], codes, entries)
         m = q * batch.pad(hat.weights)[..., None] - q @ self._squared / 2
         if codes is not None:
-            m -= self._lead_means[codes]
+            for c, z in enumerate(np.moveaxis(entries[0], -1, 0)):
+                m -= z[..., None] * self._lead_products[codes, c]
         return _Block([q * batch.real[..., None], m * batch.real[..., None]], codes, entries)
 
     def projections(self, sides: Floats, adjusted: Floats, cluster: Groups) -> list[Projections]:
@@ -205,9 +210,13 @@ class _Blocks:
         if not lead:
             return [Projections(side) for side in sides]
         cells = cluster.cross(lead)
-        where = cells.pick(cluster.codes), cells.pick(lead.codes)
+        offsets = lead.size * np.arange(len(self.hat.leads))[:, None]
+        where = (
+            np.tile(cells.pick(cluster.codes), offsets.size),
+            (cells.pick(lead.codes) + offsets).ravel(),
+        )
         return [
-            Projections(side, where, cells.sums(adjusted, entries))
+            Projections(side, where, np.vstack([cells.sums(adjusted, z) for z in entries.T]))
             for side, entries in zip(sides, self._lead_entries, strict=True)
         ]
 
@@ -238,15 +247,16 @@ class _Block:
         product = self.factors[0] @ transposed(self.factors[-1])
         if self.codes is not None:
             same = self.codes[:, :, None] == self.codes[:, None, :]
-            product += same * self.entries[0][:, :, None] * self.entries[-1][:, None, :]
+            product += same * (self.entries[0] @ transposed(self.entries[-1]))
         if len(self.factors) == 2:
             product = product + transposed(product)
         return np.eye(product.shape[1]) - product
 
     def _iterate(self, g: int, vectors: Floats, power: float) -> tuple[Floats, bool]:
         cells = encode(np.asarray(self.codes)[g])[0]
-        layout = cells, np.arange(cells.size + 1)
-        leads = [sparse.csr_array((entry[g], *layout)) for entry in self.entries]
+        p = self.entries[0].shape[-1]
+        layout = (p * cells[:, None] + np.arange(p)).ravel(), p * np.arange(cells.size + 1)
+        leads = [sparse.csr_array((entry[g].ravel(), *layout)) for entry in self.entries]
         pairs = list(zip(leads, leads[::-1], strict=True))
         dense = [factor[g] for factor in self.factors]
         pairs += zip(dense, dense[::-1], strict=True)

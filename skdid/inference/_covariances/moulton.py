@@ -19,12 +19,14 @@ def variance_within(scores: LinearScores, cluster: Groups) -> float:
     k = scores.root.shape[1]
     varying = within.regress(np.arange(k), k).kept.size
     df = scores.n_obs - absorber.rank - varying
+    if len(absorber.plain) < len(absorber.factors):  # Like covariates, slopes are not fitted anew.
+        within = partial_out([scores.residuals], Absorber(absorber.plain, scores.weights))
     if df <= 0:
         raise IdentificationError(
             "The clusters have too few rows to tell shared errors from a row's own. Use "
             "cov_type='CR1'."
         )
-    return float(np.square(within.triangle[:, k]).sum()) / df
+    return float(np.square(within.triangle[:, -1]).sum()) / df
 
 
 def moulton(scores: LinearScores, cluster: Groups) -> Floats:
@@ -33,7 +35,7 @@ def moulton(scores: LinearScores, cluster: Groups) -> Floats:
     The shared variance is what the own leaves of the residual variance, and at least zero. With
     weights, a row's own variance is inversely proportional to its weight.
     """
-    if any(factor.nests_in(cluster) for factor in scores.absorber.factors):
+    if any(factor.nests_in(cluster) for factor in scores.absorber.plain):
         warn(
             "The fixed effects absorb the error that a cluster shares, so cov_type='moulton' is "
             "just 'iid' here, and ignores serial correlation. Use 'CR1' or 'CR2'.",

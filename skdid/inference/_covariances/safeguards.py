@@ -1,7 +1,7 @@
 """Designs on which a sandwich is too small by construction."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,14 +10,18 @@ from skdid._linalg.groups import weighted
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import FewClustersWarning, InferenceWarning
-from skdid.inference._covariances.adjusted import has_uneven_weights
+from skdid.inference._covariances.adjusted import cr2_shortfall, has_uneven_weights
 from skdid.inference._covariances.effective import effective_clusters
+from skdid.inference._covariances.kernels import DriscollKraay
+from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._resampling.replicates import attempt
 
 #: The calibration study sets this: below it, the default intervals mostly cover less than 93%.
 FEW_CLUSTERS = 20
 _MOST_SHOWN = 4
+_SHORT_MULTIWAY = 0.85
 _SUSPECT_SHARE = 0.2
 _CELLS = 8  # A triple difference has this many.
 
@@ -72,11 +76,11 @@ def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
     """Flag the terms that measure a single cluster, and warn of those not `known` already."""
     found = fit.lone_terms(cluster)
     if (new := found & ~known).any():
-        source = f"cluster of {cluster.name!r}" if cluster else "row"
+        source = f"{_unit_of(fit)} of {cluster.name!r}" if cluster else "row"
         warn(
             f"The rows of {_terms(fit, new)} lie in a single {source}. A standard error leaves out "
-            "its noise and is too small, so these terms get no p-value or interval. Pool them, for "
-            "example with horizon.",
+            "its noise and is too small, so these terms get no p-value or interval. Pool them with "
+            "others, as horizon does in an event study.",
             FewClustersWarning,
         )
     return found
@@ -117,6 +121,10 @@ def _suspects(leverage: Floats, sizes: Floats | None) -> list[tuple[int, Any]]:
     return [(int(group), accused[group]) for group in groups]
 
 
+def _unit_of(fit: Fit) -> str:
+    return "period" if isinstance(fit.sample.kernel, DriscollKraay) else "cluster"
+
+
 def _terms(fit: Fit, which: Any) -> str:
     return listing(np.array(fit.names, dtype=object)[which])
 
@@ -128,8 +136,10 @@ def _warn_of_sole_source(
         source = f"a single row with leverage one (position {listing(fit.sample.rows[culprits])})"
         mend = "Merge rare categories, or drop the term."
     else:
-        source = f"a single cluster ({cluster.name!r} = {listing(cluster.levels[culprits])})"
-        mend = "That needs several clusters on each side of the comparison."
+        source = (
+            f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(cluster.levels[culprits])})"
+        )
+        mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
     warn(
         f"Inference on {_terms(fit, lost)} is NaN: identification rests on {source}, whose noise "
         f"no robust variance can measure. {mend}",
@@ -137,15 +147,59 @@ def _warn_of_sole_source(
     )
 
 
-def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
+def _with_their_counts(fit: Fit, counts: Floats, few: Bools) -> str:
     position = np.arange(counts.size)
-    clusters = fit.sample.factors("cluster") or fit.sample.factors("blocks")
     shown = np.flatnonzero(few & ((position < fit.n_coef) | (position == fit.headline)))
-    if not shown.size:
-        return
     terms = [f"{fit.names[j]!r} ({counts[j]:.1f})" for j in shown[:_MOST_SHOWN]]
     terms += [f"{shown.size - _MOST_SHOWN} more in the report"] * (shown.size > _MOST_SHOWN)
-    mends = ["cov_type='jackknife_df'"]
+    return ", ".join(terms)
+
+
+def warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> None:
+    scores = cast(LinearScores, fit.scores)
+    if not has_uneven_weights(scores, fit.sample.factor("cluster")):
+        return
+    shares = cr2_shortfall(scores, satterthwaite)
+    if (short := (shares < 0.98) & shown[fit.estimated]).any():
+        warn(
+            "The weights vary within absorbed units, so CR2's standard errors are too small "
+            f"however many clusters there are: down to {shares[short].min():.2f} of the truth, for "
+            f"{listing(np.array(fit.names)[fit.estimated][short], 4)}. Use "
+            "cov_type='jackknife_df'.",
+            InferenceWarning,
+        )
+
+
+def warn_of_short_multiway(fit: Fit, variances: Floats, shown: Bools) -> None:
+    """Warn where allowing for a further correlation has made a standard error much smaller."""
+    clusters = fit.sample.factors("cluster")
+    one_way = np.max([np.square(fit.scores.totals(c)).sum(axis=0) for c in clusters], axis=0)
+    short = np.zeros(fit.params.size, dtype=bool)
+    short[fit.estimated] = variances < _SHORT_MULTIWAY**2 * one_way
+    if (short := short & shown & (np.arange(short.size) < fit.n_coef)).any():
+        warn(
+            f"The multiway standard error of {_terms(fit, short)} is below {_SHORT_MULTIWAY} of a "
+            "one-way one, so it is likely too small. Cluster one way, or use "
+            "cov_type='jackknife_df', which never falls below that.",
+            FewClustersWarning,
+        )
+
+
+def warn_of_few_stretches(fit: Fit, counts: Floats, few: Bools) -> None:
+    """Warn where a kernel leaves few independent stretches of time, or regions."""
+    if terms := _with_their_counts(fit, counts, few):
+        warn(
+            f"Under {type(fit.sample.kernel).__name__}, the data is worth few independent clusters "
+            f"for {terms}. Such intervals are likely too narrow. {fit.sample.kernel._mend}",
+            FewClustersWarning,
+        )
+
+
+def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
+    clusters = fit.sample.factors("cluster") or fit.sample.factors("blocks")
+    if not (terms := _with_their_counts(fit, counts, few)):
+        return
+    mends = ["cov_type='jackknife_df'" + " (one-way, should it give NaN)" * (len(clusters) > 1)]
     if (
         fit.linear_in_y
         and len(fit.sample.factors("cluster")) == 1
@@ -155,7 +209,7 @@ def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
     mends += ["skdid.wild_cluster_test"] * (fit.analytic and fit.sample.has("cluster"))
     sizes = " and ".join(f"{cluster.size:,} in {cluster.name!r}" for cluster in clusters)
     warn(
-        f"Few effective clusters, of the {sizes}, for {', '.join(terms)}. Such intervals are "
+        f"Few effective clusters, of the {sizes}, for {terms}. Such intervals are "
         f"likely too narrow. Use {' or '.join(mends)}.",
         FewClustersWarning,
     )

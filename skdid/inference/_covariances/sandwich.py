@@ -25,6 +25,11 @@ MULTIWAY = ("CR0", "CR1", *JACKKNIVES)
 #: What linear regressions offer, and what any estimator with scores does.
 LINEAR = UNCLUSTERED + CLUSTERED
 SANDWICHES = ("HC0", "HC1", "CR0", "CR1")
+_INDEFINITE = (
+    "The multiway clustered covariance is not positive semi-definite. Its negative eigenvalues "
+    "were set to zero, and any variance that was negative was raised to its largest one-way "
+    "value. This happens with few clusters in one dimension: consider clustering one way."
+)
 
 
 class Covariance(NamedTuple):
@@ -99,7 +104,7 @@ def moment_covariance(scores: Scores, clusters: Sequence[Groups]) -> Floats:
     return repair(total, np.max([np.diag(matrix) for matrix in one_way], axis=0))
 
 
-def repair(matrix: Floats, one_way: Floats) -> Floats:
+def repair(matrix: Floats, one_way: Floats, message: str = _INDEFINITE) -> Floats:
     """Zero the negative eigenvalues. A negative variance gets its largest one-way value.
 
     Each term is first scaled by that value's root, so that the repair does not depend on units.
@@ -111,10 +116,5 @@ def repair(matrix: Floats, one_way: Floats) -> Floats:
     vectors *= np.sqrt(one_way)[:, None]
     repaired = matrix - (vectors * np.minimum(values, 0)) @ vectors.T
     shortfall = np.maximum(one_way - np.diag(repaired), 0) * (np.diag(matrix) <= 0)
-    warn(
-        "The multiway clustered covariance is not positive semi-definite. Its negative eigenvalues "
-        "were set to zero, and any variance that was negative was raised to its largest one-way "
-        "value. This happens with few clusters in one dimension: consider clustering one way.",
-        InferenceWarning,
-    )
+    warn(message, InferenceWarning)
     return repaired + np.diag(shortfall)

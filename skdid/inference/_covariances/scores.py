@@ -311,9 +311,14 @@ def _is_narrow(mapping: Floats) -> bool:
 
 
 def n_effects(absorber: Absorber, clusters: Sequence[Groups]) -> int:
-    """Count the effects that are not nested in a cluster, and at least the constant."""
-    free = [f for f in absorber.factors if not any(map(f.nests_in, clusters))]
-    return max(absorber.rank_among(free), bool(absorber.factors))
+    """Count the effects that are not nested in a cluster, and at least the constant.
+
+    Absorbed slopes count by their rank, as they would if they were covariates.
+    """
+    plain = absorber.plain
+    free = [f for f in plain if not any(map(f.nests_in, clusters))]
+    slopes = absorber.rank - absorber.rank_among(plain) if len(plain) < len(absorber.factors) else 0
+    return max(absorber.rank_among(free), bool(plain)) + slopes
 
 
 def sums_of_squares(values: Floats, groups: Groups | None, weights: Floats | None = None) -> Floats:

@@ -102,6 +102,11 @@ def bootstrap(
     X, y, sample_weight = resolved(estimator, X, y, sample_weight)
     model = Refitted.of(estimator, X, y, sample_weight, groups=groups, settings=settings)
     final, fit = model.estimator, model.fit
+    if fit.sample.kernel is not None:
+        raise ParameterError(
+            f"The bootstrap would ignore the correlation that {type(fit.sample.kernel).__name__} "
+            "allows for. Set cov_type='auto', and name independent groups in cluster."
+        )
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
     if resample == "pairs":

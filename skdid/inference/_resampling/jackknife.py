@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor
-from skdid._linalg.groups import Groups
+from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.tall import gram
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
@@ -26,7 +26,8 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
     """Return (G - 1) / G times the squared deviations of the refits, and the terms that it lacks.
 
     With several dimensions, the jackknives of their intersections are taken off and added as the
-    sandwiches are (MacKinnon, Nielsen and Webb, 2024).
+    sandwiches are. That sum is noisy and can be far too small, so each standard error is raised to
+    at least its largest one-way value (MacKinnon, Nielsen and Webb, 2024).
     """
     fit, failures = replicator.fit, Counter[str]()
     clusters = fit.sample.factors("cluster")
@@ -59,5 +60,7 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
         )
     if len(clusters) > 1 and known.any():
         largest = np.max([np.diag(matrix)[known] for matrix in one_way], axis=0)
-        total[np.ix_(known, known)] = repair(total[np.ix_(known, known)], largest)
+        matrix = repair(total[np.ix_(known, known)], largest)
+        scale = np.sqrt(np.maximum(largest * reciprocal(np.diag(matrix)), 1))
+        total[np.ix_(known, known)] = matrix * np.outer(scale, scale)
     return total, lost

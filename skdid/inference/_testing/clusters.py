@@ -11,6 +11,7 @@ import pandas as pd
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
+from skdid._linalg.slopes import is_plain
 from skdid._utils.typing import Data, Floats
 from skdid.inference._covariances.effective import effective_clusters
 from skdid.inference._covariances.moulton import variance_within
@@ -127,7 +128,9 @@ def _leverage(scores: LinearScores, cluster: Groups) -> Floats:
     """Return each row's leverage, less that of the effects that are nested in the clusters."""
     leverage, absorber = scores.hat(cluster).diagonal(), scores.absorber
     nested = [factor for factor in absorber.factors if factor.nests_in(cluster)]
-    if nested and absorber.lead not in nested:  # Else the hat matrix leaves them out already.
+    if (
+        any(map(is_plain, nested)) and absorber.lead not in nested
+    ):  # Else the hat matrix leaves them out already.
         alone = Absorber(nested, absorber.weights)
         leverage -= Hat.of(
             scores.design[:, :0], np.empty((0, 0)), alone, lambda _: False

@@ -113,6 +113,11 @@ def placebo_size(
     fit, seed = model.fit, draw_seed(random_state)
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
+    if fit.sample.kernel is not None:
+        raise ParameterError(
+            f"Placebo draws lose the correlation that {type(fit.sample.kernel).__name__} allows "
+            "for. Set cov_type='auto', and name independent groups in cluster."
+        )
     kinds = list(
         np.atleast_1d(model.estimator.cov_type if cov_types is None else cov_types).tolist()
     )

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from skdid._core.gmm import count_steps, has_settled, whitener_of
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.messages import counted, quiet
 from skdid._utils.params import check_flag, check_integer
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import InputError, ParameterError
-from skdid.inference._covariances.sandwich import SANDWICHES, moment_covariance
+from skdid.inference._covariances.correlated import spread_of_moments
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._fit import Fit
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.iv._base import Instrumented, refuse_exogenous_endog
@@ -106,7 +108,7 @@ class NonlinearGMM(LearnsInstruments, Instrumented):
         fit_intercept: bool = True,
         max_iter: int = 200,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -220,9 +222,7 @@ class NonlinearGMM(LearnsInstruments, Instrumented):
         theta, failure = problem.descend(theta, whitener, self.max_iter)
         settled = problem.n_moments == theta.size
         while step < count_steps(self.steps) and not (settled or failure):
-            whitener = whitener_of(
-                moment_covariance(problem.scores(theta), sample.factors("cluster"))
-            )
+            whitener = whitener_of(spread_of_moments(sample, problem.scores(theta)))
             previous, step = theta, step + 1
             theta, failure = problem.descend(theta, whitener, self.max_iter)
             settled = has_settled(theta, previous, problem.slopes(theta), whitener)

@@ -9,12 +9,13 @@ import numpy as np
 from skdid._core.regressor import Regressor
 from skdid._data.design import Encoding
 from skdid._data.panel import require_constant_within, require_nested
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_flag, check_integer
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import DroppedRowsWarning, IdentificationError, ParameterError
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
 from skdid.inference._fit import Fit
 from skdid.inference._testing.hypothesis import chi2_test
@@ -96,7 +97,7 @@ class ArellanoBond(Regressor):
         max_lag: int | None = None,
         collapse: bool = False,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -143,6 +144,11 @@ class ArellanoBond(Regressor):
             check_integer("max_lag", self.max_lag, 2)
         check_flag("time_effects", self.time_effects)
         check_flag("collapse", self.collapse)
+        if self._kernel:
+            raise ParameterError(
+                f"{type(self._kernel).__name__} needs a score for each row, and ArellanoBond has "
+                "only one for each group of rows. Cluster instead."
+            )
         return {
             "unit": Role("id", self.unit, required=True),
             "time": Role("time", self.time, required=True),

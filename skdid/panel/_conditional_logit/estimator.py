@@ -12,12 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._core.base import Estimator
 from skdid._data.panel import require_nested
 from skdid._data.parse import sort_order
+from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Role
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_integer, check_number
 from skdid._utils.typing import Columns, Data, Floats, Seed
 from skdid.exceptions import DroppedRowsWarning
+from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.panel._conditional_logit.fit import LogitFit, fit_logit, group_weights, uninformative
 from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood
@@ -80,6 +81,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
 
     _effect_roles = ("group",)
 
+    _ratio_name = "Odds ratios"
+
     def __init__(
         self,
         *,
@@ -88,7 +91,7 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         alpha: float = 0.0,
         max_iter: int = 100,
         cluster: Columns = None,
-        cov_type: str = "auto",
+        cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
         n_jobs: int | None = None,
         random_state: Seed = None,

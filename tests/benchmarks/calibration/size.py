@@ -29,6 +29,7 @@ SHAPES = [
 ]
 #: None of these designs or seeds had a part in choosing skdid's rules.
 DESIGNS = [(*shape, weighted) for shape, weighted in product(SHAPES, [False, True])]
+KERNEL_DESIGNS = list(product([20, 50, 200, 800], [""], [""], [False, True]))
 SEED = 20
 EFFECTS = ["unit", "time"]
 LAGS = ["lag0", "lag1", "lag2"]
@@ -168,6 +169,34 @@ def multiway(design, draw):
     test = {"Two-way clusters": lambda fit: fit.summary()["p_value"].iloc[0]}
     yield from under(["default", "jackknife_df"], model, data, "by_period", w, test)
     yield from under(["wild"], model, data, "by_period", w, {"Two-way clusters": wild(data)})
+
+
+def kernels(design, draw):
+    """A design's clusters are here the periods, or the places along the equator.
+
+    Errors and the regressor are moving averages of three periods or places.
+    """
+    n, rng = design[0], np.random.default_rng([SEED, design[0], design[3], draw])
+    step, unit = np.indices((n, 3))
+    shocks = rng.normal(size=(2, n + 2, 3)) + rng.normal(size=(2, n + 2, 1))
+    x, y = shocks[:, 2:] + shocks[:, 1:-1] + shocks[:, :-2]
+    columns = {"step": step, "unit": unit, "x": x, "y": y, "lat": 0 * x, "lon": step / 10}
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    w = np.exp(0.6 * rng.normal(size=len(data))) if design[3] else None
+    model, test = skdid.WithinFE(covariates="x"), {"WithinFE": lambda f: f.wald_test("x").p_value}
+    options = {
+        "DriscollKraay": (skdid.DriscollKraay("step"), 3),
+        "DriscollKraay, 10 lags": (skdid.DriscollKraay("step", 10), 3),
+        "NeweyWest": (skdid.NeweyWest("step"), 1),
+        "NeweyWest, 10 lags": (skdid.NeweyWest("step", lags=10), 1),
+        "Conley": (skdid.Conley("lat", "lon", 25), 3),
+    }
+    for option, (kernel, n_units) in options.items():
+        rows = (data["unit"] < n_units).to_numpy()
+        for name, _, *found in under(
+            [kernel], model, data[rows], "y", w if w is None else w[rows], test
+        ):
+            yield name, option, *found
 
 
 def refitted(design, draw):

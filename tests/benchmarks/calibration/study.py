@@ -19,6 +19,7 @@ PARTS = {
     "staggered": (size.staggered, size.DESIGNS, 1000),
     "instruments": (size.instruments, size.DESIGNS, 500),
     "multiway": (size.multiway, size.DESIGNS, 500),
+    "kernels": (size.kernels, size.KERNEL_DESIGNS, 1000),
     "refitted": (size.refitted, size.DESIGNS, 200),
     "classical": (size.classical, size.DESIGNS, 500),
 }
@@ -44,7 +45,7 @@ def run(function, designs, draws):
 
 
 def read():
-    return pd.read_csv(RESULTS)
+    return pd.read_csv(RESULTS).fillna({"sizes": "", "treated": ""})
 
 
 def update(part, draws=None):

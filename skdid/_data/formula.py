@@ -1,0 +1,222 @@
+"""Formulas: formulaic splits the text into terms, and supplies the transforms.
+
+Only the formula's own text is evaluated. Columns enter it as values under placeholder names, so
+neither a label nor a value can ever become code.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Hashable, Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._data.parse import with_plain_numbers
+from skdid._data.table import Table
+from skdid._utils.extras import optional
+from skdid._utils.messages import warn
+from skdid.exceptions import DataWarning, InputError, ParameterError
+
+_MODULES = {"np": np, "pd": pd}
+_HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One factor of a term: a column, or a formula's expression in some columns."""
+
+    name: str
+    labels: tuple[Hashable, ...]
+    #: The expression, in which `_0`, `_1`, ... stand for the columns. None is the one column.
+    code: str | None = None
+    #: Whether the formula declared it categorical, and the base level that it chose.
+    categorical: bool = False
+    reference: Any = None
+    #: What its transforms learned from the training rows, such as a mean or a spline's knots.
+    state: dict[str, Any] = field(default_factory=dict)
+
+    def evaluate(self, table: Table, role: str, learning: bool) -> dict[str, pd.Series]:
+        """Return its columns by name. A row is missing if any column that it uses is."""
+        columns = [table.column(label, role).reset_index(drop=True) for label in self.labels]
+        if self.code is None:
+            return {self.name: columns[0]}
+        inputs = pd.DataFrame({f"_{j}": column for j, column in enumerate(columns)})
+        if not _HANDLES_MISSING.search(self.code):
+            inputs = inputs.dropna()
+        found = self._compute(inputs, self.state if learning else deepcopy(self.state))
+        if learning:
+            self._warn_if_rows_interact(inputs, found)
+        found = found.reindex(pd.RangeIndex(table.n_rows))
+        if found.shape[1] == 1:
+            return {self.name: found.iloc[:, 0]}
+        return {f"{self.name}[{j + 1}]": found.iloc[:, j] for j in range(found.shape[1])}
+
+    def _compute(self, inputs: pd.DataFrame, state: dict[str, Any]) -> pd.DataFrame:
+        formulaic, is_logical = optional("formulaic", "formula"), re.search("[&|~]", str(self.code))
+        names = {**optional("formulaic.transforms", "formula").TRANSFORMS, **_MODULES}
+        names["sqrt"], names["log1p"] = np.sqrt, np.log1p
+        for name in inputs:  # Small integers would overflow, and booleans would not add up.
+            column = with_plain_numbers(inputs[name], name)
+            names[name] = column.astype(float) if _is_number(column) and not is_logical else column
+        evaluate = optional("formulaic.utils.stateful_transforms", "formula").stateful_eval
+        try:
+            with np.errstate(all="ignore"):
+                value = evaluate(self.code, names, {}, state, formulaic.ModelSpec(formula=[]))
+            value = getattr(value, "__wrapped__", value)
+            if isinstance(value, pd.Series | pd.DataFrame) or not np.ndim(value):
+                found = pd.DataFrame(value, inputs.index)
+            else:
+                found = pd.DataFrame(value).set_axis(inputs.index)
+        except Exception as error:
+            raise InputError(
+                f"The formula cannot compute {self.name!r}: {type(error).__name__}: {error}"
+            ) from error
+        whole = self.categorical and _is_number(first := found.iloc[:, 0]) and not (first % 1).any()
+        return (
+            found.astype(bool if first.dtype == bool else "Int64").astype(object)
+            if whole
+            else found
+        )
+
+    def _warn_if_rows_interact(self, inputs: pd.DataFrame, found: pd.DataFrame) -> None:
+        """Check on a few rows that `predict` will give a row the value that it has here."""
+        some = slice(1, None, max(len(inputs) // 20, 2))
+        if len(inputs) < 3:
+            return
+        try:
+            again = self._compute(inputs.iloc[some], deepcopy(self.state))
+            same = again.astype(object).equals(found.iloc[some].astype(object))
+            same = same or np.allclose(
+                again.astype(float), found.iloc[some].astype(float), 1e-9, equal_nan=True
+            )
+        except (TypeError, ValueError):
+            same = False
+        if not same:
+            warn(
+                f"In the formula, a row's {self.name!r} depends on the other rows, whatever their "
+                "unit or order, and predict cannot repeat it. Use a transform that learns, such as "
+                "center(x) or scale(x), or make the column yourself.",
+                DataWarning,
+            )
+
+
+def is_formula(columns: Any, table: Table | None = None) -> bool:
+    is_text = isinstance(columns, str) and columns.lstrip().startswith("~")
+    return is_text and (table is None or columns not in table)
+
+
+def parse_formula(text: str, role: str) -> list[tuple[Variable, ...]]:
+    """Return each term's variables. Their labels are the names as they were written."""
+    formulaic = optional("formulaic", "formula")
+    _refuse_other_dialects(text, role)
+    try:
+        terms = [term.factors for term in formulaic.Formula(text)]
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise ParameterError(f"{role}={text!r} is not a valid formula. {reason}") from None
+    if role == "covariates" and not any(list(map(str, term)) == ["1"] for term in terms):
+        raise ParameterError(
+            f"{role}={text!r} removes the constant, which a formula cannot do here. Leave that "
+            "out, and set fit_intercept=False if the estimator has it."
+        )
+    factors = {factor.expr: factor for term in terms for factor in term if factor.expr != "1"}
+    variables = {expr: _variable(factor) for expr, factor in factors.items()}
+    return [tuple(variables[f.expr] for f in term) for term in terms if term[0].expr != "1"]
+
+
+def _refuse_other_dialects(text: str, role: str) -> None:
+    bare = outer = _QUOTED.sub("q", text)
+    while outer != (outer := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "q", outer)):
+        pass
+    mends: Mapping[str, tuple[str, str]] = {
+        r"\|": (outer, "Name fixed effects in absorb, and instruments in instruments."),
+        r"~.*~|(^|[\s~+(])\.($|[\s+)-])": (outer, "It lists this role's terms after one ~."),
+        r"\w\s*(\^|\*\*)": (outer, "Write a power as I(x**2), and a product as a:b."),
+        r"\w\([^()]*\^": (bare, "Write a power as I(x**2)."),
+        r"#|\bi\(": (bare, "Write a category as C(g), a product as a:b, and all three as a*b."),
+        r"\blag\(": (bare, "A formula knows no units or periods. Make the lag a column."),
+    }
+    for pattern, (searched, mend) in mends.items():
+        if re.search(pattern, searched):
+            raise ParameterError(f"{role}={text!r} is not in skdid's form. {mend}")
+
+
+def _variable(factor: Any) -> Variable:
+    if factor.eval_method.value == "lookup":
+        return Variable(factor.expr, (factor.expr,))
+    tree = ast.parse(_QUOTED.sub(lambda m: m[1] or f"Q({m[2]!r})", factor.expr), mode="eval").body
+    name, reference = factor.expr.replace("`", ""), None
+    categorical = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and bool(tree.args)
+    if categorical and isinstance(tree, ast.Call):
+        reference = _reference(tree)
+        tree = tree.args[0]
+        name = ast.unparse(tree)
+    columns = _Columns()
+    code = ast.unparse(columns.visit(tree))
+    if not columns.labels:
+        raise ParameterError(f"The formula's term {factor.expr!r} uses no column. Leave it out.")
+    if code == "_0":
+        return Variable(columns.labels[0], tuple(columns.labels), None, categorical, reference)
+    return Variable(name, tuple(columns.labels), code, categorical, reference)
+
+
+def _reference(call: ast.Call) -> Any:
+    """Read the base level from C(g, reference=...), or from formulaic's own spellings of that."""
+    options = [*call.args[1:], *(k.value for k in call.keywords)]
+    known = all(k.arg in ("reference", "base", "contrasts") for k in call.keywords)
+    if not options:
+        return None
+    if known and len(options) == 1:
+        if not isinstance(option := options[0], ast.Call):
+            try:
+                return ast.literal_eval(option)
+            except ValueError:
+                pass
+        elif ast.unparse(option.func) in ("Treatment", "contr.treatment"):
+            return _reference(ast.Call(option.func, [option, *option.args], option.keywords))
+    raise ParameterError(
+        f"In {ast.unparse(call)}, C takes a column and at most its base level, as in "
+        "C(region, reference='west'). Other contrasts are available after the fit, from lincom."
+    )
+
+
+class _Columns(ast.NodeTransformer):
+    """Replaces each column by a placeholder. A name is a column unless it is called."""
+
+    def __init__(self) -> None:
+        self.labels: list[str] = []
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return self._placeholder(node.id)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id in _MODULES:
+            return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(function := node.func, ast.Name):
+            return self.generic_visit(node)
+        if function.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._placeholder(str(node.args[0].value))
+        if function.id == "bs" and "extrapolation" not in [k.arg for k in node.keywords]:
+            node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
+        node.func = ast.Constant(None)
+        self.generic_visit(node)
+        node.func = function
+        return node
+
+    def _placeholder(self, label: str) -> ast.Name:
+        if label not in self.labels:
+            self.labels.append(label)
+        return ast.Name(f"_{self.labels.index(label)}")
+
+
+def _is_number(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"

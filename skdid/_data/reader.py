@@ -1,0 +1,102 @@
+"""Reading the columns of a table, each in the way that its role asks for."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any, Literal, cast
+
+import pandas as pd
+
+from skdid._data import parse
+from skdid._data.cohorts import read_cohort
+from skdid._data.columns import Column, Factor, interact
+from skdid._data.formula import Variable
+from skdid._data.labels import Pair, read_binary
+from skdid._data.table import Table, with_declared_order
+from skdid._data.terms import Parts, Term, with_reference
+from skdid._data.time import Calendar, read_periods, read_time
+from skdid._utils.threads import MIN_ROWS, each
+
+#: "ids", "terms" and "slopes" take any number of entries, the others one. "everything" names none,
+#: and stands for all columns of X, unchecked. "periods" are a time on a calendar of its own.
+Kind = Literal[
+    "id", "ids", "terms", "slopes", "number", "binary", "time", "periods", "cohort", "everything"
+]
+#: The labels of one column, or of those in an interaction. A slope's variable follows its groups.
+Entry = tuple[Hashable, ...]
+
+_READERS: dict[str, Callable[[pd.Series, str], Column]] = {
+    "id": parse.read_ids,
+    "ids": parse.read_ids,
+    "terms": parse.read_covariate,
+    "binary": read_binary,
+    "number": parse.read_numbers,
+    "trend": parse.read_trend,
+}
+
+
+class Reader:
+    """Reads each column once, however many roles it has."""
+
+    def __init__(self, table: Table, calendar: Calendar | None, pairs: Mapping[str, Pair]) -> None:
+        self.table, self.calendar, self.pairs = table, calendar, pairs
+        self._done: dict[tuple[Hashable, Any], Column] = {}
+        self._variables: dict[Variable, list[Column]] = {}
+
+    def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
+        """Read long columns side by side, if they are of a kind that gives no warning."""
+        if self.table.n_rows < MIN_ROWS:
+            return
+        jobs = {}
+        for role, (kind, entries) in roles.items():
+            for label in (entry[0] for entry in entries if len(entry) == 1 and kind in _READERS):
+                series = self.table.column(label, role)
+                if series.dtype.kind in ("iu" if kind in ("id", "ids") else "iufb"):
+                    jobs[label, _READERS[kind]] = partial(
+                        _READERS[kind], series, self.table.name(label)
+                    )
+        self._done |= zip(jobs, each(operator.call, jobs.values(), self.table.n_rows), strict=True)
+
+    def columns(self, role: str, kind: Kind, entry: Entry) -> tuple[Column, ...]:
+        """Read one entry. A slope is its groups and its variable; periods are also numbered."""
+        if kind == "slopes":
+            return self._read(role, "ids", entry[:-1]), self._read(role, "trend", entry[-1:])
+        if kind == "periods":
+            series = with_declared_order(self.table.column(entry[0], role))
+            return read_periods(series, self.table.name(entry[0]))
+        return (self._read(role, kind, entry),)
+
+    def parts(self, role: str, term: Term) -> Parts:
+        for variable in term.variables:
+            if variable not in self._variables:
+                found = self._evaluate(role, variable, learning=term.encodings is None)
+                self._variables[variable] = [with_reference(c, variable) for c in found]
+        return [self._variables[variable] for variable in term.variables]
+
+    def _evaluate(self, role: str, variable: Variable, learning: bool) -> list[Column]:
+        if variable.code is None and not variable.categorical:
+            return [self._read(role, "terms", variable.labels)]
+        read = parse.read_ids if variable.categorical else parse.read_covariate
+        found = variable.evaluate(self.table, role, learning)
+        return [read(series, name) for name, series in found.items()]
+
+    def _read(self, role: str, kind: str, entry: Entry) -> Column:
+        if len(entry) > 1:
+            return interact([cast(Factor, self._read(role, kind, (label,))) for label in entry])
+        key = entry[0], _READERS.get(kind, kind)
+        if key not in self._done:
+            series, name = self.table.column(entry[0], role), self.table.name(entry[0])
+            self._done[key] = self._parse(role, kind, series, name)
+        return self._done[key]
+
+    def _parse(self, role: str, kind: str, series: pd.Series, name: str) -> Column:
+        if kind == "time":
+            factor, self.calendar = read_time(with_declared_order(series), name, self.calendar)
+            return factor
+        if kind == "cohort":
+            return read_cohort(series, name, cast(Calendar, self.calendar))
+        if kind == "binary":
+            return read_binary(series, name, self.pairs.get(role))
+        return _READERS[kind](series, name)

@@ -1,0 +1,89 @@
+"""An estimator's parameters that name columns, and finding those columns in a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdid._data.formula import is_formula, parse_formula
+from skdid._data.reader import Entry, Kind
+from skdid._data.table import Table, as_list
+from skdid._utils.messages import listing, warn
+from skdid.exceptions import DataWarning, ParameterError
+
+
+class Role(NamedTuple):
+    """How an estimator wants the columns named by one of its parameters to be read."""
+
+    kind: Kind
+    columns: Any
+    required: bool = False
+    #: What else the parameter accepts, for when a column is not found.
+    hint: str = ""
+    #: Whether the columns also go, unchanged, to a learner.
+    raw: bool = False
+
+    def named(self) -> list[Any]:
+        """List the columns that it names, without a table. Text like a formula is taken as one."""
+        if self.kind == "terms" and is_formula(self.columns):
+            with suppress(ImportError, ParameterError):  # It may be a label. If not, fit says so.
+                terms = parse_formula(self.columns, "terms")
+                return list(dict.fromkeys(x for term in terms for v in term for x in v.labels))
+        return list(flatten(self.columns))
+
+
+def columns_named(roles: Mapping[str, Role]) -> list[Any] | None:
+    """List the columns that the roles name; None if they may take any others too."""
+    unnamed = "covariates" in roles and roles["covariates"].columns is None
+    if unnamed or any(role.kind == "everything" for role in roles.values()):
+        return None
+    return [key for role in roles.values() for key in role.named()]
+
+
+def flatten(columns: Any) -> Iterator[Any]:
+    if isinstance(columns, str) or not np.iterable(columns):
+        yield from [columns] * (columns is not None)
+    else:
+        for part in columns.items() if isinstance(columns, Mapping) else columns:
+            yield from flatten(part)
+
+
+def entries_of(table: Table, name: str, role: Role) -> tuple[Entry, ...]:
+    if role.kind == "slopes":
+        return _slope_entries(table, name, role.columns)
+    entries = [_entry(table, name, role, key) for key in as_list(role.columns, table)]
+    if role.kind == "ids" and isinstance(role.columns, tuple) and len(entries) > 1:
+        warn(
+            f"{name}={role.columns!r} is read as separate columns. To silence this warning, write "
+            f"{list(role.columns)!r} for that, or {[role.columns]!r} for their interaction.",
+            DataWarning,
+        )
+    if len(entries) > 1 and role.kind not in ("ids", "terms"):
+        raise ParameterError(f"{name} takes one column; got {listing(role.columns)}.")
+    if len(set(map(frozenset, entries))) < len(entries):
+        raise ParameterError(f"{name} names a column twice: {listing(role.columns, 30)}.")
+    return tuple(entries)
+
+
+def _entry(table: Table, name: str, role: Role, key: Any) -> Entry:
+    interacts = role.kind == "ids" and isinstance(key, tuple) and key and key not in table
+    return tuple(table.resolve(part, name, role.hint) for part in (key if interacts else [key]))
+
+
+def _slope_entries(table: Table, name: str, slopes: Any) -> tuple[Entry, ...]:
+    if slopes is not None and not isinstance(slopes, Mapping):
+        raise ParameterError(
+            f"{name} is a dict from groups to their variables, such as {{'state': 'year'}}; got "
+            f"{slopes!r}."
+        )
+    entries = [
+        (*_entry(table, name, Role("ids", None), groups), table.resolve(variable, name))
+        for groups, variables in (slopes or {}).items()
+        for variable in as_list(variables, table)
+    ]
+    if len(set(entries)) < len(entries):
+        raise ParameterError(f"{name} names a slope twice. For a square, add a column of squares.")
+    return tuple(entries)

@@ -1,0 +1,193 @@
+"""Products and formulas, as the columns that an estimator or a learner gets."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._data.columns import Column, Factor, Numeric, Raw
+from skdid._data.design import MAX_DUMMIES, Encoding
+from skdid._data.formula import Variable, is_formula, parse_formula
+from skdid._data.table import Table, as_list
+from skdid._linalg.precision import rounding_of_product
+from skdid._utils.messages import check_memory, listing, quiet
+from skdid._utils.typing import Bools, Ints
+from skdid.exceptions import InputError, ParameterError, TooLargeError
+
+#: The columns of each variable of a term: several numeric ones, or one factor.
+Parts = Sequence[Sequence[Column]]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A product of variables. The fit learns the last two fields."""
+
+    variables: tuple[Variable, ...]
+    #: Whether a list named just this column, which a learner then gets as it is.
+    listed: bool = False
+    encodings: tuple[Encoding, ...] | None = None
+    #: For each column of the term, which regressor of each variable it multiplies.
+    picks: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.name for variable in self.variables)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = [encoding.names for encoding in self.encodings or ()]
+        return tuple(":".join(map(tuple.__getitem__, names, pick)) for pick in self.picks)
+
+    def learn(self, parts: Parts, rows: Ints, reduced: Sequence[bool]) -> Term:
+        """Learn the levels from the complete rows. A `reduced` factor loses its base level."""
+        parts = [[c.take(rows) if isinstance(c, Factor) else c for c in part] for part in parts]
+        for variable, (column, *_) in zip(self.variables, parts, strict=True):
+            _require_reference(variable, column)
+        encodings = tuple(
+            Encoding.learn(part, has_constant=less)
+            for part, less in zip(parts, reduced, strict=True)
+        )
+        if (width := prod(len(encoding.names) for encoding in encodings)) > MAX_DUMMIES:
+            raise TooLargeError(f"{self.name!r} would have {width:,} terms. {_ABSORB}")
+        check_memory(3.0 * rows.size * width, f"The {width:,} terms of {self.name!r}", _ABSORB)
+        picks = list(product(*(range(len(encoding.names)) for encoding in encodings)))
+        codes = {
+            j: part[0].codes - dummies.first
+            for j, (part, encoding) in enumerate(zip(parts, encodings, strict=True))
+            if isinstance(part[0], Factor) and (dummies := encoding.dummies[0])
+        }
+        if len(codes) > 1:
+            cells = set(pd.DataFrame(codes).drop_duplicates().itertuples(index=False, name=None))
+            picks = [pick for pick in picks if tuple(pick[j] for j in codes) in cells]
+        return replace(self, encodings=encodings, picks=tuple(picks))
+
+    def columns(self, parts: Parts) -> Sequence[Column]:
+        """A single variable stays as it is, so that a factor is still a factor."""
+        return parts[0] if len(parts) == 1 else self.numbers(parts)
+
+    def numbers(self, parts: Parts) -> list[Numeric]:
+        pairs = list(zip(self.encodings or (), parts, strict=True))
+        regressors = [encoding.expand(part) for encoding, part in pairs]
+        single = any(any(encoding.roundings(part)) for encoding, part in pairs)
+        absent, found = lacking([column for part in parts for column in part]), []
+        for name, pick in zip(self.names, self.picks, strict=True):
+            values = np.where(absent, np.nan, prod(map(list.__getitem__, regressors, pick)))
+            rounding = rounding_of_product(values) * single
+            found.append(Numeric(name, values, bool(absent.any()), rounding))
+        return found
+
+
+_ABSORB = "Name it in absorb or absorb_slopes if the estimator has them, or merge levels."
+
+
+def resolve_terms(columns: Any, table: Table, role: str, hint: str) -> tuple[Term, ...] | None:
+    """Read a formula, or a list with products. None means that there are only plain columns."""
+
+    def label_of(key: Any) -> Hashable:
+        by_position = not table.named and isinstance(key, str) and re.fullmatch(r"x\d+", key)
+        return table.resolve(int(key[1:]) if by_position else key, role, hint)
+
+    if is_formula(columns, table):
+        terms = parse_formula(columns, role)
+        found = {v: replace(v, labels=tuple(map(label_of, v.labels))) for t in terms for v in t}
+        return tuple(Term(tuple(map(found.__getitem__, term))) for term in terms)
+    keys = as_list(columns, table)
+    is_product = [isinstance(key, tuple) and bool(key) and key not in table for key in keys]
+    if not any(is_product):
+        return None
+    entries = [
+        [table.resolve(part, role, hint) for part in (key if many else [key])]
+        for key, many in zip(keys, is_product, strict=True)
+    ]
+    if len({frozenset(Counter(entry).items()) for entry in entries}) < len(entries):
+        raise ParameterError(f"{role} names a term twice: {listing(columns, 30)}.")
+    variables = {x: Variable(table.name(x), (x,)) for entry in entries for x in entry}
+    return tuple(Term(tuple(map(variables.__getitem__, e)), len(e) == 1) for e in entries)
+
+
+def learn_terms(
+    terms: Mapping[Term, Parts],
+    complete: Bools,
+    others: Sequence[Parts],
+    absorbed: Collection[Collection[Hashable]],
+    has_constant: bool,
+) -> tuple[Term, ...]:
+    """Code each factor against its base level wherever the model has the term without that factor.
+
+    Otherwise each level gets a term. `others` are terms of the model in other roles, and `absorbed`
+    the columns of each fixed effect.
+    """
+
+    def key(parts: Parts) -> frozenset[Any]:
+        return frozenset(Counter((part[0].name, type(part[0])) for part in parts).items())
+
+    present, rows = set(map(key, [*terms.values(), *others])), np.flatnonzero(complete)
+    learned = []
+    for term, parts in terms.items():
+        reduced = []
+        for j in range(len(parts)):
+            rest = {x for i, v in enumerate(term.variables) if i != j for x in v.labels}
+            spanned = key([*parts[:j], *parts[j + 1 :]]) in present or not rest
+            reduced.append(spanned or any(rest <= set(effect) for effect in absorbed))
+        found = term.learn(parts, rows, reduced)
+        if has_constant and not any(reduced) and all(isinstance(p[0], Factor) for p in parts):
+            found = replace(found, picks=found.picks[1:])  # The first cell is the base.
+        learned.append(found)
+    return tuple(learned)
+
+
+def with_reference(column: Column, variable: Variable) -> Column:
+    """Put the base level that a formula chose first."""
+    if variable.reference is None or not isinstance(column, Factor):
+        return column
+    order = np.argsort(column.levels != variable.reference, kind="stable")
+    codes = np.append(np.argsort(order), -1)[column.codes]
+    return Factor.of(column.name, codes, column.levels[order])
+
+
+def for_learners(terms: Mapping[Term, Parts], table: Table, role: str) -> tuple[Raw, ...]:
+    """Give a learner the terms as numbers, under names that every library accepts."""
+    found, taken = [], set(table.labels)
+    for term, parts in terms.items():
+        (label, *_), code = term.variables[0].labels, term.variables[0].code
+        if term.listed:
+            found.append(Raw(term.name, label if table.named else None, table.column(label, role)))
+            continue
+        with quiet():
+            numbers = term.numbers(parts)
+        for column in numbers:
+            name = column.name
+            if code is not None or name != label:
+                name = "_".join(re.findall(r"[\w.=-]+", name))
+                while name in taken:
+                    name += "_"
+            taken.add(name)
+            found.append(Raw(column.name, name if table.named else None, pd.Series(column.values)))
+    return tuple(found)
+
+
+def lacking(columns: Sequence[Column]) -> Bools:
+    """Flag the rows with a missing value."""
+    first = columns[0]
+    absent = np.zeros((first.values if isinstance(first, Numeric) else first.codes).size, bool)
+    for column in columns:
+        if (rows := column.missing()) is not None:
+            absent |= rows
+    return absent
+
+
+def _require_reference(variable: Variable, column: Column) -> None:
+    wanted = variable.reference
+    if wanted is not None and isinstance(column, Factor) and column.levels[0] != wanted:
+        raise InputError(
+            f"The reference {wanted!r} is not a level of {column.name!r} in the rows used. Choose "
+            f"one of {listing(column.levels)}."
+        )

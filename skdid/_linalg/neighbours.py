@@ -1,0 +1,71 @@
+"""Weighted sums over the points that are near each point, in time or on a sphere.
+
+Each function multiplies one matrix by the kernel K, and another by the squares of K's entries.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from skdid._utils.threads import each, row_blocks
+from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import TooLargeError
+
+MAX_PAIRS = 2_000_000_000
+_PAIRS_AT_ONCE = 2**20
+_SOME_POINTS = 1000
+
+
+def lag_sums(
+    periods: Ints, units: Ints, lags: int, first: Floats, second: Floats
+) -> tuple[Floats, Floats]:
+    """Use Bartlett's weights between the periods of a unit, each of which occurs once."""
+    order = np.lexsort([periods, units])
+    sums = first.copy(), second.copy()
+    for shift in range(1, min(lags, order.size - 1) + 1):
+        early, late = order[:-shift], order[shift:]
+        gaps = periods[late] - periods[early]
+        if not (near := (units[early] == units[late]) & (gaps <= lags)).any():
+            break
+        early, late, weights = early[near], late[near], 1 - gaps[near, None] / (lags + 1)
+        for total, values, weight in zip(sums, (first, second), (weights, weights**2), strict=True):
+            total[early] += weight * values[late]
+            total[late] += weight * values[early]
+    return sums
+
+
+def on_the_sphere(latitude: Floats, longitude: Floats) -> Floats:
+    """Turn degrees into unit vectors, for which the date line and the poles are nothing special."""
+    north, east = np.radians(latitude), np.radians(longitude)
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def nearby_sums(
+    points: Floats, angle: float, tapered: bool, first: Floats, second: Floats
+) -> tuple[Floats, Floats]:
+    """Use the weight one up to an angle between unit vectors; or one that falls linearly to it."""
+    tree, chord = KDTree(points, balanced_tree=False), 2 * np.sin(min(angle, np.pi) / 2) + 1e-15
+    some = KDTree(points[tree.indices[:: tree.n // _SOME_POINTS + 1]])
+    per_point = some.count_neighbors(tree, chord) / some.n
+    if (pairs := per_point * tree.n / 2) > MAX_PAIRS:
+        raise TooLargeError(
+            f"About {pairs:,.0f} pairs of places lie within the cutoff, above the limit of "
+            f"{MAX_PAIRS:,}. Lower the cutoff, or round the coordinates so that places merge."
+        )
+    most = tree.query_ball_point(some.data, chord, return_length=True).max()
+    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+    sums = np.empty_like(first), np.empty_like(second)
+
+    def fill(block: slice) -> None:
+        rows = tree.indices[block]  # The tree's own order keeps a block close together.
+        found = KDTree(points[rows]).sparse_distance_matrix(tree, chord, output_type="ndarray")
+        weights = np.ones(found.size)
+        if tapered:
+            weights -= 2 * np.arcsin(np.minimum(found["v"] / 2, 1)) / angle
+        kernel = sparse.coo_array((weights, (found["i"], found["j"])), (rows.size, tree.n)).tocsr()
+        sums[0][rows], sums[1][rows] = kernel @ first, kernel.power(2) @ second
+
+    each(fill, row_blocks(tree.n, max(_PAIRS_AT_ONCE // most, 1)), tree.n)
+    return sums

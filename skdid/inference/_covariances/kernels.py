@@ -1,0 +1,295 @@
+"""Covariances for errors that are correlated between nearby periods or places."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import cast
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skdid._data.columns import Factor, Numeric
+from skdid._data.roles import Role
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups, partition
+from skdid._linalg.neighbours import lag_sums, nearby_sums, on_the_sphere
+from skdid._utils.messages import listing
+from skdid._utils.params import check_flag, check_integer, check_number, check_option
+from skdid._utils.typing import Columns, Floats
+from skdid.exceptions import IdentificationError, InputError, ParameterError
+
+EARTH_RADIUS = 6371.01
+#: The roles are the kernel's own, since an estimator may have a time or a unit too.
+_TIME, _UNIT = "cov_type__time", "cov_type__unit"
+_LATITUDE, _LONGITUDE = "cov_type__latitude", "cov_type__longitude"
+#: Multiplies one matrix, with a row for each cell, by the kernel K, and another by K squared
+#: entry by entry.
+Smoother = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """A kernel on a sample's rows. Rows of one cell have the weight one with each other."""
+
+    cells: Groups
+    smooth: Smoother
+    #: Effects nested in these do not count in K.
+    dimensions: Sequence[Factor] = ()
+    #: The number of periods, where that sets the degrees of freedom.
+    n_periods: int | None = None
+    #: The factor in one of whose levels a term must not lie. None stands for the rows.
+    sources: Factor | None = None
+
+
+class Kernel(BaseEstimator, ABC):
+    """A value of `cov_type` that says which rows' errors may be correlated, and how much."""
+
+    small_sample: bool
+    #: What to do where few independent stretches or regions carry a term.
+    _mend: str
+
+    @abstractmethod
+    def _roles(self) -> dict[str, Role]:
+        """Check the parameters, and name the columns."""
+
+    @abstractmethod
+    def _neighbourhood(self, sample: Sample) -> Neighbourhood: ...
+
+    def _time_role(self, time: Columns, lags: int | None, required: bool) -> dict[str, Role]:
+        check_flag("small_sample", self.small_sample)
+        if lags is not None:
+            check_integer("lags", lags, 0)
+        return {_TIME: Role("periods", time, required=required)}
+
+
+class DriscollKraay(Kernel):
+    """Errors that are correlated across units and a few periods (Driscoll and Kraay, 1998).
+
+    The scores are summed by period, and two periods at the distance l get the weight
+    1 - l / (lags + 1). It needs many periods, however many units there are.
+
+    Parameters
+    ----------
+    time : column
+        The period. One that the data lacks still counts in distances.
+    lags : int, default=None
+        The largest distance that has a weight. None is the fourth root of the number of periods,
+        T, rounded down.
+    small_sample : bool, default=True
+        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1), as fixest does. K
+        leaves out the effects of periods. Otherwise there is no factor, and tests are normal.
+
+    Examples
+    --------
+    >>> from skdid import DriscollKraay, WithinFE
+    >>> from skdid.datasets import make_linear_panel
+    >>> data = make_linear_panel(10, n_periods=100, random_state=0)
+    >>> model = WithinFE(absorb="unit", covariates="x0", cov_type=DriscollKraay("time"))
+    >>> model.fit(data, "y").df_
+    array([99.])
+    """
+
+    _mend = "With so few periods, cluster by unit and period, with cov_type='jackknife_df'."
+
+    def __init__(self, time: Columns, lags: int | None = None, small_sample: bool = True) -> None:
+        self.time = time
+        self.lags = lags
+        self.small_sample = small_sample
+
+    def _roles(self) -> dict[str, Role]:
+        return self._time_role(self.time, self.lags, required=True)
+
+    def _neighbourhood(self, sample: Sample) -> Neighbourhood:
+        time = _periods(sample)
+        smooth = _over_lags(sample, time, None, self.lags)
+        return Neighbourhood(time, smooth, [time], time.size, time)
+
+
+class NeweyWest(Kernel):
+    """Errors that are correlated over a few periods, within each unit (Newey and West, 1987).
+
+    Two rows of a unit that are l periods apart get the weight 1 - l / (lags + 1).
+
+    Parameters
+    ----------
+    time : column
+        The period. One that the data lacks still counts in distances.
+    unit : column, default=None
+        The unit, in a panel. None means a single series.
+    lags : int, default=None
+        The largest distance that has a weight. None is the fourth root of the number of periods,
+        T, rounded down.
+    small_sample : bool, default=True
+        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1), as fixest does. K
+        leaves out the effects of units and periods. Otherwise there is no factor, and tests are
+        normal.
+
+    Examples
+    --------
+    >>> from skdid import NeweyWest, WithinFE
+    >>> from skdid.datasets import make_linear_panel
+    >>> data = make_linear_panel(10, n_periods=100, random_state=0)
+    >>> model = WithinFE(absorb="unit", covariates="x0", cov_type=NeweyWest("time", "unit", lags=4))
+    >>> model.fit(data, "y").cov_type_
+    'NeweyWest'
+    """
+
+    _mend = (
+        "Use fewer lags if the errors allow; in a panel, cluster by unit with "
+        "cov_type='jackknife_df'."
+    )
+
+    def __init__(
+        self,
+        time: Columns,
+        unit: Columns = None,
+        lags: int | None = None,
+        small_sample: bool = True,
+    ) -> None:
+        self.time = time
+        self.unit = unit
+        self.lags = lags
+        self.small_sample = small_sample
+
+    def _roles(self) -> dict[str, Role]:
+        return self._time_role(self.time, self.lags, required=True) | {_UNIT: Role("id", self.unit)}
+
+    def _neighbourhood(self, sample: Sample) -> Neighbourhood:
+        time, unit = _periods(sample), next(iter(sample.factors(_UNIT)), None)
+        if unit is None and time.size < sample.n_rows:
+            raise InputError(
+                f"Several rows have {time.name!r} {listing(time.levels[time.counts > 1], 3)}, so "
+                "this is no single series. Give NeweyWest the unit, or use DriscollKraay."
+            )
+        cells = unit.cross(time) if unit else time
+        smooth = _over_lags(sample, cells, unit, self.lags)
+        return Neighbourhood(cells, smooth, [time, *sample.factors(_UNIT)], time.size)
+
+
+class Conley(Kernel):
+    """Errors that are correlated between places up to some distance apart (Conley, 1999).
+
+    Distances are along great circles, on a sphere with a radius of 6371.01 km. A spatial index
+    finds the pairs of places. More than two billion pairs are refused.
+
+    Parameters
+    ----------
+    latitude, longitude : column
+        The place, in degrees. Longitudes may run from -180 or from 0.
+    cutoff : float
+        The largest distance that has a weight, in km.
+    kernel : {"uniform", "bartlett"}, default="uniform"
+        Whether that weight is one, or falls linearly to zero at the cutoff.
+    time : column, default=None
+        The period. If it is given, neighbours are correlated only within a period. Otherwise they
+        are across all periods, which allows for more.
+    unit : column, default=None
+        The unit whose own rows are correlated over `lags` periods. None means the place.
+    lags : int, default=0
+        With `time`: two rows of a unit that are l periods apart get the weight 1 - l / (lags + 1).
+    small_sample : bool, default=True
+        Whether to multiply by (N - 1) / (N - K) and use t(N - K), as fixest does. Otherwise there
+        is no factor, and tests are normal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skdid import Conley, WithinFE
+    >>> values = np.random.default_rng(0).uniform(0, 20, (1000, 4))
+    >>> data = pd.DataFrame(values, columns=["lat", "lon", "x", "y"])
+    >>> model = WithinFE(covariates="x", cov_type=Conley("lat", "lon", cutoff=100))
+    >>> model.fit(data, "y").stderr_.round(2)
+    array([0.03])
+    """
+
+    _mend = "Lower the cutoff if the errors allow, or cluster with cov_type='jackknife_df'."
+
+    def __init__(
+        self,
+        latitude: Columns,
+        longitude: Columns,
+        cutoff: float,
+        kernel: str = "uniform",
+        time: Columns = None,
+        unit: Columns = None,
+        lags: int = 0,
+        small_sample: bool = True,
+    ) -> None:
+        self.latitude = latitude
+        self.longitude = longitude
+        self.cutoff = cutoff
+        self.kernel = kernel
+        self.time = time
+        self.unit = unit
+        self.lags = lags
+        self.small_sample = small_sample
+
+    def _roles(self) -> dict[str, Role]:
+        check_number("cutoff", self.cutoff, 0)
+        check_option("kernel", self.kernel, ("uniform", "bartlett"))
+        check_integer("lags", self.lags, 0)
+        if self.time is None and (self.lags or self.unit is not None):
+            raise ParameterError(
+                "Conley's unit and lags need time. Without all three, a place's rows are "
+                "correlated across all periods already."
+            )
+        return self._time_role(self.time, self.lags, required=False) | {
+            _UNIT: Role("id", self.unit),
+            _LATITUDE: Role("number", self.latitude, required=True),
+            _LONGITUDE: Role("number", self.longitude, required=True),
+        }
+
+    def _neighbourhood(self, sample: Sample) -> Neighbourhood:
+        degrees = _degrees(sample, _LATITUDE, 90), _degrees(sample, _LONGITUDE, 360)
+        place = partition(np.unique(degrees[0] + 1j * degrees[1], return_inverse=True)[1])[0]
+        time, unit = sample.factors(_TIME)[:1], (*sample.factors(_UNIT), place)[0]
+        sites = reduce(Groups.cross, time, place)
+        points = on_the_sphere(*map(sites.pick, degrees))
+        if time:  # A fourth coordinate keeps the periods further apart than any two places.
+            points = np.column_stack([points, 3 * sites.pick(time[0].codes)])
+        nearby = partial(nearby_sums, points, self.cutoff / EARTH_RADIUS, self.kernel == "bartlett")
+        if not self.lags:
+            return Neighbourhood(sites, nearby)
+        cells = sites.cross(unit)
+        site = Groups(cells.pick(sites.codes), sites.size)
+        spell = Groups(cells.pick(unit.cross(time[0]).codes), unit.cross(time[0]).size)
+        lagged = _over_lags(sample, unit.cross(time[0]), unit, self.lags)
+
+        def smooth(*given: Floats) -> tuple[Floats, Floats]:
+            own = [spell.sums(values) for values in given]
+            found = zip(nearby(*map(site.sums, given)), lagged(*own), own, strict=True)
+            first, second = (site.spread(a) + spell.spread(b - c) for a, b, c in found)
+            return first, second
+
+        return Neighbourhood(cells, smooth)
+
+
+def _periods(sample: Sample) -> Factor:
+    time = sample.factor(_TIME)
+    if time.size < 2:
+        raise IdentificationError(
+            f"The rows used all lie in one period of {time.name!r}, so there are no lags. Cluster "
+            "instead."
+        )
+    return time
+
+
+def _over_lags(sample: Sample, cells: Groups, unit: Groups | None, lags: int | None) -> Smoother:
+    time, numbers = sample.columns(_TIME)
+    lags = int(cast(Factor, time).size ** 0.25) if lags is None else lags
+    periods = cells.pick(cast(Numeric, numbers).values).astype(np.int64)
+    return partial(lag_sums, periods, cells.pick(unit.codes) if unit else 0 * periods, lags)
+
+
+def _degrees(sample: Sample, role: str, limit: int) -> Floats:
+    values = sample.values(role)
+    if (outside := np.abs(values) > limit).any():
+        raise InputError(
+            f"Column {sample.name(role)!r} must hold degrees between -{limit} and {limit}, but has "
+            f"{listing(values[outside], 3)}. Conley takes the latitude first, then the longitude."
+        )
+    return values

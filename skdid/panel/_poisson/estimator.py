@@ -1,0 +1,185 @@
+"""The estimator."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import d2_tweedie_score
+
+from skdid._core.linear import effect_roles
+from skdid._core.regressor import Regressor
+from skdid._data.columns import Numeric
+from skdid._data.roles import Role
+from skdid._data.sample import Sample
+from skdid._utils.messages import counted, warn
+from skdid._utils.params import check_integer
+from skdid._utils.typing import Columns, Floats, Seed, Slopes
+from skdid.exceptions import DroppedRowsWarning, InputError, ParameterError
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.panel._poisson.fit import PoissonFit, fit_poisson, offset_of
+
+_LARGEST_LOG = 100
+
+
+class PoissonFE(Regressor):
+    """Poisson regression with any number of absorbed fixed effects.
+
+    The mean of y is exp(offset + x'b + effects). Only that mean must be right: y need not be a
+    count, nor have a Poisson variance (Gourieroux, Monfort and Trognon, 1984). Groups in which y is
+    always zero, singletons and separated rows are dropped, with a warning that names them.
+
+    Parameters
+    ----------
+    %(absorb)s
+    %(absorb_slopes)s
+    %(covariates)s
+    offset : column or formula, default=None
+        A term whose coefficient is one. For an exposure, it is the log: ``"~ log(population)"``.
+    %(fit_intercept)s
+    max_iter : int, default=100
+        The most Newton steps.
+    %(cluster)s
+    %(sandwich_cov_type)s
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    intercept_ : float
+        The intercept. Zero if effects are absorbed.
+    fixed_effects_ : dict of Series
+        The effects on the log mean, by name and level. Minus infinity for a group of zeros.
+    deviance_ : float
+        The Poisson deviance, with the weights scaled to a mean of one.
+    pseudo_r2_ : float
+        The share of a constant's deviance that the model explains, in the rows used.
+    n_iter_ : int
+        The number of Newton steps.
+
+    Notes
+    -----
+    `predict` is the mean, which is zero in a group of zeros. `score` is the share of deviance
+    explained, D². It leaves out groups of zeros, where any positive y would make it infinite.
+    "iid" takes the variance of y as equal to its mean, which is rarely so.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdid import PoissonFE
+    >>> from skdid.datasets import make_linear_panel
+    >>> data = make_linear_panel(random_state=0)
+    >>> counts = np.random.default_rng(0).poisson(np.exp(2 + 0.3 * data["x0"]))
+    >>> model = PoissonFE(absorb="unit", covariates="x0", cluster="unit").fit(data, counts)
+    >>> model.coef_.round(1)
+    array([0.3])
+    """
+
+    _ratio_name = "Rate ratios"
+
+    def __init__(
+        self,
+        *,
+        absorb: Columns = None,
+        absorb_slopes: Slopes = None,
+        covariates: Columns = None,
+        offset: Columns = None,
+        fit_intercept: bool = True,
+        max_iter: int = 100,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
+        self.covariates = covariates
+        self.offset = offset
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return ("iid", *SANDWICHES)
+
+    def _roles(self) -> dict[str, Role]:
+        check_integer("max_iter", self.max_iter, 1)
+        return effect_roles(self.absorb, self.absorb_slopes, self.fit_intercept) | {
+            "offset": Role("terms", self.offset),
+            "covariates": Role("terms", self.covariates),
+        }
+
+    def _prepare(self, sample: Sample) -> Sample:
+        _require_no_negatives(sample)
+        if len(columns := sample.columns("offset")) > len(sample.numerics("offset")[:1]):
+            raise ParameterError(f"offset must be one column of numbers; got {self.offset!r}.")
+        if columns and np.abs(sample.values("offset")).max() > _LARGEST_LOG:
+            raise InputError(
+                f"The offset {columns[0].name!r} exceeds {_LARGEST_LOG}, so it is not on the log "
+                f"scale. For an exposure, write offset='~ log({columns[0].name})'."
+            )
+        return sample
+
+    def _estimate(self, sample: Sample) -> PoissonFit:
+        return fit_poisson(sample, self.fit_intercept, self.max_iter)
+
+    def _keep(self, fit: PoissonFit) -> None:
+        model, given = fit.working.model(), fit.given
+        rest = given.drop((given.y == 0) & ~fit.sample.mask[given.rows])
+        if rest.n_rows > fit.sample.n_rows:  # Each singleton's effect fits it exactly.
+            logs = np.log(np.where(rest.y > 0, rest.y, 1)) - offset_of(rest)
+            model = model.with_singletons(rest.assign("y", Numeric("y", logs)))
+        effects = []
+        for factor, effect in zip(given.factors("absorb"), model.effects, strict=True):
+            zeros = factor.levels[factor.sums(given.y) == 0]
+            effect = (
+                pd.concat([effect, pd.Series(-np.inf, zeros, name=effect.name)])
+                if zeros.size
+                else effect
+            )
+            effects.append(effect.reindex(factor.levels).dropna())
+        self._model = replace(model, effects=tuple(effects))
+        self.intercept_, self.fixed_effects_ = self._model.intercept, self._model.effects_by_name
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        return ("absorb", "absorb_slopes", "covariates", "offset")
+
+    def _predict(self, sample: Sample) -> Floats:
+        return np.exp(self._model.predict(sample) + offset_of(sample))
+
+    def _score(self, sample: Sample) -> float:
+        _require_no_negatives(sample)
+        means = self._predict(sample)
+        if not (known := means > 0).all():
+            warn(
+                f"The score leaves out {counted(int((~known).sum()), 'row')} of groups that had "
+                "only zeros in the fit.",
+                DroppedRowsWarning,
+            )
+        rows = sample.drop(~known)
+        return float(d2_tweedie_score(rows.y, means[known], sample_weight=rows.weights, power=1))
+
+
+def _require_no_negatives(sample: Sample) -> None:
+    if n_negative := int((sample.y < 0).sum()):
+        raise InputError(
+            f"{sample.name('y')!r} is negative in {counted(n_negative, 'row')}, and a Poisson mean "
+            "cannot be. Give the outcome itself, not its log; or use WithinFE."
+        )

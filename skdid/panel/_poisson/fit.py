@@ -1,0 +1,118 @@
+"""The Poisson likelihood's maximum, by iteratively reweighted least squares."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import special
+
+from skdid._core.linear import LinearFit, least_squares
+from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.tall import dot
+from skdid._utils.messages import quiet
+from skdid._utils.typing import Floats
+from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._fit import Fit
+from skdid.panel._poisson.separation import estimable
+
+#: The scores are those of the last step's start, so this is the relative error of standard errors.
+_TOLERANCE = 1e-8
+_MAX_HALVINGS = 30
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PoissonScores(LinearScores):
+    """The scores of the last least squares step, which are w (y - mean) x."""
+
+    def model_based(self) -> Floats:
+        """Invert the information, at a dispersion of one, with fixest's factor."""
+        return self.unit_covariance * (self.n_obs - 1) / (self.n_obs - self.n_parameters())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PoissonFit(Fit):
+    #: The last step, whose fitted values are the log means less the offset.
+    working: LinearFit
+    #: The sample, before any of its rows were dropped.
+    given: Sample
+
+
+def offset_of(sample: Sample) -> Floats | float:
+    return sample.values("offset") if sample.has("offset") else 0.0
+
+
+def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
+    sample = estimable(given, intercept)
+    y, offset, likelihood = sample.y, offset_of(sample), _Likelihood(sample)
+    mean = np.average(y, weights=sample.weights)
+    index = np.zeros(y.size) + offset
+    if intercept:
+        index += np.log(mean) - special.logsumexp(index, b=sample.weights) + np.log(y.size)
+    index, means = likelihood.with_best_effects(index, sample.factors("absorb"))
+    floors = 1e-9 * y  # An outlier's mean may be so small that y over it would keep no digit.
+    for n_iter in range(1, max_iter + 1):  # noqa: B007
+        slopes = np.maximum(means, floors)
+        information, errors = weighted(slopes, sample.weights), (y - means) / slopes
+        rows = sample.assign("y", Numeric(sample.name("y"), index - offset + errors))
+        with quiet():
+            working = least_squares(
+                rows.assign("sample_weight", Numeric("", information)), intercept=intercept
+            )
+        step = errors - working.scores.residuals
+        size = np.sqrt(dot(information, np.square(step)) / information.sum())
+        if converged := size < _TOLERANCE and np.abs(step).max() < 1e-4:
+            break
+        index, means = likelihood.climb(index, means, step)
+    working.equation.warn_of_omitted(working.solution.omitted)
+    scores = {field.name: getattr(working.scores, field.name) for field in fields(LinearScores)}
+    deviance, null = likelihood.deviance(means), likelihood.deviance(np.full(y.size, mean))
+    return PoissonFit(
+        sample=sample,
+        names=working.names,
+        n_coef=working.n_coef,
+        params=working.params,
+        contexts=working.contexts,
+        scores=PoissonScores(**scores),
+        exact=bool(np.abs(errors).max() < 1e-9),
+        failure="" if converged else "Raise max_iter, or look for outliers in the covariates.",
+        attributes={
+            "n_iter_": n_iter,
+            "deviance_": deviance,
+            "pseudo_r2_": 1 - deviance / (null or np.nan),
+        },
+        working=working,
+        given=given,
+    )
+
+
+class _Likelihood:
+    def __init__(self, sample: Sample) -> None:
+        self.y, self.weights = sample.y, sample.weights
+        self.weighted_y = weighted(self.y, self.weights)
+        self.largest = sorted(sample.factors("absorb"), key=lambda factor: factor.size)[-1:]
+
+    def with_best_effects(self, index: Floats, factors: Sequence[Groups]) -> tuple[Floats, Floats]:
+        """Maximise over each effect in turn, which has a closed form. Return the means too."""
+        means = np.exp(index)
+        for factor in factors:
+            ratios = factor.sums(self.weighted_y) / factor.sums(means, self.weights)
+            index, means = index + factor.spread(np.log(ratios)), means * factor.spread(ratios)
+        return index, np.maximum(means, 1e-300)
+
+    def climb(self, index: Floats, means: Floats, step: Floats) -> tuple[Floats, Floats]:
+        """Take Newton's step, or the longest half of it that does not lower the likelihood."""
+        information = weighted(means, self.weights)
+        for _ in range(_MAX_HALVINGS):
+            if step.max() < 300:
+                gain = dot(self.weighted_y, step) - dot(information, np.expm1(step))
+                if gain >= -1e-13 * information.sum():
+                    break
+            step = step / 2
+        return self.with_best_effects(index + step, self.largest)
+
+    def deviance(self, means: Floats) -> float:
+        return 2 * float(weighted(special.kl_div(self.y, means), self.weights).sum())
