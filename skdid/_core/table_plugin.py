@@ -14,6 +14,12 @@ _COLUMNS = {
     "ci_high": "ci95u",
 }
 
+#: The last rows of a table, in their order.
+STAT_ROWS = (
+    *("controls", "instruments", "offset", "weights", "event", "N", "n_differences", "n_clusters"),
+    *("outcome_mean", "r2", "r2_within", "pseudo_r2", "effective_f", "ll", "se_type"),
+)
+
 
 class TablePlugin:
     """Before `fit`, each of these raises an AttributeError, so that none seems to exist."""
@@ -63,10 +69,7 @@ class TablePlugin:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        keys: tuple[str, ...] = ("controls", "instruments", "offset", "weights", "event")
-        keys += ("N", "n_differences", "n_clusters", "outcome_mean", "r2", "r2_within")
-        keys += ("pseudo_r2", "effective_f", "ll", "se_type")
-        return [key for key in keys if self.__maketables_stat__(key) is not None]
+        return [key for key in STAT_ROWS if self.__maketables_stat__(key) is not None]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

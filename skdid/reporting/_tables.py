@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skdid._core.table_plugin import STAT_ROWS
 from skdid._learning.parts import is_ours
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.extras import optional
@@ -152,16 +153,20 @@ def make_table(
     strings = (view.__maketables_fixef_string__ or "" for view in views)
     effects = {e: names.of(e) for text in strings for e in text.split("+")} | effects
     given["felabels"] = effects | dict(given.get("felabels") or {})
-    defaults: dict[str, Any] = {"cat_template": "", "labels": {}}
+    wanted = {key for view in views for key in view.__maketables_default_stat_keys__}
+    rows = [key for key in ("scale", *STAT_ROWS) if key in wanted]
+    defaults: dict[str, Any] = {"cat_template": "", "labels": {}, "model_stats": rows}
+    if ours:  # maketables would take the labels from the first model alone.
+        labels = ours[0].__maketables_stat_labels__ | {"scale": "Shown as"}
+        given["model_stats_labels"] = labels | dict(given.get("model_stats_labels") or {})
     if isinstance(models, Mapping):
         defaults["model_heads"] = list(map(names.escape, finals))
     # Without labels, maketables leaves the terms as they are. It would split them at any colon.
     table = maketables.ETable(views, **defaults | given)
+    if kind == "latex" and not given.get("notes"):
+        table.notes = table.notes.replace("<", "$<$")
     _mark_doubts(table, list(finals.values()), kind)
-    columns = {name for m in ours for r in m._schema.roles for name in m._schema.names_of(r)}
-    columns |= {
-        v.name for m in ours for _, held in m._schema.terms for t in held for v in t.variables
-    }
+    columns = {name for model in ours for name in _variables(model._schema)}
     table.df.index = pd.MultiIndex.from_tuples(
         [
             (part, names.of_term(row, columns) if part == "coef" else row)
@@ -196,6 +201,21 @@ class _Names:
         return " \u00d7 ".join(map(self.of, parts)) if is_product else self.of(term)
 
 
+def _variables(schema: Any) -> Iterator[str]:
+    """Name the columns of a fit, and the factors of its products."""
+    terms = dict(schema.terms)
+    for role in schema.roles:
+        variables = (variable.name for term in terms.get(role, ()) for variable in term.variables)
+        yield from variables if role in terms else schema.names_of(role)
+
+
+def _cell(key: str, value: Any, names: _Names) -> Any:
+    """Escape a statistic that is text, and give every R² the same digits."""
+    if isinstance(value, float) and "r2" in key and np.isfinite(value):
+        return f"{value:.3f}"
+    return names.escape(value) if isinstance(value, str) else value
+
+
 def _ours_or_other(model: Any) -> Any:
     """Unwrap a skdid estimator. Only another package's results are not scikit-learn estimators."""
     return fitted_estimator(model) if isinstance(model, BaseEstimator) else model
@@ -206,15 +226,13 @@ def _view(model: Any, names: _Names, exponentiate: bool) -> SimpleNamespace:
     scale = model._ratio_name if exponentiate else None
 
     def stat(key: str) -> Any:
-        value = scale if key == "scale" else model.__maketables_stat__(key)
-        return names.escape(value) if isinstance(value, str) else value
+        return _cell(key, scale if key == "scale" else model.__maketables_stat__(key), names)
 
     view = {name: getattr(model, name) for name in dir(model) if name.startswith("__maketables")}
     summary = summary_of(model, 0.05, exponentiate)[["estimate", "std_error", "ci_low", "ci_high"]]
     view["__maketables_coef_table__"][["b", "se", "ci95l", "ci95u"]] = summary.to_numpy()
     view["__maketables_depvar__"] = names.of(view["__maketables_depvar__"])
     view["__maketables_default_stat_keys__"][:0] = ["scale"] * bool(scale)
-    view["__maketables_stat_labels__"]["scale"] = "Shown as"
     return SimpleNamespace(**view | {"__maketables_stat__": stat})
 
 
@@ -227,18 +245,13 @@ def _view_of_other(model: Any, names: _Names, maketables: Any) -> SimpleNamespac
             f"A {type(model).__name__} is neither a skdid estimator nor a fitted model that "
             "maketables knows."
         ) from None
-
-    def stat(key: str) -> Any:
-        value = reader.stat(model, key)
-        return names.escape(value) if isinstance(value, str) else value
-
     return SimpleNamespace(
         __maketables_coef_table__=reader.coef_table(model),
         __maketables_depvar__=names.of(reader.depvar(model)),
         __maketables_fixef_string__=reader.fixef_string(model),
         __maketables_vcov_info__=reader.vcov_info(model),
         __maketables_default_stat_keys__=["N", "se_type"],
-        __maketables_stat__=stat,
+        __maketables_stat__=lambda key: _cell(key, reader.stat(model, key), names),
     )
 
 

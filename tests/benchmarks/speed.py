@@ -5,6 +5,7 @@ if two sides that should agree do not.
 """
 
 import argparse
+import re
 import runpy
 import sys
 import warnings
@@ -37,17 +38,18 @@ class Race(NamedTuple):
     rtol: float | None = 1e-6
 
 
-def fit(model, data, y="y"):
+def fit(model, data, y="y", weights=None):
     def run():
-        model.fit(data, data[y])
+        model.fit(data, y, weights)
         return [model.coef_[0], model.stderr_[0]]
 
     return run
 
 
-def feols(package, formula, data, cluster, term):
+def feols(package, formula, data, cluster, term, weights=None, function="feols"):
     def run():
-        result = import_module(package).feols(formula, data, vcov={"CRV1": cluster})
+        regress = getattr(import_module(package), function)
+        result = regress(formula, data, vcov={"CRV1": cluster}, weights=weights)
         return [result.coef()[term], result.se()[term]]
 
     return run
@@ -102,6 +104,33 @@ def linear_races(sets):
             1,
             1e-5,
         )
+
+
+def panels(sets):
+    """Yield a label, the large panel and its weights: tidy, and as data is collected."""
+    data = sets.staggered_panel()
+    data["count"] = sets.count_outcome(data)
+    yield "tidy", data, None
+    yield "as collected", sets.as_collected(data), "weight"
+
+
+def specification_races(sets):
+    """fereg counts trends in K that the period effects contain, so errors agree to four digits."""
+    for label, data, w in panels(sets):
+        model = skdid.PoissonFE(absorb=["unit", "time"], covariates=["treated", *X], cluster="unit")
+        formula = f"count ~ treated + {TERMS} | unit + time"
+        rival = feols("fereg", formula, data, "unit", "treated", w, "fepois")
+        yield Race(f"PoissonFE, {label}", fit(model, data, "count", w), "fereg", rival, 0.8, 1e-4)
+        ours = fit(within(cluster="unit", absorb_slopes={"unit": "time"}), data, "y", w)
+        formula = f"y ~ treated + {TERMS} | unit[time] + time"
+        rival = feols("fereg", formula, data, "unit", "treated", w)
+        yield Race(f"Unit trends, {label}", ours, "fereg", rival, 0.6, 1e-4)
+    points = workloads.places()
+    ours, robust = (
+        fit(skdid.WithinFE(covariates=X, cov_type=kind), points)
+        for kind in (skdid.Conley("lat", "lon", 17.7), "HC1")
+    )
+    yield Race("Conley, 500,000 points", ours, "our HC1", robust, np.inf, 0.05)
 
 
 def small_races(sets):
@@ -230,8 +259,8 @@ def learner_races(sets):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="", help="run the races whose name contains this")
-    parser.add_argument("--workloads", help="a file with other versions of the four data functions")
+    parser.add_argument("--only", default="", help="run the races whose name matches this")
+    parser.add_argument("--workloads", help="a file with other versions of the data functions")
     arguments = parser.parse_args()
     sets = (
         SimpleNamespace(**runpy.run_path(arguments.workloads)) if arguments.workloads else workloads
@@ -242,8 +271,8 @@ def main():
         "|\n|---|--:|--:|---|--:|--:|--:|--:|---|"
     )
     disagreements = []
-    for races in (linear_races, small_races, learner_races):
-        for case in (case for case in races(sets) if arguments.only in case.name):
+    for races in (linear_races, specification_races, small_races, learner_races):
+        for case in (case for case in races(sets) if re.search(arguments.only, case.name)):
             try:
                 ours, rival = race([case.ours, case.rival])
             except (ImportError, FileNotFoundError) as error:

@@ -12,7 +12,7 @@ import sklearn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skdid
-from skdid._data import schema
+from skdid._data import reader
 from skdid._linalg import absorb, groups, least_squares, tall
 from skdid._utils import threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
@@ -39,9 +39,7 @@ def assert_same_fit(model, expected):
 
 def test_every_public_estimator_is_covered(name):
     public = {n for n in skdid.__all__ if isinstance(getattr(skdid, n), type)}
-    assert {n for n in public if issubclass(getattr(skdid, n), BaseEstimator)} == set(
-        SPECIFICATIONS
-    )
+    assert {n for n in public if hasattr(getattr(skdid, n), "fit")} == set(SPECIFICATIONS)
 
 
 def test_shared_attributes(name):
@@ -82,7 +80,7 @@ def test_the_blocks_and_threads_of_large_data_change_nothing(name, order, monkey
     y, weights = y[X.index], 1 + X["unit"] % 3
     expected = clone(model).fit(X, y, weights)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    for module in (absorb, groups, least_squares, schema, threads):
+    for module in (absorb, groups, least_squares, reader, threads):
         monkeypatch.setattr(module, "MIN_ROWS", 0)
     sizes = {"_SERIAL_PRODUCTS": 800, "_SERIAL_DOT": 50, "_MIN_BLOCK": 2, "_MIN_PASS": 50}
     for constant, size in sizes.items():

@@ -74,7 +74,10 @@ def check_one_way(name, periods, never, binary, ids, dtype, file, container, pow
     model, X, y = make_case(name)
     if name == "TwoStageDiD":
         model.set_params(anticipation=1)
-    if name == "WithinFE":  # As a covariate, a labelled treatment is named by its level.
+    if name in (
+        "WithinFE",
+        "PoissonFE",
+    ):  # As a covariate, a labelled treatment is named by its level.
         model.set_params(covariates=["x0", "x1"])
     expected = clone(model).fit(X, y).summary()["statistic"]
     data = store(X.assign(y=y, x0=X["x0"] * 10.0**power), periods, never, binary, ids, dtype)

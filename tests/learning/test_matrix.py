@@ -117,7 +117,7 @@ def test_every_slot_is_in_the_matrix():
     slots = {
         f"{kind.__name__} {parameter}"
         for kind in classes
-        if hasattr(kind, "get_params")
+        if hasattr(kind, "fit")
         for parameter in kind().get_params()
         if parameter.endswith("_model")
     }

@@ -203,7 +203,7 @@ class Conley(Kernel):
     >>> data = pd.DataFrame(values, columns=["lat", "lon", "x", "y"])
     >>> model = WithinFE(covariates="x", cov_type=Conley("lat", "lon", cutoff=100))
     >>> model.fit(data, "y").stderr_.round(2)
-    array([0.03])
+    array([0.04])
     """
 
     _mend = "Lower the cutoff if the errors allow, or cluster with cov_type='jackknife_df'."

@@ -142,8 +142,9 @@ class PoissonFE(Regressor):
 
     def _keep(self, fit: PoissonFit) -> None:
         model, given = fit.working.model(), fit.given
-        rest = given.drop((given.y == 0) & ~fit.sample.mask[given.rows])
-        if rest.n_rows > fit.sample.n_rows:  # Each singleton's effect fits it exactly.
+        zeros_dropped = (given.y == 0) & ~fit.sample.mask[given.rows]
+        if given.n_rows - zeros_dropped.sum() > fit.sample.n_rows:
+            rest = given.drop(zeros_dropped)  # It has the singletons, whose effects fit them.
             logs = np.log(np.where(rest.y > 0, rest.y, 1)) - offset_of(rest)
             model = model.with_singletons(rest.assign("y", Numeric("y", logs)))
         effects = []

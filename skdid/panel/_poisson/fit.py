@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from skdid._core.linear import LinearFit, least_squares
-from skdid._data.columns import Numeric
+from skdid._data.columns import Factor, Numeric
 from skdid._data.sample import Sample
-from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.groups import weighted
 from skdid._linalg.tall import dot
 from skdid._utils.messages import quiet
 from skdid._utils.typing import Floats
@@ -51,7 +51,7 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
     mean = np.average(y, weights=sample.weights)
     index = np.zeros(y.size) + offset
     if intercept:
-        index += np.log(mean) - special.logsumexp(index, b=sample.weights) + np.log(y.size)
+        index += np.log(mean / np.average(np.exp(index), weights=sample.weights))
     index, means = likelihood.with_best_effects(index, sample.factors("absorb"))
     floors = 1e-9 * y  # An outlier's mean may be so small that y over it would keep no digit.
     for n_iter in range(1, max_iter + 1):  # noqa: B007
@@ -69,7 +69,8 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
         index, means = likelihood.climb(index, means, step)
     working.equation.warn_of_omitted(working.solution.omitted)
     scores = {field.name: getattr(working.scores, field.name) for field in fields(LinearScores)}
-    deviance, null = likelihood.deviance(means), likelihood.deviance(np.full(y.size, mean))
+    deviance = likelihood.deviance(means)
+    null = deviance + 2 * likelihood.gain_over_a_constant(index, means, mean)
     return PoissonFit(
         sample=sample,
         names=working.names,
@@ -82,7 +83,7 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
         attributes={
             "n_iter_": n_iter,
             "deviance_": deviance,
-            "pseudo_r2_": 1 - deviance / (null or np.nan),
+            "pseudo_r2_": 1 - deviance / null if np.ptp(y) else np.nan,
         },
         working=working,
         given=given,
@@ -93,13 +94,14 @@ class _Likelihood:
     def __init__(self, sample: Sample) -> None:
         self.y, self.weights = sample.y, sample.weights
         self.weighted_y = weighted(self.y, self.weights)
+        self.totals = {factor: factor.sums(self.weighted_y) for factor in sample.factors("absorb")}
         self.largest = sorted(sample.factors("absorb"), key=lambda factor: factor.size)[-1:]
 
-    def with_best_effects(self, index: Floats, factors: Sequence[Groups]) -> tuple[Floats, Floats]:
+    def with_best_effects(self, index: Floats, factors: Sequence[Factor]) -> tuple[Floats, Floats]:
         """Maximise over each effect in turn, which has a closed form. Return the means too."""
         means = np.exp(index)
         for factor in factors:
-            ratios = factor.sums(self.weighted_y) / factor.sums(means, self.weights)
+            ratios = self.totals[factor] / factor.sums(means, self.weights)
             index, means = index + factor.spread(np.log(ratios)), means * factor.spread(ratios)
         return index, np.maximum(means, 1e-300)
 
@@ -113,6 +115,10 @@ class _Likelihood:
                     break
             step = step / 2
         return self.with_best_effects(index + step, self.largest)
+
+    def gain_over_a_constant(self, index: Floats, means: Floats, mean: float) -> float:
+        excess = weighted(means - mean, self.weights).sum()
+        return float(dot(self.weighted_y, index - np.log(mean)) - excess)
 
     def deviance(self, means: Floats) -> float:
         return 2 * float(weighted(special.kl_div(self.y, means), self.weights).sum())

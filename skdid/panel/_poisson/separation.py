@@ -28,9 +28,9 @@ def estimable(sample: Sample, intercept: bool) -> Sample:
             f"{sample.name('y')!r} is zero in every row used, so it has no log mean."
         )
     while True:
-        n_rows = sample.n_rows
-        sample = drop_singletons(_without_zero_groups(sample))
-        if sample.n_rows < n_rows and sample.has("absorb") and _zero_groups(sample).any():
+        rest = _without_zero_groups(sample)
+        sample = drop_singletons(rest)
+        if sample.n_rows < rest.n_rows and _zero_groups(sample).any():
             continue
         if not (rows := separated(sample, intercept)).any():
             return sample

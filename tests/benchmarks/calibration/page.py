@@ -56,7 +56,12 @@ def size_table(results):
         pairs = cells.groupby(SHAPE)["text"].agg(" / ".join)
         rows.append([name, option, found["draws"].iloc[0], *(pairs.get(s, "") for s in shapes)])
     rows.sort(key=lambda row: list(results["name"].unique()).index(row[0]))
-    header = ["Test", "Option", "Draws", *(", ".join(map(str, filter(None, shape))) for shape in shapes)]
+    header = [
+        "Test",
+        "Option",
+        "Draws",
+        *(", ".join(map(str, filter(None, shape))) for shape in shapes),
+    ]
     return markdown(header, rows, 2)
 
 
