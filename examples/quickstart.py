@@ -23,7 +23,7 @@ print(f"\nPre-trend test: F({test.df}, {test.df_denom:.0f}) = {test.statistic:.2
 print(f"p = {test.p_value:.2f}")
 
 # Few states reach the last event times, so the default intervals would be too short there.
-events = clone(two_stage).set_params(second_stage="event_study", horizon=(-6, 3))
+events = clone(two_stage).set_params(aggregate="event_study", horizon=(-6, 3))
 events.set_params(cov_type="jackknife_df").fit(X, y)
 
 display = EventStudyDisplay.from_estimator(events)

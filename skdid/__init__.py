@@ -3,7 +3,17 @@
 from skdid import datasets, exceptions, metrics, model_selection, reporting
 from skdid._learning.pipeline import covariate_pipeline
 from skdid._utils.moved import restore_old_names
-from skdid.did import DifferenceInDifferences, TripleDifference, TwoStageDiD, pretrend_test
+from skdid.did import (
+    CallawaySantAnna,
+    DifferenceInDifferences,
+    SunAbraham,
+    TripleDifference,
+    TwoStageDiD,
+    TwoWayEventStudy,
+    bacon_decomposition,
+    pretrend_test,
+    twfe_weights,
+)
 from skdid.inference import (
     BootstrapResult,
     Conley,
@@ -42,6 +52,7 @@ __all__ = [
     "TSLS",
     "ArellanoBond",
     "BootstrapResult",
+    "CallawaySantAnna",
     "ConditionalLogit",
     "Conley",
     "DifferenceInDifferences",
@@ -54,10 +65,13 @@ __all__ = [
     "NonlinearGMM",
     "PoissonFE",
     "RandomEffects",
+    "SunAbraham",
     "TripleDifference",
     "TwoStageDiD",
+    "TwoWayEventStudy",
     "WithinFE",
     "anderson_rubin_test",
+    "bacon_decomposition",
     "bootstrap",
     "causal_cluster_variance",
     "cluster_diagnostics",
@@ -76,5 +90,6 @@ __all__ = [
     "reporting",
     "specification_curve",
     "subgroup_effects",
+    "twfe_weights",
     "wild_cluster_test",
 ]

@@ -15,12 +15,16 @@ def linear_residual(y, X, theta):
 
 IV = {"endog": "d", "instruments": ["z0", "z1"], "covariates": ["x0"], "cluster": "unit"}
 PANEL = {"unit": "unit", "time": "time", "covariates": ["x0", "x1"]}
+TIMING = PANEL | {"cohort": "cohort"}
 CELLS = {"group": "side", "post": "late", "covariates": ["x0", "x1"], "cluster": "unit"}
 
 #: Each uses the covariate x0, and the ids in unit.
 SPECIFICATIONS = {
     "WithinFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
-    "TwoStageDiD": {"unit": "unit", "time": "time", "cohort": "cohort", "covariates": ["x0", "x1"]},
+    "TwoStageDiD": TIMING,
+    "TwoWayEventStudy": TIMING | {"horizon": 2},
+    "SunAbraham": TIMING | {"aggregate": "calendar"},
+    "CallawaySantAnna": TIMING | {"control": "not_yet", "clip": 0},
     "TSLS": IV | {"absorb": ["unit", "time"]},
     "LIML": IV | {"fuller": 1},
     "IVGMM": IV,

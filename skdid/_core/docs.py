@@ -120,6 +120,55 @@ unit : column, default=None
     The unit.
 time : column, default=None
     The period. Successive numbers may differ by any common step, as biennial years do.""",
+    "timing": """\
+unit : column, default=None
+    The unit. For repeated cross-sections, the group that is treated, such as the state.
+time : column, default=None
+    The period: integers, dates, periods, or text such as "2004Q1".
+treatment : column, default=None
+    Whether the row is treated. Give this or `cohort`.
+cohort : column, default=None
+    The unit's first treated period. Missing, infinite, 0 or after the last period means never.""",
+    "staggered_absorb": """\
+absorb : column or list, default=None
+    All fixed effects of the untreated outcome. None means ``[unit, time]``.
+absorb_slopes : dict, default=None
+    Slopes by group, which are absorbed too: ``{"state": "year"}`` gives each state a trend.""",
+    "aggregate": """\
+aggregate : {"static", "event_study", "cohort", "calendar", "cells"}, default="static"
+    The terms: one effect; one at each time since treatment, with leads; one for each cohort;
+    one for each period; or one for each cohort in each period, with leads.""",
+    "reference": """\
+reference : int or list of int, default=-1
+    The event times whose effect is taken as zero. -1 stands for the last one before treatment and
+    any anticipation.""",
+    "horizon": """\
+horizon : int or (int, int), default=None
+    For an event study, the first and last event time, into which those beyond are binned.
+    ``3`` means ``(-3, 3)``, and None in the pair leaves that end open.""",
+    "fixed_cohorts": """\
+fixed_cohorts : bool, default=False
+    Whether an event study uses only the cohorts that are seen to both ends of `horizon`, and bins
+    nothing. Its terms then differ only in event time. `effect_` keeps all cohorts.""",
+    "anticipation": """\
+anticipation : int, default=0
+    How many periods before treatment the outcome may react. Those rows are not taken as
+    untreated, and `effect_` does not take them as treated.""",
+    "staggered_linear_cov_type": """\
+cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
+    "iid", "HC0" to "HC3", "CR0" to "CR3", "moulton", "jackknife", "jackknife_df", "bootstrap"
+    or "none". "auto" is "CR1".""",
+    "staggered_attributes": """\
+effect_, effect_stderr_ : float
+    The average effect on the treated rows, and its standard error, for any `aggregate`.
+event_times_, reference_times_ : ndarray
+    The event time of each coefficient, and those against which they are measured. Only for an
+    event study.""",
+    "event_regression_attributes": """\
+covariate_coef_ : Series
+    The slopes of the covariates.
+fixed_effects_ : dict of Series
+    The effects, by name and level.""",
     "unit_cluster": """\
 cluster : column or list of columns, default=None
     The clusters. None means `unit`, unless `cov_type` is an unclustered one.""",

@@ -15,10 +15,10 @@ from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.singletons import find_singletons
-from skdid._linalg.slopes import in_given_basis, with_slopes
+from skdid._linalg.slopes import Slope, in_given_basis, with_slopes
 from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.typing import Floats
-from skdid.exceptions import DroppedRowsWarning, IdentificationError
+from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, IdentificationError
 
 
 def slopes_of(sample: Sample) -> list[tuple[Factor, Numeric]]:
@@ -30,7 +30,15 @@ def slopes_of(sample: Sample) -> list[tuple[Factor, Numeric]]:
 def absorber_of(sample: Sample, weights: Floats | None, *more: Groups) -> Absorber:
     """Absorb the sample's effects, then its slopes, and then any `more` effects."""
     slopes = [(groups, variable.values) for groups, variable in slopes_of(sample)]
-    return Absorber([*with_slopes(sample.factors("absorb"), slopes, weights), *more], weights)
+    factors = with_slopes(sample.factors("absorb"), slopes, weights)
+    pairs = zip(effect_names(sample), factors, strict=True)
+    if idle := [name for name, f in pairs if isinstance(f, Slope) and not f.values.any()]:
+        warn(
+            f"Omitted the slopes {listing(idle)}: in every group, the variable is constant or "
+            "collinear with earlier ones. For high powers of a year, centre the year first.",
+            CollinearityWarning,
+        )
+    return Absorber([*factors, *more], weights)
 
 
 def effect_names(sample: Sample) -> list[str]:

@@ -61,6 +61,7 @@ class Variable:
         formulaic, is_logical = optional("formulaic", "formula"), re.search("[&|~]", str(self.code))
         names = {**optional("formulaic.transforms", "formula").TRANSFORMS, **_MODULES}
         names["sqrt"], names["log1p"] = np.sqrt, np.log1p
+        names["_float"] = _as_float
         for name in inputs:  # Small integers would overflow, and booleans would not add up.
             column = with_plain_numbers(inputs[name], name)
             names[name] = column.astype(float) if _is_number(column) and not is_logical else column
@@ -114,9 +115,18 @@ def is_formula(columns: Any, table: Table | None = None) -> bool:
 def parse_formula(text: str, role: str) -> list[tuple[Variable, ...]]:
     """Return each term's variables. Their labels are the names as they were written."""
     formulaic = optional("formulaic", "formula")
+    if role == "offset" and re.search(r"[-+*/]", _outermost(text)):  # It is one term: arithmetic.
+        text = f"~ I({text.strip()[1:].strip()})"
     _refuse_other_dialects(text, role)
     try:
         terms = [term.factors for term in formulaic.Formula(text)]
+        for minus in re.finditer(r"-(?!\s*[01]\b)[^+-]+", _outermost(text)):
+            before, after = (formulaic.Formula(f"{text[:at]} + 1") for at in minus.span())
+            if list(before) == list(after):
+                raise ParameterError(
+                    f"In {role}={text!r}, the minus sign removes a term that is not there. For a "
+                    "difference or a negative, write I(a - b) or I(-a)."
+                )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise ParameterError(f"{role}={text!r} is not a valid formula. {reason}") from None
@@ -128,6 +138,14 @@ def parse_formula(text: str, role: str) -> list[tuple[Variable, ...]]:
     factors = {factor.expr: factor for term in terms for factor in term if factor.expr != "1"}
     variables = {expr: _variable(factor) for expr, factor in factors.items()}
     return [tuple(variables[f.expr] for f in term) for term in terms if term[0].expr != "1"]
+
+
+def _outermost(text: str) -> str:
+    """Blank out what lies in quotes or brackets, and keep the length."""
+    text = _QUOTED.sub(lambda found: "q" * len(found[0]), text)
+    while text != (text := re.sub(r"[({][^(){}]*[)}]", lambda found: "q" * len(found[0]), text)):
+        pass
+    return text
 
 
 def _refuse_other_dialects(text: str, role: str) -> None:
@@ -195,6 +213,15 @@ class _Columns(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return self._placeholder(node.id)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """numpy would add two conditions as a logical or."""
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = (
+                ast.Call(ast.Name("_float"), [side], []) for side in (node.left, node.right)
+            )
+        return node
+
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id in _MODULES:
             return node
@@ -216,6 +243,10 @@ class _Columns(ast.NodeTransformer):
         if label not in self.labels:
             self.labels.append(label)
         return ast.Name(f"_{self.labels.index(label)}")
+
+
+def _as_float(value: Any) -> Any:
+    return value.astype(float) if hasattr(value, "dtype") and _is_number(value) else value
 
 
 def _is_number(column: pd.Series) -> bool:

@@ -122,8 +122,8 @@ def learn_terms(
 ) -> tuple[Term, ...]:
     """Code each factor against its base level wherever the model has the term without that factor.
 
-    Otherwise each level gets a term. `others` are terms of the model in other roles, and `absorbed`
-    the columns of each fixed effect.
+    Otherwise each level gets a term, unless the formula names a reference. `others` are terms of
+    the model in other roles, and `absorbed` the columns of each fixed effect.
     """
 
     def key(parts: Parts) -> frozenset[Any]:
@@ -136,6 +136,7 @@ def learn_terms(
         for j in range(len(parts)):
             rest = {x for i, v in enumerate(term.variables) if i != j for x in v.labels}
             spanned = key([*parts[:j], *parts[j + 1 :]]) in present or not rest
+            spanned |= term.variables[j].reference is not None
             reduced.append(spanned or any(rest <= set(effect) for effect in absorbed))
         found = term.learn(parts, rows, reduced)
         if has_constant and not any(reduced) and all(isinstance(p[0], Factor) for p in parts):

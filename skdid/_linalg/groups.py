@@ -113,6 +113,8 @@ class Groups:
 
     def pick(self, values: Any) -> Any:
         """Return one row's value for each group."""
+        if self.codes.size >= MIN_ROWS and self.is_sorted and self.counts.all():
+            return values[self.bounds[1:] - 1]
         out = np.zeros(self.size, dtype=values.dtype)
         out[self.codes] = values
         return out

@@ -12,7 +12,7 @@ from skdid._linalg.groups import Groups, reciprocal, weighted
 from skdid._utils.typing import Floats
 
 #: What is left of a variable within a group is rounding error below this share of its size.
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +61,18 @@ def with_slopes(
         if anchor is not None and _same(factors[anchor], groups):
             groups = factors[anchor]
         means, parts, size = np.zeros(groups.size), [], groups.sums(np.square(values), weights)
-        if anchor is not None:
-            means = groups.means(values, weights)
-            values = values - groups.spread(means)
-        for at, earlier in enumerate(found[len(factors) :], len(factors)):
-            if _same(earlier, groups):
-                part = earlier.sums(values, weights) * reciprocal(earlier.totals(weights))
-                values = values - earlier.spread(part)
+        earlier = {at: f for at, f in enumerate(found) if at >= len(factors) and _same(f, groups)}
+        for _ in range(1 + bool(earlier)):  # A second pass takes out the first one's rounding.
+            if anchor is not None:
+                shift = groups.means(values, weights)
+                values, means = values - groups.spread(shift), means + shift
+            for at, slope in earlier.items():
+                part = slope.sums(values, weights) * reciprocal(slope.totals(weights))
+                values = values - slope.spread(part)
                 parts.append((at, part))
         flat = groups.sums(np.square(values), weights) <= _TOLERANCE**2 * size
         if flat.any():
-            noise = 1e3 * _TOLERANCE * np.sqrt(size * reciprocal(groups.totals(weights)))
+            noise = 1e5 * _TOLERANCE * np.sqrt(size * reciprocal(groups.totals(weights)))
             idle = np.abs(values) > noise[groups.codes]
             idle &= False if weights is None else weights == 0
             values = np.where(flat[groups.codes] & ~idle, 0, values)

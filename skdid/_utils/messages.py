@@ -17,11 +17,13 @@ MEMORY_LIMIT = 4 * 2**30
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_subject: ContextVar[str] = ContextVar("subject", default="")
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the call that entered skdid."""
+    message = _subject.get() + message
     note(message)
     if _quiet.get():
         return
@@ -44,6 +46,16 @@ def quiet() -> Iterator[None]:
     finally:
         _quiet.reset(tokens[0])
         _notes.reset(tokens[1])
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Start each warning by saying which of several fits it is about."""
+    token = _subject.set(f"{subject}: ")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def note(message: str) -> None:

@@ -1,8 +1,9 @@
-"""A test of parallel trends that uses untreated rows only."""
+"""Tests of parallel trends before treatment."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,23 @@ import pandas as pd
 from skdid._core.effects import slopes_of
 from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._utils.messages import listing
+from skdid._learning.wrappers import final_estimator
+from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.params import check_integer, check_option
 from skdid._utils.typing import Data
-from skdid.did import _timing as timing
-from skdid.did._two_stage.estimator import TwoStageDiD
-from skdid.exceptions import IdentificationError, ParameterError
+from skdid.did._callaway.estimator import CallawaySantAnna
+from skdid.did._regressions.estimators import EventRegression
+from skdid.did._staggered import timing
+from skdid.did._staggered.aggregation import CellFit
+from skdid.did._staggered.base import read_staggered
+from skdid.exceptions import (
+    FewClustersWarning,
+    IdentificationError,
+    InferenceWarning,
+)
 from skdid.inference._covariances.sandwich import CLUSTERED, UNCLUSTERED
 from skdid.inference._engine import RESAMPLING
+from skdid.inference._estimates import Estimates
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
 
@@ -38,7 +48,7 @@ class PretrendTest(HypothesisTest):
 
 
 def pretrend_test(
-    estimator: TwoStageDiD,
+    estimator: Any,
     X: Data,
     y: Data = None,
     *,
@@ -46,17 +56,20 @@ def pretrend_test(
     cov_type: str = "auto",
     sample_weight: Data = None,
 ) -> PretrendTest:
-    """Test that the outcome does not move before treatment (Borusyak, Jaravel and Spiess, 2024).
+    """Test that the outcome does not move before treatment.
 
-    Indicators of the last periods before treatment join the first stage, which is fitted on the
-    untreated rows alone, so that treatment effects cannot leak into the test. Earlier periods and
-    the never treated are the reference. The leads of an event study are mean residuals of a first
+    For `TwoStageDiD`, indicators of the last periods before treatment join the first stage, which
+    is fitted on the untreated rows alone (Borusyak, Jaravel and Spiess, 2024). Earlier periods and
+    the never treated are the reference. The leads of its event study are mean residuals of a first
     stage that was fitted to them, which shrinks a trend; these are not. Covariates enter linearly,
     also if the estimator has an `outcome_model`.
 
+    For the other estimators, the test is of the leads of their own event study. Unless
+    `CallawaySantAnna` is set to an event study, it tests each cell before treatment instead.
+
     Parameters
     ----------
-    estimator : TwoStageDiD, or a Pipeline or search that ends in one
+    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
@@ -64,10 +77,10 @@ def pretrend_test(
         The outcome, or its column. None means the column that `fit` was told.
     n_leads : int, default=None
         How many periods to test, counting back from the last one before anticipation. None means
-        three, or as many as leave a reference period.
+        three, or as many as leave a reference period; for cells, all.
     cov_type : str, default="auto"
-        A covariance of `WithinFE`, on the estimator's clusters. "auto" is the estimator's own; if
-        that is its default, or "none", it is "CR1".
+        The covariance, on the estimator's clusters. "auto" is the estimator's own. `TwoStageDiD`'s
+        test takes those of `WithinFE`, and "CR1" in place of its default or "imputation".
     sample_weight : array-like of shape (n_samples,) or str, default=None
         The weights, or their column. Required if `fit` was given their values.
 
@@ -85,15 +98,11 @@ def pretrend_test(
     >>> pretrend_test(model, data, data["y"]).p_value < 0.01
     True
     """
-    model = Refitted.of(estimator, X, y, sample_weight).changed(outcome_model=None)
-    estimator = model.estimator
-    if not isinstance(estimator, TwoStageDiD):
-        raise ParameterError(f"pretrend_test needs a TwoStageDiD; got {type(estimator).__name__}.")
     if n_leads is not None:
         check_integer("n_leads", n_leads, 1)
-    _, sample = estimator._read(
-        model.X, model.y, model.sample_weight, timing.complete_timing, model.seed
-    )
+    if isinstance(final_estimator(estimator), CallawaySantAnna | EventRegression):
+        return _test_of_own_leads(Refitted.of(estimator, X, y, sample_weight), n_leads, cov_type)
+    estimator, sample = read_staggered(estimator, X, y, sample_weight, "pretrend_test")
     clustered = sample.has("cluster")
     check_option(
         "cov_type", cov_type, ("auto", *(CLUSTERED if clustered else UNCLUSTERED), *RESAMPLING)
@@ -122,15 +131,49 @@ def pretrend_test(
     if cov_type == "auto":
         default = "CR1" if clustered else "HC1"
         own = estimator._chosen_cov_type(fit)
-        cov_type = default if estimator.cov_type in ("auto", "none") else own
-    estimates = estimator._infer_alike(fit, least_squares, cov_type)
-    test = estimates.wald_test(names, 0)
-    table = estimates.summary(0.05).loc[names]
-    return PretrendTest(
-        f"Pre-trend {test.name} ({cov_type})",
-        test.statistic,
-        test.df,
-        test.df_denom,
-        test.p_value,
-        table,
-    )
+        cov_type = default if estimator.cov_type in ("auto", "none", "imputation") else own
+    return _result(estimator._infer_alike(fit, least_squares, cov_type), names)
+
+
+def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> PretrendTest:
+    """These estimators measure their leads against a reference, so those can be tested."""
+    own = model.estimator
+    by_cell = isinstance(own, CallawaySantAnna) and own.aggregate != "event_study"
+    if cov_type == "auto" and own.cov_type != "none":
+        cov_type = own.cov_type
+    model = model.changed(aggregate="cells" if by_cell else "event_study", cov_type=cov_type)
+    fit = cast(CellFit, model.fit)
+    keys = fit.aggregation.keys
+    events = keys.imag - keys.real if by_cell else keys
+    leads = (events < -own.anticipation) & fit.estimated[: fit.n_coef]
+    seen = np.unique(events[leads])
+    count = n_leads or (seen.size if by_cell else min(_DEFAULT_LEADS, seen.size))
+    if not 0 < count <= seen.size:
+        raise IdentificationError(
+            f"The fit has {counted(seen.size, 'event time')} before treatment besides its "
+            f"reference, so {max(count, 1)} cannot be tested. Lower n_leads, widen any horizon, or "
+            "add earlier periods."
+        )
+    names = [fit.names[j] for j in np.flatnonzero(leads & (events >= seen[-count]))]
+    with quiet():  # Its warnings would be about other terms too.
+        estimates = model.estimator._infer(fit)[0]
+    if unknown := [name for name in names if np.isnan(estimates.df[fit.names.index(name)])]:
+        mend = "Pool the cohorts, with aggregate='event_study'." if by_cell else "Lower n_leads."
+        warn(
+            f"The test is NaN: {listing(unknown, 4)} have no valid variance, as when they lie in a "
+            f"single cluster. {mend}",
+            InferenceWarning,
+        )
+    elif estimates.few is not None and estimates.few[list(map(fit.names.index, names))].any():
+        warn(
+            "Few effective clusters carry these leads, so the test likely rejects too often. Use "
+            "cov_type='jackknife_df'.",
+            FewClustersWarning,
+        )
+    return _result(estimates, names)
+
+
+def _result(estimates: Estimates, names: list[str]) -> PretrendTest:
+    test, leads = estimates.wald_test(names, 0), estimates.summary(0.05).loc[names]
+    name = f"Pre-trend {test.name} ({estimates.cov_type})"
+    return PretrendTest(name, test.statistic, test.df, test.df_denom, test.p_value, leads)

@@ -51,7 +51,7 @@ def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
             f"cov_type={cov_type!r} would ignore cluster={names}. Set cluster=None, or choose a "
             "clustered covariance such as 'CR1'."
         )
-    if cov_type in CLUSTERED and not clusters:
+    if cov_type in (*CLUSTERED, "imputation") and not clusters:
         raise ParameterError(f"cov_type={cov_type!r} needs clusters. Name a column in cluster.")
     if len(clusters) > 1 and cov_type not in (*MULTIWAY, "none"):
         raise ParameterError(

@@ -94,6 +94,7 @@ class Estimates:
         """List the estimated terms of a category, a product or a spline; else the term itself."""
         if not isinstance(term, str) or term in self.names:
             return [term]
+        term = re.sub(r"\bC\(\s*`?([^,()`]+)`?(?:[^()]|\([^()]*\))*\)", r"\1", term)
         families = {_bare(key): names for key, names in (self.families or {}).items()}
         products = {name for names in families.values() for name in names}
         levels = re.compile(re.escape(term) + "[<>]?=")

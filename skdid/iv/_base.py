@@ -95,5 +95,6 @@ def refuse_exogenous_endog(sample: Sample) -> None:
         for column in set(sample.columns("endog")).intersection(sample.columns(role)):
             raise ParameterError(
                 f"{column.name!r} is in both endog and {role}. An endogenous regressor cannot "
-                "instrument itself: name it once."
+                "instrument itself: name it once. In a formula, x*g includes g itself; if g is "
+                "exogenous, write x + x:g."
             )

@@ -80,7 +80,7 @@ class Auxiliary:
         return covariance_in(self.system.equation.sample, scores, self.cov_type)
 
     def test(self, name: str, estimate: Floats, found: Covariance) -> HypothesisTest:
-        test = self.refer(quadratic_form(estimate, found.matrix), found)
+        test = self.refer(quadratic_form(estimate, found.matrix, name), found)
         return replace(test, name=f"{name} ({self.cov_type})")
 
     def refer(self, wald: float, found: Covariance) -> HypothesisTest:

@@ -48,7 +48,7 @@ def specification_curve(
     estimator : estimator, Pipeline or search
         The base specification. It is not changed.
     param_grid : dict or list of dict
-        As for `GridSearchCV`.
+        As for `GridSearchCV`. The key ``"estimator"`` lists estimators that take the base's place.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
     y : array-like of shape (n_samples,) or str, default=None
@@ -93,7 +93,7 @@ def specification_curve(
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
     try:
         points = list(ParameterGrid(param_grid))
-        models = [unfitted(estimator, point) for point in points]
+        models = [_at(estimator, point) for point in points]
     except (TypeError, ValueError) as error:
         raise ParameterError(f"param_grid is not valid: {error}") from None
     table = Table.of(X)
@@ -122,9 +122,23 @@ def specification_curve(
         )
     names = list(dict.fromkeys(name for point in points for name in point))
     for at, name in enumerate(names):
-        values = [point.get(name, estimator.get_params().get(name)) for point in points]
+        pairs = zip(points, models, strict=True)
+        values = [
+            point.get(
+                name, model.get_params().get(name, estimator if name == "estimator" else None)
+            )
+            for point, model in pairs
+        ]
         curve.insert(at, name, pd.Series(values, dtype=object))
     return curve
+
+
+def _at(estimator: Any, point: dict[str, Any]) -> Any:
+    """A search's own parameter `estimator` keeps its meaning."""
+    settings = dict(point)
+    if "estimator" not in estimator.get_params(deep=False):
+        estimator = settings.pop("estimator", estimator)
+    return unfitted(estimator, settings)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from skdid._utils.messages import counted, quiet
 from skdid._utils.params import as_generator, check_integer
 from skdid._utils.typing import Bools, Columns, Data, Ints, Seed
 from skdid.did import TwoStageDiD
-from skdid.did._timing import exposed_rows
+from skdid.did._staggered.timing import exposed_rows
 from skdid.exceptions import ParameterError
 
 

@@ -2,12 +2,14 @@
 
 from skdid.reporting._adjustment_displays import BalanceDisplay, OverlapDisplay
 from skdid.reporting._curve_display import SpecificationCurveDisplay
+from skdid.reporting._design_displays import BaconDisplay
 from skdid.reporting._estimate_displays import CoefficientDisplay, EventStudyDisplay
 from skdid.reporting._panel_displays import GroupTrendsDisplay, TreatmentTimingDisplay
 from skdid.reporting._report import report
 from skdid.reporting._tables import compare, make_table
 
 __all__ = [
+    "BaconDisplay",
     "BalanceDisplay",
     "CoefficientDisplay",
     "EventStudyDisplay",

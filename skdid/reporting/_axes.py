@@ -45,14 +45,14 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Any, handles: Sequence[Any], labels: Iterable[object]) -> None:
+def legend(ax: Any, handles: Sequence[Any], labels: Iterable[object], columns: int = 4) -> None:
     """Put a legend above the axes, where it hides nothing."""
     box = ax.legend(
         handles,
         [" "] * len(handles),
         frameon=False,
         fontsize="small",
-        ncols=min(len(handles), 4),
+        ncols=min(len(handles), columns),
         loc="lower left",
         bbox_to_anchor=(0, 1),
         borderaxespad=0,

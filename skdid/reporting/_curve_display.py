@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skdid._learning.parts import is_ours
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 from skdid.model_selection import specification_curve
@@ -132,6 +133,8 @@ def _choices(parameters: pd.DataFrame) -> dict[str, Any]:
     """Flag the specifications that make each choice. A list has a row for each of its members."""
     rows = {}
     for name, values in parameters.items():
+        if len({type(v) for v in values if is_ours(v)}) == len({repr(v) for v in values}):
+            values = [type(v).__name__ for v in values]
         members = [list(map(_short, v)) if isinstance(v, list) else [_short(v)] for v in values]
         for member in sorted({member for found in members for member in found}):
             flags = np.array([member in found for found in members])

@@ -27,14 +27,14 @@ from skdid.reporting._models import named_models
 class EventStudyDisplay(Display):
     """Effects by time since treatment, with pointwise intervals and a simultaneous band.
 
-    A hollow marker is an estimate without an interval.
+    A hollow marker is an estimate without an interval, and a cross is a reference period.
 
     Parameters
     ----------
     tables : dict of DataFrame
         For each label, the columns `estimate`, `ci_low` and `ci_high`, indexed by event time; and
-        optionally `band_low`, `band_high` and a `tick` label. So any package's results can be
-        drawn.
+        optionally `band_low`, `band_high`, a `tick` label, and a flag for the `reference` periods.
+        So any package's results can be drawn.
     ylabel : str, default="Effect"
         The label of the vertical axis.
     alpha : float, default=0.05
@@ -60,7 +60,7 @@ class EventStudyDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, Pipeline or search; or a list or dict of them
-            Each needs ``second_stage="event_study"``.
+            Each needs ``aggregate="event_study"``.
         alpha : float, default=0.05
             One minus the level.
         simultaneous : bool, default=True
@@ -76,15 +76,19 @@ class EventStudyDisplay(Display):
         models, tables = named_models(estimator), {}
         for label, model in models.items():
             if not hasattr(model, "event_times_"):
-                raise ParameterError(
-                    f"{label} is not an event study. Set second_stage='event_study'."
-                )
+                raise ParameterError(f"{label} is not an event study. Set aggregate='event_study'.")
             table = model.summary(alpha)
             if simultaneous:
                 table[["band_low", "band_high"]] = model.conf_int(alpha, simultaneous=True)
             ticks = [name.removeprefix("event_time") for name in table.index]
             table["tick"] = [t.replace("<=", "≤").replace(">=", "≥").lstrip("=") for t in ticks]
-            tables[label] = table.set_axis(model.event_times_)
+            table = table.set_axis(model.event_times_)
+            references = np.setdiff1d(getattr(model, "reference_times_", []), table.index)
+            if references.size:
+                zeros = pd.DataFrame({"estimate": 0.0, "tick": references.astype(str)}, references)
+                table = pd.concat([table, zeros]).sort_index()
+                table["reference"] = table.index.isin(references)
+            tables[label] = table
         outcomes = {model._schema.outcome for model in models.values()}
         return cls(
             tables, f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect", alpha
@@ -100,7 +104,13 @@ class EventStudyDisplay(Display):
         for i, (table, shift) in enumerate(
             zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
         ):
-            x, look, level = table.index + shift, style(i), f"{100 * (1 - self.alpha):g}%"
+            ticks |= dict(zip(table.index, table.get("tick", table.index), strict=True))
+            look, level = style(i), f"{100 * (1 - self.alpha):g}%"
+            if "reference" in table:
+                at, table = table.index[table["reference"]], table[~table["reference"]]
+                (mark,) = ax.plot(at + shift, 0 * at, linestyle="", **look | {"marker": "x"})
+                keys.setdefault("Reference", mark)
+            x = table.index + shift
             if "band_low" in table:
                 band = ax.vlines(
                     x,
@@ -116,7 +126,6 @@ class EventStudyDisplay(Display):
             points += ax.plot(x, table["estimate"], linestyle="", **look)
             if hollow := hollow_without_interval(ax, x, table["estimate"], table, look):
                 keys.setdefault("No interval", hollow)
-            ticks |= dict(zip(table.index, table.get("tick", table.index), strict=True))
         some_ticks(
             ax, sorted(ticks), [str(ticks[at]).replace("-", "\u2212") for at in sorted(ticks)]
         )

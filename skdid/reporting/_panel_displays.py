@@ -14,7 +14,8 @@ from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._utils.extras import optional
 from skdid._utils.typing import Data
 from skdid.did import DifferenceInDifferences, TwoStageDiD
-from skdid.did._timing import complete_timing
+from skdid.did._staggered.base import Staggered
+from skdid.did._staggered.timing import complete_timing
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted, resolved
 from skdid.reporting._axes import Display, legend, name_rows, plain, some_ticks, style
@@ -46,7 +47,7 @@ class TreatmentTimingDisplay(Display):
 
         Parameters
         ----------
-        estimator : TwoStageDiD, or a fitted Pipeline or search that ends in one
+        estimator : estimator for staggered treatment, or a fitted Pipeline or search ending in one
             It names the columns, and need not be fitted.
         X : frame or array of shape (n_samples, n_columns)
             The data.
@@ -140,8 +141,9 @@ class GroupTrendsDisplay(Display):
 
         Parameters
         ----------
-        estimator : TwoStageDiD or DifferenceInDifferences, or a Pipeline or search ending in one
-            It names the columns, and need not be fitted.
+        estimator : estimator, Pipeline or search
+            One for staggered treatment, or `DifferenceInDifferences`. It names the columns, and
+            need not be fitted.
         X : frame or array of shape (n_samples, n_columns)
             The data.
         y : array-like of shape (n_samples,)
@@ -200,8 +202,10 @@ class GroupTrendsDisplay(Display):
 def _panel(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Sample:
     """Read the unit, period, treatment and cohort of each row."""
     given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
-    if not isinstance(model := given.estimator, TwoStageDiD):
-        raise ParameterError(f"This picture needs a TwoStageDiD; got {type(model).__name__}.")
+    if not isinstance(model := given.estimator, Staggered):
+        raise ParameterError(
+            f"This picture needs an estimator for staggered treatment; got {type(model).__name__}."
+        )
     roles = {name: getattr(model, name) for name in ("unit", "time", "treatment", "cohort")}
     reader = TwoStageDiD(covariates=[], **roles)
     return reader._read(given.X, given.y, given.sample_weight, complete_timing)[1]

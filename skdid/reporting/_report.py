@@ -23,6 +23,7 @@ _CONVENTIONS = {
     "CR2": "Bell-McCaffrey on the full design; Satterthwaite df, HTZ for joint tests",
     "CR3": "cluster sandwich of leave-one-out residuals times (G-1)/G; t(G-1)",
     "moulton": "error components, with a shared error in each cluster; t(G-1)",
+    "imputation": "cluster sandwich, with effects centred by cohort and period; t(G-1)",
     "jackknife": "delete-one refits about the full estimate, times (G-1)/G; t(G-1)",
     "jackknife_df": "the jackknife; t with each term's effective number of clusters; HTZ",
     "bootstrap": "covariance of the replicates; t(G-1)",

@@ -15,9 +15,15 @@ from skdid._data.sample import Sample
 from skdid._data.schema import Schema
 from skdid._data.table import Table
 from skdid._linalg.groups import Groups
-from skdid._utils.messages import check_memory, listing, warn
+from skdid._utils.messages import about, check_memory, listing, warn
 from skdid._utils.typing import Bools, Columns, Data, Floats, Ints
-from skdid.exceptions import DroppedRowsWarning, InferenceWarning, ParameterError, TooLargeError
+from skdid.exceptions import (
+    DroppedRowsWarning,
+    IdentificationError,
+    InferenceWarning,
+    ParameterError,
+    TooLargeError,
+)
 from skdid.inference._covariances.scores import InfluenceScores
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import inference_table
@@ -36,21 +42,26 @@ def subgroup_effects(
     alpha: float = 0.05,
     sample_weight: Data = None,
 ) -> pd.DataFrame:
-    """Estimate the effect within each subgroup, from nuisance models fitted on all rows.
+    """Estimate the effect within each subgroup.
 
-    The subgroups should be defined by covariates, or be unrelated to treatment given them. A fitted
-    estimator's folds are used again, so the results agree with its `effect_`.
+    `DoublyRobustATE` and `DifferenceInDifferences` keep the nuisance models of all rows. The
+    subgroups should then be defined by covariates, or be unrelated to treatment given them. A
+    fitted estimator's folds are used again, so the results agree with its `effect_`.
+
+    The other estimators are fitted to each subgroup's own rows. So the treated are compared with
+    controls of their own subgroup, and trends need be parallel only within it.
 
     Parameters
     ----------
-    estimator : DoublyRobustATE or DifferenceInDifferences, or a Pipeline or search ending in one
-        The specification; not ``method="ols"``. It need not be fitted, and is not changed.
+    estimator : estimator, Pipeline or search
+        A specification that has an `effect_`. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
     y : array-like of shape (n_samples,)
         The outcome.
     by : column or list of columns
-        The columns of X whose values define the subgroups. In a panel, the first period counts.
+        The columns of X whose values define the subgroups. In `DifferenceInDifferences` on a
+        panel, the first period counts.
     alpha : float, default=0.05
         One minus the level of the intervals.
     sample_weight : array-like of shape (n_samples,) or str, default=None
@@ -73,8 +84,11 @@ def subgroup_effects(
     """
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, by)
     model = Refitted.of(estimator, X, y, sample_weight)
-    if not isinstance(fit := model.fit, AdjustedFit):
-        raise ParameterError("subgroup_effects needs an estimator with a propensity model.")
+    if (fit := model.fit).headline is None:
+        raise ParameterError(
+            "subgroup_effects needs an estimator with an overall effect. In a regression, write a "
+            "product of the treatment and the subgroup."
+        )
     cov_type = model.estimator._chosen_cov_type(fit)
     check_clusters(cov_type, fit.sample.factors("cluster"))
     table = Table.of(X)
@@ -95,6 +109,14 @@ def subgroup_effects(
     levels = subgroup.levels[present].set_names(
         [factor.name for factor in labels.factors("by")][: subgroup.levels.nlevels]
     )
+    if not isinstance(fit, AdjustedFit):
+        rows = [
+            _separately(model.estimator, fit, codes == g, x)
+            for g, x in zip(present, levels, strict=True)
+        ]
+        estimate, stderr, df, counts = np.reshape(rows, (-1, 4)).T
+        effects = inference_table(present, estimate, stderr, df, alpha)
+        return effects.set_axis(levels).assign(n_obs=counts.astype(int))
     refit = _Subgroups(model.estimator, present, tuple(map(str, levels)))
     found = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
     support, sizes = np.reshape([_clusters_of(fit, codes == g) for g in present], (-1, 2)).T
@@ -111,6 +133,18 @@ def subgroup_effects(
         )
     effects = inference_table(present, found.params, stderr, df, alpha)
     return effects.set_axis(levels).assign(n_obs=counts)
+
+
+def _separately(estimator: Any, fit: Fit, rows: Bools, label: Any) -> tuple[Any, ...]:
+    """Return a subgroup's effect, standard error, degrees of freedom and number of rows."""
+    try:
+        with about(f"In the subgroup {listing([label])}"):
+            own = estimator._estimate(fit.sample.drop(~rows))
+            found = estimator._infer(own)[0].lincom(None, 0, 0.05).iloc[0]
+    except IdentificationError as error:
+        warn(f"The subgroup {listing([label])} has no estimate. {error}", InferenceWarning)
+        return np.nan, np.nan, np.nan, 0
+    return found["estimate"], found["std_error"], found["df"], np.count_nonzero(own.sample.mask)
 
 
 @dataclass(frozen=True, eq=False)

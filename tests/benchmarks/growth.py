@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+
 import skdid
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import race
@@ -19,6 +21,11 @@ def cases(n_units=50_000, n_periods=20, n_covariates=5):
         data[[*ids, "cohort", *X]],
         data["y"],
     )
+    timing, panel = {"unit": "unit", "time": "time", "cohort": "cohort"}, data[[*ids, "cohort", *X]]
+    for kind in (skdid.TwoWayEventStudy, skdid.SunAbraham, skdid.CallawaySantAnna):
+        yield kind(**timing), panel, data["y"]
+    model = skdid.PoissonFE(absorb=ids, **by_unit)
+    yield model, data[[*ids, "treated", *X]], np.exp(data["y"] / 4).round()
     model = skdid.TSLS(endog="w", instruments=["z0", "z1"], absorb=ids, **by_unit)
     yield model, data[[*ids, "w", "z0", "z1", *X]], data["y_iv"]
     yield (

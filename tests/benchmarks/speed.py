@@ -133,6 +133,36 @@ def specification_races(sets):
     yield Race("Conley, 500,000 points", ours, "our HC1", robust, np.inf, 0.05)
 
 
+def staggered_races(sets):
+    """On this unbalanced panel, diff-diff's Callaway-Sant'Anna has another term for the shares."""
+
+    def diff_diff(name, data, arguments=None, **options):
+        def run():
+            model = getattr(import_module("diff_diff"), name)(**options)
+            result = model.fit(data, "y", "unit", "time", "cohort", **arguments or {})
+            return [result.overall_att, result.overall_se]
+
+        return run
+
+    def ours(kind, data, **options):
+        model = kind(unit="unit", time="time", cohort="cohort", **{"covariates": []} | options)
+        return lambda: [model.fit(data, "y").effect_, model.effect_stderr_]
+
+    for label, data, _ in panels(sets):
+        data, kind, name = data.dropna(), skdid.CallawaySantAnna, "CallawaySantAnna"
+        rival = diff_diff(name, data)
+        yield Race(f"{name}, {label}", ours(kind, data), "diff-diff", rival, 1 / 3, 1e-2)
+        own, rival = ours(kind, data, covariates=X), diff_diff(name, data, {"covariates": X})
+        yield Race(f"{name}, doubly robust, {label}", own, "diff-diff", rival, 1 / 3, 1e-2)
+        own = ours(skdid.SunAbraham, data, aggregate="event_study")
+        yield Race(
+            f"SunAbraham, {label}", own, "diff-diff", diff_diff("SunAbraham", data), 0.05, 1e-2
+        )
+        own = ours(skdid.TwoStageDiD, data, aggregate="event_study", cov_type="imputation")
+        rival = diff_diff("ImputationDiD", data, {"aggregate": "event_study"})
+        yield Race(f"Imputation event study, {label}", own, "diff-diff", rival, 0.05)
+
+
 def small_races(sets):
     data = sets.staggered_panel(5000)
 
@@ -271,7 +301,7 @@ def main():
         "|\n|---|--:|--:|---|--:|--:|--:|--:|---|"
     )
     disagreements = []
-    for races in (linear_races, specification_races, small_races, learner_races):
+    for races in (linear_races, specification_races, staggered_races, small_races, learner_races):
         for case in (case for case in races(sets) if re.search(arguments.only, case.name)):
             try:
                 ours, rival = race([case.ours, case.rival])

@@ -40,12 +40,28 @@ class SuppliesRoles:
         return self.supply(sample, np.zeros(sample.n_rows, dtype=int))
 
 
-class TwoStageDiD(SuppliesRoles, skdid.TwoStageDiD):
+class SuppliesTiming(SuppliesRoles):
     def supply(self, sample, cells):
         unit, time = factor("unit", cells // 2), factor("time", cells % 2)
         sample = sample.assign("unit", unit).assign("time", time).assign("absorb", unit, time)
         sample = sample.assign("cohort", Numeric("cohort", np.where(cells > 1, 1, np.inf)))
         return sample.assign("treatment", Numeric("treated", 1.0 * (cells == 3)))
+
+
+class TwoStageDiD(SuppliesTiming, skdid.TwoStageDiD):
+    pass
+
+
+class TwoWayEventStudy(SuppliesTiming, skdid.TwoWayEventStudy):
+    pass
+
+
+class SunAbraham(SuppliesTiming, skdid.SunAbraham):
+    pass
+
+
+class CallawaySantAnna(SuppliesTiming, skdid.CallawaySantAnna):
+    pass
 
 
 class SuppliesInstruments(SuppliesRoles):
@@ -151,7 +167,11 @@ class MeanResidual:
 
 ESTIMATORS = [
     skdid.WithinFE(),
+    skdid.PoissonFE(),
     TwoStageDiD(),
+    TwoWayEventStudy(),
+    SunAbraham(),
+    CallawaySantAnna(panel=False),
     TSLS(),
     LIML(),
     IVGMM(),

@@ -237,3 +237,31 @@ def test_a_term_that_depends_on_other_rows_gets_a_warning(panel, term):
 def test_errors_show_the_form(panel, params, error, message):
     with pytest.raises(error, match=message):
         WithinFE(**{"covariates": "x0"} | params).fit(panel, "y")
+
+
+def test_a_named_reference_never_gets_a_term():
+    data = make_panel().eval("ever = 1 * (cohort > 0)")
+    model = WithinFE(absorb=["unit", "time"], covariates="~ ever:C(time, reference=2)").fit(
+        data, "y"
+    )
+    assert list(model.coef_names_) == [f"ever:time={at}" for at in (1, 3, 4, 5, 6, 7)]
+    assert model.wald_test("ever:C(time, reference=2)").df == 6
+
+
+def test_conditions_add_up_as_numbers():
+    data = make_panel()
+    count = 1 * (data["x0"] > 0) + ((data["x1"] > 0) & (data["time"] > 3))
+    model = WithinFE(covariates="~ I((x0 > 0) + ((x1 > 0) & (time > 3)))").fit(data, "y")
+    assert_allclose(model.coef_, WithinFE().fit(count.to_frame(), data["y"]).coef_)
+
+
+def test_a_minus_sign_is_never_lost():
+    data = make_panel().eval("y = y**2").eval("gap = x1 / 9 - log(w)")
+    with pytest.raises(ParameterError, match=r"removes a term that is not there.*I\(a - b\)"):
+        WithinFE(covariates="~ x0 - x1").fit(data, "y")
+    assert list(WithinFE(covariates="~ x0*x1 - x1").fit(data, "y").coef_names_) == ["x0", "x0:x1"]
+    first, second = (
+        skdid.PoissonFE(covariates="x0", offset=offset).fit(data, "y").coef_
+        for offset in ("~ x1 / 9 - log(w)", "gap")
+    )
+    assert_allclose(first, second)

@@ -30,6 +30,8 @@ SLOTS = {
     "DifferenceInDifferences propensity_model": CELLS,
     "DifferenceInDifferences outcome_model": CELLS | {"unit": "pair"},
     "TwoStageDiD outcome_model": STAGGERED | {"cov_type": "none"},
+    "CallawaySantAnna propensity_model": STAGGERED | {"cv": 2},
+    "CallawaySantAnna outcome_model": STAGGERED | {"cv": 2, "panel": False},
     "TSLS first_stage_model": IV,
     "TSLS variance_model": IV,
     "NonlinearGMM first_stage_model": GMM,

@@ -16,6 +16,7 @@ from skdid._linalg import schur
 from skdid.exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
+    DataWarning,
     DroppedRowsWarning,
     IdentificationError,
     InferenceWarning,
@@ -251,3 +252,14 @@ def test_intervals_and_the_wild_test_hold_with_overdispersed_and_correlated_coun
         wild = wild_cluster_test(model, data, "y", "treated", 0.3, n_bootstrap=199, random_state=0)
         covered.append([*(p_values > 0.05), wild.p_value > 0.05])
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.CollinearityWarning")
+@dropping
+def test_what_the_model_cannot_know_comes_with_a_warning():
+    data = counts().eval("rare = index < 3").eval("y = y * ~rare")
+    model = PoissonFE(covariates=["x0", "rare"]).fit(data, "y")
+    with pytest.warns(DataWarning, match="too large for those rows"):
+        model.predict(data)
+    with pytest.warns(InferenceWarning, match="far from true for a rate"):
+        model.set_params(cov_type="iid").fit(data, "y", "w")

@@ -15,7 +15,13 @@ import skdid
 from skdid import IVGMM, LIML, TSLS, TwoStageDiD, WithinFE
 from skdid._linalg import hat, schur
 from skdid.datasets import make_staggered_panel
-from skdid.exceptions import DroppedRowsWarning, InputError, ParameterError, UnseenLevelWarning
+from skdid.exceptions import (
+    CollinearityWarning,
+    DroppedRowsWarning,
+    InputError,
+    ParameterError,
+    UnseenLevelWarning,
+)
 from skdid.inference._covariances import adjusted
 from tests.samples import make_panel
 
@@ -266,3 +272,21 @@ def test_intervals_cover_where_treated_units_have_their_own_trends():
         fits = [m.set_params(absorb_slopes={"unit": "time"}).fit(data, "y") for m in models]
         covered.append([fit.lincom("treated", 1)["p_value"] > 0.05 for fit in fits])
     assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.025)
+
+
+def test_powers_of_a_calendar_year_are_exact_or_named():
+    data = make_panel(0, 12, 11, 0)
+    powers = {
+        f"{name}{p}": (data["time"] + zero) ** p
+        for name, zero in (("t", 0.0), ("year", 2000.0))
+        for p in range(1, 7)
+    }
+    data = data.assign(**powers)
+
+    def fit(name, degree):
+        slopes = {"unit": [f"{name}{p + 1}" for p in range(degree)]}
+        return WithinFE(absorb="unit", absorb_slopes=slopes, covariates="x0").fit(data, "y")
+
+    assert_allclose(fit("year", 4).summary(), fit("t", 4).summary(), rtol=1e-2)
+    with pytest.warns(CollinearityWarning, match=r"'unit\[year6\]'.*centre the year"):
+        fit("year", 6)

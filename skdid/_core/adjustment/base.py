@@ -55,6 +55,24 @@ class Adjusted(Regressor):
         """Whether nothing at all is fitted."""
         return is_frozen(self.propensity_model) and is_frozen(self.outcome_model)
 
+    @property
+    def _bias(self) -> str:
+        return (
+            f"method={self.method!r} with a learner has no valid standard error, because the "
+            "learner's bias passes into the estimate, so inference is NaN. Use the doubly robust "
+            "method; or cov_type='bootstrap' if the learner is a parametric model."
+        )
+
+    def _warn_of_overfitting(self, sample: Sample) -> None:
+        models = self.propensity_model, self.outcome_model
+        learns = any(model is not None and not is_frozen(model) for model in models)
+        if learns and not sample.has("folds") and np.isfinite(self.effect_stderr_):
+            warn(
+                "With cv=None the learners predict the rows that they were fitted on. If they can "
+                "overfit, the standard error is too small. Leave cv='auto'.",
+                InferenceWarning,
+            )
+
     def _covariates_role(self) -> Role:
         check_learner("propensity_model", self.propensity_model, probabilities=True)
         check_learner("outcome_model", self.outcome_model)
@@ -97,9 +115,7 @@ class Adjusted(Regressor):
             scores=scores,
             headline=0,
             analytic=adjustment.is_orthogonal or not adjustment.uses_learner,
-            bias=f"method={self.method!r} with a learner has no valid standard error, because the "
-            "learner's bias passes into the estimate, so inference is NaN. Use the doubly robust "
-            "method; or cov_type='bootstrap' if the learner is a parametric model.",
+            bias=self._bias,
             exact=bool(scores.independent_variances()[0] <= rounding**2),
             adjustment=adjustment,
             contrasts=matrix,
@@ -124,14 +140,8 @@ class Adjusted(Regressor):
         if comparison.on_treated and len(needed) == 2:
             del needed[1]
         adjustment.nuisance.warn_of_omitted(needed)
-        models = self.propensity_model, self.outcome_model
-        learns = adjustment.uses_learner and any(m is not None and not is_frozen(m) for m in models)
-        if learns and not fit.sample.has("folds") and np.isfinite(self.stderr_[0]):
-            warn(
-                "With cv=None the learners predict the rows that they were fitted on. If they can "
-                "overfit, the standard error is too small. Leave cv='auto'.",
-                InferenceWarning,
-            )
+        if adjustment.uses_learner:
+            self._warn_of_overfitting(fit.sample)
         self._stacked = adjustment.is_stacked
         self._models = adjustment.nuisance.models(comparison)
         for name, value in describe(adjustment).items():

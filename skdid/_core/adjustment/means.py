@@ -24,6 +24,8 @@ from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
 from skdid.inference._covariances.scores import InfluenceScores
 
+_KEPT_FLOATS = 2**20
+
 
 class Method(NamedTuple):
     """`kind` is "aipw", "wls", "ipw" or "regression"."""
@@ -31,6 +33,8 @@ class Method(NamedTuple):
     kind: str
     #: Whether the balancing weights are scaled to sum to one in each cell.
     normalize: bool
+    #: False if, for an effect on the treated, their cells enter by their plain means.
+    models_treated: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,8 @@ class Block:
     The weights and predictions may have an axis for replicates, just before that of the rows.
     """
 
+    basis: Floats | None = None
+
     def __init__(
         self,
         adjustment: Adjustment,
@@ -111,14 +117,16 @@ class Block:
         self.balance, self.slope = np.ones(y.size), np.zeros(y.size)
         if kind != "regression":
             self.balance, self.slope = comparison.balancing(propensity, rows)
-        self.predicted = predicted * (kind != "ipw")
+        plain = (cells % 2 == 1) & (not adjustment.method.models_treated)
+        self.modelled = ~plain & (kind != "ipw")
+        self.predicted = predicted * self.modelled
         self.residuals = y - self.predicted
         #: The weights of the outcome models' rows, of the target, and of the residuals.
         self.fitted = weights * (comparison.cells.codes[rows] == cells)
         self.target = weights * (counted * (self.treated if comparison.on_treated else 1))
         # A cell that is itself the target needs no model, whatever the method.
         is_target = (cells == 1) & (comparison.on_treated and cells.size == 2)
-        self.mass = self.fitted * (counted * ((kind != "regression") | is_target))
+        self.mass = self.fitted * (counted * ((kind != "regression") | is_target | plain))
         self.emphasis = self.fitted * self.balance if kind == "wls" else self.fitted
 
     def sums(self) -> tuple[Floats, ...]:
@@ -153,7 +161,8 @@ class _Means:
     def __init__(self, adjustment: Adjustment, repeat: int, subgroup: Bools | None) -> None:
         self._adjustment, self._repeat, self._subgroup = adjustment, repeat, subgroup
         self._width = adjustment.basis.width if adjustment.is_stacked else 0
-        kind, normalize = adjustment.method
+        self._blocks: dict[int, Block] = {}  # A small sample's are kept between the passes.
+        kind, normalize, _ = adjustment.method
         self.values, self._size, scale, centre = Ratios.of(self._total(Block.sums), normalize)
         self._scale, self._centre = scale[:, None], centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
@@ -191,7 +200,7 @@ class _Means:
     def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
         basis = self._basis(b)
-        derivative = b.target / self._size - b.mass * b.balance / self._scale
+        derivative = (b.target / self._size - b.mass * b.balance / self._scale) * b.modelled
         return np.array([gram(basis, w) for w in b.emphasis]), cross(derivative.T, basis)
 
     def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
@@ -203,17 +212,24 @@ class _Means:
         return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
 
     def _basis(self, b: Block) -> Floats:
-        return self._adjustment.basis.rows(b.rows, b.weights.size).T
+        if b.basis is None:
+            b.basis = self._adjustment.basis.rows(b.rows, b.weights.size).T
+        return b.basis
 
     def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
         sample, nuisance = self._adjustment.sample, self._adjustment.nuisance
 
         def of_rows(rows: slice) -> tuple[Any, ...]:
+            if rows.start in self._blocks:
+                return terms(self._blocks[rows.start])
             propensity = nuisance.propensity.predictions[self._repeat, rows]
             predicted = np.array([x.predictions[self._repeat, rows] for x in nuisance.outcomes])
             weights = np.ones(propensity.size) if sample.weights is None else sample.weights[rows]
             counted = 1 if self._subgroup is None else self._subgroup[rows]
-            return terms(Block(self._adjustment, rows, weights, propensity, predicted, counted))
+            block = Block(self._adjustment, rows, weights, propensity, predicted, counted)
+            if sample.n_rows * max(self._width, 10) < _KEPT_FLOATS:
+                self._blocks[rows.start] = block
+            return terms(block)
 
         return sum_over_blocks(of_rows, sample.n_rows, self._width)
 

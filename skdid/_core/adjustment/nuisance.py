@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,14 @@ class Nuisance:
         comparison: Comparison,
         models: tuple[Any, Any],
         *,
-        reweight: bool,
         n_jobs: int | None,
+        reweight: bool = False,
+        only_for: str | None = None,
     ) -> Nuisance:
-        """With `reweight`, the outcome models are fitted with the balancing weights."""
+        """With `reweight`, the outcome models are fitted with the balancing weights.
+
+        `only_for` names a kind of method. Models that do not move its estimate are then not fitted.
+        """
         comparison.require_every_cell()
         propensity = Logit() if models[0] is None else models[0]
         outcome = OLS() if models[1] is None else models[1]
@@ -107,6 +112,8 @@ class Nuisance:
             (fitted,) = cross_fit(sample, [first], n_jobs)
             emphasis = comparison.balancing(fitted.predictions.mean(axis=0))[0]
             outcomes = cross_fit(sample, outcome_tasks(emphasis), n_jobs)
+        elif only_for:
+            *outcomes, fitted = _only_needed(sample, [*outcome_tasks(None), first], only_for)
         else:  # The outcomes come first, so that a fold without an arm is reported as such.
             *outcomes, fitted = cross_fit(sample, [*outcome_tasks(None), first], n_jobs)
         encoded = is_builtin(propensity) or is_builtin(outcome)
@@ -115,24 +122,28 @@ class Nuisance:
     def is_builtin(self, learned: Learned) -> bool:
         return is_builtin(learned.models[0][0])
 
-    def warn_of_omitted(self, cell_names: dict[int, str]) -> None:
+    def omitted(self, cell_names: dict[int, str]) -> dict[str, list[str]]:
         """Name the covariates that the built-in models left out: everywhere, or in some cells."""
         scopes = {"": self.propensity} | {
             f" among the {name} rows": self.outcomes[c] for c, name in cell_names.items()
         }
-        reported: set[int] = set()
+        found, everywhere = {}, set[int]()
         for where, learned in scopes.items():
             if self.encoding and self.is_builtin(learned):
-                omitted = set.intersection(*(set(m.omitted_) for m in learned.models[0])) - reported
-                if omitted:
-                    names = listing(self.encoding.names[j] for j in sorted(omitted))
-                    risk = ", so predictions for other rows ignore it" if where else ""
-                    warn(
-                        f"Omitted {names}: constant or collinear with earlier "
-                        f"columns{where}{risk}. Remove such columns to silence this warning.",
-                        CollinearityWarning,
-                    )
-                reported |= set() if where else omitted
+                own = (set(getattr(model, "omitted_", ())) for model in learned.models[0])
+                if omitted := set.intersection(*own) - everywhere:
+                    found[where] = [self.encoding.names[j] for j in sorted(omitted)]
+                everywhere |= set() if where else omitted
+        return found
+
+    def warn_of_omitted(self, cell_names: dict[int, str]) -> None:
+        for where, names in self.omitted(cell_names).items():
+            risk = ", so predictions for other rows ignore it" if where else ""
+            warn(
+                f"Omitted {listing(names)}: constant or collinear with earlier "
+                f"columns{where}{risk}. Remove such columns to silence this warning.",
+                CollinearityWarning,
+            )
 
     def models(self, comparison: Comparison) -> NuisanceModels:
         return NuisanceModels(
@@ -142,6 +153,21 @@ class Nuisance:
             comparison.clip,
             comparison.on_treated,
         )
+
+
+def _only_needed(sample: Sample, tasks: list[Task], kind: str) -> list[Learned]:
+    """Fit the outcome tasks and then the propensity's, for an effect on the treated.
+
+    In a panel, the treated arm's predictions cancel. Zeros stand in for what is not needed.
+    """
+    n = len(tasks) - 1
+    models_treated = kind == "aipw" and n > 2
+    needed = [kind != "ipw" and (c % 2 == 0 or models_treated) for c in range(n)] + [
+        kind != "regression"
+    ]
+    found = iter(cross_fit(sample, list(compress(tasks, needed)), 1))
+    constant = Learned([[OLS()]], np.broadcast_to(0.0, (1, sample.n_rows)))
+    return [next(found) if flag else constant for flag in needed]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +11,6 @@ from sklearn.base import is_classifier
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core.regressor import Regressor
 from skdid._data.design import narrow
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -19,29 +18,29 @@ from skdid._learning.learners import check_learner
 from skdid._linalg.groups import Groups
 from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
-from skdid._utils.params import check_integer, check_option, is_integer
+from skdid._utils.params import check_option
 from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
-from skdid.did import _timing as timing
+from skdid.did._staggered import timing
+from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
+from skdid.did._staggered.terms import IndicatorModel, window_of
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.gardner import TwoStageScores
+from skdid.did._two_stage.imputation import for_imputation
 from skdid.did._two_stage.learned_stage import LearnedModel, backfit
 from skdid.did._two_stage.reweighting import two_stage_shortcut
 from skdid.did._two_stage.second_stage import (
     MODES,
-    UNBOUNDED,
-    IndicatorModel,
     Indicators,
     Overall,
     SecondStage,
     UserColumns,
-    Window,
 )
 from skdid.exceptions import InputError, ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Shortcut
-
-_FIRST_STAGE = ("absorb", "absorb_slopes", "covariates")
+from skdid.inference._resampling.result import BootstrapResult
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,7 +65,7 @@ class TwoStageFit(Fit):
         return stage.loads(cluster, self.sample.weights) if overall else None
 
 
-class TwoStageDiD(Regressor):
+class TwoStageDiD(Staggered):
     """Two-stage difference-in-differences for staggered treatment (Gardner, 2022).
 
     The first stage fits unit effects, period effects and covariates to the untreated outcomes.
@@ -76,36 +75,25 @@ class TwoStageDiD(Regressor):
 
     Parameters
     ----------
-    unit : column
-        The unit. For repeated cross-sections, the group that is treated, such as the state.
-    time : column
-        The period: integers, dates, periods, or text such as "2004Q1".
-    treatment : column, default=None
-        Whether the row is treated. Give this or `cohort`.
-    cohort : column, default=None
-        The unit's first treated period. Missing, infinite, 0 or after the last period means never.
+    %(timing)s
     %(covariates)s
-    absorb : column or list, default=None
-        All fixed effects of the first stage. None means ``[unit, time]``.
-    %(absorb_slopes)s
+    %(staggered_absorb)s
+    %(aggregate)s
     second_stage : str or list of columns, default="static"
-        "static" for one effect; "event_study" for one at each time since treatment, with leads;
-        "cohort" or "calendar" for one in each cohort or period; or your own regressors.
+        Your own regressors for the second stage. "event_study", "cohort" and "calendar" mean what
+        they do in `aggregate`.
     first_stage : {"untreated", "all"}, default="untreated"
         Fit on the untreated rows; or on all, with an indicator for each treated cohort and period.
-    horizon : int or (int, int), default=None
-        For an event study, the first and last event time, into which those beyond are binned.
-        ``3`` means ``(-3, 3)``, and None in the pair leaves that end open.
-    anticipation : int, default=0
-        How many periods before treatment the outcome may react. The first stage does not take
-        those rows as untreated, and `effect_` does not take them as treated.
+    %(horizon)s
+    %(anticipation)s
     outcome_model : regressor, default=None
         A model for the covariates' part of the untreated outcome, fitted together with the fixed
         effects on the untreated rows. None is linear.
     %(unit_cluster)s
     cov_type : str, DriscollKraay, NeweyWest or Conley, default="auto"
-        "CR0", "CR1", "HC0", "HC1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
-        "CR0", Gardner's variance with no factor; with an `outcome_model` it is "bootstrap".
+        "CR0", "CR1", "HC0", "HC1", "imputation", "jackknife", "jackknife_df", "bootstrap" or
+        "none". "auto" is "CR0", Gardner's variance with no factor; with an `outcome_model` it is
+        "bootstrap". "imputation" is the variance of Borusyak, Jaravel and Spiess (2024).
     %(shared_parameters)s
 
     Attributes
@@ -142,8 +130,6 @@ class TwoStageDiD(Regressor):
     1.88 (0.06), truth 1.86
     """
 
-    absorb_slopes: Slopes = None
-
     def __init__(
         self,
         *,
@@ -154,6 +140,7 @@ class TwoStageDiD(Regressor):
         covariates: Columns = None,
         absorb: Columns = None,
         absorb_slopes: Slopes = None,
+        aggregate: str = "static",
         second_stage: Columns = "static",
         first_stage: str = "untreated",
         horizon: int | tuple[int | None, int | None] | None = None,
@@ -174,6 +161,7 @@ class TwoStageDiD(Regressor):
         self.covariates = covariates
         self.absorb = absorb
         self.absorb_slopes = absorb_slopes
+        self.aggregate = aggregate
         self.second_stage = second_stage
         self.first_stage = first_stage
         self.horizon = horizon
@@ -203,37 +191,32 @@ class TwoStageDiD(Regressor):
             The first stage's fit.
         """
         check_is_fitted(self)
-        return self._by_row(X, _FIRST_STAGE, self._untreated.predict)
+        return self._by_row(X, UNTREATED_ROLES, self._untreated.predict)
 
     @property
     def _mode(self) -> str:
-        named = isinstance(self.second_stage, str) and self.second_stage in MODES
-        return cast(str, self.second_stage) if named else "columns"
+        if not (isinstance(self.second_stage, str) and self.second_stage in MODES):
+            return "columns"
+        return self.aggregate if self.second_stage == "static" else self.second_stage
 
     def _cov_types(self) -> tuple[str, ...]:
-        return SANDWICHES
+        return (*SANDWICHES, "imputation")
 
     def _roles(self) -> dict[str, Role]:
         check_option("first_stage", self.first_stage, ("untreated", "all"))
-        check_integer("anticipation", self.anticipation, 0)
-        if (self.treatment is None) == (self.cohort is None):
+        roles = super()._roles()
+        if self.aggregate not in ("static", self._mode):
             raise ParameterError(
-                "Give exactly one of treatment (0 or 1) and cohort (the first treated period)."
+                f"aggregate={self.aggregate!r} and second_stage={self.second_stage!r} both say "
+                "which effects to report. Set only one of them."
             )
-        if self.horizon is not None and self._mode != "event_study":
-            raise ParameterError("horizon bins an event study. Set second_stage='event_study'.")
+        if self.cov_type == "imputation" and (self._mode == "columns" or self.first_stage == "all"):
+            raise ParameterError(
+                "cov_type='imputation' needs first_stage='untreated' and a built-in second stage. "
+                "Use 'CR0'."
+            )
         self._check_outcome_model()
-        ids = [x[0] if isinstance(x, list) and x else x for x in (self.unit, self.time)]
-        roles = {
-            "unit": Role("id", self.unit, required=True),
-            "time": Role("time", self.time, required=True),
-            "treatment": Role("binary", self.treatment, required=self.cohort is None),
-            "cohort": Role("cohort", self.cohort, required=self.treatment is None),
-            "absorb": Role("ids", ids if self.absorb is None else self.absorb, required=True),
-            "absorb_slopes": Role("slopes", self.absorb_slopes),
-            "cluster": Role("ids", self._clusters_or(self.unit)),
-            "covariates": Role("terms", self.covariates, raw=self.outcome_model is not None),
-        }
+        roles["covariates"] = Role("terms", self.covariates, raw=self.outcome_model is not None)
         if self._mode == "columns":
             hint = f"The built-in second stages are {listing(MODES)}."
             roles["second_stage"] = Role("terms", self.second_stage, required=True, hint=hint)
@@ -263,24 +246,15 @@ class TwoStageDiD(Regressor):
     def _covariance_remark(self) -> str:
         return "Accounts for the first stage." if self.cov_type_ != "none" else ""
 
-    def _derive(self, sample: Sample, fitting: bool) -> Sample:
-        needed = fitting and (self._dated or sample.has("cohort"))
-        return timing.complete_timing(sample) if needed else sample
-
     @property
     def _dated(self) -> bool:
-        """Whether the estimate depends on when each unit's treatment began."""
-        by_cohort = self._mode in ("event_study", "cohort") or self.first_stage == "all"
-        return by_cohort or self.anticipation > 0
+        by_cohort = self._mode in ("event_study", "cohort", "cells") or self.first_stage == "all"
+        return by_cohort or self.anticipation > 0 or self.cov_type == "imputation"
 
     def _estimate(self, sample: Sample) -> TwoStageFit:
-        mode, window, all_rows = self._mode, _window(self.horizon), self.first_stage == "all"
-        if self.cohort is not None:
-            timing.require_one_cohort_per_unit(sample)
-        elif mode == "event_study" or self.anticipation:
-            purpose = "An event study" if mode == "event_study" else "anticipation"
-            timing.require_staying_treated(sample, purpose)
-        timing.warn_of_empty_anticipation(sample, self.anticipation)
+        mode, window, all_rows = self._mode, window_of(self.horizon), self.first_stage == "all"
+        purpose = "An event study" if mode in ("event_study", "cells") else ""
+        self._check_timing(sample, purpose or "anticipation" * bool(self.anticipation))
         first = FirstStage.identified(sample, self.anticipation, all_rows)
         sample = first.sample
         timing.warn_of_undated_onsets(sample)
@@ -312,12 +286,17 @@ class TwoStageDiD(Regressor):
             <= 4 * first.partialled.noise**2,
         )
 
+    def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
+        if self.cov_type == "imputation" and isinstance(fit, TwoStageFit) and fit.analytic:
+            fit = replace(fit, scores=for_imputation(fit.scores))
+        return super()._infer(fit, screened)
+
     def _keep(self, fit: TwoStageFit) -> None:
-        second, unit = fit.scores.seconds[0], fit.sample.factor("unit")
+        second = fit.scores.seconds[0]
         linear = fit.learned.fixed if fit.learned else fit.scores.first.model()
         self._untreated, self._treated = fit.learned or linear, second.model
         if fit.sample.has("cohort"):
-            self._cohorts = pd.Series(unit.pick(fit.sample.values("cohort")), index=unit.levels)
+            self._keep_cohorts(fit.sample)
         if fit.learned:
             self.outcome_model_ = fit.learned.learner
         else:
@@ -326,29 +305,9 @@ class TwoStageDiD(Regressor):
         if self._mode == "event_study":
             self.event_times_ = cast(IndicatorModel, second.model).keys.copy()
 
-    def _timing_roles(self, mode: str) -> tuple[str, ...]:
-        """Name the roles that tell which second-stage indicator a new row has."""
-        if self._schema.labels_of("cohort"):
-            return ("time", "cohort")
-        return ("treatment", *{"static": (), "calendar": ("time",)}.get(mode, ("unit", "time")))
-
-    def _with_timing(self, sample: Sample) -> Sample:
-        if sample.has("cohort"):
-            return timing.with_treatment(sample)
-        return timing.with_known_cohorts(sample, self._cohorts) if sample.has("unit") else sample
-
-    def _predict_roles(self) -> tuple[str, ...]:
-        if not isinstance(self._treated, IndicatorModel):
-            return (*_FIRST_STAGE, "second_stage")
-        return (*_FIRST_STAGE, *self._timing_roles(self._treated.mode))
-
-    def _predict(self, sample: Sample) -> Floats:
-        effects = self._treated.predict(self._with_timing(sample), self.effect_)
-        return self._untreated.predict(sample) + effects
-
     def _score_roles(self) -> tuple[str, ...]:
         mode = "event_study" if self.anticipation else "static"
-        return (*_FIRST_STAGE, *self._timing_roles(mode))
+        return (*UNTREATED_ROLES, *self._timing_roles(mode))
 
     def _untreated_rows(self, sample: Sample) -> Sample:
         exposed = timing.exposed_rows(self._with_timing(sample), self.anticipation)
@@ -359,21 +318,3 @@ class TwoStageDiD(Regressor):
     def _score(self, sample: Sample) -> float:
         rows = self._untreated_rows(sample)
         return float(r2_score(rows.y, self._untreated.predict(rows), sample_weight=rows.weights))
-
-
-def _window(horizon: Any) -> Window:
-    if horizon is None:
-        return UNBOUNDED
-    ends = (-horizon, horizon) if is_integer(horizon) else horizon
-    pair = isinstance(ends, tuple | list) and len(ends) == 2
-    if pair and all(end is None or is_integer(end) for end in ends):
-        first, last = (
-            -np.inf if ends[0] is None else ends[0],
-            np.inf if ends[1] is None else ends[1],
-        )
-        if first < 0 <= last:
-            return first, last
-    raise ParameterError(
-        "horizon must be a positive integer, or a pair such as (-3, 5) of a negative and a "
-        f"non-negative one; got {horizon!r}."
-    )

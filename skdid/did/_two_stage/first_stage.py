@@ -18,7 +18,7 @@ from skdid._linalg.tall import times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.typing import Bools, Floats
-from skdid.did._timing import exposed_rows
+from skdid.did._staggered.timing import early_cohorts, exposed_rows, require_both_kinds
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
 
 _LEAK = 1e-7
@@ -45,7 +45,7 @@ class FirstStage:
         whole = sample
         while True:
             stage = cls(sample, anticipation, all_rows, whole)
-            _require_both_kinds(sample, stage.exposed)
+            require_both_kinds(sample, stage.exposed)
             lost, reason = stage._without_effects()
             if not lost.any() and find_singletons(sample.factors("absorb")):
                 sample = drop_singletons(sample)
@@ -174,7 +174,7 @@ class FirstStage:
                 reasons.append(
                     f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
                     f"({listing(found)})"
-                    + self._early_cohorts(rows)
+                    + early_cohorts(self.sample, rows)
                     * (factor is self.sample.factor("unit"))
                 )
                 unexplained &= ~rows
@@ -196,20 +196,6 @@ class FirstStage:
             )
         return lost, "; ".join(reasons)
 
-    def _early_cohorts(self, rows: Bools) -> str:
-        """Show the cohorts of some rows that lie before the data, since they may be codes."""
-        if not self.sample.has("cohort"):
-            return ""
-        starts = np.unique(self.sample.values("cohort")[rows])
-        early = starts[starts < self.sample.factor("time").levels[0]]
-        if not early.size:
-            return ""
-        shown = listing(map(self.sample.period_label, early), 3)
-        return (
-            f", whose {self.sample.name('cohort')!r} lies before the first period ({shown}; if "
-            "that means never treated, write NaN)"
-        )
-
     def _without_slopes(self) -> tuple[Bools, str]:
         """Find the exposed rows that break a collinearity which holds on the other rows."""
         partialled, lost, names = self.partialled, np.zeros_like(self.exposed), []
@@ -229,16 +215,3 @@ class FirstStage:
         names = [self.encoding.names[j] for j in self.solution.omitted]
         vanished = self.partialled.vanishes(self.solution.omitted)
         warn_of_omitted(names, vanished, self.sample, " in the first stage")
-
-
-def _require_both_kinds(sample: Sample, exposed: Bools) -> None:
-    if not sample.values("treatment").any():
-        raise IdentificationError(
-            f"None of the {counted(sample.n_rows, 'row')} is treated, so there is no effect to "
-            "estimate. Check the treatment or cohort column."
-        )
-    if exposed.all():
-        raise IdentificationError(
-            f"None of the {counted(sample.n_rows, 'row')} is untreated, so there is no "
-            "counterfactual. Check the treatment or cohort column, and anticipation."
-        )

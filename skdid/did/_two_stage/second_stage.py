@@ -12,19 +12,24 @@ from skdid._core.linear import meanings
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, dense, encode, weighted
+from skdid._linalg.groups import Groups, dense, weighted
 from skdid._linalg.least_squares import partial_out
 from skdid._linalg.tall import cross, dot, times
-from skdid._utils.messages import check_memory, counted, warn
+from skdid._utils.messages import check_memory, warn
 from skdid._utils.typing import Floats, Ints
-from skdid.did._timing import event_times
-from skdid.exceptions import CollinearityWarning, IdentificationError, UnseenLevelWarning
+from skdid.did._staggered.terms import (
+    UNBOUNDED,
+    IndicatorModel,
+    Window,
+    clusters_in,
+    keys_of_rows,
+    loads_on,
+    numbered,
+    term_name,
+)
+from skdid.exceptions import CollinearityWarning, IdentificationError
 
 MODES = ("static", "event_study", "cohort", "calendar")
-
-#: The first and the last event time that get a coefficient.
-Window = tuple[float, float]
-UNBOUNDED = (-np.inf, np.inf)
 
 
 class SecondStage(ABC):
@@ -67,30 +72,6 @@ class SecondStage(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class IndicatorModel:
-    """An effect for each key: an event time, a cohort, a period, or just being treated."""
-
-    mode: str
-    window: Window
-    keys: Ints
-    effects: Floats
-
-    def predict(self, sample: Sample, overall: float) -> Floats:
-        rows, keys = _keys(sample, self.mode, self.window)
-        at = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
-        seen, treated = self.keys[at] == keys, sample.values("treatment")[rows] == 1
-        if n_unseen := int((treated & ~seen).sum()):
-            warn(
-                f"The fit has no effect for the event time, cohort or period of "
-                f"{counted(n_unseen, 'treated row')}. Predictions use the overall effect there.",
-                UnseenLevelWarning,
-            )
-        out = np.zeros(sample.n_rows)
-        out[rows] = np.where(seen, self.effects[at], overall * treated)
-        return out
-
-
-@dataclass(frozen=True, eq=False)
 class ColumnModel:
     """A slope for each of the user's columns."""
 
@@ -105,18 +86,15 @@ class Indicators(SecondStage):
     """Mutually exclusive indicators, held as codes. Each estimate is a mean."""
 
     def __init__(self, sample: Sample, adjusted: Floats, mode: str, window: Window) -> None:
-        rows, keys = _keys(sample, mode, window)
-        codes, keys = encode(keys)
+        #: The last group holds the rows that have no indicator.
+        self.terms, keys = numbered(*keys_of_rows(sample, mode, window), sample.n_rows)
         widest = max(factor.size for factor in sample.factors("absorb") + sample.factors("cluster"))
         check_memory(
             4 * keys.size * (widest + keys.size),
             f"The variance of {keys.size:,} second-stage terms",
             "Bin event times with horizon, or use the static estimate.",
         )
-        #: The last group holds the rows that have no indicator.
-        self.terms = Groups(np.full(sample.n_rows, keys.size), keys.size + 1)
-        self.terms.codes[rows] = codes
-        self.names = tuple(_name(sample, mode, window, key) for key in keys)
+        self.names = tuple(term_name(sample, mode, window, key) for key in keys)
         self.bread = np.diag(1 / self.terms.totals(sample.weights)[:-1])
         self.params = self.terms.sums(adjusted, sample.weights)[:-1] * np.diag(self.bread)
         self.contexts = ("",) * keys.size
@@ -136,13 +114,10 @@ class Indicators(SecondStage):
         return matrix * np.diag(self.bread)
 
     def count_clusters(self, cluster: Groups | None) -> Ints:
-        if cluster is None:
-            return self.terms.counts[:-1]
-        return np.count_nonzero(self.sums(cluster, None), axis=0)
+        return clusters_in(self.terms, cluster)
 
     def loads(self, cluster: Groups, weights: Floats | None) -> Floats:
-        rows = self.sums(cluster, None)
-        return rows * (rows if weights is None else self.sums(cluster, weights))
+        return loads_on(self.terms, cluster, weights)
 
 
 class Overall(SecondStage):
@@ -199,24 +174,3 @@ def _report_omitted(names: Any, n_terms: int) -> None:
         raise IdentificationError(f"No second-stage term is identified on the rows used. {found}.")
     if len(names):
         warn(f"Omitted {found}.", CollinearityWarning)
-
-
-def _keys(sample: Sample, mode: str, window: Window) -> tuple[Ints, Ints]:
-    """Return the rows that have an indicator, and which one."""
-    treated = sample.values("treatment") == 1
-    if mode == "event_study":
-        values = event_times(sample)
-        rows = np.flatnonzero(treated | ((values < 0) & (values > -np.inf)))
-        return rows, np.clip(values[rows], *window).astype(np.int64)
-    rows = np.flatnonzero(treated)
-    if mode == "static":
-        return rows, np.zeros(rows.size, dtype=np.int64)
-    values = sample.values("cohort") if mode == "cohort" else sample.times()
-    return rows, values[rows].astype(np.int64)
-
-
-def _name(sample: Sample, mode: str, window: Window, key: int) -> str:
-    if mode == "event_study":
-        relation = "<=" if key == window[0] else ">=" if key == window[1] else "="
-        return f"event_time{relation}{key}"
-    return f"{'cohort' if mode == 'cohort' else sample.name('time')}={sample.period_label(key)}"

@@ -50,8 +50,7 @@ def _from_grams(
     Returns each cluster's total, and for its adjusted loadings a, the products a'a and Q'a.
     """
     grams, p = hat.grams(cluster, scores.residuals[:, None]), hat.width
-    loadings = np.eye(p, scores.root.shape[1]) @ scores.transform.T
-    adjusted = dense_power(np.eye(p) - grams[:, :p, :p], loadings, power)
+    adjusted = dense_power(np.eye(p) - grams[:, :p, :p], scores.coordinates(hat), power)
     products = grams[:, :, :p] @ adjusted
     return products[:, p], transposed(adjusted) @ products[:, :p], products[:, :p]
 
@@ -60,7 +59,7 @@ def adjusted_loadings(
     scores: LinearScores, cov_type: str, cluster: Groups | None, contrast: Floats
 ) -> Floats:
     """Return a such that a contrast's sandwich, before any factor, is the sum of (a_g'e_g)²."""
-    loadings = scores.loadings @ contrast
+    loadings = scores.loadings_of(contrast)
     if cluster and cov_type in ("CR2", "CR3"):
         return _adjust(
             scores, cluster, _Blocks.of_fit(scores, cluster, cov_type), cov_type, loadings
@@ -111,7 +110,7 @@ def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:
 
     def fill(batch: Batch) -> bool:
         block, at = blocks.of(batch), batch.clusters
-        loadings = scores.design[batch.rows] @ scores.mapping
+        loadings = scores.loadings_at(batch.rows)
         result, converged = block.power(loadings * batch.pad(scores.weights)[..., None], 0.5)
         totals[at] = (batch.pad(scores.residuals)[:, None] @ result)[:, 0]
         own[at] = transposed(result) @ result

@@ -140,6 +140,17 @@ class LinearScores(Scores):
         """A matrix A, of shape (rows, k), such that the error is A'W residuals."""
         return times(self.design, self.mapping)
 
+    def loadings_of(self, contrasts: Floats) -> Floats:
+        """Return the loadings of the columns of `contrasts`, without forming the others."""
+        return times(self.design, self.mapping @ contrasts)
+
+    def loadings_at(self, rows: Any) -> Floats:
+        return self.design[rows] @ self.mapping
+
+    def coordinates(self, hat: Hat) -> Floats:
+        """Return the loadings as combinations of the columns of the hat matrix's Q."""
+        return np.eye(hat.width, self.root.shape[1]) @ self.transform.T
+
     @cached_property
     def mapping(self) -> Floats:
         """The matrix that turns the design into the loadings."""
@@ -177,7 +188,7 @@ class LinearScores(Scores):
         return np.diag(self.unit_covariance) * self.residual_sum_of_squares / self.n_obs
 
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
-        return sums_of_squares(times(self.design, self.mapping @ contrasts), groups, self.weights)
+        return sums_of_squares(self.loadings_of(contrasts), groups, self.weights)
 
     def hat(self, cluster: Groups | None, constant: Floats | None = None) -> Hat:
         """Factor the hat matrix, less the nested effects within which `constant` does not vary."""
@@ -189,7 +200,7 @@ class LinearScores(Scores):
         return Hat.of(self.design, self.root, self.absorber, drops_out)
 
     def wild_parts(self, cells: Groups, drawn: Groups, contrasts: Floats) -> WildParts:
-        loadings, hat = times(self.design, self.mapping @ contrasts), self.hat(drawn)
+        loadings, hat = self.loadings_of(contrasts), self.hat(drawn)
         lefts = [hat.sums(cells, weighted(column, self.weights)) for column in loadings.T]
         inverse = np.linalg.inv(gram(loadings, self.weights))
         shifts = [sum(w * left for w, left in zip(row, lefts, strict=True)) for row in inverse]

@@ -103,7 +103,7 @@ def cluster_diagnostics(
         if cluster.size < scores.n_obs and not fit.exact:
             variance = scores.residual_sum_of_squares / (scores.n_obs - 1)
             residual = 1 - variance_within(scores, cluster) / variance
-            regressor = _correlation(scores.loadings @ contrast, cluster, scores.weights)
+            regressor = _correlation(scores.loadings_of(contrast), cluster, scores.weights)
     sizes = cluster.counts
     columns = {
         "size": sizes,

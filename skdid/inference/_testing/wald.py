@@ -17,7 +17,7 @@ TOLERATED_RATE = 0.07
 _FEWEST_DF = 6
 
 
-def quadratic_form(gap: Floats, vcov: Floats) -> float:
+def quadratic_form(gap: Floats, vcov: Floats, name: str = "") -> float:
     """Return gap' vcov^-1 gap; or NaN, with a warning, if the covariance is singular."""
     if np.isnan(vcov).any():
         return np.nan
@@ -26,7 +26,12 @@ def quadratic_form(gap: Floats, vcov: Floats) -> float:
     if values[0] < 1e-13 * len(values):
         warn(
             f"The covariance of these {len(gap)} restrictions is singular, as it is with more "
-            "restrictions than clusters, so the test is NaN. Test fewer at once.",
+            "restrictions than clusters, so "
+            + (
+                f"the {name} is NaN. The estimates are not affected."
+                if name
+                else "the test is NaN. Test fewer at once."
+            ),
             InferenceWarning,
         )
         return np.nan

@@ -15,7 +15,13 @@ from skdid._data.sample import Sample
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_integer
 from skdid._utils.typing import Columns, Floats, Seed, Slopes
-from skdid.exceptions import DroppedRowsWarning, InputError, ParameterError
+from skdid.exceptions import (
+    DataWarning,
+    DroppedRowsWarning,
+    InferenceWarning,
+    InputError,
+    ParameterError,
+)
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.panel._poisson.fit import PoissonFit, fit_poisson, offset_of
@@ -147,6 +153,14 @@ class PoissonFE(Regressor):
             rest = given.drop(zeros_dropped)  # It has the singletons, whose effects fit them.
             logs = np.log(np.where(rest.y > 0, rest.y, 1)) - offset_of(rest)
             model = model.with_singletons(rest.assign("y", Numeric("y", logs)))
+        self._has_separated = fit.has_separated
+        if self.cov_type_ == "iid" and given.weights is not None:
+            warn(
+                "'iid' takes the variance of y as its mean over its weight, with the weights "
+                "scaled to a mean of one. That is far from true for a rate. Use a robust "
+                "covariance, or the count with an offset.",
+                InferenceWarning,
+            )
         effects = []
         for factor, effect in zip(given.factors("absorb"), model.effects, strict=True):
             zeros = factor.levels[factor.sums(given.y) == 0]
@@ -163,6 +177,13 @@ class PoissonFE(Regressor):
         return ("absorb", "absorb_slopes", "covariates", "offset")
 
     def _predict(self, sample: Sample) -> Floats:
+        if self._has_separated:
+            warn(
+                "The fit dropped separated rows, whose mean is zero. Predictions come from the "
+                "other rows' model, so they are too large for those rows and any like them. "
+                "sample_mask_ marks the rows that were used.",
+                DataWarning,
+            )
         return np.exp(self._model.predict(sample) + offset_of(sample))
 
     def _score(self, sample: Sample) -> float:

@@ -39,6 +39,7 @@ class PoissonFit(Fit):
     working: LinearFit
     #: The sample, before any of its rows were dropped.
     given: Sample
+    has_separated: bool
 
 
 def offset_of(sample: Sample) -> Floats | float:
@@ -46,7 +47,7 @@ def offset_of(sample: Sample) -> Floats | float:
 
 
 def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
-    sample = estimable(given, intercept)
+    sample, has_separated = estimable(given, intercept)
     y, offset, likelihood = sample.y, offset_of(sample), _Likelihood(sample)
     mean = np.average(y, weights=sample.weights)
     index = np.zeros(y.size) + offset
@@ -87,6 +88,7 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
         },
         working=working,
         given=given,
+        has_separated=has_separated,
     )
 
 

@@ -21,26 +21,27 @@ _LEAK = 1e-7
 _REACH = 1e4
 
 
-def estimable(sample: Sample, intercept: bool) -> Sample:
-    """Drop groups of zeros, singletons and separated rows, until none is left."""
+def estimable(sample: Sample, intercept: bool) -> tuple[Sample, bool]:
+    """Drop groups of zeros, singletons and separated rows. Say whether any were separated."""
     if not sample.y.any():
         raise IdentificationError(
             f"{sample.name('y')!r} is zero in every row used, so it has no log mean."
         )
+    found = False
     while True:
         rest = _without_zero_groups(sample)
         sample = drop_singletons(rest)
         if sample.n_rows < rest.n_rows and _zero_groups(sample).any():
             continue
         if not (rows := separated(sample, intercept)).any():
-            return sample
+            return sample, found
         warn(
             f"Dropped {counted(int(rows.sum()), 'separated row')} (position "
             f"{listing(sample.rows[rows])}): the covariates and effects predict without error that "
             f"{sample.name('y')!r} is zero there. Terms that only those rows identify are omitted.",
             DroppedRowsWarning,
         )
-        sample = sample.drop(rows)
+        sample, found = sample.drop(rows), True
 
 
 def _zero_groups(sample: Sample) -> Bools:

@@ -126,12 +126,29 @@ def regression(design, draw):
 def staggered(design, draw):
     data, w = simulate(design, draw)
     model = skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
-    model.set_params(second_stage="event_study", horizon=(-3, 2), cluster="cluster")
+    model.set_params(aggregate="event_study", horizon=(-3, 2), cluster="cluster")
     terms = ["event_time=0", "event_time=1", "event_time>=2"]
     tests = event_tests("TwoStageDiD", terms)
     tests["pretrend_test"] = lambda fit: skdid.pretrend_test(fit, data).p_value
     yield from under(["default", "jackknife_df"], model, data, "y", w, tests)
     yield from under(["wild"], model, data, "y", w, {"TwoStageDiD: wald_test": wild(data, terms)})
+
+
+def cohorts(design, draw):
+    """The jackknives of these refit the model for each cluster."""
+    data, w = simulate(design, draw)
+    roles = {"unit": "unit", "time": "time", "cohort": "cohort", "covariates": []}
+    roles |= {"aggregate": "event_study", "horizon": (-3, 2), "cluster": "cluster"}
+    for kind in (skdid.TwoWayEventStudy, skdid.SunAbraham, skdid.CallawaySantAnna):
+        name, leads = kind.__name__, ["event_time<=-3", "event_time=-2"]
+        tests = {
+            f"{name}: effect": lambda fit: fit.wald_test("treated").p_value,
+            f"{name}: two leads": lambda fit, leads=leads: fit.wald_test(leads).p_value,
+        }
+        yield from under(["default", "jackknife_df"], kind(**roles), data, "y", w, tests)
+        yield from under(["wild"], kind(**roles), data, "y", w, {f"{name}: effect": wild(data)})
+    tests = {"TwoStageDiD: effect": lambda fit: fit.wald_test("treated").p_value}
+    yield from under(["imputation"], skdid.TwoStageDiD(**roles), data, "y", w, tests)
 
 
 def instruments(design, draw):

@@ -17,6 +17,7 @@ PARTS = {
     "warning": (coverage.warning, coverage.WARNING_DESIGNS, 500),
     "regression": (size.regression, size.DESIGNS, 1000),
     "staggered": (size.staggered, size.DESIGNS, 1000),
+    "cohorts": (size.cohorts, size.DESIGNS, 250),
     "instruments": (size.instruments, size.DESIGNS, 500),
     "multiway": (size.multiway, size.DESIGNS, 500),
     "kernels": (size.kernels, size.KERNEL_DESIGNS, 1000),

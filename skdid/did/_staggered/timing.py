@@ -13,7 +13,7 @@ from skdid._data.sample import Sample
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import DataWarning, IdentificationError
+from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationError, InputError
 
 
 def complete_timing(sample: Sample) -> Sample:
@@ -53,6 +53,74 @@ def exposed_rows(sample: Sample, anticipation: int) -> Bools:
     return treated | (event_times(sample) >= -anticipation) if anticipation else treated
 
 
+def with_controls(sample: Sample, anticipation: int) -> tuple[Sample, str]:
+    """Keep the cohorts that are seen before treatment, and make sure of never-treated controls.
+
+    If there are none, the last cohort stands in until it is exposed. The text then says so.
+    """
+    unit, time = sample.factor("unit"), sample.factor("time")
+    require_both_kinds(sample, exposed_rows(sample, anticipation))
+    cohorts = unit.pick(sample.values("cohort"))
+    early, last, controls = cohorts - anticipation <= time.levels[0], cohorts.max(), ""
+    if early.any():
+        warn(
+            f"Dropped {counted(int(early.sum()), 'unit')} whose cohort has no period before "
+            f"treatment{' and anticipation' * bool(anticipation)}: {unit.name!r} "
+            f"{listing(unit.levels[early])}{early_cohorts(sample, early[unit.codes])}.",
+            DroppedRowsWarning,
+        )
+        sample = sample.drop(early[unit.codes])
+    if np.isfinite(last):
+        if (cohorts[~early] == last).all():
+            raise IdentificationError(
+                f"All units that are seen untreated start in {sample.period_label(last)}, so there "
+                "are no controls. Add units that are treated later, or never."
+            )
+        late, controls = sample.times() >= last - anticipation, " against the last cohort"
+        warn(
+            f"No unit is never treated, so the last cohort, of {sample.period_label(last)}, is the "
+            f"control group. Dropped {counted(int(late.sum()), 'row')} of the periods in which it "
+            "is exposed too.",
+            DroppedRowsWarning,
+        )
+        sample = sample.drop(late)
+        starts = np.where(
+            sample.values("cohort") >= last - anticipation, np.inf, sample.values("cohort")
+        )
+        sample = sample.assign("cohort", Numeric(sample.name("cohort"), starts))
+    if early.any() or controls:
+        require_both_kinds(sample, exposed_rows(sample, anticipation))
+    return sample, controls
+
+
+def early_cohorts(sample: Sample, rows: Bools) -> str:
+    """Show the cohorts of some rows that lie before the data, since they may be codes."""
+    if not sample.has("cohort"):
+        return ""
+    starts = np.unique(sample.values("cohort")[rows])
+    early = starts[starts < sample.factor("time").levels[0]]
+    if not early.size:
+        return ""
+    shown = listing(map(sample.period_label, early), 3)
+    return (
+        f", whose {sample.name('cohort')!r} lies before the first period ({shown}; if that means "
+        "never treated, write NaN)"
+    )
+
+
+def require_both_kinds(sample: Sample, exposed: Bools) -> None:
+    if not sample.values("treatment").any():
+        raise IdentificationError(
+            f"None of the {counted(sample.n_rows, 'row')} is treated, so there is no effect to "
+            "estimate. Check the treatment or cohort column."
+        )
+    if exposed.all():
+        raise IdentificationError(
+            f"None of the {counted(sample.n_rows, 'row')} is untreated, so there is no "
+            "counterfactual. Check the treatment or cohort column, and anticipation."
+        )
+
+
 def require_one_cohort_per_unit(sample: Sample) -> None:
     mend = (
         "Give every row of a unit its first treated period, also the rows before it; or name a 0/1 "
@@ -61,15 +129,35 @@ def require_one_cohort_per_unit(sample: Sample) -> None:
     require_constant_within(sample.factor("unit"), sample.columns("cohort")[0], mend)
 
 
-def require_staying_treated(sample: Sample, purpose: str) -> None:
+def require_staying_treated(sample: Sample, purpose: str, mend: str = "") -> None:
     off = (sample.values("treatment") == 0) & (event_times(sample) >= 0)
     if off.any():
         unit = sample.factor("unit")
         raise IdentificationError(
             f"{purpose} needs treatment that stays on, but {sample.name('treatment')!r} switches "
             f"off in {unit.name!r} {listing(unit.levels_of(off))}, so that time since treatment is "
-            "undefined. Use the static estimate, or drop those units."
+            "undefined. " + (mend or "Use TwoStageDiD's static estimate, or drop those units.")
         )
+
+
+def require_balance(sample: Sample, purpose: str, mend: str) -> None:
+    """Require one row for each unit and period, and name the first gaps."""
+    unit, time = sample.factor("unit"), sample.factor("time")
+    cells = unit.cross(time)
+    if cells.size == unit.size * time.size == sample.n_rows:
+        return
+    complete = np.bincount(cells.pick(unit.codes)) == time.size
+    units, found = np.flatnonzero(~complete | (unit.counts != time.size)), []
+    for code in units[:4]:
+        counts = np.bincount(time.codes[unit.codes == code], minlength=time.size)
+        verb, odd = ("lacks", counts == 0) if not counts.all() else ("repeats", counts > 1)
+        periods = listing(map(sample.period_label, time.levels[odd]), 3)
+        found.append(f"{listing(unit.levels[[code]])} {verb} {periods}")
+    raise InputError(
+        f"{purpose} needs one row for each {unit.name!r} and {time.name!r}, but "
+        f"{counted(units.size, 'unit')} differ{'s' * (units.size == 1)}: {'; '.join(found)}"
+        f"{'; ...' * (units.size > 4)}. {mend}"
+    )
 
 
 def warn_of_empty_anticipation(sample: Sample, anticipation: int) -> None:

@@ -1,0 +1,1 @@
+"""Callaway and Sant'Anna's estimator."""

@@ -1,0 +1,289 @@
+"""The estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skdid._core.adjustment.base import Adjusted
+from skdid._core.adjustment.means import Method
+from skdid._data.panel import require_nested
+from skdid._data.roles import Role
+from skdid._data.sample import Sample
+from skdid._linalg.groups import reciprocal
+from skdid._utils.messages import check_memory, counted, listing, warn
+from skdid._utils.parallel import run
+from skdid._utils.params import check_flag, check_option
+from skdid._utils.threads import each
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.did._callaway.cells import Cell, Comparer, Estimate, plan
+from skdid.did._callaway.scores import CellScores
+from skdid.did._staggered import timing
+from skdid.did._staggered.aggregation import Aggregation, CellFit, check_fixed_cohorts
+from skdid.did._staggered.base import Staggered
+from skdid.exceptions import CollinearityWarning, OverlapWarning
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._covariances.scores import GroupScores, Scores
+
+_AVERAGED = ("event_study", "cohort", "calendar")
+
+
+class CallawaySantAnna(Staggered, Adjusted):
+    """The effects by cohort and period of Callaway and Sant'Anna (2021), and their averages.
+
+    Each cell, a cohort in a period, is a `DifferenceInDifferences` against units that are untreated
+    in both of its periods. With covariates, trends need be parallel only given those. The terms
+    weight the cells by their treated units, and the variance includes the noise of those sizes.
+
+    Parameters
+    ----------
+    %(timing)s
+    %(covariates)s
+    %(aggregate)s
+    control : {"never", "not_yet"}, default="never"
+        The units that are never treated; or also those treated after both periods of a cell.
+        If none is never treated, the last cohort takes their place until it is treated.
+    base_period : {"universal", "varying"}, default="universal"
+        Whether a period before treatment is compared with the last one before treatment, as the
+        treated periods are, or with the period before itself.
+    method : {"dr", "ipw", "regression"}, default="dr"
+        How covariates enter, as in `DifferenceInDifferences`. "regression" models only the
+        controls. With a learner, only "dr" has a standard error.
+    panel : bool, default=True
+        Whether a cell uses the changes of the units that are seen in both of its periods, with the
+        covariates and weights of the earlier one. Otherwise it uses all rows of the two periods, as
+        repeated cross-sections.
+    %(horizon)s
+    %(fixed_cohorts)s
+    %(anticipation)s
+    %(nuisance_models)s
+    %(nuisance_cv)s
+    clip : float, default=0.01
+        Propensities are kept this far from 1.
+    %(unit_cluster)s
+    cov_type : str or Conley, default="auto"
+        "CR0", "CR1", "HC0", "HC1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is
+        "CR0", which has no factor. In a panel, a unit is never divided.
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    %(staggered_attributes)s
+
+    Notes
+    -----
+    ``lincom("average")`` gives the plain mean of the terms of the treated event times or periods,
+    or the mean of the cohorts' terms by their sizes. `predict` adds a treated cell's effect to a
+    linear fit of the untreated outcome on unit effects, period effects and covariates. It does not
+    use the learners, so tune those by making them searches.
+
+    Examples
+    --------
+    >>> from skdid import CallawaySantAnna
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(n_units=500, random_state=0)
+    >>> model = CallawaySantAnna(unit="unit", time="time", cohort="cohort", covariates=[])
+    >>> truth = data["effect"][data["treated"] == 1].mean()
+    >>> print(f"{model.fit(data, 'y').effect_:.2f} ({model.effect_stderr_:.2f}), truth {truth:.2f}")
+    1.96 (0.09), truth 1.86
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Columns = None,
+        time: Columns = None,
+        treatment: Columns = None,
+        cohort: Columns = None,
+        covariates: Columns = None,
+        aggregate: str = "static",
+        control: str = "never",
+        base_period: str = "universal",
+        method: str = "dr",
+        panel: bool = True,
+        horizon: int | tuple[int | None, int | None] | None = None,
+        fixed_cohorts: bool = False,
+        anticipation: int = 0,
+        propensity_model: Any = None,
+        outcome_model: Any = None,
+        cv: Any = "auto",
+        clip: float = 0.01,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.treatment = treatment
+        self.cohort = cohort
+        self.covariates = covariates
+        self.aggregate = aggregate
+        self.control = control
+        self.base_period = base_period
+        self.method = method
+        self.panel = panel
+        self.horizon = horizon
+        self.fixed_cohorts = fixed_cohorts
+        self.anticipation = anticipation
+        self.propensity_model = propensity_model
+        self.outcome_model = outcome_model
+        self.cv = cv
+        self.clip = clip
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return SANDWICHES
+
+    def _default_cov_type(self, clustered: bool) -> str:
+        return "CR0" if clustered else "HC0"
+
+    def _covariance_remark(self) -> str:
+        return "Includes the noise of the cohorts' sizes." if self.cov_type_ != "none" else ""
+
+    def _roles(self) -> dict[str, Role]:
+        check_option("control", self.control, ("never", "not_yet"))
+        check_option("base_period", self.base_period, ("universal", "varying"))
+        check_option("method", self.method, ("dr", "ipw", "regression"))
+        check_flag("panel", self.panel)
+        check_fixed_cohorts(self.fixed_cohorts, self.horizon)
+        return super()._roles() | {"covariates": self._covariates_role()}
+
+    def _prepare(self, sample: Sample) -> Sample:
+        if self.panel:
+            require_nested(sample.factor("unit"), sample.factors("cluster"))
+            sample = sample.assign("blocks", sample.factor("unit"))
+        if self.cv == "auto" and not self._has_learner:
+            return sample
+        cohorts = sample.values("cohort")  # The folds are stratified by cohort.
+        strata = 2 * np.unique(cohorts, return_inverse=True)[1] + np.isfinite(cohorts)
+        return self._with_folds(sample, strata)
+
+    def _estimate(self, sample: Sample) -> CellFit:
+        self._check_timing(sample, "CallawaySantAnna")
+        sample, controls = timing.with_controls(sample, self.anticipation)
+        timing.warn_of_undated_onsets(sample)
+        periods, universal = (
+            sample.factor("time").levels.to_numpy(),
+            self.base_period == "universal",
+        )
+        cells = plan(sample, self.anticipation, universal, self.control == "not_yet")
+        references = np.unique([periods[c.base] - c.cohort for c in cells if universal])
+        if self.aggregate not in ("event_study", "cells"):
+            cells = [cell for cell in cells if periods[cell.period] >= cell.cohort]
+        keys = np.array([cell.cohort + 1j * periods[cell.period] for cell in cells])
+        aggregation = Aggregation.of(keys, self.aggregate, self.horizon, self.fixed_cohorts)
+        found = self._compare(sample, cells)
+        aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
+        known = {c: x for c, x in enumerate(found) if not isinstance(x, str)}
+        _warn_of_models(sample, aggregation, known)
+        effects = np.array([known[c].effect if c in known else np.nan for c in range(len(cells))])
+        params, scores = _averages(sample, self.panel, aggregation, effects, cells, known)
+        names = aggregation.names(sample)
+        return CellFit(
+            sample=sample,
+            names=names + ("average",) * (self.aggregate in _AVERAGED),
+            n_coef=aggregation.keys.size,
+            params=params,
+            contexts=(controls,) * params.size,
+            scores=scores,
+            headline=len(names) - 1,
+            analytic=self.method == "dr" or not self._uses_learner,
+            bias=self._bias,
+            exact=bool(scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2),
+            aggregation=aggregation,
+            effects=effects,
+            references=references.astype(np.int64),
+        )
+
+    @property
+    def _uses_learner(self) -> bool:
+        used = {"ipw": [self.propensity_model], "regression": [self.outcome_model]}
+        return any(x is not None for x in used.get(self.method, [self._has_learner or None]))
+
+    def _compare(self, sample: Sample, cells: list[Cell]) -> list[Estimate | str]:
+        check_memory(
+            3.0 * len(cells) * sample.n_rows / sample.factor("time").size,
+            f"The influence values of {len(cells):,} cohorts and periods",
+            "Use coarser periods, or TwoStageDiD.",
+        )
+        method = Method(
+            "aipw" if self.method == "dr" else self.method,
+            normalize=True,
+            models_treated=self.method == "dr",
+        )
+        models = self.propensity_model, self.outcome_model
+        comparer = Comparer(sample, self.panel, models, method, self.clip).prepared()
+        if self._has_learner:
+            return run(comparer, cells, self.n_jobs)
+        return each(comparer, cells, sample.n_rows)
+
+    def _keep(self, fit: CellFit) -> None:
+        self._keep_cells(fit)
+        if self._uses_learner:
+            self._warn_of_overfitting(fit.sample)
+
+
+def _averages(
+    sample: Sample,
+    panel: bool,
+    aggregation: Aggregation,
+    effects: Floats,
+    cells: Sequence[Cell],
+    known: dict[int, Estimate],
+) -> tuple[Floats, Scores]:
+    """Weight the cells by their sizes, and return the parameters with their scores."""
+    sizes, effects = np.zeros(effects.size), np.nan_to_num(effects)
+    sizes[list(known)] = [own.masses.sum() for own in known.values()]
+    shares = aggregation.shares(sizes)
+    if aggregation.mode == "cohort":  # A cohort's size is the mean of its cells' sizes.
+        cohorts = aggregation.terms
+        weights = sizes * reciprocal(cohorts.sums(1.0 * (sizes > 0)))[cohorts.codes]
+        shares = np.vstack([shares, weights / weights.sum()])
+    params = shares @ effects
+    slopes = shares * (effects - params[:, None]) * reciprocal(sizes)
+    if aggregation.mode in ("event_study", "calendar"):
+        post = np.flatnonzero((np.nan_to_num(shares[:-1]) @ aggregation.treated) > 0)
+        shares, slopes = (np.vstack([x, x[post].mean(axis=0)]) for x in (shares, slopes))
+        params = shares @ effects
+    used, unit = np.ix_(~np.isnan(params), list(known)), sample.factor("unit")
+    own = [cells[c] for c in known], list(known.values()), shares[used], slopes[used]
+    scores = CellScores(*own, unit.size if panel else sample.n_rows, panel)
+    return params, GroupScores(scores, unit, unit.size) if panel else scores
+
+
+def _warn_of_models(sample: Sample, aggregation: Aggregation, known: dict[int, Estimate]) -> None:
+    def names(cells: list[int]) -> str:
+        shown = listing((aggregation.cell_name(sample, c) for c in cells), 3)
+        return f"{counted(len(cells), 'cell')} ({shown})"
+
+    if clipped := [c for c, own in known.items() if own.n_clipped]:
+        warn(
+            f"Overlap is poor in {names(clipped)}: in one cell, up to "
+            f"{counted(max(known[c].n_clipped for c in clipped), 'propensity score')} above "
+            "1 - clip. Such units have no like controls. Use fewer covariates, or leave them out.",
+            OverlapWarning,
+        )
+    if reduced := [c for c, own in known.items() if own.omitted]:
+        omitted = dict.fromkeys(name for c in reduced for name in known[c].omitted)
+        warn(
+            f"Omitted {listing(omitted)} in {names(reduced)}: constant or collinear with earlier "
+            "columns there, or among the controls there. Remove such columns to silence this "
+            "warning.",
+            CollinearityWarning,
+        )

@@ -1,0 +1,234 @@
+"""What the coefficient of a two-way fixed-effects regression is an average of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._core.linear import least_squares
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups, dense, weighted
+from skdid._utils.messages import check_memory, listing, quiet, warn
+from skdid._utils.typing import Data, Floats
+from skdid.did._staggered import timing
+from skdid.did._staggered.base import read_staggered
+from skdid.exceptions import DataWarning, IdentificationError, InputError
+
+_KINDS = np.array(
+    ["earlier vs later", "later vs earlier", "treated vs never", "treated vs always"], dtype=object
+)
+_ALTERNATIVE = "twfe_weights shows the regression's weights for such data."
+
+
+def bacon_decomposition(
+    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+) -> pd.DataFrame:
+    """Split the two-way coefficient into comparisons of two cohorts (Goodman-Bacon, 2021).
+
+    The regression is that of y on treatment, unit effects and period effects. Comparisons of later
+    with earlier cohorts use treated units as controls, and are biased if effects change over time.
+
+    Parameters
+    ----------
+    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
+        It names the columns. It need not be fitted, and is not changed.
+    X : frame or array of shape (n_samples, n_columns)
+        A balanced panel.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        Weights that are constant within each unit. Required if `fit` was given their values.
+
+    Returns
+    -------
+    comparisons : DataFrame
+        A row for each comparison, with its `kind`, its `treated` and `control` cohort, its `weight`
+        and its `estimate`. The weights sum to one, and the weighted estimates to the coefficient.
+
+    Examples
+    --------
+    >>> from skdid import TwoStageDiD, bacon_decomposition
+    >>> from skdid.datasets import make_staggered_panel
+    >>> model = TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
+    >>> table = bacon_decomposition(model, make_staggered_panel(random_state=0), "y")
+    >>> table.groupby("kind")["weight"].sum().round(2).to_dict()
+    {'earlier vs later': 0.21, 'later vs earlier': 0.29, 'treated vs never': 0.5}
+    """
+    _, sample = read_staggered(estimator, X, y, sample_weight, "bacon_decomposition")
+    unit, time = sample.factor("unit"), sample.factor("time")
+    timing.require_one_cohort_per_unit(sample)
+    timing.require_staying_treated(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
+    _require_balance(sample)
+    if sample.has("covariates") or sample.has("absorb_slopes") or not _is_two_way(sample):
+        warn(
+            "The decomposition is of the regression on unit and period effects alone. It leaves "
+            "out the estimator's covariates and other effects, which twfe_weights includes.",
+            DataWarning,
+        )
+    periods = time.levels.to_numpy()
+    starts, codes = np.unique(
+        np.searchsorted(periods, sample.values("cohort")), return_inverse=True
+    )
+    check_memory(12.0 * starts.size**2, f"The pairs of {starts.size:,} cohorts", _ALTERNATIVE)
+    cohorts = Groups(codes, starts.size)
+    sizes = cohorts.totals(sample.weights) / time.size
+    centred = weighted(sample.y - sample.y.mean(), sample.weights)
+    sums = np.pad(dense(cohorts.table(time, centred)).cumsum(axis=1), ((0, 0), (1, 0)))
+    sums /= sizes[:, None]
+    switches = (starts > 0) & (starts < time.size)
+    own, other = np.nonzero(switches[:, None] & ~np.eye(starts.size, dtype=bool))
+    if not own.size:
+        raise IdentificationError(
+            f"No two sets of {unit.name!r} start treatment at different times, so the regression "
+            "has no coefficient."
+        )
+    # A comparison uses the periods in which its control's treatment stays the same.
+    later, start = starts[other] < starts[own], starts[own]
+    first, end = np.where(later, starts[other], 0), np.where(later, time.size, starts[other])
+
+    def mean_gap(low: Any, high: Any) -> Floats:
+        return (sums[own, high] - sums[own, low] - sums[other, high] + sums[other, low]) / (
+            high - low
+        )
+
+    weights = sizes[own] * sizes[other] * (start - first) * (end - start)
+    labels = np.array(["always", *map(sample.period_label, periods[1:]), "never"], dtype=object)
+    columns = {
+        "kind": _KINDS[later + 2 * ~switches[other]],
+        "treated": labels[start],
+        "control": labels[starts[other]],
+        "weight": weights / weights.sum(),
+        "estimate": mean_gap(start, end) - mean_gap(first, start),
+    }
+    return pd.DataFrame(columns)
+
+
+def _is_two_way(sample: Sample) -> bool:
+    return {f.name for f in sample.factors("absorb")} == {sample.name("unit"), sample.name("time")}
+
+
+def _require_balance(sample: Sample) -> None:
+    timing.require_balance(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
+    unit, weights = sample.factor("unit"), sample.weights
+    if weights is not None and not unit.is_constant(weights):
+        varying = unit.levels_of(unit.pick(weights)[unit.codes] != weights)
+        raise InputError(
+            f"sample_weight varies within {unit.name!r} {listing(varying)}, so the comparisons "
+            f"would not add up to the coefficient. {_ALTERNATIVE}"
+        )
+
+
+@dataclass(frozen=True)
+class TwoWayWeights:
+    """The result of `twfe_weights`.
+
+    Attributes
+    ----------
+    coefficient : float
+        The regression's coefficient of treatment.
+    n_positive, n_negative : int
+        How many treated cells have a positive and a negative weight.
+    negative_sum : float
+        The sum of the negative weights.
+    sd_for_zero : float
+        The least standard deviation of the cells' effects with which their mean could be zero.
+    sd_for_opposite : float
+        The least with which all of them could have the other sign. NaN without negative weights.
+    weights : Series
+        The weight of each treated cell, by unit and period. They sum to one.
+    """
+
+    coefficient: float
+    n_positive: int
+    n_negative: int
+    negative_sum: float
+    sd_for_zero: float
+    sd_for_opposite: float
+    weights: pd.Series = field(repr=False, compare=False)
+
+
+def twfe_weights(
+    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+) -> TwoWayWeights:
+    """Find the weights with which a two-way regression averages the treated cells' effects.
+
+    The regression is that of y on treatment, with the estimator's covariates and fixed effects. A
+    cell is a unit in a period. If some weights are negative, the coefficient can have another sign
+    than every effect (de Chaisemartin and D'Haultfoeuille, 2020). The panel may be unbalanced, and
+    treatment may switch off.
+
+    Parameters
+    ----------
+    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
+        It names the columns. It need not be fitted, and is not changed.
+    X : frame or array of shape (n_samples, n_columns)
+        The data, as for `fit`.
+    y : array-like of shape (n_samples,) or str, default=None
+        The outcome, or its column. None means the column that `fit` was told.
+    sample_weight : array-like of shape (n_samples,) or str, default=None
+        The weights, or their column. Required if `fit` was given their values.
+
+    Returns
+    -------
+    result : TwoWayWeights
+        The weights, and how much the effects must differ for them to matter.
+
+    Examples
+    --------
+    >>> from skdid import TwoStageDiD, twfe_weights
+    >>> from skdid.datasets import make_staggered_panel
+    >>> model = TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
+    >>> data = make_staggered_panel(never_treated=0, random_state=0)
+    >>> round(twfe_weights(model, data, "y").negative_sum, 2)
+    -0.39
+    """
+    _, sample = read_staggered(estimator, X, y, sample_weight, "twfe_weights")
+    terms = (*sample.columns("covariates"), *sample.columns("treatment"))
+    with quiet():
+        fit = least_squares(sample.assign("covariates", *terms))
+    if not fit.estimated[-1]:
+        raise IdentificationError(
+            f"{sample.name('treatment')!r} is collinear with the fixed effects and covariates, so "
+            "the regression has no coefficient. Units must start treatment at different times."
+        )
+    sample, coefficient = fit.sample, float(fit.params[-1])
+    loadings = fit.scores.loadings_of(np.eye(fit.estimated.sum())[-1])
+    rows = np.flatnonzero(sample.values("treatment"))
+    treated, weights = sample.take(rows), weighted(loadings, sample.weights)[rows]
+    unit, time = treated.factor("unit"), treated.factor("time")
+    cells = unit.cross(time)
+    weights, shares = cells.sums(weights), cells.totals(treated.weights)
+    weights[np.abs(weights) < 1e-10 * np.abs(weights).max()] = 0
+    periods = pd.Index(list(map(sample.period_label, time.levels)))
+    index = pd.MultiIndex.from_arrays(
+        [unit.levels[cells.pick(unit.codes)], periods[cells.pick(time.codes)]],
+        names=[unit.name, time.name],
+    )
+    for_zero, for_opposite = (abs(coefficient) * _least_spreads(weights, shares)).tolist()
+    return TwoWayWeights(
+        coefficient,
+        int((weights > 0).sum()),
+        int((weights < 0).sum()),
+        float(weights[weights < 0].sum()),
+        for_zero,
+        for_opposite,
+        pd.Series(weights, index, name="weight"),
+    )
+
+
+def _least_spreads(weights: Floats, shares: Floats) -> Floats:
+    """Return the two bounds of the paper's corollary 1, for a coefficient of one."""
+    shares = shares / shares.sum()
+    order = np.argsort(-weights / shares)
+    ratios, shares, n = (weights / shares)[order], shares[order], shares.size
+    variance = shares @ np.square(ratios - 1) * n / max(n - 1, 1)
+    for_zero = 1 / np.sqrt(variance) if variance > 1e-20 else np.inf
+    if ratios[-1] >= 0:
+        return np.array([for_zero, np.nan])
+    # Sums over each cell and all those with smaller ratios, from the second cell on.
+    mass, first, second = (np.cumsum((shares * ratios**p)[::-1])[::-1][1:] for p in range(3))
+    at = np.argmax(ratios[1:] < -first / (1 - mass))
+    return np.array([for_zero, 1 / np.sqrt(second[at] + first[at] ** 2 / (1 - mass[at]))])

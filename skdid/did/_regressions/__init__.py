@@ -1,0 +1,1 @@
+"""Event studies by least squares: the conventional one, and Sun and Abraham's."""

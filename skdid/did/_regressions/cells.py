@@ -1,0 +1,126 @@
+"""Least squares with an effect for each cell, absorbed like any other fixed effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skdid._core.effects import LinearModel, absorber_of
+from skdid._core.linear import warn_of_omitted
+from skdid._data.design import Encoding
+from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import Groups
+from skdid._linalg.least_squares import Partialled, Solution, partial_out
+from skdid._linalg.tall import cross, times
+from skdid._utils.typing import Bools, Floats
+from skdid.did._staggered.aggregation import CellFit
+from skdid.did._staggered.terms import IndicatorModel, Window
+from skdid.inference._covariances.absorbed import EffectScores
+
+_LEAK = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class CellRegression:
+    """The regression of y on the covariates, the sample's effects, and the cells.
+
+    The last group of `cells` is the reference, against which the others are measured.
+    """
+
+    sample: Sample
+    cells: Groups
+    absorber: Absorber
+    encoding: Encoding
+    partialled: Partialled
+    solution: Solution
+
+    @classmethod
+    def of(cls, sample: Sample, cells: Groups) -> CellRegression:
+        absorber, columns = absorber_of(sample, sample.weights, cells), sample.columns("covariates")
+        encoding = Encoding.learn(columns)
+        rounding, k = [*encoding.roundings(columns), 0], len(encoding.names)
+        data = partial_out([*encoding.expand(columns), sample.y], absorber, rounding=rounding)
+        solution = data.regress(np.arange(k), k)
+        omitted = [encoding.names[j] for j in solution.omitted]
+        warn_of_omitted(omitted, data.vanishes(solution.omitted), sample)
+        return cls(sample, cells, absorber, encoding, data, solution)
+
+    @property
+    def _combination(self) -> Floats:
+        k = len(self.encoding.names)
+        return self.solution.residual_weights(k, k + 1)
+
+    def effects(self) -> Floats:
+        """Return each cell's effect, with NaN where the data does not determine it."""
+        found = _against_last(self.partialled.effects[-1] @ self._combination)
+        return np.where(self._unidentified(), np.nan, found)
+
+    def _unidentified(self) -> Bools:
+        """Flag the cells that move along some direction in which the fitted values do not."""
+        data, absorber = self.partialled, self.absorber
+        lost = np.zeros(self.cells.size - 1, dtype=bool)
+        if not absorber.is_connected:
+            drawn = absorber.random_effects(1)
+            null = drawn[-1] - absorber.fit(absorber.expand(drawn))[-1]
+            lost |= np.abs(_against_last(null[:, 0])) > _LEAK
+        for j in self.solution.omitted:
+            weights = data.regress(self.solution.kept, j).residual_weights(j, data.floors.size)
+            total = self.cells.totals(absorber.weights).sum()
+            noise = 100 * np.abs(weights) @ data.floors / np.sqrt(total)
+            lost |= np.abs(_against_last(data.effects[-1] @ weights)) > noise
+        return lost
+
+    def scores(self, shares: Floats) -> EffectScores:
+        """Return the scores of some weighted sums of the cells' effects."""
+        data, solution = self.partialled, self.solution
+        return EffectScores.of_contrasts(
+            np.column_stack([shares, -shares.sum(axis=1)]),
+            data.effects[-1][:, solution.kept],
+            design=data.columns(solution.kept),
+            root=solution.inverse_root,
+            residuals=data.combine(self._combination),
+            absorber=self.absorber,
+        )
+
+    def model(self) -> LinearModel:
+        """Return the model of the reference rows."""
+        *effects, cells = (times(effect, self._combination) for effect in self.partialled.effects)
+        constant = self.partialled.centres @ self._combination + cells[-1]
+        slopes = self.solution.slopes(len(self.encoding.names))
+        model = LinearModel(("covariates",), self.encoding, slopes, float(constant))
+        return model.with_effects(self.sample, effects, self.absorber)
+
+
+def _against_last(values: Floats) -> Floats:
+    return values[:-1] - values[-1]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegressionFit(CellFit):
+    scores: EffectScores
+    regression: CellRegression
+    #: Set if the cells are event times, pooled over the cohorts: the window that bins them.
+    pooled: Window | None
+
+    @property
+    def row_cells(self) -> Groups:  # type: ignore[override]
+        return self.regression.cells
+
+    def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
+        scores = self.scores
+        effects = scores.absorber.sweep(outcomes)[-1]
+        coordinates = scores.root.T @ cross(scores.design, outcomes, scores.weights)
+        outcomes -= times(scores.design, scores.root @ coordinates)
+        return scores.contrasts @ effects + scores.transform @ coordinates, outcomes
+
+    def effect_model(self) -> IndicatorModel:
+        model = super().effect_model()
+        if self.pooled is None:
+            return model
+        return IndicatorModel("event_study", self.pooled, model.keys.imag, model.effects)
+
+    def untreated_model(self) -> Any:
+        return self.regression.model()

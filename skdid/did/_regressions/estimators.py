@@ -1,0 +1,314 @@
+"""The estimators."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skdid._core.effects import drop_singletons
+from skdid._data.roles import Role
+from skdid._data.sample import Sample
+from skdid._linalg.groups import Groups
+from skdid._utils.messages import listing
+from skdid._utils.params import check_option, is_integer
+from skdid._utils.typing import Columns, Ints, Seed, Slopes
+from skdid.did._regressions.cells import CellRegression, RegressionFit
+from skdid.did._staggered import timing
+from skdid.did._staggered.aggregation import (
+    Aggregation,
+    check_fixed_cohorts,
+    warn_of_small_cohorts,
+)
+from skdid.did._staggered.base import Staggered
+from skdid.did._staggered.terms import Window, keys_of_rows, numbered, window_of
+from skdid.exceptions import IdentificationError, ParameterError
+from skdid.inference._covariances.kernels import DriscollKraay, Kernel
+from skdid.inference._covariances.sandwich import LINEAR
+from skdid.inference._engine import GENERIC
+
+_COLLINEAR = "collinear with the fixed effects or the covariates"
+
+
+class EventRegression(Staggered):
+    """A regression with an effect for each cell, measured against some event times."""
+
+    reference: int | list[int]
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return LINEAR
+
+    def _roles(self) -> dict[str, Role]:
+        roles = super()._roles()
+        times = self.reference if isinstance(self.reference, list | tuple) else [self.reference]
+        if not times or not all(is_integer(at) and at < 0 for at in times):
+            raise ParameterError(
+                f"reference must be a negative event time, or a list; got {self.reference!r}."
+            )
+        if inside := [at for at in times if -self.anticipation <= at < -1]:
+            raise ParameterError(
+                f"The reference {inside[0]} lies within anticipation={self.anticipation}. Choose "
+                "an earlier one, or leave it at -1 for the last period before anticipation."
+            )
+        return roles
+
+    def _references(self, events: Any) -> Ints:
+        """Return the event times of the reference. -1 is the last one before any anticipation."""
+        before = events[(events < -self.anticipation) & (events > -np.inf)]
+        wanted = np.atleast_1d(self.reference).astype(float)
+        wanted[wanted == -1] = before.max(initial=-np.inf)
+        if not np.isin(wanted, before).all():
+            seen = listing(np.unique(before)[::-1].astype(int)) or "none"
+            raise IdentificationError(
+                f"No treated unit is seen at reference={self.reference!r}. The event times before "
+                f"treatment and anticipation are: {seen}. Choose one of them, widen any horizon, "
+                "or add earlier periods."
+            )
+        return np.unique(wanted).astype(np.int64)
+
+    def _regress(
+        self, sample: Sample, pooled: Window | None, fixed_cohorts: bool = False, context: str = ""
+    ) -> RegressionFit:
+        """Give each cohort and period an effect; or if `pooled`, each event time in that window."""
+        sample = drop_singletons(sample)
+        timing.require_both_kinds(sample, timing.exposed_rows(sample, self.anticipation))
+        timing.warn_of_undated_onsets(sample)
+        mode = "cells" if pooled is None else "event_study"
+        rows, keys = keys_of_rows(sample, mode, pooled or window_of(None))
+        cells, keys = numbered(rows, keys, sample.n_rows)
+        keys = keys if pooled is None else 1j * keys
+        references = self._references(keys.imag - keys.real)
+        own = ~np.isin(keys.imag - keys.real, references)
+        codes = np.append(np.where(own, np.cumsum(own) - 1, own.sum()), own.sum())
+        regression = CellRegression.of(sample, Groups(codes[cells.codes], int(own.sum()) + 1))
+        aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon, fixed_cohorts)
+        effects = regression.effects()
+        if np.isnan(effects[aggregation.treated]).all():
+            raise IdentificationError(
+                f"The event times are {_COLLINEAR}, as they are with unit trends, or without "
+                "units that are never treated. Give two references, such as "
+                f"reference={[int(references[0]) - 1, int(references[-1])]}."
+            )
+        lost = dict.fromkeys(np.flatnonzero(np.isnan(effects)).tolist(), _COLLINEAR)
+        aggregation.report_lost(sample, lost, pooled)
+        shares = aggregation.shares(
+            regression.cells.totals(sample.weights)[:-1] * ~np.isnan(effects)
+        )
+        params, names = shares @ np.nan_to_num(effects), aggregation.names(sample)
+        scores = regression.scores(shares[~np.isnan(params)])
+        return RegressionFit(
+            sample=sample,
+            names=names,
+            n_coef=aggregation.keys.size,
+            params=params,
+            contexts=(f"{context} against {references.tolist()}",) * len(names),
+            scores=scores,
+            headline=len(names) - 1,
+            linear_in_y=True,
+            exact=bool(np.sqrt(scores.residual_sum_of_squares) <= regression.partialled.noise),
+            aggregation=aggregation,
+            effects=effects,
+            references=references,
+            regression=regression,
+            pooled=pooled,
+        )
+
+    def _keep(self, fit: RegressionFit) -> None:
+        self._keep_cells(fit)
+        self.covariate_coef_ = pd.Series(self._untreated.slopes, self._untreated.encoding.names)
+        self.fixed_effects_ = self._untreated.effects_by_name
+
+
+class TwoWayEventStudy(EventRegression):
+    """The conventional regression on unit effects, period effects and indicators of event time.
+
+    It gives each event time one coefficient for all cohorts. If their effects differ, each
+    coefficient is mixed with the effects of other event times, and the leads can show a trend that
+    is not there (Sun and Abraham, 2021). Report it beside an estimator that allows for that.
+
+    Parameters
+    ----------
+    %(timing)s
+    %(covariates)s
+    %(staggered_absorb)s
+    aggregate : {"event_study", "static"}, default="event_study"
+        "static" reports only `effect_`. That is not the coefficient of a single treatment
+        indicator, for which there is `WithinFE`.
+    %(reference)s
+    %(horizon)s
+    %(anticipation)s
+    %(unit_cluster)s
+    %(staggered_linear_cov_type)s
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    %(staggered_attributes)s
+    %(event_regression_attributes)s
+
+    Examples
+    --------
+    >>> from skdid import TwoWayEventStudy
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(n_units=500, random_state=0)
+    >>> model = TwoWayEventStudy(unit="unit", time="time", cohort="cohort", covariates=[])
+    >>> list(model.set_params(horizon=2).fit(data, "y").coef_names_)
+    ['event_time<=-2', 'event_time=0', 'event_time=1', 'event_time>=2']
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Columns = None,
+        time: Columns = None,
+        treatment: Columns = None,
+        cohort: Columns = None,
+        covariates: Columns = None,
+        absorb: Columns = None,
+        absorb_slopes: Slopes = None,
+        aggregate: str = "event_study",
+        reference: int | list[int] = -1,
+        horizon: int | tuple[int | None, int | None] | None = None,
+        anticipation: int = 0,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.treatment = treatment
+        self.cohort = cohort
+        self.covariates = covariates
+        self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
+        self.aggregate = aggregate
+        self.reference = reference
+        self.horizon = horizon
+        self.anticipation = anticipation
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _roles(self) -> dict[str, Role]:
+        check_option("TwoWayEventStudy's aggregate", self.aggregate, ("event_study", "static"))
+        return super()._roles()
+
+    def _estimate(self, sample: Sample) -> RegressionFit:
+        self._check_timing(sample, "An event study")
+        return self._regress(sample, window_of(self.horizon))
+
+
+class SunAbraham(EventRegression):
+    """The interaction-weighted estimator of Sun and Abraham (2021).
+
+    One regression gives each cohort its own effect at each event time. The terms average those,
+    by the weight of their rows. The controls are the units that are never treated; without any,
+    the last cohort, until it is treated. The variance takes the cohorts' shares as known.
+
+    Parameters
+    ----------
+    %(timing)s
+    %(covariates)s
+    %(staggered_absorb)s
+    %(aggregate)s
+    %(reference)s
+    %(horizon)s
+    %(fixed_cohorts)s
+    %(anticipation)s
+    %(unit_cluster)s
+    %(staggered_linear_cov_type)s
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    %(staggered_attributes)s
+    %(event_regression_attributes)s
+
+    Examples
+    --------
+    >>> from skdid import SunAbraham
+    >>> from skdid.datasets import make_staggered_panel
+    >>> data = make_staggered_panel(n_units=500, random_state=0)
+    >>> model = SunAbraham(unit="unit", time="time", cohort="cohort", covariates=[]).fit(data, "y")
+    >>> truth = data["effect"][data["treated"] == 1].mean()
+    >>> print(f"{model.effect_:.2f} ({model.effect_stderr_:.2f}), truth {truth:.2f}")
+    1.96 (0.09), truth 1.86
+    """
+
+    def __init__(
+        self,
+        *,
+        unit: Columns = None,
+        time: Columns = None,
+        treatment: Columns = None,
+        cohort: Columns = None,
+        covariates: Columns = None,
+        absorb: Columns = None,
+        absorb_slopes: Slopes = None,
+        aggregate: str = "static",
+        reference: int | list[int] = -1,
+        horizon: int | tuple[int | None, int | None] | None = None,
+        fixed_cohorts: bool = False,
+        anticipation: int = 0,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.unit = unit
+        self.time = time
+        self.treatment = treatment
+        self.cohort = cohort
+        self.covariates = covariates
+        self.absorb = absorb
+        self.absorb_slopes = absorb_slopes
+        self.aggregate = aggregate
+        self.reference = reference
+        self.horizon = horizon
+        self.fixed_cohorts = fixed_cohorts
+        self.anticipation = anticipation
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _roles(self) -> dict[str, Role]:
+        check_fixed_cohorts(self.fixed_cohorts, self.horizon)
+        if isinstance(self.cov_type, DriscollKraay):
+            raise ParameterError(
+                "Each of SunAbraham's cells lies in one period, so DriscollKraay cannot see its "
+                "noise. Cluster by unit, or use NeweyWest or Conley."
+            )
+        return super()._roles()
+
+    def _estimate(self, sample: Sample) -> RegressionFit:
+        self._check_timing(sample, "SunAbraham")
+        sample, controls = timing.with_controls(sample, self.anticipation)
+        return self._regress(sample, None, self.fixed_cohorts, controls)
+
+    def _keep(self, fit: RegressionFit) -> None:
+        super()._keep(fit)
+        if self.cov_type_ not in (*GENERIC, "iid", "moulton") and np.isfinite(self.effect_stderr_):
+            corrected = self.cov_type_ in ("HC2", "HC3", "CR2", "CR3")
+            warn_of_small_cohorts(fit.sample, fit.row_cells, corrected, self.cov_type_)
