@@ -25,6 +25,7 @@ SPECIFICATIONS = {
     "TwoWayEventStudy": TIMING | {"horizon": 2},
     "SunAbraham": TIMING | {"aggregate": "calendar"},
     "CallawaySantAnna": TIMING | {"control": "not_yet", "clip": 0},
+    "SyntheticDiD": TIMING | {"cov_type": "jackknife"},
     "TSLS": IV | {"absorb": ["unit", "time"]},
     "LIML": IV | {"fuller": 1},
     "IVGMM": IV,

@@ -30,6 +30,7 @@ from skdid.inference._covariances.sandwich import UNCLUSTERED
 from skdid.inference._engine import (
     GENERIC,
     RESAMPLING,
+    UNCHECKED,
     infer,
     infer_by_resampling,
 )
@@ -253,6 +254,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
 
     def _check_shared_parameters(self) -> None:
         offered = ("auto", *self._cov_types(), *GENERIC)
+        offered += (UNCHECKED,) * ("CR1" in offered)
         if self.cov_type in KERNELS:
             raise ParameterError(
                 f"{self.cov_type} needs columns, so it is an object: skdid.{self.cov_type}(...)."
@@ -286,6 +288,8 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
             )
         if isinstance(self.cov_type, Kernel):
             return type(self.cov_type).__name__
+        if self.cov_type == UNCHECKED:
+            return "CR1"
         chosen = self.cov_type not in ("auto", *GENERIC)
         return self.cov_type if chosen else self._default_cov_type(fit.sample.has("cluster"))
 
@@ -306,9 +310,8 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         if cov_type == "none" or fit.failure:
             return infer(fit, "none"), None
         if cov_type not in GENERIC:
-            return infer(
-                fit, self._analytic_cov_type(fit), self._estimate if screened else None
-            ), None
+            refit = self._estimate if screened else None
+            return infer(fit, self._analytic_cov_type(fit), refit, cov_type != UNCHECKED), None
         replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
         return infer_by_resampling(replicator, cov_type, self.n_bootstrap)
 

@@ -50,6 +50,8 @@ class Table:
 
     @classmethod
     def of(cls, X: Data) -> Table:
+        if isinstance(X, Table):
+            return X
         if isinstance(X, pd.DataFrame):
             return cls._of_pandas(X)
         if is_lazy(X):
@@ -113,6 +115,16 @@ class Table:
 
     def take(self, rows: Ints) -> Table:
         return replace(self, n_rows=len(rows), fetch=lambda j: self.fetch(j).iloc[rows], index=None)
+
+    def with_rows_of(self, labels: Sequence[Hashable], rows: Ints) -> Table:
+        """Give each row the values that another row has in some columns."""
+        moved = {self._positions[label][0] for label in labels}
+
+        def fetch(j: int) -> pd.Series:
+            column = self.fetch(j)
+            return column.iloc[rows].set_axis(column.index) if j in moved else column
+
+        return replace(self, fetch=fetch)
 
     def _not_found(self, key: Any, role: str) -> str:
         if np.iterable(key) and not isinstance(key, str | tuple):

@@ -20,10 +20,12 @@ from skdid.did._regressions.estimators import EventRegression
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import CellFit
 from skdid.did._staggered.base import read_staggered
+from skdid.did._synthetic.estimator import SyntheticDiD
 from skdid.exceptions import (
     FewClustersWarning,
     IdentificationError,
     InferenceWarning,
+    ParameterError,
 )
 from skdid.inference._covariances.sandwich import CLUSTERED, UNCLUSTERED
 from skdid.inference._engine import RESAMPLING
@@ -102,6 +104,11 @@ def pretrend_test(
         check_integer("n_leads", n_leads, 1)
     if isinstance(final_estimator(estimator), CallawaySantAnna | EventRegression):
         return _test_of_own_leads(Refitted.of(estimator, X, y, sample_weight), n_leads, cov_type)
+    if isinstance(final_estimator(estimator), SyntheticDiD):
+        raise ParameterError(
+            "SyntheticDiD fits its weights to the periods before treatment, so they cannot test "
+            "it. Drop the treated periods, move the start of treatment earlier, and fit again."
+        )
     estimator, sample = read_staggered(estimator, X, y, sample_weight, "pretrend_test")
     clustered = sample.has("cluster")
     check_option(

@@ -11,6 +11,7 @@ from skdid.inference._testing.design_based import (
 )
 from skdid.inference._testing.hypothesis import HypothesisTest
 from skdid.inference._testing.placebo import placebo_size
+from skdid.inference._testing.randomization import RandomizationTest, randomization_test
 from skdid.inference._testing.wild import WildClusterTest, wild_cluster_test
 
 __all__ = [
@@ -21,11 +22,13 @@ __all__ = [
     "DriscollKraay",
     "HypothesisTest",
     "NeweyWest",
+    "RandomizationTest",
     "WildClusterTest",
     "bootstrap",
     "causal_cluster_variance",
     "cluster_diagnostics",
     "design_variance",
     "placebo_size",
+    "randomization_test",
     "wild_cluster_test",
 ]

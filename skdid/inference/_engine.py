@@ -41,6 +41,8 @@ from skdid.inference._testing.wald import TOLERATED_RATE, rejection_rate
 #: The choices that every estimator has.
 RESAMPLING = ("jackknife", "jackknife_df", "bootstrap")
 GENERIC = (*RESAMPLING, "none")
+#: CR1, also for terms that rest on a single cluster.
+UNCHECKED = "CR1_unchecked"
 
 
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
@@ -66,10 +68,11 @@ def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
             )
 
 
-def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
+def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = True) -> Estimates:
     """Compute an analytic covariance, or none.
 
-    `refit` repeats the fit on other rows. Without it, the checks that need one are skipped.
+    `refit` repeats the fit on other rows. Without it, the checks that need one are skipped. A
+    term that rests on one cluster has no p-value. Its standard error is NaN too, if `withhold`.
     """
     clusters = fit.sample.factors("cluster")
     check_clusters(cov_type, clusters)
@@ -79,10 +82,11 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None) -> Estimates:
     if cov_type in KERNELS:
         return _infer_by_kernel(fit, cov_type, refit)
     found, undefined, counts = covariance(fit.scores, cov_type, clusters), ~fit.estimated, None
+    lost = undefined
     if refit is not None and cov_type not in ("iid", "moulton") and not np.isnan(found.df):
         lost, counts = _screen(fit, refit)
-        undefined |= lost
-    estimates = _finish(fit, cov_type, found, undefined)
+    estimates = _finish(fit, cov_type, found, undefined | (lost & withhold))
+    estimates.df[lost] = np.nan
     for cluster in _dimensions(fit):  # Such a term keeps the standard error of other packages.
         estimates.df[lone(fit, cluster, np.isnan(estimates.df))] = np.nan
     if isinstance(found.satterthwaite, Satterthwaite):
@@ -105,6 +109,13 @@ def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     few = (counts < FEW_CLUSTERS) & ~np.isnan(estimates.df)
     warn_of_few_stretches(fit, counts, few)
     return replace(estimates, effective=counts, few=few)
+
+
+def infer_from(fit: Fit, cov_type: str, found: Covariance, counted: bool) -> Estimates:
+    """Take a covariance that an estimator found itself. If `counted`, warn of few clusters."""
+    check_clusters(cov_type, fit.sample.factors("cluster"))
+    estimates = _finish(fit, cov_type, found, ~fit.estimated)
+    return _with_counts(fit, estimates, _screen(fit, None).counts if counted else None)
 
 
 def infer_by_resampling(

@@ -17,7 +17,13 @@ from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_jobs, check_number
 from skdid._utils.typing import Bools, Data, Ints
-from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
+from skdid.did._staggered.base import Staggered
+from skdid.exceptions import (
+    DataWarning,
+    FailedReplicatesWarning,
+    IdentificationError,
+    ParameterError,
+)
 from skdid.inference._refit import resolved
 
 STATISTICS = ["estimate", "std_error", "df", "p_value", "ci_low", "ci_high"]
@@ -109,7 +115,7 @@ def specification_curve(
             raise IdentificationError(
                 "No row is usable by every specification. Set same_sample=False."
             )
-        job = job.on(common)
+        job = replace(job, rows=common)
     if len(terms := dict.fromkeys(row["term"] for row, _ in found if "term" in row)) > 1:
         raise ParameterError(
             f"The points estimate different coefficients: {listing(terms)}. Name one in term."
@@ -119,6 +125,12 @@ def specification_curve(
         warn(
             f"{n_failed:,} of {len(curve):,} specifications failed. See the column 'error'.",
             FailedReplicatesWarning,
+        )
+    if job.rows is not None and curve["notes"].str.contains("to date it exactly").any():
+        warn(
+            "Some units lack the period before their first treated row, perhaps because "
+            "same_sample dropped it, so their treatment may be misdated. Name a column in cohort.",
+            DataWarning,
         )
     names = list(dict.fromkeys(name for point in points for name in point))
     for at, name in enumerate(names):
@@ -149,17 +161,25 @@ class _Fitter:
     groups: Data
     term: Any
     alpha: float
+    #: The rows that all points can use, once they are known.
+    rows: Ints | None = None
 
-    def on(self, rows: Ints) -> _Fitter:
-        y, weights, groups = (
-            v if v is None else take_rows(v, rows) for v in (self.y, self.weights, self.groups)
-        )
-        return replace(self, X=take_rows(self.X, rows), y=y, weights=weights, groups=groups)
+    def _data_for(self, model: Any) -> tuple[list[Data], Ints | None]:
+        """Return X, y, the weights and the groups; and which rows those are, if not all."""
+        data = [self.X, self.y, self.weights, self.groups]
+        if self.rows is None:
+            return data, None
+        if isinstance(model, Staggered) and model.missing == "drop":
+            # The other rows still tell when treatment starts, so they lose only their outcome.
+            y = pd.Series(self.y).where(np.isin(np.arange(len(self.y)), self.rows))
+            return [self.X, y if isinstance(self.y, pd.Series) else y.array, *data[2:]], None
+        return [x if x is None else take_rows(x, self.rows) for x in data], self.rows
 
     def __call__(self, model: Any) -> tuple[dict[str, Any], Bools | None]:
+        data, rows = self._data_for(model)
         try:
             with quiet():
-                whole = fit_wrapper(unfitted(model), self.X, self.y, self.weights, self.groups)
+                whole = fit_wrapper(unfitted(model), *data)
                 final = final_estimator(whole)
                 estimates = final._estimates
                 weights = dict(zip(estimates.names, estimates.contrast(self.term), strict=True))
@@ -171,4 +191,6 @@ class _Fitter:
         counts = {"n_obs": final.n_obs_, "n_clusters": final.n_clusters_ or np.nan}
         # A row of which only y served, as a lag, would give a point with fewer covariates more.
         mask = getattr(final, "_whole_rows", final.sample_mask_)
+        if rows is not None:
+            mask = np.isin(np.arange(len(self.y)), rows[mask])
         return row | counts | {"error": "", "notes": " ".join(final.notes_)}, mask

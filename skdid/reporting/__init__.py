@@ -2,7 +2,7 @@
 
 from skdid.reporting._adjustment_displays import BalanceDisplay, OverlapDisplay
 from skdid.reporting._curve_display import SpecificationCurveDisplay
-from skdid.reporting._design_displays import BaconDisplay
+from skdid.reporting._design_displays import BaconDisplay, HonestDisplay, SyntheticDisplay
 from skdid.reporting._estimate_displays import CoefficientDisplay, EventStudyDisplay
 from skdid.reporting._panel_displays import GroupTrendsDisplay, TreatmentTimingDisplay
 from skdid.reporting._report import report
@@ -14,8 +14,10 @@ __all__ = [
     "CoefficientDisplay",
     "EventStudyDisplay",
     "GroupTrendsDisplay",
+    "HonestDisplay",
     "OverlapDisplay",
     "SpecificationCurveDisplay",
+    "SyntheticDisplay",
     "TreatmentTimingDisplay",
     "compare",
     "make_table",

@@ -17,14 +17,38 @@ GUIDE = {"color": "0.45", "linewidth": 0.8, "zorder": 0}
 class Display:
     """Base class. After `plot`, `ax_` and `figure_` hold the picture."""
 
-    def _open(self, ax: Any, height: float = 4.0) -> Any:
+    def _open(self, ax: Any, height: float = 4.0, width: float = 6.4) -> Any:
         if ax is None:
             _, ax = optional("matplotlib.pyplot", "plot").subplots(
-                figsize=(6.4, height), layout="constrained"
+                figsize=(width, height), layout="constrained"
             )
         ax.spines[["top", "right"]].set_visible(False)
         self.ax_, self.figure_ = ax, ax.figure
         return ax
+
+
+def split(ax: Any, ratio: float, beside: bool = False) -> Any:
+    """Give the lower or the right part of the axes' place to new axes, `ratio` times as large."""
+    shared = {} if beside else {"sharex": ax}
+    if (place := ax.get_subplotspec()) is None:
+        left, bottom, width, height = ax.get_position().bounds
+        share = (width if beside else height) * ratio / (1 + ratio)
+        if beside:
+            ax.set_position([left, bottom, width - share, height])
+            box = [left + width - 0.6 * share, bottom, 0.6 * share, height]
+        else:
+            ax.set_position([left, bottom + share, width, height - share])
+            box = [left, bottom, width, 0.95 * share]
+        new = ax.figure.add_axes(box, **shared)
+    else:
+        wide, tall = {"width_ratios": [1, ratio]}, {"height_ratios": [1, ratio], "hspace": 0.04}
+        grid = place.subgridspec(1, 2, **wide) if beside else place.subgridspec(2, 1, **tall)
+        ax.set_subplotspec(grid[0])
+        new = ax.figure.add_subplot(grid[1], **shared)
+    if not beside:
+        ax.tick_params(axis="x", bottom=False, labelbottom=False)
+    new.spines[["top", "right"]].set_visible(False)
+    return new
 
 
 def style(index: int) -> dict[str, Any]:

@@ -12,7 +12,15 @@ from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 from skdid.model_selection import specification_curve
 from skdid.model_selection._curve import RESULTS
-from skdid.reporting._axes import GUIDE, Display, hollow_without_interval, legend, name_rows, style
+from skdid.reporting._axes import (
+    GUIDE,
+    Display,
+    hollow_without_interval,
+    legend,
+    name_rows,
+    split,
+    style,
+)
 
 
 class SpecificationCurveDisplay(Display):
@@ -77,7 +85,7 @@ class SpecificationCurveDisplay(Display):
         choices = _choices(curve.drop(columns=RESULTS))
         lower = 0.3 + 0.2 * len(choices)
         ax = self._open(ax, 3.4 + lower)
-        below = self.choices_ax_ = _split(ax, lower / 2.8)
+        below = self.choices_ax_ = split(ax, lower / 2.8)
         x, handles = np.arange(1, len(curve) + 1), {}
         excludes = (curve["ci_low"] * curve["ci_high"] > 0).to_numpy()
         made = np.array(list(choices.values()), dtype=bool).reshape(-1, x.size)
@@ -111,22 +119,6 @@ class SpecificationCurveDisplay(Display):
             xlabel="Specification, by size of estimate" + f" ({failed} failed)" * bool(failed),
         )
         return self
-
-
-def _split(ax: Any, ratio: float) -> Any:
-    """Give the lower part of the axes' place to new axes."""
-    if (place := ax.get_subplotspec()) is None:
-        left, bottom, width, height = ax.get_position().bounds
-        share = height * ratio / (1 + ratio)
-        ax.set_position([left, bottom + share, width, height - share])
-        below = ax.figure.add_axes([left, bottom, width, 0.95 * share], sharex=ax)
-    else:
-        grid = place.subgridspec(2, 1, height_ratios=[1, ratio], hspace=0.04)
-        ax.set_subplotspec(grid[0])
-        below = ax.figure.add_subplot(grid[1], sharex=ax)
-    ax.tick_params(axis="x", bottom=False, labelbottom=False)
-    below.spines[["top", "right"]].set_visible(False)
-    return below
 
 
 def _choices(parameters: pd.DataFrame) -> dict[str, Any]:

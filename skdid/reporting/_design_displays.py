@@ -1,14 +1,18 @@
-"""Pictures of what an estimate of staggered treatment is made of."""
+"""Pictures of what an estimate of staggered treatment is made of, and of how fragile it is."""
 
 from __future__ import annotations
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from skdid._learning.wrappers import fitted_estimator
+from skdid._utils.messages import listing
 from skdid._utils.typing import Data
-from skdid.did import bacon_decomposition
-from skdid.reporting._axes import GUIDE, Display, legend, style
+from skdid.did import HonestIntervals, SyntheticDiD, bacon_decomposition, honest_intervals
+from skdid.exceptions import ParameterError
+from skdid.reporting._axes import GUIDE, Display, legend, name_rows, plain, some_ticks, split, style
 
 
 class BaconDisplay(Display):
@@ -65,4 +69,142 @@ class BaconDisplay(Display):
         keys["Two-way coefficient"] = ax.axhline(total, color="black", linestyle="--", linewidth=1)
         legend(ax, list(keys.values()), keys, columns=3)
         ax.set(xlabel="Weight", ylabel="Estimate of the comparison")
+        return self
+
+
+class SyntheticDisplay(Display):
+    """The treated and the synthetic path, with the weights of the periods and of the units.
+
+    Parameters
+    ----------
+    paths : DataFrame
+        The columns `treated`, `synthetic`, `time_weight` and `post`, indexed by period.
+    unit_weights : Series
+        The weights of the controls. The fifteen largest are drawn.
+    ylabel : str, default="Outcome"
+        The label of the vertical axis.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib objects
+        The picture of the paths.
+    weights_ax_ : matplotlib Axes
+        The picture of the units' weights.
+    """
+
+    def __init__(
+        self, paths: pd.DataFrame, unit_weights: pd.Series, ylabel: str = "Outcome"
+    ) -> None:
+        self.paths, self.unit_weights, self.ylabel = paths, unit_weights, ylabel
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, cohort: Any = None, ax: Any = None) -> Self:
+        """Draw one cohort's comparison.
+
+        Parameters
+        ----------
+        estimator : fitted SyntheticDiD, or a Pipeline or search that ends in one
+            The fit.
+        cohort : period, default=None
+            The cohort, if there are several.
+        ax : matplotlib Axes, default=None
+            Where to draw; its place is divided. None makes a new figure.
+
+        Returns
+        -------
+        display : SyntheticDisplay
+            The drawn display.
+        """
+        if not isinstance(model := fitted_estimator(estimator), SyntheticDiD):
+            raise ParameterError(f"This picture needs a SyntheticDiD; got {type(model).__name__}.")
+        cohorts = list(model.paths_.index.unique("cohort"))
+        cohort = cohorts[0] if cohort is None and len(cohorts) == 1 else cohort
+        if cohort not in cohorts:
+            raise ParameterError(f"Set cohort to one of {listing(cohorts, 20)}.")
+        weights = model.unit_weights_.loc[cohort] if len(cohorts) > 1 else model.unit_weights_
+        return cls(model.paths_.loc[cohort], weights, model._schema.outcome).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure."""
+        ax, paths, x = self._open(ax, width=8), self.paths, np.arange(len(self.paths))
+        self.weights_ax_ = side = split(ax, 0.3, beside=True)
+        keys = {
+            name.capitalize(): ax.plot(x, paths[name], dashes, color=style(i)["color"])[0]
+            for i, (name, dashes) in enumerate([("treated", "-"), ("synthetic", "--")])
+        }
+        ax.axvline(paths["post"].argmax() - 0.5, linestyle=":", **GUIDE)
+        if paths["time_weight"].any():
+            heights = 0.2 * paths["time_weight"] / paths["time_weight"].max()
+            along = ax.get_xaxis_transform()
+            keys["Period's weight"] = ax.bar(x, heights, color="0.8", transform=along, zorder=0)
+        some_ticks(ax, list(x), list(paths.index))
+        legend(ax, list(keys.values()), keys)
+        ax.set(xlabel=plain(paths.index.name or ""), ylabel=plain(self.ylabel))
+        largest = self.unit_weights[self.unit_weights > 1e-6].nlargest(15)
+        side.barh(range(len(largest)), largest, color=style(1)["color"])
+        name_rows(side, list(largest.index))
+        side.tick_params(labelsize="small")
+        side.set_xlabel("Unit's weight")
+        return self
+
+
+class HonestDisplay(Display):
+    """Intervals for an effect, as the allowed violation of parallel trends grows.
+
+    Parameters
+    ----------
+    result : HonestIntervals
+        The result of `honest_intervals`.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib objects
+        The picture.
+    """
+
+    def __init__(self, result: HonestIntervals) -> None:
+        self.result = result
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        restriction: str = "relative_magnitudes",
+        bounds: Any = None,
+        target: Any = 0,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Self:
+        """Compute the intervals, and draw them.
+
+        Parameters
+        ----------
+        estimator, restriction, bounds, target, alpha
+            As for `honest_intervals`.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        display : HonestDisplay
+            The drawn display.
+        """
+        return cls(honest_intervals(estimator, restriction, bounds, target, alpha=alpha)).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure."""
+        ax, result, table = self._open(ax), self.result, self.result.table
+        ax.axhline(0, **GUIDE)
+        level, colour = f"{100 * (1 - result.alpha):g}%", style(0)["color"]
+        bars = ax.vlines(table["bound"], table["ci_low"], table["ci_high"], colour, linewidth=3)
+        usual = ax.axhspan(result.ci_low, result.ci_high, color="0.9", zorder=-1)
+        keys = {f"{level} interval": bars, "With parallel trends": usual}
+        if result.breakdown <= table["bound"].max():
+            line = ax.axvline(result.breakdown, color=style(1)["color"], linestyle="--")
+            keys[f"Breakdown, {result.breakdown:.3g}"] = line
+        legend(ax, list(keys.values()), keys)
+        smooth = result.restriction == "smoothness"
+        bound = "Largest change of slope" if smooth else "Multiple of the largest earlier violation"
+        ax.set(xlabel=bound, ylabel="Effect")
         return self

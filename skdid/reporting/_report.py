@@ -24,6 +24,7 @@ _CONVENTIONS = {
     "CR3": "cluster sandwich of leave-one-out residuals times (G-1)/G; t(G-1)",
     "moulton": "error components, with a shared error in each cluster; t(G-1)",
     "imputation": "cluster sandwich, with effects centred by cohort and period; t(G-1)",
+    "placebo": "spread of the estimates with controls in the place of the treated; t(controls - 1)",
     "jackknife": "delete-one refits about the full estimate, times (G-1)/G; t(G-1)",
     "jackknife_df": "the jackknife; t with each term's effective number of clusters; HTZ",
     "bootstrap": "covariance of the replicates; t(G-1)",

@@ -54,7 +54,7 @@ def subgroup_effects(
     Parameters
     ----------
     estimator : estimator, Pipeline or search
-        A specification that has an `effect_`. It need not be fitted, and is not changed.
+        An estimator of a treatment's overall effect. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
     y : array-like of shape (n_samples,)
@@ -89,8 +89,6 @@ def subgroup_effects(
             "subgroup_effects needs an estimator with an overall effect. In a regression, write a "
             "product of the treatment and the subgroup."
         )
-    cov_type = model.estimator._chosen_cov_type(fit)
-    check_clusters(cov_type, fit.sample.factors("cluster"))
     table = Table.of(X)
     labels = Schema.resolve(table, {"by": Role("ids", by, required=True)}).read(table)
     subgroup = interact(labels.factors("by"))
@@ -117,6 +115,8 @@ def subgroup_effects(
         estimate, stderr, df, counts = np.reshape(rows, (-1, 4)).T
         effects = inference_table(present, estimate, stderr, df, alpha)
         return effects.set_axis(levels).assign(n_obs=counts.astype(int))
+    cov_type = model.estimator._chosen_cov_type(fit)
+    check_clusters(cov_type, fit.sample.factors("cluster"))
     refit = _Subgroups(model.estimator, present, tuple(map(str, levels)))
     found = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
     support, sizes = np.reshape([_clusters_of(fit, codes == g) for g in present], (-1, 2)).T

@@ -15,6 +15,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from causaldata import castle
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
@@ -163,6 +164,30 @@ def staggered_races(sets):
         yield Race(f"Imputation event study, {label}", own, "diff-diff", rival, 0.05)
 
 
+def few_treated_races(sets):
+    data = skdid.datasets.make_staggered_panel(3700, 20, cohorts=[16], random_state=0)
+    model = skdid.SyntheticDiD(unit="unit", time="time", cohort="cohort", covariates=[])
+    data["ever"] = 1 * (data["cohort"] > 0)
+
+    def diff_diff():
+        rival = import_module("diff_diff").SyntheticDiD(variance_method="jackknife")
+        result = rival.fit(data, "y", "ever", "unit", "time", list(range(16, 21)))
+        return [result.att, result.se]
+
+    yield Race("SyntheticDiD, 3,700 units", fit(model, data), "diff-diff", diff_diff, 1 / 3, 1e-2)
+    times = [-5, -4, -3, -2, 0, 1, 2, 3]
+    path, vcov = np.r_[0.1, 0.2, -0.1, 0, 1:5] / 10, np.eye(8) / 1000 + 1 / 1000
+    pair = pd.Series(path, times), pd.DataFrame(vcov, times, times)
+    yield Race(
+        "One honest interval, with its breakdown value",
+        lambda: skdid.honest_intervals(pair, bounds=1),
+        "our two-way fit",
+        fit(within(cluster="unit"), sets.staggered_panel()),
+        20,
+        None,
+    )
+
+
 def small_races(sets):
     data = sets.staggered_panel(5000)
 
@@ -301,7 +326,14 @@ def main():
         "|\n|---|--:|--:|---|--:|--:|--:|--:|---|"
     )
     disagreements = []
-    for races in (linear_races, specification_races, staggered_races, small_races, learner_races):
+    for races in (
+        linear_races,
+        specification_races,
+        staggered_races,
+        few_treated_races,
+        small_races,
+        learner_races,
+    ):
         for case in (case for case in races(sets) if re.search(arguments.only, case.name)):
             try:
                 ours, rival = race([case.ours, case.rival])

@@ -279,6 +279,8 @@ def test_reports_and_resampling_take_a_pipeline_or_a_search(name):
 
 
 def test_every_estimator_has_the_cluster_tools(name):
+    if name == "SyntheticDiD":
+        pytest.skip("it has no scores, and a jackknife of its own; test_synthetic.py covers those")
     model, X, y = make_case(name)
     stderr = model.set_params(cluster="state").fit(X, y).stderr_[0]
     term, estimate = model.coef_names_[0], model.coef_[0]

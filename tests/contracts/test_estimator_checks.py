@@ -64,6 +64,15 @@ class CallawaySantAnna(SuppliesTiming, skdid.CallawaySantAnna):
     pass
 
 
+class SyntheticDiD(SuppliesTiming, skdid.SyntheticDiD):
+    """Each row becomes two units, so that the panel is balanced."""
+
+    def supply(self, sample, cells):
+        n = max(np.count_nonzero(cells == 0), 1)
+        unit = factor("unit", np.arange(cells.size) % n + n * (cells // 2))
+        return super().supply(sample, cells).assign("unit", unit)
+
+
 class SuppliesInstruments(SuppliesRoles):
     def supply(self, sample, cells):
         sample = sample.assign("endog", Numeric("d", 1.0 * (cells > 0)))
@@ -171,6 +180,7 @@ ESTIMATORS = [
     TwoStageDiD(),
     TwoWayEventStudy(),
     SunAbraham(),
+    SyntheticDiD(),
     CallawaySantAnna(panel=False),
     TSLS(),
     LIML(),

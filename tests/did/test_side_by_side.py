@@ -19,7 +19,13 @@ from skdid import (
     twfe_weights,
 )
 from skdid.datasets import make_staggered_panel
-from skdid.exceptions import DataWarning, InferenceWarning, InputError, ParameterError
+from skdid.exceptions import (
+    DataWarning,
+    IdentificationError,
+    InferenceWarning,
+    InputError,
+    ParameterError,
+)
 from skdid.reporting import (
     BaconDisplay,
     EventStudyDisplay,
@@ -251,3 +257,35 @@ def test_the_weighted_effects_are_the_coefficient():
     )
     effects = data.set_index(["unit", "time"])["effect"][result.weights.index]
     assert_allclose([result.weights.sum(), result.weights @ effects], [1, result.coefficient])
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
+def test_a_common_sample_does_not_move_the_start_of_treatment():
+    data = make_panel(0, 90, missing_share=0)
+    data["x0"] = data["x0"].mask((data["time"] == data["cohort"]) & (data["region"] == 1))
+    model = SunAbraham(unit="unit", time="time", treatment="treated", covariates="x0")
+    curve = skdid.specification_curve(
+        model, {"covariates": [[], "x0"]}, data, "y", same_sample=True
+    )
+    assert list(curve["n_obs"]) == [model.fit(data, "y").n_obs_] * 2
+    assert curve["estimate"][1] == pytest.approx(model.effect_)
+
+
+@pytest.mark.parametrize("kind", [SunAbraham, CallawaySantAnna, TwoWayEventStudy])
+def test_cohorts_that_start_between_two_periods(kind):
+    data = noiseless(growth=0).query("time % 2 == 0")
+    data["y"] += (1 - data["effect"]) * data["treated"]
+    model = kind(**TIMING, aggregate="event_study").fit(data, "y")
+    assert_allclose(model.coef_, 1.0 * (model.event_times_ >= 0), atol=1e-5)
+    assert list(model.reference_times_) == [-2, -1]
+
+
+@pytest.mark.parametrize("kind", [SunAbraham, TwoWayEventStudy])
+def test_a_treatment_dummy_among_the_covariates_is_named(kind):
+    with pytest.raises(IdentificationError, match=r"collinear with 'treated'\. Leave that out"):
+        kind(**TIMING | {"covariates": ["x0", "treated"]}).fit(make_panel(), "y")
+
+
+def test_a_subgroup_keeps_the_warning_of_small_cohorts():
+    with pytest.warns(InferenceWarning, match="In the subgroup 1: The cohorts have so few"):
+        skdid.subgroup_effects(SunAbraham(**CASTLE), load_castle().assign(g=1), "l_homicide", "g")

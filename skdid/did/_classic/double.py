@@ -31,6 +31,7 @@ from skdid.did._classic.two_periods import (
 from skdid.exceptions import ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import CLUSTERED, LINEAR, SANDWICHES
+from skdid.inference._engine import UNCHECKED
 
 _DEFAULT_CLIP = 0.01
 _CELL_NAMES = ("control pre", "treated pre", "control post", "treated post")
@@ -168,7 +169,7 @@ class DifferenceInDifferences(Adjusted):
                 "absorb needs method='ols' and unit=None. For a panel, name the unit in absorb and "
                 "cluster; for the other methods, name the categories in covariates."
             )
-        by_unit = self.cluster is None and self.cov_type in CLUSTERED
+        by_unit = self.cluster is None and self.cov_type in (*CLUSTERED, UNCHECKED)
         return {
             "group": Role("binary", self.group, required=True),
             "post": Role("binary", self.post, required=True),

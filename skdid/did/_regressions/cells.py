@@ -15,6 +15,7 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.tall import cross, times
+from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
 from skdid.did._staggered.aggregation import CellFit
 from skdid.did._staggered.terms import IndicatorModel, Window
@@ -44,9 +45,11 @@ class CellRegression:
         rounding, k = [*encoding.roundings(columns), 0], len(encoding.names)
         data = partial_out([*encoding.expand(columns), sample.y], absorber, rounding=rounding)
         solution = data.regress(np.arange(k), k)
-        omitted = [encoding.names[j] for j in solution.omitted]
-        warn_of_omitted(omitted, data.vanishes(solution.omitted), sample)
-        return cls(sample, cells, absorber, encoding, data, solution)
+        found = cls(sample, cells, absorber, encoding, data, solution)
+        harmless = [j for j in solution.omitted if encoding.names[j] not in found.confounded]
+        vanished = data.vanishes(np.array(harmless, dtype=np.intp))
+        warn_of_omitted([encoding.names[j] for j in harmless], vanished, sample)
+        return found
 
     @property
     def _combination(self) -> Floats:
@@ -60,18 +63,36 @@ class CellRegression:
 
     def _unidentified(self) -> Bools:
         """Flag the cells that move along some direction in which the fitted values do not."""
-        data, absorber = self.partialled, self.absorber
-        lost = np.zeros(self.cells.size - 1, dtype=bool)
+        absorber = self.absorber
+        lost = np.any(
+            [np.zeros(self.cells.size - 1, dtype=bool), *self.confounded.values()], axis=0
+        )
         if not absorber.is_connected:
             drawn = absorber.random_effects(1)
             null = drawn[-1] - absorber.fit(absorber.expand(drawn))[-1]
             lost |= np.abs(_against_last(null[:, 0])) > _LEAK
+        return lost
+
+    @cached_property
+    def confounded(self) -> dict[str, Bools]:
+        """The covariates that are collinear with some cells, each with those cells."""
+        data, found = self.partialled, {}
         for j in self.solution.omitted:
             weights = data.regress(self.solution.kept, j).residual_weights(j, data.floors.size)
-            total = self.cells.totals(absorber.weights).sum()
+            total = self.cells.totals(self.sample.weights).sum()
             noise = 100 * np.abs(weights) @ data.floors / np.sqrt(total)
-            lost |= np.abs(_against_last(data.effects[-1] @ weights)) > noise
-        return lost
+            moved = np.abs(_against_last(data.effects[-1] @ weights)) > noise
+            if moved.any() and not self._is_absorbed(j):
+                found[self.encoding.names[j]] = moved
+        return found
+
+    def _is_absorbed(self, column: int) -> bool:
+        """Say whether a covariate is redundant even without the cells."""
+        columns = self.sample.columns("covariates")
+        regressors, rounding = self.encoding.expand(columns), self.encoding.roundings(columns)
+        absorber = Absorber(self.absorber.factors[:-1], self.absorber.weights)
+        data = partial_out(regressors, absorber, rounding=rounding)
+        return column in data.regress(np.arange(column + 1), column).omitted
 
     def scores(self, shares: Floats) -> EffectScores:
         """Return the scores of some weighted sums of the cells' effects."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import listing
 from skdid._utils.params import check_option, is_integer
-from skdid._utils.typing import Columns, Ints, Seed, Slopes
+from skdid._utils.typing import Bools, Columns, Seed, Slopes
 from skdid.did._regressions.cells import CellRegression, RegressionFit
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import (
@@ -27,8 +27,9 @@ from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.kernels import DriscollKraay, Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._engine import GENERIC
-
-_COLLINEAR = "collinear with the fixed effects or the covariates"
+from skdid.inference._estimates import Estimates
+from skdid.inference._fit import Fit
+from skdid.inference._resampling.result import BootstrapResult
 
 
 class EventRegression(Staggered):
@@ -53,19 +54,34 @@ class EventRegression(Staggered):
             )
         return roles
 
-    def _references(self, events: Any) -> Ints:
-        """Return the event times of the reference. -1 is the last one before any anticipation."""
-        before = events[(events < -self.anticipation) & (events > -np.inf)]
-        wanted = np.atleast_1d(self.reference).astype(float)
-        wanted[wanted == -1] = before.max(initial=-np.inf)
-        if not np.isin(wanted, before).all():
+    def _in_reference(self, sample: Sample, cells: Any, pooled: bool) -> Bools:
+        """Flag the cells of the reference. -1 is each cohort's last period before any anticipation.
+
+        If the cohorts are pooled, that is any event time that is last for all which have it.
+        """
+        events, wanted = cells.imag - cells.real, np.atleast_1d(self.reference)
+        before = events[events < -self.anticipation]
+        if not (before.size and np.isin(wanted[wanted != -1], before).all()):
             seen = listing(np.unique(before)[::-1].astype(int)) or "none"
             raise IdentificationError(
                 f"No treated unit is seen at reference={self.reference!r}. The event times before "
                 f"treatment and anticipation are: {seen}. Choose one of them, widen any horizon, "
                 "or add earlier periods."
             )
-        return np.unique(wanted).astype(np.int64)
+        periods = sample.factor("time").levels.to_numpy()
+        starts = (
+            np.unique(sample.factor("unit").pick(sample.values("cohort"))) if pooled else cells.real
+        )
+        ends = np.searchsorted(periods, starts - self.anticipation)
+        if pooled:
+            earlier = [
+                periods[: max(end - 1, 0)] - at for at, end in zip(starts, ends, strict=True)
+            ]
+            last = ~np.isin(events, np.concatenate(earlier)) & (events > window_of(self.horizon)[0])
+            last = (last & (events < -self.anticipation)) | (events == before.max())
+        else:
+            last = cells.imag == periods[ends - 1]
+        return np.isin(events, wanted[wanted != -1]) | (last & (-1 in wanted))
 
     def _regress(
         self, sample: Sample, pooled: Window | None, fixed_cohorts: bool = False, context: str = ""
@@ -78,19 +94,25 @@ class EventRegression(Staggered):
         rows, keys = keys_of_rows(sample, mode, pooled or window_of(None))
         cells, keys = numbered(rows, keys, sample.n_rows)
         keys = keys if pooled is None else 1j * keys
-        references = self._references(keys.imag - keys.real)
-        own = ~np.isin(keys.imag - keys.real, references)
+        own = ~self._in_reference(sample, keys, pooled is not None)
+        references = np.unique((keys.imag - keys.real)[~own]).astype(np.int64)
         codes = np.append(np.where(own, np.cumsum(own) - 1, own.sum()), own.sum())
         regression = CellRegression.of(sample, Groups(codes[cells.codes], int(own.sum()) + 1))
         aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon, fixed_cohorts)
         effects = regression.effects()
-        if np.isnan(effects[aggregation.treated]).all():
-            raise IdentificationError(
-                f"The event times are {_COLLINEAR}, as they are with unit trends, or without "
-                "units that are never treated. Give two references, such as "
-                f"reference={[int(references[0]) - 1, int(references[-1])]}."
+        if regression.confounded:
+            reason = f"collinear with {listing(regression.confounded)}"
+            mend = "Leave that out of covariates."
+        else:
+            reason = "collinear with the fixed effects, or without rows at the reference"
+            two = sorted({int(x) for x in keys.imag - keys.real if x < -self.anticipation})[-2:]
+            mend = (
+                "With unit trends, or without units that are never treated, give two references, "
+                f"such as reference={two}."
             )
-        lost = dict.fromkeys(np.flatnonzero(np.isnan(effects)).tolist(), _COLLINEAR)
+        if np.isnan(effects[aggregation.treated]).all():
+            raise IdentificationError(f"The event times are {reason}. {mend}")
+        lost = dict.fromkeys(np.flatnonzero(np.isnan(effects)).tolist(), reason)
         aggregation.report_lost(sample, lost, pooled)
         shares = aggregation.shares(
             regression.cells.totals(sample.weights)[:-1] * ~np.isnan(effects)
@@ -102,7 +124,7 @@ class EventRegression(Staggered):
             names=names,
             n_coef=aggregation.keys.size,
             params=params,
-            contexts=(f"{context} against {references.tolist()}",) * len(names),
+            contexts=(f"{context} against {references.tolist() if pooled else ''}",) * len(names),
             scores=scores,
             headline=len(names) - 1,
             linear_in_y=True,
@@ -307,8 +329,12 @@ class SunAbraham(EventRegression):
         sample, controls = timing.with_controls(sample, self.anticipation)
         return self._regress(sample, None, self.fixed_cohorts, controls)
 
-    def _keep(self, fit: RegressionFit) -> None:
-        super()._keep(fit)
-        if self.cov_type_ not in (*GENERIC, "iid", "moulton") and np.isfinite(self.effect_stderr_):
-            corrected = self.cov_type_ in ("HC2", "HC3", "CR2", "CR3")
-            warn_of_small_cohorts(fit.sample, fit.row_cells, corrected, self.cov_type_)
+    def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
+        estimates, replicates = super()._infer(fit, screened)
+        cov_type = estimates.cov_type
+        if screened and cov_type not in (*GENERIC, "iid", "moulton") and (estimates.df > 0).any():
+            corrected = cov_type in ("HC2", "HC3", "CR2", "CR3")
+            warn_of_small_cohorts(
+                fit.sample, cast(RegressionFit, fit).row_cells, corrected, cov_type
+            )
+        return estimates, replicates

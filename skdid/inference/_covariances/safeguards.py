@@ -140,6 +140,12 @@ def _warn_of_sole_source(
             f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(cluster.levels[culprits])})"
         )
         mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
+        if _unit_of(fit) == "cluster":
+            mend += (
+                " With one treated cluster, use skdid.randomization_test or SyntheticDiD. To "
+                "reproduce a published standard error, which is unreliable, set "
+                "cov_type='CR1_unchecked'."
+            )
     warn(
         f"Inference on {_terms(fit, lost)} is NaN: identification rests on {source}, whose noise "
         f"no robust variance can measure. {mend}",

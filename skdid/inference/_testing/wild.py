@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.inference._testing.inversion import FINE_GRID, accepted
 from skdid.inference._testing.wald import quadratic_form
 
 _ROOT5 = np.sqrt(5)
@@ -32,8 +33,6 @@ _WEIGHTS = {
 _BATCH_FLOATS = 2**20
 #: The calibration study finds the test unreliable below this many, and one more for each term.
 _FEW_CLUSTERS = 6
-#: How far from the estimate the interval is sought, in standard errors.
-_SEARCH = np.concatenate([np.arange(0, 8, 0.25), 8 * 2 ** np.arange(0, 14, 0.5)])
 
 
 @dataclass(frozen=True)
@@ -161,8 +160,8 @@ def wild_cluster_test(
             p_value = draws.p_value(statistics((estimate - null)[0]))
             if alpha is not None:
                 scale = np.linalg.norm(fit.scores.totals(layout.drawn) @ contrasts)
-                grid = estimate + scale * np.concatenate([-_SEARCH[:0:-1], _SEARCH])
-                pieces = _accepted(
+                grid = estimate + scale * FINE_GRID
+                pieces = accepted(
                     lambda x: draws.p_value(statistics(estimate[0] - x)) > alpha, grid
                 )
     low, high = (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
@@ -238,17 +237,3 @@ class _Draws:
         if self.enumerated:
             return min(float(self._mass[extreme].sum()), 1.0)
         return float(extreme.sum() + 1) / (self.size + 1)
-
-
-def _accepted(accepts: Callable[[float], bool], grid: Floats) -> tuple[tuple[float, float], ...]:
-    """Return the accepted intervals. One that reaches an end of the grid is unbounded."""
-    inside = np.array([accepts(value) for value in grid])
-    ends = [-np.inf] * int(inside[0])
-    for i in np.flatnonzero(np.diff(inside)):
-        low, high = grid[i : i + 2]
-        for _ in range(30):
-            middle = (low + high) / 2
-            low, high = (middle, high) if accepts(middle) == inside[i] else (low, middle)
-        ends.append(float(low if inside[i] else high))
-    ends += [np.inf] * int(inside[-1])
-    return tuple(zip(ends[::2], ends[1::2], strict=True))

@@ -1,0 +1,20 @@
+"""One treated state: Texas's prisons. The data is from Cornwell and Cunningham (2016)."""
+
+import numpy as np
+from causaldata import texas
+
+from skdid import SyntheticDiD, randomization_test
+from skdid.reporting import SyntheticDisplay
+
+data = texas.load_pandas().data
+data["expansion"] = (data["state"] == "Texas") & (data["year"] >= 1993)
+data["log prisoners"] = np.log1p(data["bmprison"])
+
+model = SyntheticDiD(unit="state", time="year", treatment="expansion", covariates=[])
+print(model.fit(data, "log prisoners").summary().round(3))
+
+test = randomization_test(model, data)
+print(f"\nRandomisation: p = {test.p_value:.3f}, [{test.ci_low:.2f}, {test.ci_high:.2f}]")
+
+SyntheticDisplay.from_estimator(model).figure_.savefig("texas.png", dpi=150)
+print("Saved texas.png")

@@ -1,0 +1,1 @@
+"""Intervals that allow for some violation of parallel trends."""

@@ -1,0 +1,99 @@
+"""The conditional test under bounds on relative magnitudes.
+
+With d the steps between successive periods of the violation of parallel trends, each step after the
+reference is at most M times the largest before it. For each position and sign of that largest step,
+this is a set of linear inequalities, which the test of Andrews, Roth and Pakes (2023) takes. The
+interval is the union over those cases (Rambachan and Roth, 2023, section 3).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from skdid._utils.typing import Floats
+
+_POINTS = 400
+
+
+def relative_interval(
+    path: Floats, vcov: Floats, reference: int, target: Floats, bound: float, alpha: float
+) -> tuple[float, float]:
+    """The arrays have an entry for each period; zero for the one at the position `reference`."""
+    steps = np.diff(np.eye(path.size), axis=0)
+    # The target is the sum of the later steps, each times the weight of the periods after it.
+    weights = np.cumsum(target[::-1])[::-1][reference + 1 :]
+    tests = [
+        _Test.of(path, vcov, steps[reference:], bound * sign * step, weights)
+        for step, sign in product(steps[:reference], (1, -1))
+    ]
+    ends = np.array([test.accepted(alpha, float(target @ path)) for test in tests])
+    return float(ends[:, 0].min()), float(ends[:, 1].max())
+
+
+@dataclass(frozen=True, eq=False)
+class _Test:
+    """The statistic is the largest of `values + slopes * theta`, over the dual's vertices."""
+
+    values: Floats
+    slopes: Floats
+    vcov: Floats
+
+    @classmethod
+    def of(cls, path: Floats, vcov: Floats, later: Floats, limit: Floats, weights: Floats) -> _Test:
+        """The moments are ±(step - its effect) - limit, which must not be positive.
+
+        A vertex is a sum of moments from which all effects cancel, or leave just the target. Here
+        there is one for each sign of the target's error, and one for each step's two moments.
+        """
+        moments = np.vstack([later - limit, -later - limit])
+        up, down, pairs = np.maximum(weights, 0), np.maximum(-weights, 0), np.eye(weights.size)
+        vertices = np.vstack([[*up, *down], [*down, *up], np.hstack([pairs, pairs])])
+        scales = vertices @ np.sqrt(np.einsum("ij,ij->i", moments @ vcov, moments).clip(0))
+        rows = vertices @ moments / scales[:, None]
+        slopes = np.append([-1, 1], np.zeros(weights.size)) / scales
+        return cls(rows @ path, slopes, rows @ vcov @ rows.T)
+
+    def p_values(self, thetas: Floats) -> Floats:
+        """Given which vertex is the largest, its value is a truncated normal variable."""
+        values = self.values + self.slopes * thetas[:, None]
+        best, statistic = values.argmax(axis=1), values.max(axis=1)
+        variance = np.diag(self.vcov)[best]
+        live = (statistic > 0) & (variance > 0)
+        values, best, statistic, variance = (x[live] for x in (values, best, statistic, variance))
+        # How fast each other vertex falls behind as the statistic rises.
+        rates = 1 - self.vcov[best] / variance[:, None]
+        room = (statistic[:, None] - values) / np.where(np.abs(rates) > 1e-10, rates, np.nan)
+        low = statistic - np.where(rates > 1e-10, room, np.inf).min(axis=1)
+        high = statistic - np.where(rates < -1e-10, room, -np.inf).max(axis=1)
+        own, low, high = (special.log_ndtr(-x / np.sqrt(variance)) for x in (statistic, low, high))
+        found, width = np.ones(thetas.size), -np.expm1(high - low)
+        tail = np.exp(own - low) * -np.expm1(high - own)
+        found[live] = np.divide(tail, width, out=np.ones(tail.size), where=width > 0)
+        return found
+
+    def accepted(self, alpha: float, estimate: float) -> tuple[float, float]:
+        """Return the least and the greatest value that the test accepts.
+
+        It also accepts near any value at which two vertices tie, so those are tried too. Beyond the
+        last of them the p-value only falls, and the search goes on until it rejects.
+        """
+        ties = (self.values[2:].max() - self.values[:2]) / self.slopes[:2]
+        ties = np.append(ties, (self.values[0] - self.values[1]) / np.diff(self.slopes[:2]))
+        reach = np.abs(ties - estimate).max() + 1 / np.abs(self.slopes[:2]).min()
+        while (self.p_values(estimate + reach * np.array([-1, 1])) > alpha).any():
+            reach *= 2
+        grid = np.sort(np.append(estimate + reach * np.linspace(-1, 1, _POINTS), ties))
+        inside = np.flatnonzero(self.p_values(grid) > alpha)
+        if not inside.size:
+            return np.inf, -np.inf
+        inner, outer = grid[inside[[0, -1]]], grid[[inside[0] - 1, inside[-1] + 1]]
+        for _ in range(6):  # Each round narrows both ends 32 times.
+            points = np.linspace(inner, outer, 33)
+            accepts = self.p_values(points.ravel()).reshape(points.shape) > alpha
+            last = np.minimum(32 - accepts[::-1].argmax(axis=0), 31) * accepts.any(axis=0)
+            inner, outer = points[last, [0, 1]], points[last + 1, [0, 1]]
+        return inner[0], inner[1]

@@ -1,0 +1,99 @@
+"""The placebo variance, and the jackknife with fixed weights (Arkhangelsky et al., 2021)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from skdid._linalg.groups import Groups
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.parallel import run
+from skdid._utils.typing import Floats, Ints
+from skdid.did._staggered.aggregation import Aggregation, CellFit
+from skdid.did._synthetic.panel import SyntheticPanel
+from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
+from skdid.inference._covariances.sandwich import Covariance
+from skdid.inference._resampling.assignments import Assignments
+
+#: From this many treated clusters on, the default is the jackknife or the bootstrap.
+_MANY_TREATED = 20
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SyntheticFit(CellFit):
+    panel: SyntheticPanel
+
+    @property
+    def clusters(self) -> Groups:
+        """Each unit's cluster."""
+        unit, blocks = self.sample.factor("unit"), self.blocks or self.sample.factor("unit")
+        return Groups(unit.pick(blocks.codes), blocks.size)
+
+    def placebo_obstacle(self) -> str:
+        """Say why control clusters cannot stand in for the treated ones, if they cannot."""
+        clusters, cohorts = self.clusters, self.panel.cohorts
+        if not clusters.is_constant(cohorts):
+            return "the units of a cluster start treatment at different times"
+        n_treated = int(np.isfinite(clusters.pick(cohorts)).sum())
+        if 2 * n_treated < clusters.size:
+            return ""
+        controls = counted(clusters.size - n_treated, "control cluster")
+        return f"it needs more controls than treated, and there are {controls} for {n_treated:,}"
+
+    def default_cov_type(self) -> str:
+        n_treated = np.unique(self.clusters.codes[~self.panel.never]).size
+        if n_treated < _MANY_TREATED and not self.placebo_obstacle():
+            return "placebo"
+        return "jackknife" if self.panel.differenced else "bootstrap"
+
+
+def fixed_weight_jackknife(fit: SyntheticFit) -> Covariance:
+    if not fit.panel.differenced:
+        raise ParameterError(
+            "The jackknife is not valid for synthetic control, whose weights rest on a few units. "
+            "Use cov_type='placebo' or 'bootstrap'."
+        )
+    clusters = fit.clusters
+    replicates = fit.panel.without_each(clusters, fit.aggregation.members)
+    if (lost := np.isnan(replicates).any(axis=0)).any():
+        warn(
+            f"Inference on {listing(np.array(fit.names)[lost])} is NaN: it rests on a single "
+            "cluster, which the jackknife cannot leave out. Use cov_type='placebo' if there are "
+            "more controls than treated, or pool event times with horizon.",
+            FailedReplicatesWarning,
+        )
+    gaps = replicates - replicates.mean(axis=0)
+    return Covariance(gaps.T @ gaps * (1 - 1 / clusters.size), clusters.size - 1)
+
+
+def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -> Covariance:
+    """Return the spread of the estimates when control clusters get the treated ones' cohorts."""
+    if obstacle := fit.placebo_obstacle():
+        raise IdentificationError(
+            f"The placebo variance is not available: {obstacle}. Use cov_type='jackknife' or "
+            "'bootstrap'."
+        )
+    panel, clusters = fit.panel, fit.clusters
+    cohorts = np.sort(clusters.pick(panel.cohorts))
+    of_unit = np.unique(clusters.codes[panel.never], return_inverse=True)[1]
+    cohorts = cohorts[: of_unit.max() + 1]  # The treated come first, and then the never treated.
+    paths = np.unique(cohorts, return_inverse=True)[1]
+    assignments = Assignments.of(paths, np.zeros_like(paths), n_draws, fit.sample.seed)
+    job = partial(_placebo_estimates, panel, fit.aggregation, cohorts, of_unit, assignments)
+    replicates = np.array(run(job, range(assignments.size), n_jobs, verbose, "Placebo"))
+    gaps = replicates - replicates.mean(axis=0)
+    return Covariance(gaps.T @ gaps / len(gaps), cohorts.size - 1)
+
+
+def _placebo_estimates(
+    panel: SyntheticPanel,
+    aggregation: Aggregation,
+    cohorts: Floats,
+    of_unit: Ints,
+    assignments: Assignments,
+    index: int,
+) -> Floats:
+    panel = panel.placebo(cohorts[assignments.donors(index)][of_unit])
+    return aggregation.shares(panel.sizes) @ panel.effects

@@ -1,0 +1,69 @@
+"""The ways in which treatment could have been assigned to the clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+from scipy import special
+
+from skdid._linalg.groups import Groups, partition
+from skdid._utils.typing import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Assignments:
+    """Permutations of the clusters within strata: every distinct one, or else random ones."""
+
+    strata: Ints
+    size: int
+    seed: int
+    #: How many distinct assignments there are. It may be infinite.
+    total: float
+    #: All of them, if they are few.
+    listed: Ints | None
+
+    @classmethod
+    def of(cls, paths: Ints, strata: Ints, most: int, seed: int) -> Assignments:
+        """Clusters with the same number in `paths` are treated alike."""
+        groups = partition(strata)[0]
+        cells = groups.cross(Groups(paths, int(paths.max()) + 1))
+        log_total = (
+            special.gammaln(groups.counts + 1).sum() - special.gammaln(cells.counts + 1).sum()
+        )
+        total = float(np.round(np.exp(log_total))) if log_total < 700 else np.inf
+        if total > most:
+            return cls(groups.codes, most, seed, total, None)
+        listed = np.tile(np.arange(paths.size), (int(total), 1))
+        mixed = np.flatnonzero(np.bincount(cells.pick(groups.codes)) > 1)
+        members = [np.flatnonzero(groups.codes == stratum) for stratum in mixed]
+        ways = [list(_arrangements(own, paths)) for own in members]
+        for donors, chosen in zip(listed, product(*ways), strict=True):
+            for own, way in zip(members, chosen, strict=True):
+                donors[own] = way
+        return cls(groups.codes, int(total), seed, total, listed)
+
+    def donors(self, index: int) -> Ints:
+        """Return, for each cluster, one whose treatment it gets."""
+        if self.listed is not None:
+            return self.listed[index]
+        noise = np.random.default_rng([self.seed, index]).random(self.strata.size)
+        donors = np.empty(self.strata.size, dtype=np.intp)
+        donors[np.argsort(self.strata, kind="stable")] = np.lexsort([noise, self.strata])
+        return donors
+
+
+def _arrangements(donors: Ints, paths: Ints) -> Iterator[Ints]:
+    """Yield each distinct order of the donors' paths, by placing the rarest and then the rest."""
+    kinds, counts = np.unique(paths[donors], return_counts=True)
+    if kinds.size == 1:
+        yield donors
+        return
+    rare = paths[donors] == kinds[counts.argmin()]
+    rests = list(_arrangements(donors[~rare], paths))
+    for places, rest in product(combinations(range(donors.size), counts.min()), rests):
+        chosen, order = np.isin(np.arange(donors.size), places), np.empty_like(donors)
+        order[chosen], order[~chosen] = donors[rare], rest
+        yield order

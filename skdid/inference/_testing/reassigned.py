@@ -1,0 +1,203 @@
+"""Fitting an estimator under other assignments of treatment."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+from sklearn.utils import get_tags
+
+from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
+from skdid._data.table import ColumnName, Table, column_name
+from skdid._learning.refits import unfitted
+from skdid._linalg.groups import weighted
+from skdid._utils.messages import quiet
+from skdid._utils.parallel import run, run_in_batches
+from skdid._utils.typing import Columns, Data, Floats
+from skdid.exceptions import ParameterError
+from skdid.inference._engine import infer
+from skdid.inference._fit import Fit
+from skdid.inference._refit import Refitted
+from skdid.inference._testing.treatment_paths import Paths, assigned_columns
+
+_BATCH_FLOATS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Reassigned:
+    """Fits y, less a constant effect of the real treatment, under other assignments.
+
+    A draw is described by five numbers. Taking the effect v out of y turns its estimate into
+    d[0] - v d[1], and its variance into d[2] - 2 v d[3] + v² d[4]. The first draw is the sample.
+    """
+
+    estimator: Any
+    table: Table
+    y: Data
+    sample_weight: Data
+    seed: int | None
+    weights: dict[str, float]
+    labels: list[Hashable]
+    paths: Paths
+    #: Each row's outcome and real treatment, as numbers. None if an effect cannot be added to y.
+    outcome_and_dose: Floats | None
+    studentised: bool
+    #: Roughly the standard error.
+    scale: float
+    assignments: Any = None
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    @classmethod
+    def of(cls, model: Refitted, term: Any, treatment: Columns, time: Columns) -> Reassigned:
+        fit, weights, table = model.fit, model.weights(term), Table.of(model.X)
+        estimator, weights = unfitted(model.estimator), {k: v for k, v in weights.items() if v}
+        if len(fit.sample.factors("cluster")) > 1:
+            raise ParameterError("Name one column in cluster: the level of the assignment.")
+        with quiet():
+            schema, _ = estimator._read(table, model.y, model.sample_weight, seed=model.seed)
+            rows = estimator._derive(schema.read(table, model.y, model.sample_weight), True)
+            cov_type = "CR0" if fit.sample.has("cluster") else "HC0"
+            studentised = fit.analytic and not np.isnan(
+                infer(fit, cov_type, estimator._estimate).lincom([weights], 0, 0.05)["df"].item()
+            )
+        labels = assigned_columns(schema, table, treatment, next(iter(weights)))
+        additive = not (is_classifier(estimator) or get_tags(estimator).target_tags.positive_only)
+        contrast = model.contrast(term)
+        return cls(
+            *(estimator, table, model.y, model.sample_weight, model.seed),
+            weights=weights,
+            labels=labels,
+            paths=Paths.of(schema, table, fit, labels, time),
+            outcome_and_dose=_outcome_and_dose(rows, list(weights)) if additive else None,
+            studentised=studentised,
+            scale=float(np.sqrt(np.square(contrast) @ fit.scores.independent_variances())) or 1.0,
+        )
+
+    def estimate(self, fit: Fit) -> tuple[float, Floats]:
+        """Return the term's estimate, and each cluster's score on it."""
+        contrast = np.array([self.weights.get(name, 0.0) for name in fit.names])[fit.estimated]
+        if fit.failure or np.count_nonzero(contrast) < len(self.weights):
+            return np.nan, np.ones(1)
+        scores = fit.scores.totals(fit.blocks) @ contrast if self.studentised else np.ones(1)
+        return float(contrast @ fit.params[fit.estimated]), scores
+
+    def _refit(self, index: int, value: float) -> tuple[float, Floats]:
+        table, y = self.table, self.y
+        if index >= 0:
+            rows = self.paths.rows_for(self.assignments.donors(index))
+            table = table.with_rows_of(self.labels, rows)
+        if value and self.outcome_and_dose is not None:
+            y = pd.Series([1, -value] @ self.outcome_and_dose, table.index, name=column_name(y))
+            y = y.rename(ColumnName(y.name)) if y.name else y.to_numpy()
+        try:
+            with quiet():
+                _, sample = self.estimator._read(table, y, self.sample_weight, seed=self.seed)
+                return self.estimate(self.estimator._estimate(sample))
+        except (ValueError, ArithmeticError):
+            return np.nan, np.ones(1)
+
+    def _draw(self, value: float, with_slopes: bool, index: int) -> list[Any]:
+        estimate, scores = self._refit(index, value)
+        if not with_slopes or np.isnan(estimate):
+            return [estimate, 0, scores @ scores, 0, 0]
+        shifted, others = self._refit(index, self.scale)
+        slope, slopes = (estimate - shifted) / self.scale, (scores - others) / self.scale
+        return [estimate, slope, scores @ scores, scores @ slopes, slopes @ slopes]
+
+    def draws_at(self, value: float, with_slopes: bool = False) -> Floats:
+        job, indices = partial(self._draw, value, with_slopes), range(-1, self.assignments.size)
+        return np.array(run(job, indices, self.n_jobs, self.verbose, "Assignments"))
+
+    def statistics(self, draws: Floats, value: float) -> Floats:
+        variances = draws[:, 2:] @ [1, -2 * value, value**2] if self.studentised else np.ones(1)
+        return draws[:, :2] @ [1, -value] / np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def follows_a_constant_effect(self, estimate: float) -> bool:
+        if self.outcome_and_dose is None:
+            return False
+        return bool(abs(estimate - self._refit(-1, self.scale)[0] - self.scale) < self.scale / 2)
+
+    def linear_draws(self, fit: Fit, with_slopes: bool) -> Floats | None:
+        """Describe the draws for all values at once; None if the estimator is not linear in y."""
+        if (column := self._plain_regressor(fit)) is not None:
+            return self._by_partialling(fit, column)
+        if not with_slopes or self.outcome_and_dose is None:
+            return self.draws_at(0)
+        for index in {0, self.assignments.size - 1}:
+            first, second, third = (self._refit(index, n * self.scale)[0] for n in (0, 3, 6))
+            if not abs(first - 2 * second + third) < 1e-7 * self.scale:
+                return None
+        return self.draws_at(0, with_slopes=True)
+
+    def _plain_regressor(self, fit: Fit) -> Numeric | None:
+        """Find the column, if the term is just its coefficient in a regression on the rows of X."""
+        sample, name = fit.sample, self.table.name(self.labels[0])
+        own = {"y", "sample_weight", "covariates", "absorb", "absorb_slopes", "cluster"}
+        plain = (
+            fit.linear_in_y and not sample.terms and set(filter(sample.has, sample.roles)) <= own
+        )
+        once = sum(column.name == name for column in sample.columns(*own)) == 1
+        if not (plain and once and len(self.labels) == 1 and self.weights == {name: 1}):
+            return None
+        whole = np.isin(self.paths.sources, sample.rows).all()
+        return next((c for c in sample.numerics("covariates") if c.name == name and whole), None)
+
+    def _by_partialling(self, fit: Fit, column: Numeric) -> Floats:
+        """The other regressors stay, so each draw needs only to be made orthogonal to them."""
+        sample, values = fit.sample, np.zeros(fit.sample.n_input)
+        values[sample.rows] = column.values
+        rest = (other for other in sample.columns("covariates") if other is not column)
+        with quiet():
+            restricted = self.estimator._estimate(sample.assign("covariates", *rest))
+        fixed = restricted.respond(np.column_stack([sample.y, column.values]))[1]
+
+        def job(batch: Sequence[int]) -> Floats:
+            own = np.arange(self.paths.clusters.size)
+            donors = (own if index < 0 else self.assignments.donors(index) for index in batch)
+            drawn = np.array([values[self.paths.rows_for(d)[sample.rows]] for d in donors]).T
+            floor = 1e-14 * drawn.var(axis=0) * sample.n_rows
+            drawn = restricted.respond(drawn)[1]
+            loadings = weighted(drawn, sample.weights)
+            sizes = np.einsum("ij,ij->j", loadings, drawn)
+            loadings = loadings / np.where(sizes > floor, sizes, np.nan)
+            estimates = fixed.T @ loadings
+            rows = [
+                loadings * (x[:, None] - drawn * b) for x, b in zip(fixed.T, estimates, strict=True)
+            ]
+            of_y, of_dose = map(fit.blocks.sums, rows) if fit.blocks else rows
+            pairs = (of_y, of_y), (of_y, of_dose), (of_dose, of_dose)
+            return np.column_stack([*estimates, *(np.einsum("ij,ij->j", *pair) for pair in pairs)])
+
+        size, indices = max(_BATCH_FLOATS // sample.n_input, 1), range(-1, self.assignments.size)
+        return np.array(
+            run_in_batches(job, indices, size, self.n_jobs, self.verbose, "Assignments")
+        )
+
+
+def _outcome_and_dose(rows: Sample, names: list[str]) -> Floats | None:
+    """The dose is what a constant effect multiplies: the treatment, or the term's own column."""
+    if rows.has("post"):
+        dose = prod(column.values for column in rows.numerics("group", "post", "eligible"))
+    else:
+        columns = rows.numerics("endog", "treatment", "covariates", "group_covariates")
+        doses = {column.name: column.values for column in columns}
+        for factor in (c for c in rows.columns("covariates") if not isinstance(c, Numeric)):
+            levels = {f"{factor.name}={level}": j for j, level in enumerate(factor.levels)}
+            doses |= {
+                name: 1.0 * (factor.codes == levels[name]) for name in names if name in levels
+            }
+        own = [doses[name] for name in names if name in doses][:1]
+        if not (found := own or [column.values for column in rows.numerics("treatment")]):
+            return None
+        dose = found[0]
+    out = np.zeros((2, rows.n_input))
+    out[:, rows.rows] = rows.y, np.nan_to_num(dose)
+    return out
