@@ -43,7 +43,14 @@ from skdid.panel import (
     hausman_test,
 )
 from skdid.reporting import compare, make_table, report
-from skdid.treatment import DoublyRobustATE, subgroup_effects
+from skdid.treatment import (
+    DoublyRobustATE,
+    DoublyRobustLATE,
+    PartiallyLinear,
+    effect_projection,
+    sensitivity,
+    subgroup_effects,
+)
 
 __version__ = "0.1.0"
 
@@ -61,11 +68,13 @@ __all__ = [
     "DifferenceInDifferences",
     "DonaldLang",
     "DoublyRobustATE",
+    "DoublyRobustLATE",
     "DriscollKraay",
     "FirstDifference",
     "HypothesisTest",
     "NeweyWest",
     "NonlinearGMM",
+    "PartiallyLinear",
     "PoissonFE",
     "RandomEffects",
     "SunAbraham",
@@ -83,6 +92,7 @@ __all__ = [
     "covariate_pipeline",
     "datasets",
     "design_variance",
+    "effect_projection",
     "exceptions",
     "hausman_test",
     "honest_intervals",
@@ -94,6 +104,7 @@ __all__ = [
     "randomization_test",
     "report",
     "reporting",
+    "sensitivity",
     "specification_curve",
     "subgroup_effects",
     "twfe_weights",

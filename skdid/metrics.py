@@ -16,19 +16,22 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skdid._core.adjustment.base import Adjusted
 from skdid._core.adjustment.diagnostics import balance_table, log_loss
-from skdid._core.adjustment.nuisance import Comparison
 from skdid._data.sample import Sample
 from skdid._learning.wrappers import fitted_estimator, unwrap
-from skdid._utils.typing import Data
+from skdid._utils.typing import Data, Floats, Ints
 from skdid.did import TwoStageDiD
 from skdid.exceptions import ParameterError
 from skdid.iv._base import Instrumented
+from skdid.treatment import DoublyRobustLATE, PartiallyLinear
+from skdid.treatment._arms import ArmModels
 
 __all__ = [
     "neg_covariate_imbalance",
+    "neg_instrument_mse",
     "neg_moment_criterion",
     "neg_outcome_mse",
     "neg_propensity_log_loss",
+    "neg_treatment_mse",
     "neg_untreated_mse",
 ]
 
@@ -74,17 +77,52 @@ def neg_untreated_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = No
 
 @_Scorer
 def neg_propensity_log_loss(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
-    """Minus the log loss of the propensities, clipped as the estimator uses them."""
-    rows, comparison = _held_out(estimator, X, y, sample_weight)
-    return -log_loss(comparison.treated, estimator._models.predict_propensity(rows), rows.weights)
+    """Minus the log loss of the propensities, clipped as the estimator uses them.
+
+    With several arms, it is the mean over their models.
+    """
+    rows, models = _held_out(estimator, X, y, sample_weight), estimator._models
+    propensity = models.predict_propensity(rows)
+    if isinstance(models, ArmModels):
+        arms = models.arm_of(rows)
+        losses = [log_loss(arms == j, p, rows.weights) for j, p in enumerate(propensity.T)]
+        return -sum(losses) / len(losses)
+    return -log_loss(estimator._comparison(rows).treated, propensity, rows.weights)
 
 
 @_Scorer
 def neg_outcome_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of the outcome models, each on the rows of its own arm."""
-    rows, comparison = _held_out(estimator, X, y, sample_weight)
-    predicted = np.choose(comparison.cells.codes, estimator._models.predict_outcomes(rows))
-    return -np.average(np.square(rows.y - predicted), weights=rows.weights)
+    if isinstance(estimator, PartiallyLinear):
+        return -estimator._loss("y", X, y, sample_weight)
+    rows, models = _held_out(estimator, X, y, sample_weight), estimator._models
+    arms = (
+        models.arm_of(rows)
+        if isinstance(models, ArmModels)
+        else estimator._comparison(rows).cells.codes
+    )
+    return -_arms_error(rows.y, models.predict_outcomes(rows), arms, rows)
+
+
+@_Scorer
+def neg_treatment_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+    """Minus the mean squared error of `treatment_model`.
+
+    With several treatments, each error is a share of that treatment's variance.
+    """
+    if isinstance(estimator, PartiallyLinear):
+        return -estimator._loss("treatment", X, y, sample_weight)
+    _require(estimator, isinstance(estimator, DoublyRobustLATE), "a treatment_model")
+    rows = estimator._read_new(X, ("treatment", *estimator._predict_roles()), y, sample_weight)
+    predicted, arms = estimator._uptake.predict_outcomes(rows), estimator._comparison(rows).cells
+    return -_arms_error(rows.values("treatment"), predicted, arms.codes, rows)
+
+
+@_Scorer
+def neg_instrument_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+    """Minus the mean squared error of `instrument_model`, scaled as in `neg_treatment_mse`."""
+    _require(estimator, hasattr(estimator, "instrument_models_"), "an instrument_model")
+    return -estimator._loss("instruments", X, y, sample_weight)
 
 
 @_Scorer
@@ -93,7 +131,9 @@ def neg_covariate_imbalance(estimator: Any, X: Data, y: Data, sample_weight: Dat
 
     It compares propensity models for one set of covariates, not different sets.
     """
-    rows, comparison = _held_out(estimator, X, y, sample_weight)
+    rows = _held_out(estimator, X, y, sample_weight)
+    _require(estimator, not isinstance(estimator._models, ArmModels), "a binary treatment")
+    comparison = estimator._comparison(rows)
     comparison.require_every_cell()
     balance = comparison.balancing(estimator._models.predict_propensity(rows))[0]
     table = balance_table(rows, comparison.treated, balance, comparison.on_treated)
@@ -108,11 +148,15 @@ def neg_moment_criterion(estimator: Any, X: Data, y: Data, sample_weight: Data =
     return estimator.score(X, y, sample_weight)
 
 
-def _held_out(estimator: Any, X: Data, y: Data, sample_weight: Data) -> tuple[Sample, Comparison]:
+def _held_out(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Sample:
     adjusted = isinstance(estimator, Adjusted) and hasattr(estimator, "propensity_")
     _require(estimator, adjusted, "a propensity model and an outcome model")
-    rows = estimator._reshape(estimator._read_new(X, estimator._predict_roles(), y, sample_weight))
-    return rows, estimator._comparison(rows)
+    return estimator._reshape(estimator._read_new(X, estimator._predict_roles(), y, sample_weight))
+
+
+def _arms_error(target: Floats, predicted: Floats, arms: Ints, rows: Sample) -> float:
+    own = predicted[arms, np.arange(rows.n_rows)]
+    return float(np.average(np.square(target - own), weights=rows.weights))
 
 
 def _require(estimator: Any, condition: bool, needed: str) -> None:

@@ -31,6 +31,18 @@ SPECIFICATIONS = {
     "IVGMM": IV,
     "NonlinearGMM": IV | {"residual": linear_residual, "start": [0, 0, 0]},
     "DoublyRobustATE": {"treatment": "coin", "covariates": ["x0", "x1"], "cluster": "unit"},
+    "DoublyRobustLATE": {
+        "treatment": "took",
+        "instrument": "coin",
+        "covariates": ["x0", "x1"],
+        "cluster": "unit",
+    },
+    "PartiallyLinear": {
+        "treatment": "d",
+        "covariates": ["x0", "x1"],
+        "absorb": "unit",
+        "cluster": "unit",
+    },
     "DifferenceInDifferences": CELLS | {"method": "dr"},
     "TripleDifference": CELLS | {"eligible": "coin"},
     "ConditionalLogit": {"group": "unit", "covariates": ["x0", "x1"]},
@@ -50,6 +62,8 @@ def make_case(name, seed=0):
     data = data.assign(
         coin=1 * (z0 + data["x0"] / 3 > 0), side=data["state"] % 2, late=1 * (data["time"] > 4)
     )
+    if name == "DoublyRobustLATE":
+        data["took"] = 1 * (2 * data["coin"] + v > 1)
     data = data[["d", "x0", *data.columns.drop(["d", "x0"])]]
     floats = data.select_dtypes(float).columns
     data[floats] = data[floats].astype(np.float32).astype(float)

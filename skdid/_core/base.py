@@ -46,6 +46,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
 
     _schema: Schema
     _estimates: Estimates
+    _missing_options: tuple[str, ...] = ("drop", "raise")
 
     def __init__(
         self,
@@ -72,7 +73,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "drop"
+        tags.input_tags.allow_nan = self.missing != "raise"
         return tags
 
     @abstractmethod
@@ -261,7 +262,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
             )
         if not self._kernel:
             check_option(f"{type(self).__name__}'s cov_type", self.cov_type, offered)
-        check_option("missing", self.missing, ("drop", "raise"))
+        check_option("missing", self.missing, self._missing_options)
         check_integer("n_bootstrap", self.n_bootstrap, 2)
         check_jobs(self.n_jobs, self.verbose)
 
@@ -361,9 +362,9 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
     def _by_row(self, X: Data, roles: Collection[str], compute: Callable[[Sample], Any]) -> Floats:
         """Compute on the complete rows of X, and give the others NaN."""
         sample = self._read_new(X, roles)
-        out = np.full(sample.n_input, np.nan)
-        if sample.n_rows:
-            out[sample.rows] = compute(sample)
+        values = np.asarray(compute(sample)) if sample.n_rows else np.empty(0)
+        out = np.full((sample.n_input, *values.shape[1:]), np.nan)
+        out[sample.rows] = values
         return out
 
 

@@ -182,7 +182,12 @@ random_state : int, Generator or RandomState, default=None
 verbose : int, default=0
     If positive, show the progress of resampling.
 missing : {"drop", "raise"}, default="drop"
-    What to do with a row that lacks a value in a column that is used.""",
+    What to do with a row that lacks a value in a column that is used. An estimator with
+    cross-fitted learners also takes "pass", which hands missing covariates on to those.""",
+    "n_repeats": """\
+n_repeats : int, default=1
+    How often to cross-fit on new folds. The estimates are averaged, and their spread adds to the
+    variance.""",
     "shared_attributes": """\
 coef_ : ndarray of shape (k,)
     The coefficients. NaN for a term that was omitted.

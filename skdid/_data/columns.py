@@ -36,6 +36,13 @@ class Numeric:
     def missing(self) -> Bools | None:
         return np.isnan(self.values) if self.has_missing else None
 
+    def filled(self) -> Numeric:
+        """Put the mean in the place of what is missing."""
+        if (absent := self.missing()) is None:
+            return self
+        mean = 0.0 if absent.all() else self.values[~absent].mean()
+        return Numeric(self.name, np.where(absent, mean, self.values))
+
     def take(self, rows: Ints) -> Numeric:
         return replace(self, values=self.values[rows])
 
@@ -60,6 +67,13 @@ class Factor(Groups):
 
     def missing(self) -> Bools | None:
         return self.codes < 0 if self.codes.min() < 0 else None
+
+    def filled(self) -> Factor:
+        """Make what is missing a level."""
+        if self.missing() is None:
+            return self
+        levels = pd.Index([*self.levels, "(missing)"], dtype=object)
+        return Factor.of(self.name, np.where(self.codes < 0, self.size, self.codes), levels)
 
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""

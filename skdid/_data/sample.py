@@ -82,6 +82,15 @@ class Sample:
             (f for role in ("left out", "cluster", "blocks") for f in self.factors(role)), None
         )
 
+    def by_input_row(self, values: Floats) -> Floats:
+        """Lay out these rows' values for all rows of X, with NaN in the others."""
+        if self.source_rows is None:
+            return values
+        out = np.full((self.n_input, *values.shape[1:]), np.nan)
+        for rows in (self.rows, *(partner.values for partner in self.numerics("partners"))):
+            out[rows] = values
+        return out
+
     def has(self, role: str) -> bool:
         return bool(self.roles.get(role))
 
@@ -166,7 +175,14 @@ class Sample:
         return self.take(np.flatnonzero(~unwanted)) if unwanted.any() else self
 
     def complete(self, missing: str, *, fate: str | None = "Dropped") -> Sample:
-        """Drop the rows with a missing value. The warning starts with `fate`; None is silent."""
+        """Drop the rows with a missing value. The warning starts with `fate`; None is silent.
+
+        With "pass", a learner gets its columns as they are. Only their validated twins, which serve
+        the folds and the diagnostics, are filled in.
+        """
+        if missing == "pass":
+            filled = {role: tuple(c.filled() for c in self.roles[role]) for role in self.raw}
+            return replace(self, roles={**self.roles, **filled}).complete("drop", fate=fate)
         incomplete, counts = np.zeros(self.n_rows, dtype=bool), {}
         family = {name: key for key, names in self.families.items() for name in names}
         for column in self._columns():

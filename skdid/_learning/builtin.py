@@ -82,6 +82,16 @@ class Logit(ClassifierMixin, _Index):
         return (self._index(X) > 0).astype(int)
 
 
+class Constant(RegressorMixin, _Index):
+    """Predicts one `value`."""
+
+    def __init__(self, value: float = 0.0) -> None:
+        self.value = value
+
+    def predict(self, X: Floats) -> Floats:
+        return np.full(len(X), self.value)
+
+
 def is_builtin(model: Any) -> bool:
     return isinstance(model, _Index)
 
@@ -109,6 +119,8 @@ class Features:
         return self.sample.features(*self.roles)
 
     def for_model(self, model: Any) -> Any:
+        if isinstance(model, Constant):
+            return np.empty((self.sample.n_rows, 0))
         return self.matrix if is_builtin(model) else self._unchanged
 
 
@@ -122,8 +134,8 @@ class Basis:
     borderline: bool
 
     @classmethod
-    def of(cls, sample: Sample) -> Basis:
-        columns = sample.columns("covariates")
+    def of(cls, sample: Sample, role: str) -> Basis:
+        columns = sample.columns(role)
         return cls.fit(Encoding.learn(columns).expand(columns), sample.y, sample.weights)[0]
 
     @classmethod

@@ -44,6 +44,8 @@ class Learned:
 
 def cross_fit(sample: Sample, tasks: Sequence[Task], n_jobs: int | None) -> list[Learned]:
     """Fit every task on every training fold, in parallel. Without folds, fit on all rows."""
+    if not tasks:
+        return []
     splits: list[list[tuple[Rows, Rows]]] = [
         [(fold != k, fold == k) for k in np.unique(fold)]
         for fold in (column.values for column in sample.numerics("folds"))

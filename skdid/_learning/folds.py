@@ -21,7 +21,7 @@ from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import ParameterError
 
 DEFAULT_FOLDS = 5
-_FEATURES = ("covariates", "instruments")
+_FEATURES = ("covariates", "instruments", "propensity_covariates", "outcome_covariates")
 
 
 def resolve_cv(cv: Any, has_learner: bool) -> Any:

@@ -1,5 +1,6 @@
 """Fitting a user's learner, and asking it for the expected target."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -145,6 +146,16 @@ def _explaining(name: str, model: Any, X: Data, y: Any = None) -> Iterator[None]
             raise IdentificationError(
                 f"{failed}Only {fewest} of its {counted(len(y), 'training row')} are of the rarer "
                 "class. Use a learner without an inner split, or for an outcome, a regressor."
+            ) from error
+        if (
+            refused
+            and re.search("nan|missing", str(error), re.IGNORECASE)
+            and pd.isna(X).any(axis=None)
+        ):
+            raise InputError(
+                f"{failed}With missing='pass', a learner gets the missing values. Put it in a "
+                "Pipeline after SimpleImputer(add_indicator=True); use one that takes them, such "
+                "as HistGradientBoostingRegressor; or set missing='drop'."
             ) from error
         if refused and text:
             raise InputError(

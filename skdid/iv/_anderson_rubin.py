@@ -16,7 +16,7 @@ from skdid.exceptions import ParameterError
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import null_values
 from skdid.inference._refit import Refitted
-from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.inference._testing.hypothesis import HypothesisTest, f_test
 from skdid.iv._diagnostics import Auxiliary
 from skdid.iv._fit import IVFit
 
@@ -52,9 +52,12 @@ def anderson_rubin_test(
     one if that is the bootstrap, or a multiway jackknife. The ends of the confidence set are exact
     roots, not points of a grid. It uses the instruments as given, never a learned first stage.
 
+    For `DoublyRobustLATE`, it tests that the instrument's effect on y is `value` times its effect
+    on treatment.
+
     Parameters
     ----------
-    estimator : TSLS, LIML or IVGMM, or a Pipeline or search that ends in one
+    estimator : TSLS, LIML, IVGMM or DoublyRobustLATE, or a Pipeline or search ending in one
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
@@ -84,9 +87,11 @@ def anderson_rubin_test(
     """
     check_number("alpha", alpha, 0, 1)
     model = Refitted.of(estimator, X, y, sample_weight)
+    if "instrument" in model.estimator.get_params(deep=False):
+        return _of_a_ratio(model, value, alpha)
     model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
     if not isinstance(fit := model.fit, IVFit):
-        raise ParameterError("anderson_rubin_test needs TSLS, LIML or IVGMM.")
+        raise ParameterError("anderson_rubin_test needs TSLS, LIML, IVGMM or DoublyRobustLATE.")
     aux, clusters = Auxiliary.of(fit, model.estimator), fit.sample.factors("cluster")
     check_clusters(aux.cov_type, clusters)
     endogenous = fit.equation.endogenous
@@ -105,6 +110,24 @@ def anderson_rubin_test(
     return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
 
 
+def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:
+    """The fit's parameters are the ratio, its numerator and its denominator."""
+    fit, estimator = model.fit, model.estimator
+    estimates = estimator._infer_alike(fit, estimator._estimate, estimator._chosen_cov_type(fit))
+    (null,), df = null_values(value, fit.names[:1]), estimates.df[1:].min()
+    parts, vcov = estimates.params[1:], estimates.vcov[1:, 1:]
+    row, found = np.array([1, -null]), None
+    statistic = (row @ parts) ** 2 / (row @ vcov @ row)
+    if np.isfinite(statistic * df):
+        form = special.fdtri(1, df, 1 - alpha) * vcov - np.outer(parts, parts)
+        error, step = np.array([1, -fit.params[0]]), np.array([0, -np.sqrt(vcov[0, 0]) / parts[1]])
+        terms = error @ form @ error, 2 * error @ form @ step, step @ form @ step
+        pieces = fit.params[0] - step[1] * np.array(_where_definite(*np.reshape(terms, (3, 1, 1))))
+        found = tuple(sorted((float(min(ends)), float(max(ends))) for ends in pieces))
+    test = f_test(f"Anderson-Rubin F ({estimates.cov_type})", statistic, 1, df)
+    return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
+
+
 def _confidence_set(aux: Auxiliary, fit: IVFit, alpha: float) -> tuple[tuple[float, float], ...]:
     """Solve p(t)' V(t)^-1 p(t) <= c, where t is the null's distance from the estimate.
 
@@ -119,16 +142,20 @@ def _confidence_set(aux: Auxiliary, fit: IVFit, alpha: float) -> tuple[tuple[flo
     per_wald = aux.refer(1.0, found)
     critical = special.fdtri(m, per_wald.df_denom, 1 - alpha) / per_wald.statistic
     below, at, above = (critical * v.matrix - np.outer(p, p) for p, v in fits)
-    size = np.abs([below, at, above]).max()
-    c0, c1, c2 = at / size, (above - below) / (2 * size), ((above + below) / 2 - at) / size
-    ends = [-np.inf, *_real_roots(c0, c1, c2), np.inf]
+    pieces = _where_definite(at, (above - below) / 2, (above + below) / 2 - at)
+    centre = fit.params[0]
+    return tuple((float(centre + unit * low), float(centre + unit * high)) for low, high in pieces)
+
+
+def _where_definite(*terms: Floats) -> list[tuple[float, float]]:
+    """Return the intervals of t in which c0 + t c1 + t² c2 is positive semi-definite."""
+    c0, c1, c2 = np.divide(terms, np.abs(terms).max())
     pieces: list[tuple[float, float]] = []
-    for low, high in pairwise(ends):
+    for low, high in pairwise([-np.inf, *_real_roots(c0, c1, c2), np.inf]):
         t = np.tan((np.arctan(low) + np.arctan(high)) / 2)
         if np.linalg.eigvalsh(c0 + t * c1 + t**2 * c2)[0] >= 0:
             pieces.append((pieces.pop()[0] if pieces and pieces[-1][1] == low else low, high))
-    centre = fit.params[0]
-    return tuple((float(centre + unit * low), float(centre + unit * high)) for low, high in pieces)
+    return pieces
 
 
 def _real_roots(c0: Floats, c1: Floats, c2: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from skdid.reporting._adjustment_displays import BalanceDisplay, OverlapDisplay
 from skdid.reporting._curve_display import SpecificationCurveDisplay
 from skdid.reporting._design_displays import BaconDisplay, HonestDisplay, SyntheticDisplay
+from skdid.reporting._effect_displays import EffectProjectionDisplay, SensitivityDisplay
 from skdid.reporting._estimate_displays import CoefficientDisplay, EventStudyDisplay
 from skdid.reporting._panel_displays import GroupTrendsDisplay, TreatmentTimingDisplay
 from skdid.reporting._report import report
@@ -12,10 +13,12 @@ __all__ = [
     "BaconDisplay",
     "BalanceDisplay",
     "CoefficientDisplay",
+    "EffectProjectionDisplay",
     "EventStudyDisplay",
     "GroupTrendsDisplay",
     "HonestDisplay",
     "OverlapDisplay",
+    "SensitivityDisplay",
     "SpecificationCurveDisplay",
     "SyntheticDisplay",
     "TreatmentTimingDisplay",

@@ -55,7 +55,12 @@ class OverlapDisplay(Display):
             The drawn display.
         """
         model, (_, X, _) = _adjusted(estimator), unwrap(estimator, X)
-        role = "treatment" if "treatment" in model._schema.roles else "group"
+        if model.propensity_.ndim > 1:
+            raise ParameterError(
+                "With several arms, draw one at a time: OverlapDisplay(model.propensity_[arm], "
+                "treatment == arm).plot()."
+            )
+        role = next(x for x in ("instrument", "treatment", "group") if x in model._schema.roles)
         treated = model._by_row(X, [role], lambda sample: sample.values(role))
         if treated.size != model.sample_mask_.size:
             raise InputError(

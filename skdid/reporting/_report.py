@@ -54,6 +54,7 @@ _TABLES = {
     "first_stage_coef_": "First-stage coefficients",
     "cell_means_": "Cell means",
     "potential_outcomes_": "Potential outcomes",
+    "compliance_": "Effects of the instrument",
     "first_stage_": "First stage",
     "effective_sample_size_": "Effective sample sizes",
     "losses_": "Losses of the nuisance models",

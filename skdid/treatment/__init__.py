@@ -1,6 +1,19 @@
 """Treatment effects under selection on observables."""
 
 from skdid.treatment._doubly_robust import DoublyRobustATE
+from skdid.treatment._late import DoublyRobustLATE
+from skdid.treatment._partially_linear.estimator import PartiallyLinear
+from skdid.treatment._projection import EffectProjection, effect_projection
+from skdid.treatment._sensitivity import Sensitivity, sensitivity
 from skdid.treatment._subgroups import subgroup_effects
 
-__all__ = ["DoublyRobustATE", "subgroup_effects"]
+__all__ = [
+    "DoublyRobustATE",
+    "DoublyRobustLATE",
+    "EffectProjection",
+    "PartiallyLinear",
+    "Sensitivity",
+    "effect_projection",
+    "sensitivity",
+    "subgroup_effects",
+]

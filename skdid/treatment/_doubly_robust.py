@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._core.adjustment.means import Method
-from skdid._core.adjustment.nuisance import Comparison
+from skdid._core.adjustment.nuisance import ROLES, Comparison
+from skdid._data.reader import Kind
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._data.schema import Schema
 from skdid._linalg.groups import Groups
 from skdid._utils.params import check_flag, check_integer, check_option
 from skdid._utils.typing import Columns, Data, Floats, Seed
-from skdid.exceptions import ParameterError
+from skdid.exceptions import InputError, ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.treatment._arms import ArmModels, arms_in_order, describe_arms, fit_arms, models_by_arm
 
 _MEANS = {"untreated mean": [1, 0], "treated mean": [0, 1]}
 
 
 class DoublyRobustATE(Adjusted):
-    """The average effect of a binary treatment that is as good as random given the covariates.
+    """The average effect of a treatment that is as good as random given the covariates.
 
     The doubly robust forms are consistent if either the propensity model or the outcome model is
     right (Robins, Rotnitzky and Zhao, 1994). With the built-in models the variance comes from the
@@ -33,9 +38,19 @@ class DoublyRobustATE(Adjusted):
     Parameters
     ----------
     treatment : column, default=None
-        Whether the row is treated.
+        Whether the row is treated; or with `control`, its arm.
+    control : label, default=None
+        The control arm among any number of arms. Each other arm gets an effect against it, and
+        each arm a propensity model of its own, against all the rest. None needs a binary treatment.
     %(covariates)s
-    %(nuisance_models)s
+    propensity_covariates, outcome_covariates : column or list of columns, default=None
+        That model's own columns, in the form of `covariates`. None means `covariates`.
+    propensity_model : classifier, default=None
+        Any classifier with `predict_proba`, also a Pipeline or a search. None is an unpenalised
+        logit.
+    outcome_model : regressor, classifier or dict, default=None
+        Fitted in each arm; a dict gives each arm its own, as in ``{0: first, 1: second}``. A
+        classifier needs a binary outcome, and gives probabilities. None is OLS.
     method : {"aipw", "wls", "ipw", "regression"}, default="aipw"
         "aipw" adds weighted residuals to the predictions, and "wls" also fits the outcome models
         with those weights; both are doubly robust. "ipw" only weights and "regression" only
@@ -45,9 +60,7 @@ class DoublyRobustATE(Adjusted):
     normalize : "auto" or bool, default="auto"
         Whether the weights are scaled to sum to one in each arm. "auto" does so for "ipw" only.
     %(nuisance_cv)s
-    n_repeats : int, default=1
-        How often to cross-fit on new folds. The estimates are averaged, and their spread adds to
-        the variance.
+    %(n_repeats)s
     clip : float, default=0.01
         Propensities are kept this far from 0 and 1. For "att", only from 1.
     %(cluster)s
@@ -58,13 +71,16 @@ class DoublyRobustATE(Adjusted):
     ----------
     %(shared_attributes)s
     effect_, effect_stderr_ : float
-        The effect and its standard error.
+        The effect and its standard error, unless there are more than two arms.
     potential_outcomes_ : DataFrame
-        The mean outcome without and with treatment, in the form of `summary`.
+        Each arm's mean outcome, in the form of `summary`.
     %(nuisance_attributes)s
 
     Notes
     -----
+    With `control`, `propensity_` has a column for each arm, `propensity_models_` is a dict, and
+    `balance_` compares each arm with the rest.
+
     `score` is the R² of the outcome models, so it cannot choose a propensity model. Search for one
     with ``scoring=skdid.metrics.neg_propensity_log_loss``.
 
@@ -80,11 +96,18 @@ class DoublyRobustATE(Adjusted):
     treated      1.01       0.05
     """
 
+    control: Any = None
+    propensity_covariates: Columns = None
+    outcome_covariates: Columns = None
+
     def __init__(
         self,
         *,
         treatment: Columns = None,
+        control: Any = None,
         covariates: Columns = None,
+        propensity_covariates: Columns = None,
+        outcome_covariates: Columns = None,
         propensity_model: Any = None,
         outcome_model: Any = None,
         method: str = "aipw",
@@ -102,7 +125,10 @@ class DoublyRobustATE(Adjusted):
         missing: str = "drop",
     ) -> None:
         self.treatment = treatment
+        self.control = control
         self.covariates = covariates
+        self.propensity_covariates = propensity_covariates
+        self.outcome_covariates = outcome_covariates
         self.propensity_model = propensity_model
         self.outcome_model = outcome_model
         self.method = method
@@ -133,9 +159,17 @@ class DoublyRobustATE(Adjusted):
         -------
         effect : ndarray of shape (n_samples,)
             The effect given the covariates. Unlike `effect_`, it relies on the outcome model alone.
+            With `control`, it has a column for each other arm.
         """
         check_is_fitted(self)
-        return self._by_row(X, ["covariates"], lambda s: [-1, 1] @ self._models.predict_outcomes(s))
+
+        def effects(sample: Sample) -> Floats:
+            control, *others = self._models.predict_outcomes(sample)
+            return (
+                (others - control).T if isinstance(self._models, ArmModels) else others[0] - control
+            )
+
+        return self._by_row(X, self._covariate_roles, effects)
 
     def predict_propensity(self, X: Data) -> Floats:
         """Return the probability of treatment, clipped as in `fit`.
@@ -149,9 +183,10 @@ class DoublyRobustATE(Adjusted):
         -------
         propensity : ndarray of shape (n_samples,)
             The mean over the folds' models. The out-of-fold values of the fit are in `propensity_`.
+            With `control`, it has a column for each arm, and the control's is first.
         """
         check_is_fitted(self)
-        return self._by_row(X, ["covariates"], self._models.predict_propensity)
+        return self._by_row(X, self._covariate_roles, self._models.predict_propensity)
 
     def _cov_types(self) -> tuple[str, ...]:
         return SANDWICHES
@@ -164,12 +199,48 @@ class DoublyRobustATE(Adjusted):
             check_flag("normalize", self.normalize)
             if self.method in ("wls", "regression"):
                 raise ParameterError("normalize applies to method 'ipw' and 'aipw' only.")
-        treatment = Role("binary", self.treatment, required=True)
-        return {"treatment": treatment, "covariates": self._covariates_role()}
+        if self.control is not None and self.estimand == "att":
+            raise ParameterError(
+                "estimand='att' needs a binary treatment. Keep the rows of two arms, code them as "
+                "0 and 1, and leave control=None."
+            )
+        shared, kind = self._covariates_role(), "binary" if self.control is None else "id"
+        own = {role: getattr(self, role) for role in ROLES[1:] if getattr(self, role) is not None}
+        if len(own) == 2 and self.covariates not in (None, []):
+            raise ParameterError(
+                "With propensity_covariates and outcome_covariates, no model would read "
+                "covariates. Leave it at None."
+            )
+        columns = {"covariates": [] if len(own) == 2 else self.covariates, **own}
+        roles = {role: shared._replace(columns=named) for role, named in columns.items()}
+        return {"treatment": Role(cast(Kind, kind), self.treatment, required=True), **roles}
+
+    def _models_by_name(self) -> dict[str, Any]:
+        if not isinstance(self.outcome_model, Mapping):
+            return super()._models_by_name()
+        own = {f"outcome_model[{arm!r}]": model for arm, model in self.outcome_model.items()}
+        return {"propensity_model": self.propensity_model, **own}
+
+    @property
+    def _covariate_roles(self) -> list[str]:
+        return [role for role in ROLES if role in self._schema.roles]
+
+    def _read(self, *args: Any, **kwargs: Any) -> tuple[Schema, Sample]:
+        try:
+            return super()._read(*args, **kwargs)
+        except InputError as error:
+            if f"{str(self.treatment)!r} must be binary" not in str(error):
+                raise
+            raise InputError(
+                f"{error} For several arms, name the control arm in control."
+            ) from None
 
     def _prepare(self, sample: Sample) -> Sample:
         refuse_as_covariates(sample, "treatment")
-        return self._with_folds(sample, sample.values("treatment"), self.n_repeats)
+        if self.control is None:
+            return self._with_folds(sample, sample.values("treatment"), self.n_repeats)
+        codes = sample.factor("treatment").lookup(arms_in_order(sample, self.control))
+        return self._with_folds(sample, 2.0 * codes + (codes > 0), self.n_repeats)
 
     def _comparison(self, sample: Sample) -> Comparison:
         arms = Groups(sample.values("treatment").astype(np.intp), 2)
@@ -179,19 +250,32 @@ class DoublyRobustATE(Adjusted):
         normalize = (
             self.method in ("ipw", "wls") if self.normalize == "auto" else bool(self.normalize)
         )
+        method = Method(self.method, normalize)
+        if self.control is not None:
+            return fit_arms(self, sample, method)
+        outcomes = models_by_arm(self.outcome_model, [0, 1], binary=True)
+        adjustment = self._adjustment(sample, self._comparison(sample), method, outcomes)
         contrasts = {sample.name("treatment"): [-1, 1], **_MEANS}
-        return self._adjust(
-            sample, self._comparison(sample), Method(self.method, normalize), contrasts
-        )
+        return AdjustedFit.of([adjustment], contrasts, bias=self._bias)
 
     def _keep(self, fit: AdjustedFit) -> None:
-        self._keep_adjustment(fit)
-        table = self._estimates.lincom(list(_MEANS), 0, 0.05)
-        self.potential_outcomes_ = table.set_axis(["untreated", "treated"])
+        self._models: Any
+        if self.control is None:
+            self._keep_adjustment(fit)
+            arms = pd.Index(["untreated", "treated"])
+        else:
+            arms = arms_in_order(fit.sample, self.control)
+            self._keep_variance_kind(fit)
+            self._models = ArmModels.of(arms, fit)
+            self.__dict__.update(describe_arms(arms, fit))
+        means = self._estimates.lincom(list(fit.names[fit.n_coef :]), 0, 0.05)
+        self.potential_outcomes_ = means.set_axis(arms)
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("treatment", "covariates")
+        return ("treatment", *self._covariate_roles)
 
     def _predict(self, sample: Sample) -> Floats:
-        untreated, treated = self._models.predict_outcomes(sample)
-        return np.where(sample.values("treatment") == 1, treated, untreated)
+        outcomes = self._models.predict_outcomes(sample)
+        if isinstance(self._models, ArmModels):
+            return outcomes[self._models.arm_of(sample), np.arange(sample.n_rows)]
+        return np.where(sample.values("treatment") == 1, outcomes[1], outcomes[0])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._core.adjustment.base import AdjustedFit
+from skdid._core.adjustment.means import estimate
 from skdid._data.columns import Numeric, interact
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -87,7 +88,7 @@ def subgroup_effects(
     if (fit := model.fit).headline is None:
         raise ParameterError(
             "subgroup_effects needs an estimator with an overall effect. In a regression, write a "
-            "product of the treatment and the subgroup."
+            "product of the treatment and the subgroup. With several arms, use effect_projection."
         )
     table = Table.of(X)
     labels = Schema.resolve(table, {"by": Role("ids", by, required=True)}).read(table)
@@ -107,13 +108,13 @@ def subgroup_effects(
     levels = subgroup.levels[present].set_names(
         [factor.name for factor in labels.factors("by")][: subgroup.levels.nlevels]
     )
-    if not isinstance(fit, AdjustedFit):
+    if not (isinstance(fit, AdjustedFit) and len(fit.adjustments) == 1):
         rows = [
             _separately(model.estimator, fit, codes == g, x)
             for g, x in zip(present, levels, strict=True)
         ]
-        estimate, stderr, df, counts = np.reshape(rows, (-1, 4)).T
-        effects = inference_table(present, estimate, stderr, df, alpha)
+        params, stderr, df, counts = np.reshape(rows, (-1, 4)).T
+        effects = inference_table(present, params, stderr, df, alpha)
         return effects.set_axis(levels).assign(n_obs=counts.astype(int))
     cov_type = model.estimator._chosen_cov_type(fit)
     check_clusters(cov_type, fit.sample.factors("cluster"))
@@ -159,7 +160,7 @@ class _Subgroups:
         return self.of(self.estimator._estimate(sample), sample)
 
     def of(self, fit: AdjustedFit, sample: Sample, skipped: Bools | None = None) -> Fit:
-        cells, params = fit.adjustment.comparison.cells, np.full(self.codes.size, np.nan)
+        cells, params = fit.adjustments[0].comparison.cells, np.full(self.codes.size, np.nan)
         check_memory(2.0 * sample.n_rows * params.size, "The subgroups' scores", "Use fewer.")
         values, loadings = np.zeros((2, params.size, sample.n_rows))
         extra = np.zeros(params.size)
@@ -168,7 +169,7 @@ class _Subgroups:
             if Groups(cells.codes[rows], cells.size).counts.all() and not (
                 skipped is not None and skipped[j]
             ):
-                (params[j],), own = fit.adjustment.estimate(fit.contrasts[:1], rows)
+                (params[j],), own = estimate(fit.adjustments, fit.contrasts[:1], rows)
                 values[j], loadings[j] = own.values[:, 0], cast(Floats, own.loadings)[:, 0]
                 extra[j] = np.sum(own.extra)
         found = ~np.isnan(params)
@@ -190,7 +191,7 @@ class _Subgroups:
 
 def _clusters_of(fit: AdjustedFit, rows: Bools) -> tuple[int, int]:
     """Count a subgroup's clusters, or else its rows: in the arm that has fewest, and in all."""
-    cells = fit.adjustment.comparison.cells
+    cells = fit.adjustments[0].comparison.cells
     inside = Groups(cells.codes[rows], cells.size)
     support, size = inside.counts.min(), rows.sum()
     for cluster in fit.sample.factors("cluster"):

@@ -57,15 +57,16 @@ def race(sides, rounds=5):
             if max(other.seconds for other in results) > 0.05:
                 time.sleep(0.2)  # Lets the last side's worker threads go to sleep.
             if number:
-                timed = _timed(side)
+                found = timed(side)
             else:
-                timed, peak = with_peak(partial(_timed, side))
-                result.megabytes = np.nan if timed.elsewhere else peak
-            result.seconds, result.answer = min(result.seconds, timed.seconds), timed.answer
+                found, peak = with_peak(partial(timed, side))
+                result.megabytes = np.nan if found.elsewhere else peak
+            result.seconds, result.answer = min(result.seconds, found.seconds), found.answer
     return results
 
 
-def _timed(side):
+def timed(side):
+    """Time a side, unless it timed the part that counts itself."""
     start = time.perf_counter()
     answer = side()
     return answer if isinstance(answer, Timed) else Timed(time.perf_counter() - start, answer)

@@ -10,6 +10,7 @@ import runpy
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -17,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from causaldata import castle
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 
 import skdid
 from tests.benchmarks import workloads
-from tests.benchmarks.measure import in_r, race
+from tests.benchmarks.measure import in_r, race, timed
 
 X = workloads.COVARIATES
 TERMS = " + ".join(X)
@@ -263,6 +265,28 @@ def small_races(sets):
     )
 
 
+def overhead_races(data, covariates):
+    """Our whole fit, against only the fits and predictions of its learners on arrays."""
+    x, d, y = (data[columns].to_numpy() for columns in (covariates, "d", "y"))
+    line, logit = LinearRegression(), LogisticRegression()
+
+    def bare(by_arm):
+        for train, test in KFold(5).split(x):
+            rows, held_out = x[train], x[test]
+            clone(logit).fit(rows, d[train]).predict_proba(held_out)
+            for own in [train[d[train] == arm] for arm in (0, 1)] if by_arm else [train]:
+                clone(line).fit(rows if own is train else x[own], y[own]).predict(held_out)
+
+    shared = {"treatment": "d", "covariates": covariates, "outcome_model": line}
+    models = (
+        skdid.PartiallyLinear(treatment_model=logit, **shared),
+        skdid.DoublyRobustATE(propensity_model=logit, **shared),
+    )
+    for by_arm, model in enumerate(models):
+        name = f"{type(model).__name__}, {len(data):,} rows"
+        yield Race(name, fit(model, data), "its learners", partial(bare, by_arm), 1.1, None)
+
+
 def learner_races(sets):
     data = sets.confounded()
     covariates, folds = [name for name in data if name.startswith("x")], list(KFold(5).split(data))
@@ -278,10 +302,12 @@ def learner_races(sets):
             *learners.values(),
             draw_sample_splitting=False,
         )
-        irm.set_sample_splitting(folds).fit()
-        return [irm.coef[0], irm.se[0]]
+        irm.set_sample_splitting(folds)
+        return timed(lambda: [irm.fit().coef[0], irm.se[0]])
 
-    yield Race("DoublyRobustATE, five folds", fit(model, data), "DoubleML", doubleml, 1 / 3)
+    yield Race("DoublyRobustATE, five folds", fit(model, data), "DoubleML's fit", doubleml, 1)
+    for n in (200_000, 500_000):
+        yield from overhead_races(sets.confounded(n), covariates)
 
     logit, large, small = (
         skdid.ConditionalLogit(group="unit", covariates=X),

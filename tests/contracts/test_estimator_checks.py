@@ -102,6 +102,17 @@ class DoublyRobustATE(SuppliesIndicators, skdid.DoublyRobustATE):
     indicators = ("treatment",)
 
 
+class DoublyRobustLATE(SuppliesIndicators, skdid.DoublyRobustLATE):
+    indicators = ("instrument",)
+
+    def supply(self, sample, cells):
+        return super().supply(sample, cells).assign("treatment", Numeric("d", 1.0 * (cells == 3)))
+
+
+class PartiallyLinear(SuppliesIndicators, skdid.PartiallyLinear):
+    indicators = ("treatment",)
+
+
 class DifferenceInDifferences(SuppliesIndicators, skdid.DifferenceInDifferences):
     indicators = ("group", "post")
 
@@ -186,6 +197,8 @@ ESTIMATORS = [
     LIML(),
     IVGMM(),
     DoublyRobustATE(),
+    DoublyRobustLATE(),
+    PartiallyLinear(),
     DifferenceInDifferences(),
     DifferenceInDifferences(method="dr"),
     TripleDifference(),

@@ -16,6 +16,7 @@ from skdid.datasets import make_staggered_panel
 from skdid.exceptions import (
     FailedReplicatesWarning,
     IdentificationError,
+    InferenceWarning,
     InputError,
     ParameterError,
 )
@@ -143,6 +144,7 @@ def test_it_is_nearly_unbiased_under_a_factor_model():
 @pytest.mark.parametrize(
     ("n_treated", "cov_type"), [(1, "placebo"), (5, "placebo"), (22, "jackknife")]
 )
+@pytest.mark.filterwarnings("ignore:Before treatment, the treated stray")
 def test_the_default_interval_covers(n_treated, cov_type):
     model, p_values = SyntheticDiD(**TIMING, n_bootstrap=60, random_state=0), []
     for seed in range(300):
@@ -172,3 +174,11 @@ def test_what_is_refused():
         model.set_params(cov_type="placebo").fit(data, "y")
     with pytest.raises(ParameterError, match="not valid for synthetic control"):
         model.set_params(cov_type="jackknife", method="sc").fit(data, "y")
+
+
+def test_placebos_that_are_unlike_the_treated_or_too_few_warn():
+    data, model = factor_model(0, 1, False), SyntheticDiD(**TIMING)
+    with pytest.warns(InferenceWarning, match="times as far from their synthetic path"):
+        model.fit(data, data["y"] * np.where(data["cohort"] > 0, 9, 1))
+    with pytest.warns(InferenceWarning, match="only 3 placebos"):
+        model.fit(data.query("unit < 4"), "y")

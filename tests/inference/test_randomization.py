@@ -127,7 +127,8 @@ def test_gaps_and_workers():
         ("TripleDifference", {"cluster": "state"}, True),
         ("DoublyRobustATE", {"cluster": None}, True),
         ("FirstDifference", {"covariates": "treated"}, True),
-        ("TSLS", {"absorb": None, "cluster": None}, True),
+        ("TSLS", {"absorb": None, "cluster": None, "instruments": "z0"}, True),
+        ("DoublyRobustLATE", {"cluster": None}, True),
         ("PoissonFE", {"cluster": "unit", "covariates": "treated"}, False),
         ("ConditionalLogit", {"covariates": "x0"}, False),
     ],
@@ -157,3 +158,36 @@ def test_the_textbook_error_of_one_treated_state_is_marked():
     assert pd.isna(row["p_value"])
     assert "too small" in skdid.make_table([model])
     assert randomization_test(model, data).n_draws == 27
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        skdid.TSLS(endog="took", instruments="coin", covariates="x0"),
+        skdid.PartiallyLinear(treatment="took", instruments="coin", covariates="x0"),
+    ],
+)
+def test_an_instrument_is_tested_by_its_own_effect(model):
+    _, X, y = make_case("DoublyRobustLATE")
+    options, reduced = {"n_draws": 99, "random_state": 0}, WithinFE(covariates=["coin", "x0"])
+    test = randomization_test(model, X, y, "took", **options)
+    assert test.p_value == randomization_test(reduced, X, y, "coin", **options).p_value
+    shifted = (y - (test.ci_low + gap) * X["took"] for gap in (1e-4, -1e-4))
+    inside, outside = (randomization_test(reduced, X, own, "coin", **options) for own in shifted)
+    assert inside.p_value > 0.05 >= outside.p_value
+
+
+def test_the_period_is_never_guessed_wrongly():
+    data, options = make_panel(0, 30), {"n_draws": 59, "random_state": 0}
+    model = WithinFE(**TWO_WAY | {"absorb": ["unit", ("region", "time")]})
+    test = randomization_test(model, data, "y", "treated", **options)
+    assert test == randomization_test(model, data, "y", "treated", time="time", **options)
+    doubled = randomization_test(model, data, "y", {"treated": -2}, **options)
+    assert_allclose([doubled.ci_low, doubled.ci_high], [-2 * test.ci_high, -2 * test.ci_low], 1e-6)
+    model.set_params(absorb=["unit", "both"])
+    with pytest.raises(InputError, match="Name the period in time"):
+        randomization_test(model, data.eval("both = 9 * region + time"), "y", "treated")
+    with pytest.raises(ParameterError, match="'cohort' changes nothing"):
+        randomization_test(WithinFE(**TWO_WAY), data, "y", "treated", treatment="cohort", **options)
+    with pytest.warns(InferenceWarning, match="single rows are reassigned"):
+        randomization_test(WithinFE(**TWO_WAY | {"cluster": None}), data, "y", "treated", **options)

@@ -23,10 +23,17 @@ ADJUSTED = {"covariates": ["x0", "x1"], "cv": 2}
 CELLS = ADJUSTED | {"group": "side", "post": "late", "method": "dr"}
 IV = {"endog": "d", "instruments": ["z0", "z1"], "covariates": ["x0"], "cv": 2}
 GMM = IV | {"residual": linear_residual, "start": [0, 0, 0]}
+LATE = ADJUSTED | {"treatment": "took", "instrument": "coin"}
 STAGGERED = {"unit": "unit", "time": "time", "cohort": "cohort", "covariates": ["x0", "x1"]}
 SLOTS = {
     "DoublyRobustATE propensity_model": ADJUSTED | {"treatment": "coin"},
     "DoublyRobustATE outcome_model": ADJUSTED | {"treatment": "coin"},
+    "DoublyRobustLATE propensity_model": LATE,
+    "DoublyRobustLATE outcome_model": LATE,
+    "DoublyRobustLATE treatment_model": LATE,
+    "PartiallyLinear outcome_model": ADJUSTED | {"treatment": "d"},
+    "PartiallyLinear treatment_model": ADJUSTED | {"treatment": ["d", "coin"]},
+    "PartiallyLinear instrument_model": ADJUSTED | {"treatment": "d", "instruments": "z0"},
     "DifferenceInDifferences propensity_model": CELLS,
     "DifferenceInDifferences outcome_model": CELLS | {"unit": "pair"},
     "TwoStageDiD outcome_model": STAGGERED | {"cov_type": "none"},
@@ -52,6 +59,7 @@ def make_data():
     data = pd.DataFrame({"d": z0 + z1 + v, "x0": x0, "x1": x1, "z0": z0, "z1": z1})
     data = data.assign(unit=unit, time=time, state=unit // 2, cohort=3 * (unit % 2), side=unit % 2)
     data = data.assign(pair=np.arange(320) // 2, late=(time + 1) % 2, coin=1 * (x0 / 2 + v > 0))
+    data["took"] = 1 * (2 * data["coin"] + z0 > 1)
     return data, data["d"] + x0 + 0.3 * x1 + v + e, rng.uniform(0.2, 4, 160).repeat(2)
 
 

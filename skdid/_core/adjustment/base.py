@@ -1,15 +1,17 @@
-"""The base class of estimators that take a propensity model and an outcome model."""
+"""The base classes of estimators that take learners for their nuisance functions."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from skdid._core.adjustment.diagnostics import describe
-from skdid._core.adjustment.means import Adjustment, Method
-from skdid._core.adjustment.nuisance import ROLES, Comparison, Nuisance
+from skdid._core.adjustment.means import Adjustment, Method, estimate
+from skdid._core.adjustment.nuisance import ROLES, Comparison, Nuisance, roles_of
 from skdid._core.adjustment.reweighting import batch_refit
 from skdid._core.regressor import Regressor
 from skdid._data.roles import Role
@@ -30,30 +32,102 @@ from skdid.inference._fit import BatchRefit, Fit
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AdjustedFit(Fit):
-    adjustment: Adjustment
-    #: The weights of the cells' means in each parameter. The first row is the effect.
+    #: Several, if there are several arms or outcomes.
+    adjustments: tuple[Adjustment, ...]
+    #: The weights of all their cells' means in each parameter. The effects come first.
     contrasts: Floats
 
+    @classmethod
+    def of(
+        cls, adjustments: Sequence[Adjustment], contrasts: Mapping[str, Any], **fields: Any
+    ) -> Self:
+        """Estimate the contrasts. By default the first is the one effect."""
+        sample, matrix = adjustments[0].sample, np.array(list(contrasts.values()), dtype=float)
+        params, scores = estimate(adjustments, matrix)
+        loadings = cast(Floats, scores.loadings)[:, 0]
+        rounding = 1e-13 * max(sample.y.max(), -sample.y.min()) * np.sqrt(dot(loadings, loadings))
+        fields = {"n_coef": 1, "headline": 0} | fields
+        return cls(
+            sample=sample,
+            names=tuple(contrasts),
+            params=params,
+            scores=scores,
+            analytic=all(x.is_orthogonal or not x.uses_learner for x in adjustments),
+            exact=bool(scores.independent_variances()[0] <= rounding**2),
+            adjustments=tuple(adjustments),
+            contrasts=matrix,
+            **fields,
+        )
+
     def batch_refit(self, cluster: Groups) -> BatchRefit | None:
-        return batch_refit(self.adjustment, self.contrasts, cluster)
+        alone = len(self.adjustments) == 1
+        return batch_refit(self.adjustments[0], self.contrasts, cluster) if alone else None
 
 
-class Adjusted(Regressor):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RatioFit(AdjustedFit):
+    """Its parameters are a ratio, its numerator, and its denominator."""
+
+
+class CrossFitted(Regressor):
+    """An estimator that takes learners for its nuisance functions."""
+
     covariates: Columns
-    propensity_model: Any
-    outcome_model: Any
-    method: str
     cv: Any
-    clip: float
+    _missing_options = ("drop", "raise", "pass")
+
+    @abstractmethod
+    def _models_by_name(self) -> dict[str, Any]:
+        """Return the models that are fitted, by the name of their parameter. None is built in."""
 
     @property
     def _has_learner(self) -> bool:
-        return self.propensity_model is not None or self.outcome_model is not None
+        return any(model is not None for model in self._models_by_name().values())
 
     @property
     def _is_frozen(self) -> bool:
         """Whether nothing at all is fitted."""
-        return is_frozen(self.propensity_model) and is_frozen(self.outcome_model)
+        return all(map(is_frozen, self._models_by_name().values()))
+
+    def _covariates_role(self) -> Role:
+        """Check the models, and say how to read their columns."""
+        for name, model in self._models_by_name().items():
+            check_learner(name, model, probabilities=name == "propensity_model")
+            if model is None and self.missing == "pass":
+                raise ParameterError(
+                    f"missing='pass' needs a learner for {name}, because the built-in models "
+                    "cannot take missing values. Give it a booster, or a Pipeline that starts with "
+                    "SimpleImputer(add_indicator=True)."
+                )
+        resolve_cv(self.cv, False)
+        return Role("terms", self.covariates, raw=self._has_learner)
+
+    def _resolved_cv(self, sample: Sample) -> Any:
+        if self._has_learner and not all(map(sample.has, roles_of(sample))):
+            raise ParameterError("A learner needs covariates. Name some, or leave the models None.")
+        return resolve_cv(self.cv, self._has_learner)
+
+    def _warn_of_overfitting(self, sample: Sample) -> None:
+        models = self._models_by_name().values()
+        learns = any(model is not None and not is_frozen(model) for model in models)
+        if learns and not sample.has("folds") and np.isfinite(self.stderr_).any():
+            warn(
+                "With cv=None the learners predict the rows that they were fitted on. If they can "
+                "overfit, the standard error is too small. Leave cv='auto'.",
+                InferenceWarning,
+            )
+
+
+class Adjusted(CrossFitted):
+    """An estimator with a propensity model and an outcome model."""
+
+    propensity_model: Any
+    outcome_model: Any
+    method: str
+    clip: float
+
+    def _models_by_name(self) -> dict[str, Any]:
+        return {"propensity_model": self.propensity_model, "outcome_model": self.outcome_model}
 
     @property
     def _bias(self) -> str:
@@ -63,63 +137,25 @@ class Adjusted(Regressor):
             "method; or cov_type='bootstrap' if the learner is a parametric model."
         )
 
-    def _warn_of_overfitting(self, sample: Sample) -> None:
-        models = self.propensity_model, self.outcome_model
-        learns = any(model is not None and not is_frozen(model) for model in models)
-        if learns and not sample.has("folds") and np.isfinite(self.effect_stderr_):
-            warn(
-                "With cv=None the learners predict the rows that they were fitted on. If they can "
-                "overfit, the standard error is too small. Leave cv='auto'.",
-                InferenceWarning,
-            )
-
     def _covariates_role(self) -> Role:
-        check_learner("propensity_model", self.propensity_model, probabilities=True)
-        check_learner("outcome_model", self.outcome_model)
         check_number("clip", self.clip, 0, 0.5, "[)")
-        resolve_cv(self.cv, False)
-        return Role("terms", self.covariates, raw=self._has_learner)
+        return super()._covariates_role()
 
     def _with_folds(self, sample: Sample, cells: Floats, n_repeats: int = 1) -> Sample:
-        if self._has_learner and not sample.has("covariates"):
-            raise ParameterError(
-                "A learner needs covariates. Name some, or leave both models None."
-            )
-        cv, nesting = resolve_cv(self.cv, self._has_learner), None
+        """The folds are stratified by the cells, of which the odd ones are treated."""
+        cv, nesting = self._resolved_cv(sample), None
         if cv is not None and len(sample.factors("cluster")) < 2 and not self._is_frozen:
-            nesting = Nesting.of(sample, ROLES, self._has_learner).dividing(sample, cells % 2)
+            roles = list(dict.fromkeys(roles_of(sample)))
+            nesting = Nesting.of(sample, roles, self._has_learner).dividing(sample, cells % 2)
         return assign_folds(sample, cv, n_repeats, cells, nesting)
 
-    def _adjust(
-        self,
-        sample: Sample,
-        comparison: Comparison,
-        method: Method,
-        contrasts: dict[str, list[int]],
-    ) -> AdjustedFit:
-        """Fit the models, and estimate contrasts of the cells' means. The first is the effect."""
-        models = self.propensity_model, self.outcome_model
-        nuisance = Nuisance.fit(
-            sample, comparison, models, reweight=method.kind == "wls", n_jobs=self.n_jobs
-        )
-        adjustment = Adjustment(sample, comparison, nuisance, method)
-        matrix = np.array(list(contrasts.values()), dtype=float)
-        params, scores = adjustment.estimate(matrix)
-        loadings = cast(Floats, scores.loadings)[:, 0]
-        rounding = 1e-13 * max(sample.y.max(), -sample.y.min()) * np.sqrt(dot(loadings, loadings))
-        return AdjustedFit(
-            sample=sample,
-            names=tuple(contrasts),
-            n_coef=1,
-            params=params,
-            scores=scores,
-            headline=0,
-            analytic=adjustment.is_orthogonal or not adjustment.uses_learner,
-            bias=self._bias,
-            exact=bool(scores.independent_variances()[0] <= rounding**2),
-            adjustment=adjustment,
-            contrasts=matrix,
-        )
+    def _adjustment(
+        self, sample: Sample, comparison: Comparison, method: Method, outcomes: Sequence[Any]
+    ) -> Adjustment:
+        """Fit the propensity model, and the given outcome model of each cell."""
+        options: Any = {"reweight": method.kind == "wls", "n_jobs": self.n_jobs}
+        nuisance = Nuisance.fit(sample, comparison, self.propensity_model, outcomes, **options)
+        return Adjustment(sample, comparison, nuisance, method)
 
     def _covariance_remark(self) -> str:
         if self.cov_type_ not in SANDWICHES or not hasattr(self, "propensity_"):
@@ -135,21 +171,24 @@ class Adjusted(Regressor):
         return sample
 
     def _keep_adjustment(self, fit: AdjustedFit) -> None:
-        adjustment, comparison = fit.adjustment, fit.adjustment.comparison
+        adjustment, comparison = fit.adjustments[0], fit.adjustments[0].comparison
         needed = {} if adjustment.method.kind == "ipw" else dict(enumerate(comparison.names))
         if comparison.on_treated and len(needed) == 2:
             del needed[1]
         adjustment.nuisance.warn_of_omitted(needed)
-        if adjustment.uses_learner:
-            self._warn_of_overfitting(fit.sample)
-        self._stacked = adjustment.is_stacked
+        self._keep_variance_kind(fit)
         self._models = adjustment.nuisance.models(comparison)
         for name, value in describe(adjustment).items():
             setattr(self, name, value)
 
+    def _keep_variance_kind(self, fit: AdjustedFit) -> None:
+        if any(adjustment.uses_learner for adjustment in fit.adjustments):
+            self._warn_of_overfitting(fit.sample)
+        self._stacked = all(adjustment.is_stacked for adjustment in fit.adjustments)
+
 
 def refuse_as_covariates(sample: Sample, *roles: str) -> None:
-    names = {column.name for column in sample.columns("covariates")}
+    names = {column.name for column in sample.columns(*ROLES)}
     for role in roles:
         if sample.name(role) in names:
             raise ParameterError(

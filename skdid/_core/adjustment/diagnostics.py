@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._core.adjustment.means import Adjustment
-from skdid._core.adjustment.nuisance import Comparison, clipped
+from skdid._core.adjustment.nuisance import ROLES, Comparison, clipped
 from skdid._data.columns import Column, Numeric
 from skdid._data.sample import Sample
 from skdid._learning.crossfit import flattened
@@ -41,7 +41,7 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
     weights = weighted(balance, sample.weights)
     sizes = cells.sums(weights) ** 2 / cells.sums(weights, weights)
     outcomes = {
-        name: _by_input_row(sample, _over_repeats(learned.predictions))
+        name: sample.by_input_row(_over_repeats(learned.predictions))
         for name, learned in zip(names, nuisance.outcomes, strict=True)
     }
     folds = [column.values for column in sample.numerics("folds")]
@@ -50,9 +50,9 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
         "outcome_models_": {
             n: flattened(x.models) for n, x in zip(names, nuisance.outcomes, strict=True)
         },
-        "propensity_": _by_input_row(sample, used),
+        "propensity_": sample.by_input_row(used),
         "outcome_predictions_": pd.DataFrame(outcomes, copy=False),
-        "folds_": _by_input_row(sample, np.transpose(folds)) if folds else None,
+        "folds_": sample.by_input_row(np.transpose(folds)) if folds else None,
         "losses_": pd.Series(
             losses, ["propensity log loss", *(f"{n} mean squared error" for n in names)]
         ),
@@ -98,7 +98,9 @@ def balance_table(
     treated for an effect on them, and else the root of the arms' mean variance.
     """
     weights = sample.weights, weighted(balance, sample.weights)
-    numeric = iter(_numeric_moments(sample, treated, weights[1]))
+    columns_used = list({column.name: column for column in sample.columns(*ROLES)}.values())
+    numbers = [column.values for column in columns_used if isinstance(column, Numeric)]
+    numeric = iter(_numeric_moments(sample, numbers, treated, weights[1]))
 
     def moments(column: Column) -> tuple[list[str], Floats, Floats]:
         if isinstance(column, Numeric):
@@ -109,7 +111,7 @@ def balance_table(
         shares /= shares.sum(axis=0)
         return [f"{column.name}={level}" for level in column.levels], shares, shares * (1 - shares)
 
-    found = list(map(moments, sample.columns("covariates")))
+    found = list(map(moments, columns_used))
     means, variances = (np.vstack([np.empty((0, 4)), *(part[i] for part in found)]) for i in (1, 2))
     pooled = variances[:, :2].mean(axis=1)
     variance = np.where(variances[:, 0] > 0, variances[:, 0], pooled) if on_treated else pooled
@@ -129,9 +131,10 @@ def balance_table(
     )
 
 
-def _numeric_moments(sample: Sample, treated: Bools, balanced: Floats) -> Iterable[Any]:
+def _numeric_moments(
+    sample: Sample, columns: list[Floats], treated: Bools, balanced: Floats
+) -> Iterable[Any]:
     """Give each numeric covariate's means and variances: by arm, before and after weighting."""
-    columns = [column.values for column in sample.numerics("covariates")]
     origins = np.array([column[0] for column in columns])
 
     def terms(rows: slice) -> tuple[Floats, Floats]:
@@ -162,12 +165,3 @@ def _warn_of_overlap(comparison: Comparison, propensity: Floats) -> None:
             "restricting the sample to where both arms occur.",
             OverlapWarning,
         )
-
-
-def _by_input_row(sample: Sample, values: Floats) -> Floats:
-    if sample.source_rows is None:
-        return values
-    out = np.full((sample.n_input, *values.shape[1:]), np.nan)
-    for rows in (sample.rows, *(partner.values for partner in sample.numerics("partners"))):
-        out[rows] = values
-    return out

@@ -63,33 +63,37 @@ class Adjustment:
         return not self.uses_learner and not (self.is_orthogonal and self.sample.has("folds"))
 
     @cached_property
-    def basis(self) -> Basis:
-        return Basis.of(self.sample)
+    def bases(self) -> tuple[Basis, Basis]:
+        """Those of the propensity model's columns and of the outcome models', which may be one."""
+        first, second = self.nuisance.roles
+        found = {role: Basis.of(self.sample, role) for role in {first, second}}
+        return found[first], found[second]
 
     @cached_property
     def cell_weights(self) -> Floats:
         return self.comparison.cells.totals(self.sample.weights)
 
-    def estimate(
-        self, contrasts: Floats, subgroup: Bools | None = None
-    ) -> tuple[Floats, InfluenceScores]:
-        """Return contrasts of the cells' means, among all rows or a subgroup.
 
-        Over repetitions of cross-fitting they are averaged, and their spread adds to the variance
-        (Chernozhukov et al., 2018).
-        """
-        n_repeats = len(self.nuisance.propensity.models)
-        influence, loadings = np.zeros((2, len(contrasts), self.sample.n_rows))
-        values = np.empty((n_repeats, len(contrasts)))
+def estimate(
+    adjustments: Sequence[Adjustment], contrasts: Floats, subgroup: Bools | None = None
+) -> tuple[Floats, InfluenceScores]:
+    """Return contrasts of the means of all the adjustments' cells, among all rows or a subgroup.
+
+    Over repetitions of cross-fitting they are averaged, and their spread adds to the variance
+    (Chernozhukov et al., 2018).
+    """
+    n_repeats = len(adjustments[0].nuisance.propensity.models)
+    influence, loadings = np.zeros((2, len(contrasts), adjustments[0].sample.n_rows))
+    values = np.zeros((n_repeats, len(contrasts)))
+    for adjustment, own in zip(adjustments, np.hsplit(contrasts, len(adjustments)), strict=True):
         for repeat in range(n_repeats):
-            means = _Means(self, repeat, subgroup)
-            values[repeat] = contrasts @ means.values
-            means.add_influence(contrasts / n_repeats, influence, loadings)
-        spread = values - values.mean(axis=0)
-        extra = spread.T @ spread / n_repeats
-        return values.mean(axis=0), InfluenceScores(
-            values=influence.T, loadings=loadings.T, n_fitted=1, extra=extra
-        )
+            means = _Means(adjustment, repeat, subgroup)
+            values[repeat] += own @ means.values
+            means.add_influence(own / n_repeats, influence, loadings)
+    spread = values - values.mean(axis=0)
+    extra = spread.T @ spread / n_repeats
+    scores = InfluenceScores(values=influence.T, loadings=loadings.T, n_fitted=1, extra=extra)
+    return values.mean(axis=0), scores
 
 
 class Block:
@@ -97,8 +101,6 @@ class Block:
 
     The weights and predictions may have an axis for replicates, just before that of the rows.
     """
-
-    basis: Floats | None = None
 
     def __init__(
         self,
@@ -114,6 +116,7 @@ class Block:
         cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
         self.rows, self.treated = rows, comparison.treated[rows]
         self.weights, self.propensity = weights, propensity
+        self.bases: dict[Basis, Floats] = {}
         self.balance, self.slope = np.ones(y.size), np.zeros(y.size)
         if kind != "regression":
             self.balance, self.slope = comparison.balancing(propensity, rows)
@@ -160,13 +163,15 @@ class _Means:
 
     def __init__(self, adjustment: Adjustment, repeat: int, subgroup: Bools | None) -> None:
         self._adjustment, self._repeat, self._subgroup = adjustment, repeat, subgroup
-        self._width = adjustment.basis.width if adjustment.is_stacked else 0
+        self._width = max(x.width for x in adjustment.bases) if adjustment.is_stacked else 0
         self._blocks: dict[int, Block] = {}  # A small sample's are kept between the passes.
         kind, normalize, _ = adjustment.method
         self.values, self._size, scale, centre = Ratios.of(self._total(Block.sums), normalize)
         self._scale, self._centre = scale[:, None], centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
-        self._by_outcome = self._by_propensity = np.zeros((scale.size, self._width))
+        if adjustment.is_stacked:
+            zeros = (np.zeros((scale.size, basis.width)) for basis in adjustment.bases)
+            self._by_propensity, self._by_outcome = zeros
         if adjustment.is_stacked and kind != "ipw":
             curvature, gradient = self._total(self._outcome_equations)
             self._by_outcome = np.array(list(map(_solve, curvature, gradient)))
@@ -182,11 +187,10 @@ class _Means:
             values = b.target / self._size * (b.predicted - self.values[:, None] + self._centre)
             values += direct * (b.residuals - self._centre)
             if self._adjustment.is_stacked:
-                basis = self._basis(b)
-                indirect = times(basis, self._by_outcome.T).T * b.emphasis
+                indirect = times(self._basis(b, 1), self._by_outcome.T).T * b.emphasis
                 values += indirect * b.residuals
                 surprise = b.weights * (b.treated - b.propensity)
-                values += times(basis, self._by_propensity.T).T * surprise
+                values += times(self._basis(b, 0), self._by_propensity.T).T * surprise
                 direct += indirect
             elif self._adjustment.method.kind == "regression":
                 # How a learner responds to a row is unknown. Take it to move as a mean does.
@@ -199,22 +203,23 @@ class _Means:
 
     def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
-        basis = self._basis(b)
+        basis = self._basis(b, 1)
         derivative = (b.target / self._size - b.mass * b.balance / self._scale) * b.modelled
         return np.array([gram(basis, w) for w in b.emphasis]), cross(derivative.T, basis)
 
     def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return the logit's information, and X' times each mean's derivative in its index."""
-        basis, spread = self._basis(b), b.propensity * (1 - b.propensity)
+        basis, spread = self._basis(b, 0), b.propensity * (1 - b.propensity)
         derivative = b.mass / self._scale * (b.residuals - self._centre)
         if self._adjustment.method.kind == "wls":
-            derivative += times(basis, self._by_outcome.T).T * b.fitted * b.residuals
+            derivative += times(self._basis(b, 1), self._by_outcome.T).T * b.fitted * b.residuals
         return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
 
-    def _basis(self, b: Block) -> Floats:
-        if b.basis is None:
-            b.basis = self._adjustment.basis.rows(b.rows, b.weights.size).T
-        return b.basis
+    def _basis(self, b: Block, model: int) -> Floats:
+        """Return the block's basis for the propensity model (0) or the outcome models (1)."""
+        if (basis := self._adjustment.bases[model]) not in b.bases:
+            b.bases[basis] = basis.rows(b.rows, b.weights.size).T
+        return b.bases[basis]
 
     def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
         sample, nuisance = self._adjustment.sample, self._adjustment.nuisance

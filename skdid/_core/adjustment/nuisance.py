@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._learning.builtin import OLS, Features, Logit, is_builtin
+from skdid._learning.builtin import OLS, Constant, Features, Logit, is_builtin
 from skdid._learning.crossfit import Learned, Task, average_prediction, cross_fit
 from skdid._learning.learners import check_target
 from skdid._linalg.groups import Groups
@@ -19,7 +19,7 @@ from skdid._utils.messages import counted, listing, warn
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import CollinearityWarning, IdentificationError
 
-ROLES = ("covariates",)
+ROLES = ("covariates", "propensity_covariates", "outcome_covariates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,19 @@ def clipped(propensity: Floats, clip: float, on_treated: bool) -> Floats:
     return np.clip(propensity, 0 if on_treated else clip, 1 - clip)
 
 
+def roles_of(sample: Sample) -> tuple[str, str]:
+    """Name the roles that the propensity model and the outcome models read."""
+    first, second = (role if role in sample.roles else ROLES[0] for role in ROLES[1:])
+    return first, second
+
+
 @dataclass(frozen=True, eq=False)
 class Nuisance:
     """The fitted models, and their predictions: out of fold if the sample has folds."""
 
-    #: How the built-in models, if there are any, read the covariates.
-    encoding: Encoding | None
+    roles: tuple[str, str]
+    #: How the built-in models, if there are any, read each of those roles.
+    encodings: tuple[Encoding | None, Encoding | None]
     propensity: Learned
     #: One for each cell.
     outcomes: list[Learned]
@@ -76,48 +83,50 @@ class Nuisance:
         cls,
         sample: Sample,
         comparison: Comparison,
-        models: tuple[Any, Any],
+        propensity: Any,
+        outcomes: Sequence[Any],
         *,
         n_jobs: int | None,
         reweight: bool = False,
-        only_for: str | None = None,
     ) -> Nuisance:
-        """With `reweight`, the outcome models are fitted with the balancing weights.
+        """Fit the propensity model and each cell's outcome model.
 
-        `only_for` names a kind of method. Models that do not move its estimate are then not fitted.
+        Each is a learner, None for the built-in one, or `Learned` already. With `reweight`, the
+        outcome models are fitted with the balancing weights.
         """
         comparison.require_every_cell()
-        propensity = Logit() if models[0] is None else models[0]
-        outcome = OLS() if models[1] is None else models[1]
-        check_target("outcome_model", outcome, sample.y)
-        features = Features(sample, ROLES)
-        first = Task(
-            "propensity_model", propensity, features.for_model(propensity), comparison.treated
-        )
+        roles = roles_of(sample)
+        features = {role: Features(sample, (role,)) for role in roles}
+        propensity = Logit() if propensity is None else propensity
+        outcomes = [OLS() if model is None else model for model in outcomes]
 
-        def outcome_tasks(emphasis: Floats | None) -> list[Task]:
-            return [
-                Task(
-                    f"the {name} outcome",
-                    outcome,
-                    features.for_model(outcome),
-                    sample.y,
-                    comparison.cells.codes == c,
-                    emphasis,
-                )
-                for c, name in enumerate(comparison.names)
-            ]
+        def task(cell: int | None, emphasis: Floats | None = None) -> Task | Learned:
+            model = propensity if cell is None else outcomes[cell]
+            if isinstance(model, Learned):
+                return model
+            given = features[roles[cell is not None]].for_model(model)
+            if cell is None:
+                return Task("propensity_model", model, given, comparison.treated)
+            check_target("outcome_model", model, sample.y)
+            rows, name = comparison.cells.codes == cell, f"the {comparison.names[cell]} outcome"
+            return Task(name, model, given, sample.y, rows, emphasis)
 
+        def learned(tasks: list[Task | Learned]) -> list[Learned]:
+            found = iter(cross_fit(sample, [x for x in tasks if isinstance(x, Task)], n_jobs))
+            return [next(found) if isinstance(x, Task) else x for x in tasks]
+
+        cells = range(comparison.cells.size)
         if reweight:
-            (fitted,) = cross_fit(sample, [first], n_jobs)
-            emphasis = comparison.balancing(fitted.predictions.mean(axis=0))[0]
-            outcomes = cross_fit(sample, outcome_tasks(emphasis), n_jobs)
-        elif only_for:
-            *outcomes, fitted = _only_needed(sample, [*outcome_tasks(None), first], only_for)
+            (first,) = learned([task(None)])
+            emphasis = comparison.balancing(first.predictions.mean(axis=0))[0]
+            second = learned([task(cell, emphasis) for cell in cells])
         else:  # The outcomes come first, so that a fold without an arm is reported as such.
-            *outcomes, fitted = cross_fit(sample, [*outcome_tasks(None), first], n_jobs)
-        encoded = is_builtin(propensity) or is_builtin(outcome)
-        return cls(features.encoding if encoded else None, fitted, outcomes)
+            *second, first = learned([*map(task, cells), task(None)])
+        encodings = [
+            features[role].encoding if any(map(is_builtin, models)) else None
+            for role, models in zip(roles, ([propensity], outcomes), strict=True)
+        ]
+        return cls(roles, (encodings[0], encodings[1]), first, second)
 
     def is_builtin(self, learned: Learned) -> bool:
         return is_builtin(learned.models[0][0])
@@ -127,13 +136,14 @@ class Nuisance:
         scopes = {"": self.propensity} | {
             f" among the {name} rows": self.outcomes[c] for c, name in cell_names.items()
         }
-        found, everywhere = {}, set[int]()
+        found, everywhere = {}, set[str]()
         for where, learned in scopes.items():
-            if self.encoding and self.is_builtin(learned):
+            if (encoding := self.encodings[bool(where)]) and self.is_builtin(learned):
                 own = (set(getattr(model, "omitted_", ())) for model in learned.models[0])
-                if omitted := set.intersection(*own) - everywhere:
-                    found[where] = [self.encoding.names[j] for j in sorted(omitted)]
-                everywhere |= set() if where else omitted
+                names = [encoding.names[j] for j in sorted(set.intersection(*own))]
+                if names := [name for name in names if name not in everywhere]:
+                    found[where] = names
+                everywhere |= set() if where else set(names)
         return found
 
     def warn_of_omitted(self, cell_names: dict[int, str]) -> None:
@@ -147,27 +157,21 @@ class Nuisance:
 
     def models(self, comparison: Comparison) -> NuisanceModels:
         return NuisanceModels(
-            self.encoding,
+            self.encodings[1],
             self.propensity.models,
             [learned.models for learned in self.outcomes],
             comparison.clip,
             comparison.on_treated,
+            self.roles,
+            self.encodings[0],
         )
 
 
-def _only_needed(sample: Sample, tasks: list[Task], kind: str) -> list[Learned]:
-    """Fit the outcome tasks and then the propensity's, for an effect on the treated.
-
-    In a panel, the treated arm's predictions cancel. Zeros stand in for what is not needed.
-    """
-    n = len(tasks) - 1
-    models_treated = kind == "aipw" and n > 2
-    needed = [kind != "ipw" and (c % 2 == 0 or models_treated) for c in range(n)] + [
-        kind != "regression"
-    ]
-    found = iter(cross_fit(sample, list(compress(tasks, needed)), 1))
-    constant = Learned([[OLS()]], np.broadcast_to(0.0, (1, sample.n_rows)))
-    return [next(found) if flag else constant for flag in needed]
+def constant(sample: Sample, value: float = 0.0) -> Learned:
+    """Stand in for a model whose target is known, or which does not move the estimate."""
+    n_repeats = max(len(sample.columns("folds")), 1)
+    predictions = np.broadcast_to(value, (n_repeats, sample.n_rows))
+    return Learned([[Constant(value)]] * n_repeats, predictions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,12 +183,17 @@ class NuisanceModels:
     outcomes: list[list[list[Any]]]
     clip: float
     on_treated: bool
+    #: The roles that the propensity model and the outcome models read.
+    roles: tuple[str, str] = ("covariates", "covariates")
+    #: None means `encoding`, which is that of the outcome models.
+    propensity_encoding: Encoding | None = None
 
     def predict_propensity(self, sample: Sample) -> Floats:
-        features = Features(sample, ROLES, self.encoding).for_model(self.propensity[0][0])
-        return clipped(average_prediction(self.propensity, features), self.clip, self.on_treated)
+        features = Features(sample, self.roles[:1], self.propensity_encoding or self.encoding)
+        found = average_prediction(self.propensity, features.for_model(self.propensity[0][0]))
+        return clipped(found, self.clip, self.on_treated)
 
     def predict_outcomes(self, sample: Sample) -> Floats:
         """Return a row of predictions for each cell."""
-        features = Features(sample, ROLES, self.encoding).for_model(self.outcomes[0][0][0])
-        return np.array([average_prediction(models, features) for models in self.outcomes])
+        features = Features(sample, self.roles[1:], self.encoding)
+        return np.array([average_prediction(x, features.for_model(x[0][0])) for x in self.outcomes])

@@ -24,10 +24,15 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
     sample, comparison, kind = adjustment.sample, adjustment.comparison, adjustment.method.kind
     if adjustment.uses_learner or sample.has("folds"):
         return None
-    if adjustment.basis.borderline or adjustment.basis.width**2 * sample.n_rows > _MAX_PAIR_FLOATS:
+    shared, other = adjustment.bases
+    if (
+        shared is not other
+        or shared.borderline
+        or shared.width**2 * sample.n_rows > _MAX_PAIR_FLOATS
+    ):
         return None
     shares = np.ones(sample.n_rows) if sample.weights is None else sample.weights.copy()
-    basis = adjustment.basis.rows(slice(None), sample.n_rows) * np.sqrt(shares.sum())
+    basis = shared.rows(slice(None), sample.n_rows) * np.sqrt(shares.sum())
     shares /= shares.sum()
     fitted = adjustment.nuisance.propensity.predictions[0]
     start = basis @ (shares * logit(fitted.clip(1e-12, 1 - 1e-12)))

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from skdid._core.adjustment.means import Adjustment, Method
-from skdid._core.adjustment.nuisance import Comparison, Nuisance
+from skdid._core.adjustment.means import Adjustment, Method, estimate
+from skdid._core.adjustment.nuisance import Comparison, Nuisance, constant
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, weighted
@@ -175,12 +175,17 @@ class Comparer:
         scale = 1.0 if part.weights is None else part.weights.mean()
         if part.weights is not None:  # A penalised learner depends on their scale.
             part = part.assign("sample_weight", Numeric("weight", part.weights / scale))
-        nuisance = Nuisance.fit(part, comparison, self.models, n_jobs=1, only_for=self.method.kind)
+        # In a panel, the predictions for the treated cancel.
+        kind, skipped = self.method.kind, constant(part)
+        controls = skipped if kind == "ipw" else self.models[1]
+        outcomes = [controls, controls if kind == "aipw" and not self.panel else skipped] * 2
+        first = skipped if kind == "regression" else self.models[0]
+        nuisance = Nuisance.fit(part, comparison, first, outcomes[: len(signs)], n_jobs=1)
         propensity = nuisance.propensity.predictions[0]
         if propensity[comparison.treated].min() > _SEPARATED:
             raise IdentificationError("the covariates tell all its treated units from the controls")
         adjustment = Adjustment(part, comparison, nuisance, self.method)
-        (effect,), scores = adjustment.estimate(np.array([signs], dtype=float))
+        (effect,), scores = estimate([adjustment], np.array([signs], dtype=float))
         n_clipped, loadings = int((propensity > 1 - self.clip).sum()), cast(Floats, scores.loadings)
         omitted = tuple(x for own in nuisance.omitted({0: "control"}).values() for x in own)
         found = Estimate(effect, sources, scores.values[:, 0], loadings[:, 0] / np.sqrt(scale))

@@ -205,7 +205,8 @@ class DifferenceInDifferences(Adjusted):
             return replace(fit, names=(name, *fit.names[1:]))
         signs = [-1, 1] if sample.has("unit") else [1, -1, -1, 1]
         method = Method("aipw" if self.method == "dr" else self.method, normalize=True)
-        return self._adjust(sample, comparison, method, {name: signs})
+        adjustment = self._adjustment(sample, comparison, method, [self.outcome_model] * len(signs))
+        return AdjustedFit.of([adjustment], {name: signs}, bias=self._bias)
 
     def _keep(self, fit: LinearFit | AdjustedFit) -> None:
         sample = fit.sample

@@ -179,10 +179,10 @@ class _EventStudy(NamedTuple):
 def _weights(target: Any) -> pd.Series:
     try:
         if not isinstance(target, Mapping | pd.Series):
-            target = dict.fromkeys(np.atleast_1d(target).tolist(), 1 / np.size(target))
+            target = pd.Series(np.atleast_1d(target)).value_counts(normalize=True)
         weights = pd.Series(target, dtype=float)
         valid = weights.index.dtype.kind in "iuf" and np.isfinite(weights).all() and weights.any()
-    except (TypeError, ValueError, ZeroDivisionError):
+    except (TypeError, ValueError):
         valid = False
     if not valid:
         raise ParameterError(
@@ -221,6 +221,11 @@ def _fitted(model: Any, weights: pd.Series, alpha: float) -> _EventStudy:
             "SunAbraham or TwoWayEventStudy, with aggregate='event_study' and one reference."
         )
     names, times, estimates = model.coef_names_, model.event_times_, model._estimates
+    if not (model.df_ > 0).any():
+        raise ParameterError(
+            "The fit has no valid variances, which these intervals need. Fit with a covariance; "
+            "with one treated cluster, use randomization_test instead."
+        )
     usable = np.array([name.startswith("event_time=") for name in names]) & (model.df_ > 0)
     if (unused := ~usable & (times < references[0])).any():
         warn(

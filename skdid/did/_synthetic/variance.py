@@ -13,12 +13,19 @@ from skdid._utils.parallel import run
 from skdid._utils.typing import Floats, Ints
 from skdid.did._staggered.aggregation import Aggregation, CellFit
 from skdid.did._synthetic.panel import SyntheticPanel
-from skdid.exceptions import FailedReplicatesWarning, IdentificationError, ParameterError
+from skdid.exceptions import (
+    FailedReplicatesWarning,
+    FewClustersWarning,
+    IdentificationError,
+    InferenceWarning,
+    ParameterError,
+)
 from skdid.inference._covariances.sandwich import Covariance
 from skdid.inference._resampling.assignments import Assignments
 
 #: From this many treated clusters on, the default is the jackknife or the bootstrap.
 _MANY_TREATED = 20
+_FEW_PLACEBOS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,8 +88,23 @@ def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -
     cohorts = cohorts[: of_unit.max() + 1]  # The treated come first, and then the never treated.
     paths = np.unique(cohorts, return_inverse=True)[1]
     assignments = Assignments.of(paths, np.zeros_like(paths), n_draws, fit.sample.seed)
+    if assignments.total < _FEW_PLACEBOS:
+        warn(
+            f"There are only {assignments.total:.0f} placebos, so their spread may be far too "
+            "small. Add control units.",
+            FewClustersWarning,
+        )
     job = partial(_placebo_estimates, panel, fit.aggregation, cohorts, of_unit, assignments)
     replicates = np.array(run(job, range(assignments.size), n_jobs, verbose, "Placebo"))
+    replicates, misfits = replicates[:, :-1], replicates[:, -1]
+    if _misfit(panel) > 4 * misfits.mean() > 0:
+        warn(
+            f"Before treatment, the treated stray {np.sqrt(_misfit(panel) / misfits.mean()):.1f} "
+            "times as far from their synthetic path as the placebos do, so the placebo interval is "
+            "likely too narrow. Use an outcome that does not grow with a unit's size, such as a "
+            "rate or a log, or keep only controls like the treated.",
+            InferenceWarning,
+        )
     gaps = replicates - replicates.mean(axis=0)
     return Covariance(gaps.T @ gaps / len(gaps), cohorts.size - 1)
 
@@ -96,4 +118,10 @@ def _placebo_estimates(
     index: int,
 ) -> Floats:
     panel = panel.placebo(cohorts[assignments.donors(index)][of_unit])
-    return aggregation.shares(panel.sizes) @ panel.effects
+    return np.append(aggregation.shares(panel.sizes) @ panel.effects, _misfit(panel))
+
+
+def _misfit(panel: SyntheticPanel) -> float:
+    """Return the mean square of the gaps before treatment and anticipation."""
+    before = panel.cells.imag < panel.cells.real - panel.anticipation
+    return float(np.average(np.square(panel.effects), weights=panel.sizes * before))

@@ -142,9 +142,9 @@ def _warn_of_sole_source(
         mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
         if _unit_of(fit) == "cluster":
             mend += (
-                " With one treated cluster, use skdid.randomization_test or SyntheticDiD. To "
-                "reproduce a published standard error, which is unreliable, set "
-                "cov_type='CR1_unchecked'."
+                " With one treated cluster, use skdid.randomization_test or SyntheticDiD. Under "
+                "cov_type='CR1_unchecked' the textbook standard error is shown, but it is "
+                "unreliable."
             )
     warn(
         f"Inference on {_terms(fit, lost)} is NaN: identification rests on {source}, whose noise "

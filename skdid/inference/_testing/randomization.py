@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from skdid._data.table import Table
-from skdid._utils.messages import warn
+from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_integer, check_jobs, check_number, draw_seed
 from skdid._utils.typing import Columns, Data, Floats, Ints, Seed
-from skdid.exceptions import FailedReplicatesWarning, InferenceWarning
+from skdid.exceptions import FailedReplicatesWarning, InferenceWarning, ParameterError
 from skdid.inference._refit import Refitted, resolved
 from skdid.inference._resampling.assignments import Assignments
 from skdid.inference._testing.hypothesis import HypothesisTest
@@ -70,7 +70,8 @@ def randomization_test(
     A cluster hands on its whole path, so the number treated in each period stays. The test is exact
     if every such assignment was equally likely, however few clusters are treated. Its statistic is
     the estimate over its sandwich standard error, which helps if clusters differ in size (MacKinnon
-    and Webb, 2020). Where the fit has no such standard error, it is the estimate.
+    and Webb, 2020). Where the fit has no such standard error, it is the estimate. With an
+    instrument, that is reassigned, and the statistic is of its own effect on y.
 
     Parameters
     ----------
@@ -141,7 +142,13 @@ def randomization_test(
         extreme = np.abs(found[~np.isnan(found)]) >= abs(found[0]) * (1 - 1e-9)
         return float(extreme[assignments.listed is not None :].mean())
 
-    found, estimate = statistics(0), refits.estimate(model.fit)[0]
+    found = statistics(0)
+    estimate = float(model.contrast(term) @ model.fit.params[model.fit.estimated])
+    if np.nanmax(np.abs(found - found[0])) <= 1e-12 * abs(found[0]) and found.size > 3:
+        raise ParameterError(
+            f"Reassigning {listing(refits.labels)} changes nothing, because the estimator does not "
+            "read it. Name in treatment the columns that it does read."
+        )
     n_used = int((~np.isnan(found[1:])).sum())
     if n_used < assignments.size:
         warn(
@@ -151,11 +158,11 @@ def randomization_test(
         )
     smallest = _smallest_p_value(assignments, paths.kinds, n_used, alpha or 0.05)
     pieces: tuple[tuple[float, float], ...] = ()
-    if alpha is not None and refits.follows_a_constant_effect(estimate):
+    if alpha is not None and (slope := refits.per_effect(estimate)):
         grid, n_halvings = (_COARSE_GRID, 12) if linear is None else (FINE_GRID, 30)
         spread = refits.scale if refits.studentised else np.nanstd(found) or refits.scale
         grid = estimate + spread * grid
-        pieces = accepted(lambda value: p_value(statistics(value)) > alpha, grid, n_halvings)
+        pieces = accepted(lambda at: p_value(statistics(at / slope)) > alpha, grid, n_halvings)
     low, high = (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
     return RandomizationTest(
         name=f"Randomisation test of the {'t statistic' if refits.studentised else 'estimate'}",
@@ -178,7 +185,8 @@ def _smallest_p_value(assignments: Assignments, kinds: Ints, n_used: int, alpha:
     least = (1 + (kinds.max() == 1 and not halves.any())) / assignments.total
     by_draws = 1 / max(n_used + (assignments.listed is None), 1)
     if max(least, by_draws) > alpha:
-        mend = "Raise n_draws." if least <= alpha else "More clusters, or fewer strata, are needed."
+        helps = least <= alpha and assignments.listed is None
+        mend = "Raise n_draws." if helps else "More clusters, or fewer strata, are needed."
         warn(
             f"The p-value cannot fall below {max(least, by_draws):.3f}, so the test never rejects "
             f"at {alpha:g}. {mend}",

@@ -51,6 +51,8 @@ class Reassigned:
     studentised: bool
     #: Roughly the standard error.
     scale: float
+    #: Whether instruments are reassigned. The draws then estimate their own effect on y.
+    instrumented: bool
     assignments: Any = None
     n_jobs: int | None = None
     verbose: int = 0
@@ -68,6 +70,10 @@ class Reassigned:
             studentised = fit.analytic and not np.isnan(
                 infer(fit, cov_type, estimator._estimate).lincom([weights], 0, 0.05)["df"].item()
             )
+        if instrumented := fit.sample.has("instruments") or fit.sample.has("instrument"):
+            _require_one_instrument(fit, weights)
+            learners = ("first_stage_model", "variance_model")
+            estimator = model.changed(**dict.fromkeys(learners)).estimator
         labels = assigned_columns(schema, table, treatment, next(iter(weights)))
         additive = not (is_classifier(estimator) or get_tags(estimator).target_tags.positive_only)
         contrast = model.contrast(term)
@@ -79,12 +85,21 @@ class Reassigned:
             outcome_and_dose=_outcome_and_dose(rows, list(weights)) if additive else None,
             studentised=studentised,
             scale=float(np.sqrt(np.square(contrast) @ fit.scores.independent_variances())) or 1.0,
+            instrumented=instrumented,
         )
 
-    def estimate(self, fit: Fit) -> tuple[float, Floats]:
-        """Return the term's estimate, and each cluster's score on it."""
-        contrast = np.array([self.weights.get(name, 0.0) for name in fit.names])[fit.estimated]
-        if fit.failure or np.count_nonzero(contrast) < len(self.weights):
+    def _estimate(self, sample: Sample) -> tuple[float, Floats]:
+        """Return the term's estimate, and each cluster's score on it.
+
+        Reassigned instruments would not move the real treatment, so they take its place.
+        """
+        if self.instrumented:
+            role = "endog" if sample.has("endog") else "treatment"
+            sample = sample.assign(role, *sample.columns("instrument", "instruments"))
+        fit = self.estimator._estimate(sample)
+        weights = {fit.names[0]: 1.0} if self.instrumented else self.weights
+        contrast = np.array([weights.get(name, 0.0) for name in fit.names])[fit.estimated]
+        if fit.failure or np.count_nonzero(contrast) < len(weights):
             return np.nan, np.ones(1)
         scores = fit.scores.totals(fit.blocks) @ contrast if self.studentised else np.ones(1)
         return float(contrast @ fit.params[fit.estimated]), scores
@@ -100,7 +115,7 @@ class Reassigned:
         try:
             with quiet():
                 _, sample = self.estimator._read(table, y, self.sample_weight, seed=self.seed)
-                return self.estimate(self.estimator._estimate(sample))
+                return self._estimate(sample)
         except (ValueError, ArithmeticError):
             return np.nan, np.ones(1)
 
@@ -118,12 +133,17 @@ class Reassigned:
 
     def statistics(self, draws: Floats, value: float) -> Floats:
         variances = draws[:, 2:] @ [1, -2 * value, value**2] if self.studentised else np.ones(1)
-        return draws[:, :2] @ [1, -value] / np.sqrt(np.where(variances > 0, variances, np.nan))
+        return (
+            draws[:, :2] @ [1, -value] / np.sqrt(np.maximum(variances, (1e-12 * self.scale) ** 2))
+        )
 
-    def follows_a_constant_effect(self, estimate: float) -> bool:
-        if self.outcome_and_dose is None:
-            return False
-        return bool(abs(estimate - self._refit(-1, self.scale)[0] - self.scale) < self.scale / 2)
+    def per_effect(self, estimate: float) -> float:
+        """Return how far a constant effect of one moves the term; zero if that is in doubt."""
+        total = sum(self.weights.values())
+        if self.outcome_and_dose is None or self.instrumented:
+            return total * (self.outcome_and_dose is not None)
+        moved = (estimate - self._refit(-1, self.scale)[0]) / self.scale
+        return total * bool(abs(moved - total) < abs(total) / 4)
 
     def linear_draws(self, fit: Fit, with_slopes: bool) -> Floats | None:
         """Describe the draws for all values at once; None if the estimator is not linear in y."""
@@ -182,6 +202,23 @@ class Reassigned:
         )
 
 
+def _require_one_instrument(fit: Fit, weights: dict[str, float]) -> None:
+    columns = (
+        fit.sample.columns("instrument", "instruments"),
+        fit.sample.columns("endog", "treatment"),
+    )
+    single = all(
+        len(own) == 1 and (isinstance(own[0], Numeric) or own[0].size == 2) for own in columns
+    )
+    if not (
+        single and list(weights) == [fit.names[0]] and fit.names[0].startswith(columns[1][0].name)
+    ):
+        raise ParameterError(
+            "With instruments, the test needs one instrument, one treatment, and that treatment as "
+            "its term. Keep the instrument that was randomised."
+        )
+
+
 def _outcome_and_dose(rows: Sample, names: list[str]) -> Floats | None:
     """The dose is what a constant effect multiplies: the treatment, or the term's own column."""
     if rows.has("post"):
@@ -189,7 +226,9 @@ def _outcome_and_dose(rows: Sample, names: list[str]) -> Floats | None:
     else:
         columns = rows.numerics("endog", "treatment", "covariates", "group_covariates")
         doses = {column.name: column.values for column in columns}
-        for factor in (c for c in rows.columns("covariates") if not isinstance(c, Numeric)):
+        for factor in (
+            c for c in rows.columns("treatment", "covariates") if not isinstance(c, Numeric)
+        ):
             levels = {f"{factor.name}={level}": j for j, level in enumerate(factor.levels)}
             doses |= {
                 name: 1.0 * (factor.codes == levels[name]) for name in names if name in levels

@@ -14,9 +14,9 @@ from skdid._data.roles import Role
 from skdid._data.schema import Schema
 from skdid._data.table import Table, as_list
 from skdid._linalg.groups import Groups
-from skdid._utils.messages import check_memory, listing
+from skdid._utils.messages import check_memory, listing, warn
 from skdid._utils.typing import Columns, Ints
-from skdid.exceptions import InputError, ParameterError
+from skdid.exceptions import InferenceWarning, InputError, ParameterError
 from skdid.inference._fit import Fit
 
 #: The roles that hold what was assigned, in the order in which they are sought.
@@ -71,14 +71,19 @@ class Paths:
         known = values.notna().all(axis=1).to_numpy() | (labels == schema.labels_of("cohort"))
         kinds = values.groupby(labels, dropna=False, observed=True).ngroup().to_numpy()
         usable = known & np.isin(cluster, cluster[fit.sample.mask]) & (cluster >= 0)
-        candidates = [
-            *schema.roles.get("time", ("", ()))[1],
-            *schema.roles.get("absorb", ("", ()))[1],
-        ]
-        for key in [None, *candidates] if time is None else [(table.resolve(time, "time"),)]:
+        if not held and (time is not None or schema.labels_of("absorb")):
+            warn(
+                "The estimator has no cluster, so single rows are reassigned. If whole units were "
+                "treated, the p-value is far too small: name them in cluster.",
+                InferenceWarning,
+            )
+        own = schema.labels_of("time") if time is None else [table.resolve(time, "time")]
+        for key in [None] * (time is None) + (own or schema.labels_of("absorb")):
             period = 0 * cluster if key is None else read_groups(table, "time", [key]).codes
             rows = np.flatnonzero(usable & (period >= 0))
-            if (found := cls._aligned(rows, cluster, period, kinds)) is not None:
+            found = cls._aligned(rows, cluster, period, kinds)
+            # An effect that many clusters lack levels of, such as region by year, is no time.
+            if found and (own or np.unique(found.sources).size > 0.6 * found.sources.size):
                 return found
         raise InputError(
             f"{listing(labels)} varies within a cluster and period, so a cluster has no one path "

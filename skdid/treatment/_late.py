@@ -1,0 +1,207 @@
+"""The effect on those whom a binary instrument moves into treatment."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from skdid._core.adjustment.base import Adjusted, RatioFit, refuse_as_covariates
+from skdid._core.adjustment.means import Adjustment, Method
+from skdid._core.adjustment.nuisance import Comparison, Nuisance, constant
+from skdid._data.roles import Role
+from skdid._data.sample import Sample
+from skdid._learning.crossfit import flattened
+from skdid._linalg.groups import Groups
+from skdid._utils.messages import warn
+from skdid._utils.params import check_integer
+from skdid._utils.typing import Columns, Floats, Seed
+from skdid.exceptions import IdentificationError, WeakInstrumentWarning
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._covariances.scores import InfluenceScores
+
+_PARTS = {"reduced form": [-1, 1, 0, 0], "first stage": [0, 0, -1, 1]}
+_METHOD = Method("aipw", normalize=False)
+
+
+class DoublyRobustLATE(Adjusted):
+    """The local average treatment effect, from an instrument that is random given the covariates.
+
+    It is the instrument's doubly robust effect on the outcome, over its effect on treatment (Tan,
+    2006; Chernozhukov et al., 2018). That is the mean effect on those who take treatment only if
+    the instrument is on, provided that nobody does the opposite. If nobody is treated without the
+    instrument, or everybody with it, that arm's treatment is taken as known.
+
+    Parameters
+    ----------
+    treatment, instrument : column, default=None
+        Whether the row is treated, and whether it was encouraged.
+    %(covariates)s
+    propensity_model : classifier, default=None
+        The model of the instrument, with `predict_proba`. None is an unpenalised logit.
+    outcome_model, treatment_model : regressor or classifier, default=None
+        Each is fitted at each value of the instrument. A classifier needs a binary target. None is
+        OLS.
+    %(nuisance_cv)s
+    %(n_repeats)s
+    clip : float, default=0.01
+        Propensities are kept this far from 0 and 1.
+    %(cluster)s
+    %(robust_cov_type)s
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    effect_, effect_stderr_ : float
+        The effect and its standard error.
+    compliance_ : DataFrame
+        The instrument's effects on the outcome ("reduced form") and on treatment ("first stage"),
+        in the form of `summary`. The second is the share of those whom it moves.
+    treatment_models_ : dict of list
+        For each value of the instrument, the fitted treatment model of each fold.
+    treatment_predictions_ : DataFrame
+        Their out-of-fold predictions for each row of X.
+    %(nuisance_attributes)s
+
+    Notes
+    -----
+    The arms in the attributes are the instrument's values. `predict` is the outcome given the
+    instrument and the covariates. With a weak first stage, use `anderson_rubin_test`.
+
+    Examples
+    --------
+    >>> from skdid import DoublyRobustLATE
+    >>> from skdid.datasets import make_confounded
+    >>> data = make_confounded(4000, effect=0, random_state=0).rename(columns={"treated": "offer"})
+    >>> data["took"] = data["offer"] * (data.index % 2)
+    >>> model = DoublyRobustLATE(treatment="took", instrument="offer", covariates=["x0", "x1"])
+    >>> print(f"{model.fit(data, data['y'] + 2 * data['took']).effect_:.1f}")
+    2.0
+    """
+
+    def __init__(
+        self,
+        *,
+        treatment: Columns = None,
+        instrument: Columns = None,
+        covariates: Columns = None,
+        propensity_model: Any = None,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        cv: Any = "auto",
+        n_repeats: int = 1,
+        clip: float = 0.01,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.treatment = treatment
+        self.instrument = instrument
+        self.covariates = covariates
+        self.propensity_model = propensity_model
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.cv = cv
+        self.n_repeats = n_repeats
+        self.clip = clip
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return SANDWICHES
+
+    def _models_by_name(self) -> dict[str, Any]:
+        return super()._models_by_name() | {"treatment_model": self.treatment_model}
+
+    def _roles(self) -> dict[str, Role]:
+        check_integer("n_repeats", self.n_repeats, 1)
+        return {
+            "treatment": Role("binary", self.treatment, required=True),
+            "instrument": Role("binary", self.instrument, required=True),
+            "covariates": self._covariates_role(),
+        }
+
+    def _prepare(self, sample: Sample) -> Sample:
+        refuse_as_covariates(sample, "treatment", "instrument")
+        return self._with_folds(sample, sample.values("instrument"), self.n_repeats)
+
+    def _comparison(self, sample: Sample) -> Comparison:
+        arms, name = (
+            Groups(sample.values("instrument").astype(np.intp), 2),
+            sample.name("instrument"),
+        )
+        return Comparison(arms, (f"{name}=0", f"{name}=1"), False, self.clip)
+
+    def _estimate(self, sample: Sample) -> RatioFit:
+        comparison, uptake = (
+            self._comparison(sample),
+            sample.assign("y", *sample.columns("treatment")),
+        )
+        outcome = self._adjustment(sample, comparison, _METHOD, [self.outcome_model] * 2)
+        shares, known = comparison.cells.means(uptake.y), outcome.nuisance.propensity
+        models = [
+            self.treatment_model if 0 < share < 1 else constant(sample, share) for share in shares
+        ]
+        nuisance = Nuisance.fit(uptake, comparison, known, models, n_jobs=self.n_jobs)
+        fit = RatioFit.of([outcome, Adjustment(uptake, comparison, nuisance, _METHOD)], _PARTS)
+        (top, bottom), scores = fit.params, cast(InfluenceScores, fit.scores)
+        if abs(bottom) < 1e-12:
+            raise IdentificationError(
+                f"{sample.name('instrument')!r} does not move {sample.name('treatment')!r} at all, "
+                "so the effect is not identified. Check both columns."
+            )
+        slopes = np.array([[1 / bottom, -top / bottom**2], [1, 0], [0, 1]])
+        loadings = cast(Floats, scores.loadings) @ [[1 / bottom, 1, 0], [0, 0, 1]]
+        extra = slopes @ scores.extra @ slopes.T
+        return replace(
+            fit,
+            names=(sample.name("treatment"), *fit.names),
+            params=np.array([top / bottom, top, bottom]),
+            scores=replace(scores, values=scores.values @ slopes.T, loadings=loadings, extra=extra),
+            contrasts=slopes @ fit.contrasts,
+        )
+
+    def _keep(self, fit: RatioFit) -> None:
+        self._keep_adjustment(fit)
+        sample, uptake = fit.sample, fit.adjustments[1]
+        self._uptake = uptake.nuisance.models(uptake.comparison)
+        learned = dict(zip(uptake.comparison.names, uptake.nuisance.outcomes, strict=True))
+        predicted = {arm: own.predictions.mean(axis=0) for arm, own in learned.items()}
+        self.treatment_models_ = {arm: flattened(own.models) for arm, own in learned.items()}
+        self.treatment_predictions_ = pd.DataFrame(
+            {arm: sample.by_input_row(values) for arm, values in predicted.items()}
+        )
+        errors = uptake.sample.y - np.choose(
+            uptake.comparison.cells.codes, list(predicted.values())
+        )
+        self.losses_: pd.Series
+        self.losses_["treatment mean squared error"] = np.average(errors**2, weights=sample.weights)
+        self.compliance_ = self._estimates.lincom(list(_PARTS), 0, 0.05)
+        if (strength := self.compliance_["statistic"].iloc[1] ** 2) < 10:
+            warn(
+                f"The instrument is weak: its F is {strength:.3g}, below 10. The estimate may be "
+                "biased and its interval too narrow. Use skdid.anderson_rubin_test.",
+                WeakInstrumentWarning,
+            )
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        return ("instrument", "covariates")
+
+    def _predict(self, sample: Sample) -> Floats:
+        off, on = self._models.predict_outcomes(sample)
+        return np.where(sample.values("instrument") == 1, on, off)

@@ -1,0 +1,1 @@
+"""The partially linear model, with or without instruments."""

@@ -1,0 +1,249 @@
+"""The estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import is_classifier
+
+from skdid._core.adjustment.base import CrossFitted
+from skdid._core.effects import LinearModel, absorber_of
+from skdid._data.columns import Numeric
+from skdid._data.design import Encoding
+from skdid._data.roles import Role, flatten
+from skdid._data.sample import Sample
+from skdid._learning.builtin import Features, is_builtin
+from skdid._learning.crossfit import average_prediction, flattened
+from skdid._learning.folds import assign_folds
+from skdid._learning.nested import Nesting
+from skdid._linalg.groups import weighted
+from skdid._linalg.tall import gram
+from skdid._utils.messages import listing, warn
+from skdid._utils.params import check_integer
+from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid.exceptions import CollinearityWarning, ParameterError, WeakInstrumentWarning
+from skdid.inference._covariances.kernels import Kernel
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.treatment._partially_linear.fit import TARGETS, PartialFit, fit_partially_linear
+
+
+class PartiallyLinear(CrossFitted):
+    """The slope of one or several treatments, with the covariates' part left to any learner.
+
+    The model is y = treatment @ effect + g(covariates) + error (Robinson, 1988). The outcome and
+    the treatments are each predicted from the covariates, out of fold, and the residuals are
+    regressed on each other (Chernozhukov et al., 2018). With the built-in models it is least
+    squares. If effects differ, the slope gives most weight to where treatment varies most.
+
+    Parameters
+    ----------
+    treatment : column or list of columns, default=None
+        Numbers, or categories, which become dummies. It also takes products and formulas.
+    instruments : column or list of columns, default=None
+        With these, the last step is two-stage least squares, on their residuals.
+    %(covariates)s
+    %(absorb)s
+    outcome_model, treatment_model, instrument_model : regressor or classifier, default=None
+        Each predicts its columns from the covariates, one at a time. A classifier needs a binary
+        target and no `absorb`. None is OLS.
+    %(nuisance_cv)s
+    %(n_repeats)s
+    %(cluster)s
+    %(robust_cov_type)s
+    %(shared_parameters)s
+
+    Attributes
+    ----------
+    %(shared_attributes)s
+    effect_, effect_stderr_ : float
+        The slope and its standard error, if there is just one.
+    outcome_models_, treatment_models_, instrument_models_ : dict of list
+        For each column, the fitted model of each fold. The last is only there with instruments.
+    outcome_predictions_, treatment_predictions_, instrument_predictions_ : DataFrame
+        Their out-of-fold predictions for each row of X, without the fixed effects.
+    folds_ : ndarray of shape (n_samples, n_repeats), or None
+        Each row's fold.
+    losses_ : Series
+        The mean squared errors of those predictions, net of the fixed effects.
+
+    Notes
+    -----
+    With `absorb`, the learners and the effects are fitted in turn, up to six times. `score` is the
+    R² of the whole model; `skdid.metrics` has a scorer for each learner.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LassoCV
+    >>> from skdid import PartiallyLinear
+    >>> from skdid.datasets import make_linear_panel
+    >>> data = make_linear_panel(300, coef=[1.0, 0.5], random_state=0)
+    >>> models = {"outcome_model": LassoCV(), "treatment_model": LassoCV(), "random_state": 0}
+    >>> model = PartiallyLinear(treatment="x0", covariates="x1", absorb="unit", **models)
+    >>> print(f"{model.set_params(cluster='unit').fit(data, 'y').effect_:.1f}")
+    1.0
+    """
+
+    def __init__(
+        self,
+        *,
+        treatment: Columns = None,
+        instruments: Columns = None,
+        covariates: Columns = None,
+        absorb: Columns = None,
+        outcome_model: Any = None,
+        treatment_model: Any = None,
+        instrument_model: Any = None,
+        cv: Any = "auto",
+        n_repeats: int = 1,
+        cluster: Columns = None,
+        cov_type: str | Kernel = "auto",
+        n_bootstrap: int = 999,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+        missing: str = "drop",
+    ) -> None:
+        self.treatment = treatment
+        self.instruments = instruments
+        self.covariates = covariates
+        self.absorb = absorb
+        self.outcome_model = outcome_model
+        self.treatment_model = treatment_model
+        self.instrument_model = instrument_model
+        self.cv = cv
+        self.n_repeats = n_repeats
+        super().__init__(
+            cluster=cluster,
+            cov_type=cov_type,
+            n_bootstrap=n_bootstrap,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            missing=missing,
+        )
+
+    def _cov_types(self) -> tuple[str, ...]:
+        return SANDWICHES
+
+    def _models_by_name(self) -> dict[str, Any]:
+        names = list(TARGETS.values())[: 3 if list(flatten(self.instruments)) else 2]
+        return {name: getattr(self, name) for name in names}
+
+    def _roles(self) -> dict[str, Role]:
+        check_integer("n_repeats", self.n_repeats, 1)
+        covariates, models = self._covariates_role(), self._models_by_name()
+        if self.instrument_model is not None and "instrument_model" not in models:
+            raise ParameterError("instrument_model needs instruments. Name some, or leave it None.")
+        classifiers = [name for name, x in models.items() if x is not None and is_classifier(x)]
+        if classifiers and list(flatten(self.absorb)):
+            raise ParameterError(
+                f"With absorb, {classifiers[0]} must be a regressor: it is fitted to its column "
+                "less the fixed effects, which is not binary."
+            )
+        return {
+            "treatment": Role("terms", self.treatment, required=True),
+            "instruments": Role("terms", self.instruments),
+            "absorb": Role("ids", self.absorb),
+            "covariates": covariates,
+        }
+
+    def _prepare(self, sample: Sample) -> Sample:
+        names = [column.name for column in sample.columns("treatment", "instruments", "covariates")]
+        if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise ParameterError(
+                f"{twice[0]!r} is in two of treatment, instruments and covariates. Name it once."
+            )
+        cv, nesting, clusters = self._resolved_cv(sample), None, sample.factors("cluster")
+        absorbed = any(f.nests_in(c) for f in sample.factors("absorb") for c in clusters)
+        if cv is not None and len(clusters) < 2 and not (absorbed or self._is_frozen):
+            nesting = Nesting.of(sample, ("covariates",), self._has_learner)
+            nesting.refuse("Name such columns in absorb instead.")
+        first = sample.columns("treatment")[0]
+        strata = first.values if isinstance(first, Numeric) else first.codes
+        binary = ((strata == 0) | (strata == 1)).all() or not isinstance(first, Numeric)
+        return assign_folds(sample, cv, self.n_repeats, 1.0 * strata if binary else None, nesting)
+
+    def _estimate(self, sample: Sample) -> PartialFit:
+        return fit_partially_linear(sample, self._models_by_name(), self.n_jobs)
+
+    def _keep(self, fit: PartialFit) -> None:
+        sample, learned = fit.sample, iter(fit.learned)
+        self._warn_of_overfitting(sample)
+        builtin = [own.models[0] for own in fit.learned if is_builtin(own.models[0][0])]
+        self._encoding = fit.features.encoding if builtin else None
+        if builtin and (omitted := set.intersection(*(set(x.omitted_) for x in builtin[0]))):
+            warn(
+                f"Omitted {listing(fit.features.encoding.names[j] for j in sorted(omitted))}: "
+                "constant or collinear with earlier columns. Remove such columns to silence this "
+                "warning.",
+                CollinearityWarning,
+            )
+        self._encodings, self._models = fit.encodings, {}
+        for role, parameter in TARGETS.items():
+            if own := {name: next(learned) for name in fit.encodings[role].names}:
+                self._models[role] = [found.models for found in own.values()]
+                prefix = parameter.removesuffix("_model")
+                means = {k: sample.by_input_row(x.predictions.mean(axis=0)) for k, x in own.items()}
+                setattr(self, f"{prefix}_models_", {k: flattened(x.models) for k, x in own.items()})
+                setattr(self, f"{prefix}_predictions_", pd.DataFrame(means, copy=False))
+        folds = [column.values for column in sample.numerics("folds")]
+        self.folds_ = sample.by_input_row(np.transpose(folds)) if folds else None
+        gaps = [
+            x - own.predictions.mean(axis=0)
+            for x, own in zip(fit.targets, fit.learned, strict=True)
+        ]
+        residuals = np.transpose(gaps)
+        effects = fit.absorber.sweep(residuals)
+        names = [f"{name} mean squared error" for x in fit.encodings.values() for name in x.names]
+        self.losses_ = pd.Series(np.average(residuals**2, 0, sample.weights), names)
+        combination = np.zeros(len(names))
+        combination[: 1 + self.coef_.size] = [1, *-self.coef_]
+        model = LinearModel((), Encoding((), ()), np.empty(0), 0.0)
+        self._effects = model.with_effects(sample, [x @ combination for x in effects], fit.absorber)
+        if sample.has("instruments"):
+            _warn_if_weak(fit)
+
+    def _residuals(self, role: str, sample: Sample) -> Floats:
+        """Return a role's columns in new rows, less their predictions."""
+        return np.subtract(
+            self._encodings[role].expand(sample.columns(role)), self._predicted(role, sample)
+        )
+
+    def _predicted(self, role: str, sample: Sample) -> Floats:
+        features = Features(sample, ("covariates",), self._encoding)
+        own = self._models[role]
+        return np.array([average_prediction(x, features.for_model(x[0][0])) for x in own])
+
+    def _predict_roles(self) -> tuple[str, ...]:
+        return ("treatment", "covariates", "absorb")
+
+    def _predict(self, sample: Sample) -> Floats:
+        moved = self.coef_ @ self._residuals("treatment", sample)
+        return self._predicted("y", sample)[0] + moved + self._effects.predict(sample)
+
+    def _loss(self, role: str, X: Data, y: Data, sample_weight: Data) -> float:
+        """Return a model's error on held-out rows, net of those rows' own fixed effects."""
+        rows = self._read_new(X, (role, "covariates", "absorb"), y, sample_weight)
+        absorber_of(rows, rows.weights).sweep(residuals := self._residuals(role, rows).T)
+        errors = np.average(np.square(residuals), 0, rows.weights)
+        if errors.size > 1:
+            errors /= np.var(self._encodings[role].expand(rows.columns(role)), axis=1)
+        return float(errors.mean())
+
+
+def _warn_if_weak(fit: PartialFit) -> None:
+    """Judge each treatment by the effective F of Montiel Olea and Pflueger (2013)."""
+    own, weights, blocks = fit.repeats[0], fit.sample.weights, fit.blocks
+    lengths = np.sqrt(np.diag(gram(own.projected, weights)))
+    scores = weighted(own.projected * (own.treatments - own.projected), weights) / lengths
+    noise = np.square(blocks.sums(scores) if blocks else scores).sum(axis=0)
+    noise *= len(fit.encodings["instruments"].names)
+    if (weak := lengths**2 < 10 * noise).any():
+        warn(
+            f"The instruments are weak for {listing(np.array(fit.names)[weak])}: their F is about "
+            f"{(lengths**2 / noise)[weak].min():.3g}, below 10. The estimate may be biased and its "
+            "interval too narrow.",
+            WeakInstrumentWarning,
+        )

@@ -1,0 +1,183 @@
+"""Taking the covariates out of every other column, and regressing the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skdid._core.effects import absorber_of, drop_singletons
+from skdid._data.design import Encoding, narrow
+from skdid._data.sample import Sample
+from skdid._learning.builtin import OLS, Features, is_builtin
+from skdid._learning.crossfit import Learned, Task, cross_fit
+from skdid._learning.learners import check_target
+from skdid._linalg.absorb import Absorber
+from skdid._linalg.groups import weighted
+from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out
+from skdid._linalg.tall import sum_of_squares, times
+from skdid._utils.messages import listing
+from skdid._utils.typing import Floats
+from skdid.exceptions import IdentificationError
+from skdid.inference._covariances.scores import InfluenceScores, n_effects
+from skdid.inference._fit import Fit
+
+#: The roles that are predicted from the covariates, and the parameter that holds each one's model.
+TARGETS = {"y": "outcome_model", "treatment": "treatment_model", "instruments": "instrument_model"}
+_MAX_ROUNDS = 6
+#: The rounds end once the predictions move by less than this share of the residuals.
+_SETTLED = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """One repetition's residuals, net of the effects, and the regression among them."""
+
+    outcome: Floats
+    treatments: Floats
+    #: The treatments' projection on the instruments; without any, the treatments.
+    projected: Floats
+    coef: Floats
+    #: The inverse of projected' W projected.
+    bread: Floats
+
+    @property
+    def errors(self) -> Floats:
+        return self.outcome - times(self.treatments, self.coef)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartialFit(Fit):
+    features: Features
+    absorber: Absorber
+    encodings: dict[str, Encoding]
+    #: For each target column in turn: its values, and its models with their predictions.
+    targets: list[Floats]
+    learned: list[Learned]
+    repeats: list[Residuals]
+
+
+def fit_partially_linear(
+    given: Sample, models: Mapping[str, Any], n_jobs: int | None
+) -> PartialFit:
+    sample = drop_singletons(given)
+    features, absorber = Features(sample, ("covariates",)), absorber_of(sample, sample.weights)
+    encodings = {role: Encoding.learn(sample.columns(role)) for role in TARGETS}
+    tasks = []
+    for role, parameter in TARGETS.items():
+        model, encoding = models.get(parameter), encodings[role]
+        model = OLS() if model is None else model
+        for name, values in zip(encoding.names, encoding.expand(sample.columns(role)), strict=True):
+            check_target(parameter, model, values)
+            tasks.append(
+                Task(f"{parameter} for {name!r}", model, features.for_model(model), values)
+            )
+    learned = (_with_effects if absorber.factors else cross_fit)(sample, tasks, n_jobs)
+    targets, names = [task.target for task in tasks], encodings["treatment"].names
+    repeats = [
+        _regress(targets, [own.predictions[r] for own in learned], absorber, encodings)
+        for r in range(len(learned[0].predictions))
+    ]
+    coefs = np.array([own.coef for own in repeats])
+    spread, weights = coefs - coefs.mean(axis=0), sample.weights
+    loadings = [times(own.projected, own.bread / len(repeats)) for own in repeats]
+    influence = sum(
+        weighted(a, weighted(own.errors, weights)) for a, own in zip(loadings, repeats, strict=True)
+    )
+    n_fitted = len(names) + n_effects(absorber, sample.factors("cluster"))
+    if not sample.has("folds") and all(is_builtin(task.model) for task in tasks):
+        n_fitted += _n_slopes(sample, absorber) + (not absorber.factors)  # This is least squares.
+    scores = InfluenceScores(
+        values=np.asarray(influence),
+        loadings=weighted(np.sum(loadings, axis=0), None if weights is None else np.sqrt(weights)),
+        n_fitted=n_fitted,
+        extra=spread.T @ spread / len(repeats),
+    )
+    noise = 1e-20 * sample.y.var() * sample.n_rows
+    return PartialFit(
+        sample=sample,
+        names=names,
+        n_coef=len(names),
+        params=coefs.mean(axis=0),
+        contexts=tuple(encodings["treatment"].bases()),
+        scores=scores,
+        headline=0 if len(names) == 1 else None,
+        exact=bool(sum_of_squares(repeats[0].errors, weights) <= noise),
+        features=features,
+        absorber=absorber,
+        encodings=encodings,
+        targets=targets,
+        learned=learned,
+        repeats=repeats,
+    )
+
+
+def _linear_design(sample: Sample, learners: bool) -> list[Floats]:
+    columns = narrow(sample.columns("covariates")) if learners else sample.columns("covariates")
+    return Encoding.learn(columns).expand(columns)
+
+
+def _n_slopes(sample: Sample, absorber: Absorber) -> int:
+    design, intercept = _linear_design(sample, False), not absorber.factors
+    k = len(design) + intercept
+    data = partial_out([*design, sample.y], absorber, intercept=intercept)
+    return data.regress(np.arange(k), k).kept.size - intercept
+
+
+def _with_effects(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list[Learned]:
+    """Fit the learners and the fixed effects in turn, starting from the linear fit.
+
+    A learner that saw the effects in its target would charge them to the covariates.
+    """
+    absorber, learns = (
+        absorber_of(sample, sample.weights),
+        not all(is_builtin(x.model) for x in tasks),
+    )
+    design, targets = _linear_design(sample, learns), np.column_stack([x.target for x in tasks])
+    data, k = partial_out([*design, *targets.T], absorber), len(design)
+    slopes = [np.nan_to_num(data.regress(np.arange(k), k + j).slopes(k)) for j in range(len(tasks))]
+    predicted = np.reshape(design, (k, sample.n_rows)).T @ np.reshape(slopes, (len(tasks), k)).T
+    for _ in range(_MAX_ROUNDS if learns else 1):
+        residuals = targets - predicted
+        absorber.sweep(residuals)
+        net = predicted + residuals
+        net += np.average(targets - net, axis=0, weights=sample.weights)
+        own = [Task(x.name, x.model, x.features, y) for x, y in zip(tasks, net.T, strict=True)]
+        learned, before = cross_fit(sample, own, n_jobs), predicted
+        predicted = np.column_stack([found.predictions.mean(axis=0) for found in learned])
+        absorber.sweep(moves := predicted - before)
+        if (moves.std(axis=0) <= _SETTLED * residuals.std(axis=0)).all():
+            break
+    return learned
+
+
+def _regress(
+    targets: list[Floats],
+    predicted: list[Floats],
+    absorber: Absorber,
+    encodings: dict[str, Encoding],
+) -> Residuals:
+    """Run least squares, or two-stage least squares, on the residuals."""
+    data = partial_out(list(map(np.subtract, targets, predicted)), absorber)
+    names, k = encodings["treatment"].names, len(encodings["treatment"].names)
+    spreads = np.array([np.sqrt(x.size) * x.std() + 1e-8 * np.abs(x[0]) for x in targets])
+    floors, own = RANK_TOLERANCE * spreads, slice(1, k + 1)
+    sources = np.arange(k + 1, len(targets)) if len(targets) > k + 1 else np.arange(1, k + 1)
+    kept, basis, upper = independent_columns(data.triangle[:, sources], floors[sources])
+    moved = basis.T @ data.triangle[:, own]
+    identified, rotation, factor = independent_columns(moved, floors[own])
+    if identified.size < k:
+        cause = "the instruments do not move it" if sources[0] > k else "nothing else varies in it"
+        raise IdentificationError(
+            f"The effect of {listing(np.delete(names, identified))} is not identified: given the "
+            f"covariates, any effects and the earlier treatments, {cause}. Leave it out, or use "
+            "fewer covariates."
+        )
+    root = np.linalg.inv(factor)
+    coef = root @ rotation.T @ basis.T @ data.triangle[:, 0]
+    projected = data.matrix[:, own]
+    if sources[0] > k:
+        projected = times(data.columns(sources[kept]), np.linalg.solve(upper, moved))
+    return Residuals(data.matrix[:, 0], data.matrix[:, own], projected, coef, root @ root.T)
