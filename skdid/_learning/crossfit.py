@@ -97,8 +97,9 @@ def _fit_fold(
         emphasis = weights if task.emphasis is None else weighted(task.emphasis, weights)
         at = _index(rows)
         w, g = (None if values is None else values[at] for values in (emphasis, clusters))
-        X = _select(task.features, rows)
-        model = fit_learner(task.name, task.model, X, task.target[at], w, g, seed)
+        # pandas hands back a view if every row is selected.
+        X, fresh = _select(task.features, rows), rows is not None and not rows.all()
+        model = fit_learner(task.name, task.model, X, task.target[at], w, g, seed, own_copy=fresh)
         results.append((model, predict_mean(model, held_out[id(task.features)])))
     return results
 

@@ -59,9 +59,20 @@ def groups_for(model: Any, sample: Sample) -> Ints | None:
 
 
 def fit_learner(
-    name: str, model: Any, X: Data, y: Floats, weights: Floats | None, groups: Any, seed: int
+    name: str,
+    model: Any,
+    X: Data,
+    y: Floats,
+    weights: Floats | None,
+    groups: Any,
+    seed: int,
+    *,
+    own_copy: bool = False,
 ) -> Any:
-    """Fit a copy of the model on copies of the data. `name` says what it is for, in messages."""
+    """Fit a copy of the model on copies of the data. `name` says what it is for, in messages.
+
+    With `own_copy`, X is a copy already, which nothing else reads.
+    """
     if is_builtin(model):
         return type(model)().fit(X, y.astype(int) if is_classifier(model) else y, weights)
     if is_frozen(model):
@@ -72,7 +83,9 @@ def fit_learner(
             return DummyClassifier().fit(X, y)  # The chance of the only class is one.
     with _explaining(name, model, X, y):
         weights = None if weights is None else weights.copy()
-        return fit_routed(seeded(model, seed), _copy(X), y.copy(), weights, groups)
+        return fit_routed(
+            seeded(model, seed), X if own_copy else _copy(X), y.copy(), weights, groups
+        )
 
 
 def predict_mean(model: Any, X: Data) -> Floats:

@@ -13,6 +13,7 @@ from skdid.inference._covariances.correlated import KERNELS, kernel_covariance, 
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.safeguards import (
     FEW_CLUSTERS,
+    FEW_STRETCHES,
     Screening,
     lone,
     screen,
@@ -106,7 +107,7 @@ def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
         undefined |= screen(fit, sources, refit).lost
     estimates = _finish(fit, cov_type, found, undefined)
     estimates.df[lone(fit, sources, np.isnan(estimates.df))] = np.nan
-    few = (counts < FEW_CLUSTERS) & ~np.isnan(estimates.df)
+    few = (counts < FEW_STRETCHES) & ~np.isnan(estimates.df)
     warn_of_few_stretches(fit, counts, few)
     return replace(estimates, effective=counts, few=few)
 

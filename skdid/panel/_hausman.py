@@ -10,14 +10,17 @@ import numpy as np
 from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
-from skdid._utils.messages import quiet
+from skdid._utils.messages import quiet, warn
 from skdid._utils.typing import Data
-from skdid.exceptions import IdentificationError, ParameterError
+from skdid.exceptions import FewClustersWarning, IdentificationError, ParameterError
 from skdid.inference._engine import infer
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.inference._testing.wald import quadratic_form
 from skdid.panel._random_effects import RandomEffects
+
+#: Below this, the classical test rejects more than 7% of the time in the calibration study.
+_FEW_UNITS = 100
 
 
 def hausman_test(
@@ -82,6 +85,12 @@ def hausman_test(
         spread, scale = within.vcov[pairs] - gls.vcov[pairs], within.stderr[tested]
         if np.linalg.eigvalsh(np.nan_to_num(spread / np.outer(scale, scale)))[0] > 1e-10:
             statistic = quadratic_form(within.params[tested] - gls.params[tested], spread)
+            if unit.size < _FEW_UNITS:
+                warn(
+                    f"With {unit.size} units, Hausman's contrast rejects too often. Set "
+                    "cov_type='jackknife_df', which gives Mundlak's test.",
+                    FewClustersWarning,
+                )
             return chi2_test("Hausman", statistic, tested.size)
     with quiet():
         estimates = model.estimator._infer_alike(augmented, model.estimator._estimate, cov_type)

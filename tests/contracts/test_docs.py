@@ -9,6 +9,8 @@ import pytest
 from numpydoc.docscrape import NumpyDocString
 
 import skdid
+from tests.benchmarks.calibration import page as calibration
+from tests.benchmarks.calibration import study
 from tests.cases import SPECIFICATIONS, make_case
 from tests.samples import ROOT
 
@@ -66,3 +68,7 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), namespace)
     links = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_calibration_page_shows_the_study_s_results():
+    assert calibration.PAGE.read_text() == calibration.render(study.read())

@@ -20,6 +20,8 @@ from skdid.inference._resampling.replicates import attempt
 
 #: The calibration study sets this: below it, the default intervals mostly cover less than 93%.
 FEW_CLUSTERS = 20
+#: The same for a kernel, which also loses the correlation that its weights shrink or cut off.
+FEW_STRETCHES = 60
 _MOST_SHOWN = 4
 _SHORT_MULTIWAY = 0.85
 _SUSPECT_SHARE = 0.2
