@@ -13,8 +13,8 @@ data["log prisoners"] = np.log1p(data["bmprison"])
 model = SyntheticDiD(unit="state", time="year", treatment="expansion", covariates=[])
 print(model.fit(data, "log prisoners").summary().round(3))
 
-test = randomization_test(model, data)
-print(f"\nRandomisation: p = {test.p_value:.3f}, [{test.ci_low:.2f}, {test.ci_high:.2f}]")
+test = randomization_test(model, data, alpha=None)
+print(f"\nRandomisation: p = {test.p_value:.3f} in {test.n_draws} assignments")
 
 SyntheticDisplay.from_estimator(model).figure_.savefig("texas.png", dpi=150)
 print("Saved texas.png")

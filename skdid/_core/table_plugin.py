@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._data.schema import OWN_COVARIATES
+
 _COLUMNS = {
     "estimate": "b",
     "std_error": "se",
@@ -41,9 +43,10 @@ class TablePlugin:
     def _controls(self) -> list[str]:
         """Name the covariates that have no row in the table of estimates."""
         terms, members = self._estimates.names, self._estimates.members
+        names = (x for role in ("covariates", *OWN_COVARIATES) for x in self._schema.names_of(role))
         return [
             name
-            for name in self._schema.names_of("covariates")
+            for name in dict.fromkeys(names)
             if not any(t == members(name)[0] or t.startswith(f"{name}=") for t in terms)
         ]
 
@@ -92,11 +95,11 @@ class TablePlugin:
             return f"{kind} by {clusters}" if clusters else kind
         if key == "weights":
             return self._weights_name()
-        if key in ("controls", "instruments", "offset"):
-            return (
-                ", ".join(self._controls() if key == "controls" else self._schema.names_of(key))
-                or None
-            )
+        if key == "controls":
+            return ", ".join(self._controls()) or None
+        if key in ("instruments", "offset"):
+            names = self._schema.names_of(key) or self._schema.names_of(key.removesuffix("s"))
+            return ", ".join(names) or None
         if key == "event":
             codings = self._schema.codings().items()
             return ", ".join(f"{name}={pair[1]}" for name, pair in codings if pair[1] != 1) or None

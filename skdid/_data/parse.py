@@ -112,7 +112,11 @@ def with_plain_numbers(series: pd.Series, name: str) -> pd.Series:
     if dtype.kind in "biuf" and not series.hasnans:
         return series.astype(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else float)
     values = as_floats(series, name)
-    return series if values is None else pd.Series(values, series.index)
+    if values is not None:
+        return pd.Series(values, series.index)
+    if pd.api.types.is_string_dtype(dtype) and series.hasnans:  # Encoders take NaN, but not pd.NA.
+        return series.astype(object).where(series.notna(), np.nan)
+    return series
 
 
 def factorize(series: pd.Series, name: str) -> Factor:

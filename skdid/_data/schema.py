@@ -39,7 +39,7 @@ from skdid._utils.typing import Data
 from skdid.exceptions import InputError, ParameterError
 
 #: A column that one model names for itself is still among the default covariates of the other.
-_OWN_COVARIATES = ("propensity_covariates", "outcome_covariates")
+OWN_COVARIATES = ("propensity_covariates", "outcome_covariates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class Schema:
                 raise ParameterError(f"{name} is required: name a column of X.")
         named = column_name(y), column_name(sample_weight)
         if default := "covariates" in roles and roles["covariates"].columns is None:
-            others = (held for name, (_, held) in resolved.items() if name not in _OWN_COVARIATES)
+            others = (held for name, (_, held) in resolved.items() if name not in OWN_COVARIATES)
             taken = {label for held in others for entry in held for label in entry}
             free = (x for x in table.labels if x not in taken and (x is None or x not in named))
             resolved["covariates"] = "terms", tuple((table.resolve(x, "covariates"),) for x in free)

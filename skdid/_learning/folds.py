@@ -13,6 +13,7 @@ import numpy as np
 
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
+from skdid._data.schema import OWN_COVARIATES
 from skdid._learning.nested import Nesting, warn_of_unseen_levels
 from skdid._learning.parts import seeded, uses_groups
 from skdid._linalg.groups import Groups, partition
@@ -21,7 +22,7 @@ from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import ParameterError
 
 DEFAULT_FOLDS = 5
-_FEATURES = ("covariates", "instruments", "propensity_covariates", "outcome_covariates")
+_FEATURES = ("covariates", "instruments", *OWN_COVARIATES)
 
 
 def resolve_cv(cv: Any, has_learner: bool) -> Any:

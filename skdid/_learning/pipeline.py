@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._data.formula import is_formula
 from skdid._data.parse import with_plain_numbers
 from skdid._data.roles import Role, flatten
-from skdid._data.schema import Schema
+from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._data.table import Namesake, Table, as_vector, collected, column_name
 from skdid._learning.parts import is_ours
 from skdid._linalg.least_squares import factor_with_ones
@@ -99,6 +99,11 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
 
     def keeping(self, estimator: Any, vectors: tuple[str, ...] = ()) -> Self:
         """Pass on the estimator's roles. They and the `vectors` are no covariates by default."""
+        if own := [name for name in OWN_COVARIATES if name in estimator._all_roles()]:
+            raise ParameterError(
+                f"covariate_pipeline makes one set of covariates, so it cannot honour {own[0]}. "
+                "Put the transformer inside each learner, or write the columns as formulas."
+            )
         roles = [role for name, role in estimator._all_roles().items() if name != "covariates"]
         kept = list(dict.fromkeys(name for role in roles for name in _names(role)))
         name, transformer, columns = self.transformers[1]

@@ -153,7 +153,7 @@ def _specification(model: Any) -> Iterator[str]:
         if role not in ("absorb", "absorb_slopes", "cluster", "covariates")
         and not role.startswith("cov_type")
     }
-    lines["Covariates"] = schema.names_of("covariates") or ["none"]
+    lines["Covariates"] = schema.names_of("covariates") or ["none"] * (not model._controls())
     lines["Fixed effects"] = model._effect_names()
     lines["Weights"] = list(filter(None, [model._weights_name()]))
     for name, (zero, one) in schema.codings().items():

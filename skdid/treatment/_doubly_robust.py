@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -146,6 +146,16 @@ class DoublyRobustATE(Adjusted):
             verbose=verbose,
             missing=missing,
         )
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, as for any scikit-learn estimator."""
+        nested = [name for name in params if name.startswith("outcome_model__")]
+        if nested and isinstance(params.get("outcome_model", self.outcome_model), Mapping):
+            raise ParameterError(
+                f"{nested[0]} cannot reach into a dict of learners. Make each arm's learner a "
+                "search, or list whole dicts under outcome_model."
+            )
+        return super().set_params(**params)
 
     def predict_effect(self, X: Data) -> Floats:
         """Return the difference between the two outcome models' predictions.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,13 +13,13 @@ from scipy import optimize
 
 from skdid._core.adjustment.nuisance import ROLES
 from skdid._core.linear import LinearFit
-from skdid._data.columns import Factor, Numeric
+from skdid._data.columns import Raw
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
-from skdid._utils.messages import listing, quiet
+from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.params import check_number
 from skdid._utils.typing import Data, Floats
-from skdid.exceptions import ParameterError
+from skdid.exceptions import DataWarning, ParameterError
 from skdid.inference._covariances.scores import InfluenceScores
 from skdid.inference._estimates import critical_value
 from skdid.inference._fit import Fit
@@ -183,8 +184,9 @@ def sensitivity(
     scale, full = measure.scale(fit, alpha), measure.variances(fit)
     shares = {"stated": (r2_outcome, r2_treatment)}
     for names in _sets(benchmark):
-        with quiet():
-            short = measure.variances(final._estimate(_without(fit.sample, names, measure.weights)))
+        short = measure.without(fit.sample, _made_from(fit.sample, names, measure.weights))
+        if model.wrapper is not None:
+            _warn_of_derived(fit.sample, names)
         gains = np.maximum([short[0] / full[0] - 1, full[1] / short[1] - 1], 0)
         label = f"{multiple:g} x " * (multiple != 1) + ", ".join(names)
         shares[label] = _as_strong_as(label, gains[0], gains[1], multiple, linear)
@@ -211,6 +213,33 @@ class _Measure:
                 [scores.residual_sum_of_squares, contrast @ scores.unit_covariance @ contrast]
             )
         return np.average(confounding(fit, contrast), axis=1, weights=fit.sample.weights)
+
+    def without(self, sample: Sample, names: set[str]) -> Floats:
+        """Refit with some covariates constant, so that learners still find all their columns."""
+        first = np.zeros(sample.n_rows, dtype=np.intp)
+
+        def constant(column: Any) -> Any:
+            at = column.series.notna().to_numpy().argmax() if isinstance(column, Raw) else 0
+            return column.take(first + at)
+
+        def refit(change: Callable[[Any], list[Any]]) -> Floats:
+            def changed(roles: Any) -> Any:
+                return {**roles} | {
+                    role: tuple(
+                        x for c in roles[role] for x in (change(c) if c.name in names else [c])
+                    )
+                    for role in ROLES
+                    if role in roles
+                }
+
+            with quiet():
+                rows = replace(sample, roles=changed(sample.roles), raw=changed(sample.raw))
+                return self.variances(self.estimator._estimate(rows))
+
+        try:
+            return refit(lambda column: [constant(column)])
+        except ValueError:  # Some learners refuse a constant column.
+            return refit(lambda column: [])
 
     def scale(self, fit: Fit, alpha: float) -> _Scale:
         estimator = self.estimator
@@ -262,8 +291,8 @@ def _sets(benchmark: Any) -> Iterator[list[str]]:
         yield [name if isinstance(name, str) else f"x{name}" for name in names]
 
 
-def _without(sample: Sample, names: list[str], terms: dict[str, float]) -> Sample:
-    """Make some covariates constant, with all their terms. So learners keep their columns."""
+def _made_from(sample: Sample, names: list[str], terms: dict[str, float]) -> set[str]:
+    """Name the regressors that some covariates enter."""
     held = [term for role, own in sample.terms if role in ROLES for term in own]
     made = {
         name: {name}.union(
@@ -282,18 +311,19 @@ def _without(sample: Sample, names: list[str], terms: dict[str, float]) -> Sampl
             raise ParameterError(
                 f"The benchmark {name!r} is no covariate. Choose among {listing(others, 20)}."
             )
-    gone, first = set().union(*made.values()), np.zeros(sample.n_rows, dtype=np.intp)
+    return set().union(*made.values())
 
-    def flat(column: Any) -> Any:
-        if column.name not in gone:
-            return column
-        if isinstance(column, Numeric | Factor):
-            return column.take(first)
-        return column.take(first + column.series.notna().to_numpy().argmax())
 
-    roles = {role: tuple(map(flat, sample.roles[role])) for role in ROLES if role in sample.roles}
-    raw = {role: tuple(map(flat, own)) for role, own in sample.raw.items()}
-    return replace(sample, roles={**sample.roles, **roles}, raw=raw)
+def _warn_of_derived(sample: Sample, names: list[str]) -> None:
+    """Find, by their names, the columns that a Pipeline made from a benchmark."""
+    mention = re.compile("|".join(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in names))
+    others = (column.name for column in sample.columns(*ROLES) if column.name not in names)
+    if (derived := list(filter(mention.search, others))) and not sample.terms:
+        warn(
+            f"The benchmark {listing(names)} leaves in {listing(derived)}. If the Pipeline made "
+            f"those from it, it looks far too weak: write benchmark={[[*names, *derived]]!r}.",
+            DataWarning,
+        )
 
 
 def _as_strong_as(

@@ -48,7 +48,13 @@ def test_docstrings_list_the_fitted_attributes(name):
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem != "quickstart"))
+        for path in sorted(ROOT.glob("examples/*.py"))
+    ],
+)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")

@@ -135,7 +135,7 @@ def test_many_ways_to_store_the_data(name, way):
 
 @pytest.mark.parametrize("factor", [1e-15, 1e15])
 @pytest.mark.parametrize("column", ["y", "x0", "z0", "d"])
-@pytest.mark.parametrize("cov_type", ["auto", "jackknife"])
+@pytest.mark.parametrize("cov_type", ["auto", pytest.param("jackknife", marks=pytest.mark.slow)])
 def test_units_do_not_matter(name, column, factor, cov_type):
     model, X, y = make_case(name)
     if column not in str([model.get_params(), *["y"] * (name != "ConditionalLogit")]).split("'"):

@@ -41,8 +41,14 @@ def model_terms(model):
     return list(skdid.compare([model]).index.unique("term"))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", SPECIFICATIONS)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [  # Each estimator meets one form in the quick tests.
+        pytest.param(name, form, marks=[pytest.mark.slow] * (j != i % len(FORMS)))
+        for i, name in enumerate(SPECIFICATIONS)
+        for j, form in enumerate(FORMS)
+    ],
+)
 def test_names_give_what_values_give_and_are_remembered(name, form):
     model, X, y = make_case(name)
     w = 1 + X["unit"] % 3

@@ -184,7 +184,7 @@ def test_an_unbalanced_panel_has_the_estimate_of_diff_diff():
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.OverlapWarning")
-@pytest.mark.parametrize("panel", [True, False])
+@pytest.mark.parametrize("panel", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "options",
     [

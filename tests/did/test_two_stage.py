@@ -263,7 +263,7 @@ def test_a_lead_that_is_zero_by_construction_gets_no_p_value():
         ({"treatment": "treated", "cohort": "cohort"}, ParameterError, "exactly one"),
         ({"cohort": None}, ParameterError, "exactly one"),
         ({"unit": None}, ParameterError, "unit is required"),
-        ({"horizon": 2}, ParameterError, "second_stage='event_study'"),
+        ({"horizon": 2}, ParameterError, "aggregate='event_study'"),
         ({"horizon": (2, 3), "second_stage": "event_study"}, ParameterError, "pair"),
         ({"anticipation": -1}, ParameterError, "anticipation"),
         ({"first_stage": "some"}, ParameterError, "'untreated', 'all'"),

@@ -113,7 +113,9 @@ def test_sandwich_on_interest_rates_and_diff_diff_on_earthquakes():
     assert (model.stderr_[0], model.df_[0]) == pytest.approx((stderr * np.sqrt(999 / 998), 998))
 
 
-@pytest.mark.parametrize("name", [name for name in SPECIFICATIONS if name != "ArellanoBond"])
+@pytest.mark.parametrize(
+    "name", [name for name in SPECIFICATIONS if name not in ("ArellanoBond", "SyntheticDiD")]
+)
 def test_a_cutoff_between_no_two_places_is_clustering_by_place(name):
     model, data, y = make_case(name)
     data = data.assign(lat=data["unit"], lon=0)
@@ -122,7 +124,7 @@ def test_a_cutoff_between_no_two_places_is_clustering_by_place(name):
     assert_allclose(pickle.loads(pickle.dumps(model)).vcov_, expected, rtol=1e-6)
     assert "Conley(cutoff=1" in skdid.report(model)
     model.set_params(cov_type=NeweyWest("time", "unit", 0, **RAW))
-    if name in ("ConditionalLogit", "DonaldLang"):
+    if name in ("ConditionalLogit", "DonaldLang", "CallawaySantAnna"):
         with pytest.raises(ParameterError, match="only one for each group of rows"):
             model.fit(data, y)
     else:

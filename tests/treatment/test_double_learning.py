@@ -12,7 +12,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 
 import skdid
 from skdid import TSLS, DoublyRobustATE, DoublyRobustLATE, PartiallyLinear, WithinFE, metrics
@@ -235,6 +235,11 @@ def test_each_arm_and_each_model_gets_its_own():
     assert list(model.outcome_models_["treated"][0].feature_names_in_) == ["z"]
     assert model.propensity_models_[0].coef_.size == len(model.balance_) == 2
     assert np.isfinite([model.predict(data), model.predict_propensity(data)]).all()
+    assert "Controls & x, z" in skdid.make_table([model])
+    with pytest.raises(ParameterError, match="cannot honour outcome_covariates"):
+        skdid.covariate_pipeline(PolynomialFeatures(), model)
+    with pytest.raises(ParameterError, match="cannot reach into a dict"):
+        model.set_params(outcome_model__1__alpha=2)
     with pytest.raises(ParameterError, match="one learner for each of the arms 0, 1, 2"):
         model.set_params(treatment="arm", control=0, covariates="x").fit(data, outcomes["arm"])
     with pytest.raises(InputError, match="For several arms, name the control"):
@@ -294,3 +299,17 @@ def test_what_is_not_identified_or_barely():
     nested = PartiallyLinear(treatment="dose", covariates="site", cluster="site", cv=2)
     with pytest.raises(IdentificationError, match="Name such columns in absorb"):
         nested.fit(data.assign(site=(data["unit"] // 10).astype("category")), y)
+
+
+def test_missing_text_reaches_an_encoder_however_it_is_stored():
+    data, outcomes = nonlinear(0, 200)
+    data["kind"] = pd.Series(["a", "b", "c", None])[data["unit"] % 4].to_numpy()
+    learner = make_pipeline(OneHotEncoder(), Ridge())
+    model = PartiallyLinear(treatment="dose", covariates="kind", missing="pass", random_state=0)
+    model.set_params(outcome_model=learner, treatment_model=learner)
+    found = [
+        model.fit(data.astype({"kind": kind}), outcomes["dose"]).effect_
+        for kind in ("category", "string", object)
+    ]
+    assert_allclose(found, found[0], rtol=1e-6)
+    assert model.n_obs_ == 200

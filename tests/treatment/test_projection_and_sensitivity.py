@@ -6,18 +6,21 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+from sklearn.preprocessing import PolynomialFeatures
 
 from skdid import (
     DoublyRobustATE,
     DoublyRobustLATE,
     PartiallyLinear,
     WithinFE,
+    covariate_pipeline,
     effect_projection,
     sensitivity,
     subgroup_effects,
 )
 from skdid.datasets import make_confounded
-from skdid.exceptions import DroppedRowsWarning, ParameterError
+from skdid.exceptions import DataWarning, DroppedRowsWarning, ParameterError
 from skdid.reporting import EffectProjectionDisplay, SensitivityDisplay
 from tests.cases import make_case
 from tests.samples import exact_logit, load_card
@@ -191,3 +194,21 @@ def test_what_is_refused():
         effect_projection(
             PartiallyLinear(treatment="d", covariates="x1", absorb="unit"), data, y, "x1"
         )
+
+
+def test_a_benchmark_takes_all_its_terms_or_warns():
+    data = make_confounded(600, random_state=0)
+    model = PartiallyLinear(treatment="treated", covariates="~ x0 * x1")
+    expected = sensitivity(model, data, "y", benchmark="x0").table.to_numpy()
+    products = PolynomialFeatures(interaction_only=True, include_bias=False)
+    pipeline = covariate_pipeline(products, model.set_params(covariates=["x0", "x1"]))
+    with pytest.warns(DataWarning, match=r"benchmark=\[\['x0', 'x0 x1'\]\]"):
+        sensitivity(pipeline, data, "y", benchmark="x0")
+    assert_allclose(sensitivity(pipeline, data, "y", benchmark=[["x0", "x0 x1"]]).table, expected)
+    fussy = DoublyRobustATE(
+        treatment="treated",
+        covariates=X,
+        propensity_model=QuadraticDiscriminantAnalysis(),
+        random_state=0,
+    )
+    assert sensitivity(fussy, data, "y", benchmark="x0").table.loc["x0", "r2_outcome"] > 0.1

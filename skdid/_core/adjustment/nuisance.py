@@ -10,6 +10,7 @@ import numpy as np
 
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
+from skdid._data.schema import OWN_COVARIATES
 from skdid._learning.builtin import OLS, Constant, Features, Logit, is_builtin
 from skdid._learning.crossfit import Learned, Task, average_prediction, cross_fit
 from skdid._learning.learners import check_target
@@ -19,7 +20,7 @@ from skdid._utils.messages import counted, listing, warn
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import CollinearityWarning, IdentificationError
 
-ROLES = ("covariates", "propensity_covariates", "outcome_covariates")
+ROLES = ("covariates", *OWN_COVARIATES)
 
 
 @dataclass(frozen=True, eq=False)
