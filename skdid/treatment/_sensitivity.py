@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from skdid._core.adjustment.nuisance import ROLES
 from skdid._core.linear import LinearFit
-from skdid._data.columns import Raw
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
-from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.params import check_number
 from skdid._utils.typing import Data, Floats
-from skdid.exceptions import DataWarning, ParameterError
+from skdid.exceptions import ParameterError
 from skdid.inference._covariances.scores import InfluenceScores
 from skdid.inference._estimates import critical_value
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
+from skdid.treatment._benchmarks import (
+    as_strong_as,
+    benchmark_sets,
+    made_from,
+    refit_without,
+    warn_of_derived,
+)
 from skdid.treatment._moments import confounding, has_moments
 
 _ALMOST_ONE = 1 - 1e-9
@@ -183,13 +185,14 @@ def sensitivity(
     measure = _Measure(final, {name: x for name, x in model.weights(term).items() if x})
     scale, full = measure.scale(fit, alpha), measure.variances(fit)
     shares = {"stated": (r2_outcome, r2_treatment)}
-    for names in _sets(benchmark):
-        short = measure.without(fit.sample, _made_from(fit.sample, names, measure.weights))
+    for names in benchmark_sets(benchmark):
+        gone = made_from(fit.sample, names, measure.weights)
+        short = measure.variances(refit_without(fit.sample, gone, final._estimate))
         if model.wrapper is not None:
-            _warn_of_derived(fit.sample, names)
+            warn_of_derived(fit.sample, names)
         gains = np.maximum([short[0] / full[0] - 1, full[1] / short[1] - 1], 0)
         label = f"{multiple:g} x " * (multiple != 1) + ", ".join(names)
-        shares[label] = _as_strong_as(label, gains[0], gains[1], multiple, linear)
+        shares[label] = as_strong_as(label, gains[0], gains[1], multiple, linear)
     first, second = np.transpose(list(shares.values()))
     table = _table(scale, first, second, rho).set_axis(list(shares))
     robustness = scale.robustness(False, rho), scale.robustness(True, rho)
@@ -213,33 +216,6 @@ class _Measure:
                 [scores.residual_sum_of_squares, contrast @ scores.unit_covariance @ contrast]
             )
         return np.average(confounding(fit, contrast), axis=1, weights=fit.sample.weights)
-
-    def without(self, sample: Sample, names: set[str]) -> Floats:
-        """Refit with some covariates constant, so that learners still find all their columns."""
-        first = np.zeros(sample.n_rows, dtype=np.intp)
-
-        def constant(column: Any) -> Any:
-            at = column.series.notna().to_numpy().argmax() if isinstance(column, Raw) else 0
-            return column.take(first + at)
-
-        def refit(change: Callable[[Any], list[Any]]) -> Floats:
-            def changed(roles: Any) -> Any:
-                return {**roles} | {
-                    role: tuple(
-                        x for c in roles[role] for x in (change(c) if c.name in names else [c])
-                    )
-                    for role in ROLES
-                    if role in roles
-                }
-
-            with quiet():
-                rows = replace(sample, roles=changed(sample.roles), raw=changed(sample.raw))
-                return self.variances(self.estimator._estimate(rows))
-
-        try:
-            return refit(lambda column: [constant(column)])
-        except ValueError:  # Some learners refuse a constant column.
-            return refit(lambda column: [])
 
     def scale(self, fit: Fit, alpha: float) -> _Scale:
         estimator = self.estimator
@@ -280,64 +256,3 @@ class _Measure:
         params = np.array([contrast @ fit.params[fit.estimated], scale])
         names = (" + ".join(self.weights), "the scale of its bias")
         return Fit(sample=sample, names=names, n_coef=1, params=params, scores=both, headline=0)
-
-
-def _sets(benchmark: Any) -> Iterator[list[str]]:
-    entries = (
-        benchmark if isinstance(benchmark, list | tuple) else [benchmark] * (benchmark is not None)
-    )
-    for entry in entries:
-        names = entry if isinstance(entry, list | tuple) else [entry]
-        yield [name if isinstance(name, str) else f"x{name}" for name in names]
-
-
-def _made_from(sample: Sample, names: list[str], terms: dict[str, float]) -> set[str]:
-    """Name the regressors that some covariates enter."""
-    held = [term for role, own in sample.terms if role in ROLES for term in own]
-    made = {
-        name: {name}.union(
-            *(
-                {t.name, *t.names}
-                for t in held
-                if any(name in (v.name, *map(str, v.labels)) for v in t.variables)
-            )
-        )
-        for name in names
-    }
-    present = dict.fromkeys(column.name for column in sample.columns(*ROLES))
-    for name, own in made.items():
-        if own.isdisjoint(present) or not own.isdisjoint(terms):
-            others = (x for x in present if x not in terms)
-            raise ParameterError(
-                f"The benchmark {name!r} is no covariate. Choose among {listing(others, 20)}."
-            )
-    return set().union(*made.values())
-
-
-def _warn_of_derived(sample: Sample, names: list[str]) -> None:
-    """Find, by their names, the columns that a Pipeline made from a benchmark."""
-    mention = re.compile("|".join(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])" for name in names))
-    others = (column.name for column in sample.columns(*ROLES) if column.name not in names)
-    if (derived := list(filter(mention.search, others))) and not sample.terms:
-        warn(
-            f"The benchmark {listing(names)} leaves in {listing(derived)}. If the Pipeline made "
-            f"those from it, it looks far too weak: write benchmark={[[*names, *derived]]!r}.",
-            DataWarning,
-        )
-
-
-def _as_strong_as(
-    label: str, outcome: float, treatment: float, multiple: float, linear: bool
-) -> tuple[float, float]:
-    """Turn a covariate's gains in fit into a confounder's shares."""
-    r2_outcome, r2_treatment = multiple * outcome, multiple * treatment
-    if linear and r2_treatment < 1:  # Given treatment, the confounder is related to the covariate.
-        share = treatment / (1 + treatment)
-        related = multiple * share * treatment / (1 - multiple * share)
-        r2_outcome = (np.sqrt(multiple) + np.sqrt(related)) ** 2 / (1 - related) * outcome
-    if max(r2_outcome, r2_treatment) >= 1:
-        raise ParameterError(
-            f"No confounder can be as strong as {label}: it would explain more than is left of the "
-            f"{'treatment' if r2_treatment >= 1 else 'outcome'}. Lower multiple."
-        )
-    return r2_outcome, r2_treatment

@@ -26,6 +26,18 @@ VARIANTS = [
 ]
 
 
+def later_variants(skdid):
+    """Variants that the first release lacks."""
+    if not hasattr(skdid, "PoissonFE"):
+        return []
+    return [
+        ("WithinFE", {"covariates": "~ kind * center(x0)", "absorb_slopes": {"unit": "time"}}),
+        ("WithinFE", {"cluster": None, "cov_type": skdid.NeweyWest("time", "unit")}),
+        ("DoublyRobustATE", {"treatment": "region", "control": 0, "outcome_covariates": "x0"}),
+        ("DoublyRobustLATE", {"treatment": "coin"}),
+    ]
+
+
 def make_fits():
     """Return triples of a fitted model, X and y; and some results of functions."""
     import skdid
@@ -34,7 +46,11 @@ def make_fits():
     from tests.cases import SPECIFICATIONS, make_case
 
     fits = []
-    for name, options in [*((name, {}) for name in SPECIFICATIONS), *VARIANTS]:
+    for name, options in [
+        *((name, {}) for name in SPECIFICATIONS),
+        *VARIANTS,
+        *later_variants(skdid),
+    ]:
         model, X, y = make_case(name)
         month = np.datetime64("2020-01")
         X = X.assign(

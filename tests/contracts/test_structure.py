@@ -26,6 +26,8 @@ LAYERS = [
     ["__init__"],
 ]
 DEPENDENCIES = {"joblib", "numpy", "pandas", "scipy", "sklearn"}
+#: An attribute that only some versions of scikit-learn give a ColumnTransformer.
+THEIRS = {"force_int_remainder_cols"}
 STORED = ROOT / "tests" / "reference" / "stored_names.json"
 
 
@@ -63,7 +65,7 @@ def stored_names():
         def persistent_id(self, value):
             if type(value).__module__.startswith("skdid") and not hasattr(value, "__wrapped__"):
                 name = f"{type(value).__module__}.{type(value).__name__}"
-                found[name] = sorted({*found.get(name, ()), *vars(value)})
+                found[name] = sorted({*found.get(name, ()), *vars(value)} - THEIRS)
 
     Recorder(io.BytesIO()).dump(make_fits())
     return dict(sorted(found.items()))

@@ -196,6 +196,7 @@ def test_what_is_refused():
         )
 
 
+@pytest.mark.filterwarnings("ignore:The covariance matrix of class")
 def test_a_benchmark_takes_all_its_terms_or_warns():
     data = make_confounded(600, random_state=0)
     model = PartiallyLinear(treatment="treated", covariates="~ x0 * x1")
