@@ -95,7 +95,7 @@ def check_one_way(name, periods, never, binary, ids, dtype, file, container, pow
                 for warning in caught
                 if warning.category.__name__ == "DataWarning"
             )
-    lost_order = file is files.through_csv
+    lost_order = file is files.through_csv or container == "lazy"  # polars.from_pandas drops it.
     doubtful = {
         "'time'": periods == "waves" and lost_order,
         "'cohort'": (periods, never) == ("from zero", 0),

@@ -74,7 +74,7 @@ def test_an_estimator_that_is_not_linear_is_refitted_for_each_value():
 @pytest.mark.parametrize("n_treated", [1, 2, 6])
 def test_it_holds_its_size_with_few_treated(n_treated, n_draws):
     """The units' noise differs tenfold. One treated of 50 can reach only 4%."""
-    data, rng, rejected = block(50, 1), np.random.default_rng(n_treated), []
+    data, rng, rejected = block(50, 1), np.random.default_rng(77), []
     for seed in range(n_draws):
         y = rng.normal(size=(50, 6)).cumsum(axis=1) * np.geomspace(1, 10, 50)[:, None]
         drawn, model = assign(data, rng.permutation(50)[:n_treated]), WithinFE(**TWO_WAY)
