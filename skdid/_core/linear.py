@@ -64,7 +64,8 @@ class LinearFit(Fit):
         equation, scores, y = self.equation, self.scores, self.equation.sample.y
         centred = equation.intercept or bool(equation.absorber.factors)
         total = sum_of_squares(y - centred * np.average(y, weights=scores.weights), scores.weights)
-        left, df = scores.residual_sum_of_squares, scores.n_obs - scores.n_parameters()
+        left = scores.residual_sum_of_squares
+        df = scores.n_obs - self.solution.kept.size - equation.absorber.quick_rank
         found = {"r2_": 1 - left / (total or np.nan)}
         found["r2_adjusted_"] = 1 - (1 - found["r2_"]) * (scores.n_obs - centred) / (df or np.nan)
         if equation.absorber.factors:

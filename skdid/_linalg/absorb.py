@@ -129,6 +129,13 @@ class Absorber:
         rank = self.lead.size + second.size - self._n_components(self.lead, second)
         return rank + sum(factor.size for factor in others) - self._further_redundancy()
 
+    @property
+    def quick_rank(self) -> int:
+        """The rank if it is cheap. Otherwise a bound, which takes all the levels as connected."""
+        if self._is_diagonal or self._schur.is_dense:
+            return self.rank
+        return sum(factor.size - is_plain(factor) for factor in self.factors) + 1
+
     def rank_among(self, factors: Sequence[Groups]) -> int:
         """Return the rank of some plain factors. A sample of rows often shows that it is full."""
         if len(factors) == len(self.factors):

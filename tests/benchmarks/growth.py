@@ -54,7 +54,7 @@ def main():
         "| Estimator | 0.9 million rows, s | 9 million, s | Time ratio | Peak over the columns | |"
     )
     print("|---|--:|--:|--:|--:|---|")
-    for (name, small, _), (_, large, memory) in zip(base, measure(n_units=500_000), strict=True):
+    for (name, small, _), (_, large, memory) in zip(base, measure(1, n_units=500_000), strict=True):
         verdict = (
             "met"
             if large <= MAX_TIME_RATIO * small and memory <= MAX_MEMORY_RATIO
@@ -73,7 +73,7 @@ def main():
     print(f"\n| Seconds | {' | '.join(name for name, _, _ in base)} |\n|---|{'--:|' * len(base)}")
     for label, shape in shapes.items():
         print(
-            f"| {label} | {' | '.join(f'{s:.2f}' for _, s, _ in measure(2, **shape))} |", flush=True
+            f"| {label} | {' | '.join(f'{s:.2f}' for _, s, _ in measure(1, **shape))} |", flush=True
         )
 
 

@@ -14,12 +14,14 @@ from tests.samples import ROOT
 
 #: The commit of each stored format.
 RELEASES = {"version 1": "1953209"}
-PAGE_RUNNER = """
-import re, sys, numpy
+RUNNER = """
+import re, sys, numpy, pandas
+pandas.set_option("display.max_columns", None, "display.width", 1000)
 unseeded = numpy.random.default_rng
 numpy.random.default_rng = lambda seed=None: unseeded(0 if seed is None else seed)
 text, namespace = open(sys.argv[1], encoding="utf-8").read(), {"__name__": "__main__"}
-for block in re.findall(r"```python\\n(.*?)```", text, flags=re.DOTALL):
+pattern = r"```python\\n(.*?)```" if sys.argv[1].endswith(".md") else "(.+)"
+for block in re.findall(pattern, text, flags=re.DOTALL):
     exec(block, namespace)
 """
 
@@ -67,7 +69,7 @@ def test_the_code_of_a_release_prints_its_numbers(release, tmp_path, pattern):
     for path in sorted(release.glob(pattern)):
         if path.suffix == ".md" and "```python" not in path.read_text(encoding="utf-8"):
             continue
-        arguments = [path] if path.suffix == ".py" else ["-c", PAGE_RUNNER, path]
+        arguments = ["-c", RUNNER, path]
         then, now = (numbers(run(tree, tmp_path, *arguments)) for tree in (release, ROOT))
         rest = iter(now)
         lost = next((x for x in then if pytest.approx(x, rel=1e-9) not in rest), None)

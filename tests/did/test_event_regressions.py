@@ -197,3 +197,8 @@ def test_variances_that_centre_small_cohorts_warn(model):
     with pytest.warns(FewClustersWarning, match=r"leaves out about \d\d% of the treated"):
         model.fit(load_castle(), "l_homicide")
     assert not model.set_params(cov_type="jackknife_df").fit(load_castle(), "l_homicide").notes_
+
+
+def test_the_wild_test_of_small_cohorts_warns():
+    with pytest.warns(FewClustersWarning, match="the wild bootstrap leaves out"):
+        wild_cluster_test(SunAbraham(**CASTLE), load_castle(), "l_homicide", n_bootstrap=99)

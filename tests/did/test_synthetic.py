@@ -152,7 +152,8 @@ def test_the_default_interval_covers(n_treated, cov_type):
             model.fit(factor_model(seed, n_treated, False), "y").lincom(None)["p_value"]
         )
     assert model.cov_type_ == cov_type
-    assert 0.015 < np.mean(np.array(p_values) < 0.05) < 0.08
+    # The jackknife is known to err on the safe side (Arkhangelsky et al., 2021, theorem 2).
+    assert 0.015 * (cov_type == "placebo") < np.mean(np.array(p_values) < 0.05) < 0.08
 
 
 def test_workers_do_not_change_the_placebos():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,9 +18,10 @@ from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.tall import cross, times
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
-from skdid.did._staggered.aggregation import CellFit
+from skdid.did._staggered.aggregation import CellFit, warn_of_small_cohorts
 from skdid.did._staggered.terms import IndicatorModel, Window
 from skdid.inference._covariances.absorbed import EffectScores
+from skdid.inference._covariances.wild import Layout
 
 _LEAK = 1e-7
 
@@ -136,6 +138,13 @@ class RegressionFit(CellFit):
         coordinates = scores.root.T @ cross(scores.design, outcomes, scores.weights)
         outcomes -= times(scores.design, scores.root @ coordinates)
         return scores.contrasts @ effects + scores.transform @ coordinates, outcomes
+
+    def wild_statistics(
+        self, layout: Layout, contrast: Floats, draws: Iterable[Floats]
+    ) -> Callable[[float], Floats]:
+        if self.pooled is None:
+            warn_of_small_cohorts(self.sample, self.row_cells, False, "the wild bootstrap")
+        return super().wild_statistics(layout, contrast, draws)
 
     def effect_model(self) -> IndicatorModel:
         model = super().effect_model()
