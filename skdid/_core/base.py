@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,14 +15,17 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._core import docs
+from skdid._core.partitioned import fit_partitions, predict_partitions
 from skdid._core.table_plugin import TablePlugin
 from skdid._data.roles import Role, columns_named
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table, collected, column_name, is_lazy
+from skdid._data.table import Table, collected, column_name, is_dask, is_lazy
 from skdid._learning.refits import unfitted
+from skdid._linalg.tall import average
 from skdid._utils.messages import taking_notes, warn
 from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
+from skdid._utils.pooling import is_partitioned, pooled
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, ParameterError
 from skdid.inference._covariances.correlated import KERNELS
@@ -47,6 +51,10 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
     _schema: Schema
     _estimates: Estimates
     _missing_options: tuple[str, ...] = ("drop", "raise")
+    #: Whether it fits a Dask frame: "sandwiches", or "resampling" if it has a `shortcut` too.
+    _on_dask = ""
+    #: The number of rows of X, if `sample_mask_` is None.
+    _n_partitioned = 0
 
     def __init__(
         self,
@@ -110,7 +118,8 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         Parameters
         ----------
         X : frame or array of shape (n_samples, n_columns)
-            The covariates, and the columns or index levels that the constructor names.
+            The covariates, and the columns or index levels that the constructor names. Some
+            estimators take a Dask frame.
         y : array-like of shape (n_samples,), or str
             The outcome, or the name of its column in X.
         sample_weight : array-like of shape (n_samples,) or str, default=None
@@ -122,8 +131,15 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         self : object
             The fitted estimator.
         """
+        if is_dask(X):
+            fit_partitions(self, X, y, sample_weight)
+        else:
+            self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> None:
         with taking_notes() as notes:
-            schema, sample = self._read(X, y, sample_weight)
+            schema, sample = self._read(X, y, sample_weight, seed=seed)
             fit = self._estimate(sample)
             _require_distinct(fit.names)
             estimates, replicates = self._infer(fit)
@@ -133,7 +149,6 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
                 self.bootstrap_ = replicates
             self._keep(fit)
         self.notes_ = tuple(dict.fromkeys(notes))
-        return self
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates.
@@ -332,7 +347,7 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
             delattr(self, stale)
         self._schema, self._estimates, k = schema, estimates, fit.n_coef
         levels = fit.sample.parent or fit.sample
-        self._seed, self._mean_y = fit.sample.seed, float(fit.sample.y.mean())
+        self._seed, self._mean_y = fit.sample.seed, average(fit.sample.y)
         self.coef_ = estimates.params[:k].copy()
         self.coef_names_ = np.array(estimates.names[:k], dtype=object)
         self.vcov_ = estimates.vcov[:k, :k].copy()
@@ -341,15 +356,23 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         if fit.headline is not None:
             self.effect_ = float(estimates.params[fit.headline])
             self.effect_stderr_ = float(estimates.stderr[fit.headline])
-        self.outcome_mean_ = float(np.average(levels.y, weights=levels.weights))
-        self.sample_mask_ = fit.sample.mask
-        self.n_obs_ = int(np.count_nonzero(self.sample_mask_))
-        self.n_clusters_ = min((c.size for c in fit.sample.factors("cluster")), default=None)
+        self.outcome_mean_ = average(levels.y, levels.weights)
+        if is_partitioned():
+            self.sample_mask_: Any = None
+            self.n_obs_, self._n_partitioned = fit.sample.n_total, pooled(fit.sample.n_input)
+        else:
+            self.sample_mask_ = fit.sample.mask
+            self.n_obs_ = int(self.sample_mask_.sum())
+        self.n_clusters_ = min((c.n_groups for c in fit.sample.factors("cluster")), default=None)
         for name, value in fit.attributes.items():
             setattr(self, name, value)
         self.n_features_in_ = len(schema.labels)
         if all(isinstance(label, str) for label in schema.labels):
             self.feature_names_in_ = np.array(schema.labels, dtype=object)
+
+    @property
+    def _n_input(self) -> int:
+        return int(self._n_partitioned) if self.sample_mask_ is None else self.sample_mask_.size
 
     def _read_new(
         self, X: Data, roles: Collection[str], y: Data = None, sample_weight: Data = None
@@ -359,12 +382,17 @@ class Estimator(TablePlugin, BaseEstimator, ABC):
         sample = self._derive(self._schema.read(table, y, sample_weight, only=roles), fitting=False)
         return sample.complete(self.missing, fate=None if y is None else "The score leaves out")
 
-    def _by_row(self, X: Data, roles: Collection[str], compute: Callable[[Sample], Any]) -> Floats:
-        """Compute on the complete rows of X, and give the others NaN."""
+    def _by_row(
+        self, X: Data, roles: Collection[str], compute: Callable[[Sample], Any], shape: Any = ()
+    ) -> Floats:
+        """Compute an entry of some `shape` for each complete row of X, and give the others NaN."""
+        if is_dask(X):
+            predict = partial(self._by_row, roles=roles, compute=compute, shape=shape)
+            return predict_partitions(self, X, roles, predict, np.empty((0, *shape)))
         sample = self._read_new(X, roles)
-        values = np.asarray(compute(sample)) if sample.n_rows else np.empty(0)
-        out = np.full((sample.n_input, *values.shape[1:]), np.nan)
-        out[sample.rows] = values
+        out = np.full((sample.n_input, *shape), np.nan)
+        if sample.n_rows:
+            out[sample.rows] = compute(sample)
         return out
 
 

@@ -14,9 +14,12 @@ from skdid._data.design import Encoding, known_codes
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
+from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.singletons import find_singletons
 from skdid._linalg.slopes import Slope, in_given_basis, with_slopes
+from skdid._linalg.tall import average
 from skdid._utils.messages import counted, listing, quiet, warn
+from skdid._utils.pooling import count, settled
 from skdid._utils.typing import Floats
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, IdentificationError
 
@@ -38,7 +41,7 @@ def absorber_of(sample: Sample, weights: Floats | None, *more: Groups) -> Absorb
             "collinear with earlier ones. For high powers of a year, centre the year first.",
             CollinearityWarning,
         )
-    return Absorber([*factors, *more], weights)
+    return absorber_for([*factors, *more], weights)
 
 
 def effect_names(sample: Sample) -> list[str]:
@@ -55,12 +58,12 @@ def drop_singletons(sample: Sample) -> Sample:
     alone = np.zeros(sample.n_rows, dtype=bool)
     alone[np.concatenate([rows for _, rows in batches])] = True
     names = listing(dict.fromkeys(factors[position].name for position, _ in batches))
-    if alone.all():
+    if (n_alone := count(alone)) == sample.n_total:
         raise IdentificationError(
             f"The effects of {names} fit every row exactly. Absorb coarser effects."
         )
     warn(
-        f"Dropped {counted(int(alone.sum()), 'singleton row')}: each is alone in a level of "
+        f"Dropped {counted(n_alone, 'singleton row')}: each is alone in a level of "
         f"{names}, whose effect fits it exactly.",
         DroppedRowsWarning,
     )
@@ -91,14 +94,14 @@ class LinearModel:
         effects, n = in_given_basis(absorber.factors, effects), len(sample.factors("absorb"))
         factors = [*sample.factors("absorb"), *(groups for groups, _ in slopes_of(sample))]
         means = [
-            float(np.average(effect, weights=factor.totals(absorber.weights)))
+            average(effect, factor.totals(absorber.weights))
             for factor, effect in zip(factors, effects, strict=True)
         ]
         targets = (self.intercept + sum(means[:n]), *[0.0] * (n - 1), *means[n:])
         parts = zip(
             factors, effect_names(sample), effects, np.subtract(targets, means), strict=True
         )
-        series = tuple(pd.Series(v + shift, f.levels, name=name) for f, name, v, shift in parts)
+        series = tuple(f.by_level(v, name) + shift for f, name, v, shift in parts)
         model = replace(self, intercept=0.0, effects=series[:n], mean_effects=targets[:n])
         return replace(model, group_slopes=series[n:], mean_slopes=targets[n:])
 
@@ -106,7 +109,7 @@ class LinearModel:
         """Add the effects that fit the singletons of `sample`, from the last dropped backwards."""
         factors = sample.factors("absorb")
         batches = find_singletons(factors)
-        if not batches:
+        if not settled(bool(batches), False):
             return self
         with quiet():
             gap = sample.y - self.without_effects(sample) - self._trends(sample)
@@ -116,11 +119,13 @@ class LinearModel:
         ]
         for position, rows in reversed(batches):
             fitted = sum(v[factor.codes[rows]] for v, factor in zip(values, factors, strict=True))
-            values[position][factors[position].codes[rows]] += gap[rows] - fitted
-        effects = tuple(
-            pd.Series(value, index=factor.levels, name=factor.name)
-            for factor, value in zip(factors, values, strict=True)
-        )
+            factor = factors[position]
+            if factor.shared:
+                shifts = np.bincount(factor.codes[rows], gap[rows] - fitted, factor.size)
+                values[position] += factor.settle(shifts)
+            else:
+                values[position][factor.codes[rows]] += gap[rows] - fitted
+        effects = tuple(f.by_level(value, f.name) for f, value in zip(factors, values, strict=True))
         known = zip(slopes_of(sample), self.group_slopes, self.mean_slopes, strict=True)
         slopes = tuple(s.reindex(groups.levels, fill_value=mean) for (groups, _), s, mean in known)
         return replace(self, effects=effects, group_slopes=slopes)

@@ -17,9 +17,10 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.solvers import solve_stack
-from skdid._linalg.tall import cross, sum_of_squares, times
+from skdid._linalg.tall import cross, squares_about_mean, sum_of_squares, times
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_flag
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import CollinearityWarning, ParameterError
 from skdid.inference._covariances.scores import LinearScores
@@ -49,7 +50,7 @@ class LinearFit(Fit):
                 params + solve_stack(sums[:, :-1, :-1], sums[:, :-1, -1:])[:, :k, 0] @ transform.T
             )
 
-        return Shortcut(grams.reshape(cluster.size, -1), solve)
+        return Shortcut(grams.reshape(cluster.size, grams.shape[1] ** 2), solve)
 
     def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
         scores = self.scores
@@ -63,7 +64,8 @@ class LinearFit(Fit):
         """Return the fitted attributes that say how much of y least squares explains."""
         equation, scores, y = self.equation, self.scores, self.equation.sample.y
         centred = equation.intercept or bool(equation.absorber.factors)
-        total = sum_of_squares(y - centred * np.average(y, weights=scores.weights), scores.weights)
+        weights = scores.weights
+        total = squares_about_mean(y, weights) if centred else pooled(sum_of_squares(y, weights))
         left = scores.residual_sum_of_squares
         df = scores.n_obs - self.solution.kept.size - equation.absorber.quick_rank
         found = {"r2_": 1 - left / (total or np.nan)}
@@ -239,7 +241,7 @@ def meanings(names: Sequence[str], solution: Solution) -> list[str]:
 def has_small_blocks(absorber: Absorber, cluster: Groups, n_columns: int) -> bool:
     """Say whether a Gram matrix for each cluster is cheap, with the nested effects swept out."""
     width = Hat.plain_width(absorber, cluster) + n_columns
-    return width <= 500 and cluster.size * width**2 <= MAX_SHORTCUT_FLOATS
+    return width <= 500 and settled(cluster.n_groups) * width**2 <= MAX_SHORTCUT_FLOATS
 
 
 def effect_roles(absorb: object, absorb_slopes: object, fit_intercept: bool) -> dict[str, Role]:

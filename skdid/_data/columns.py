@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from skdid._linalg.groups import Groups, partition
+from skdid._linalg.groups import Groups, partition, partition_alike
 from skdid._linalg.precision import rounding_of
+from skdid._utils.pooling import gathered, settled
 from skdid._utils.typing import Bools, Floats, Ints
 
 
@@ -66,7 +67,7 @@ class Factor(Groups):
         return factor
 
     def missing(self) -> Bools | None:
-        return self.codes < 0 if self.codes.min() < 0 else None
+        return self.codes < 0 if self.codes.min(initial=0) < 0 else None
 
     def filled(self) -> Factor:
         """Make what is missing a level."""
@@ -77,7 +78,10 @@ class Factor(Groups):
 
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""
-        groups, present = partition(self.codes[rows])
+        codes = self.codes[rows]
+        groups, present = (
+            partition_alike(codes, np.arange(self.size)) if self.shared else partition(codes)
+        )
         levels = self.levels if present.size == self.size else self.levels[present]
         return Factor.of_groups(self.name, groups, levels)
 
@@ -91,7 +95,42 @@ class Factor(Groups):
         return known.get_indexer(levels)[self.codes]
 
     def levels_of(self, rows: Ints | Bools) -> pd.Index:
-        return self.levels[np.unique(self.codes[rows])]
+        """Return the levels that some rows have, in any partition."""
+        codes = self.pool(np.unique(self.codes[rows]), np.union1d)
+        return self.summed(self.levels[codes], _united)
+
+    def by_level(self, values: Any, name: Hashable = None) -> pd.Series:
+        """Label a value for each level. The driver of a partitioned fit gets all levels."""
+        own = pd.Series(values, self.levels, name=name)
+        parts = [own] if self.shared else gathered(own)
+        if len(parts) == 1:
+            return parts[0]
+        whole = pd.concat([part for part in parts if len(part)] or parts[:1])
+        return whole if whole.index.is_monotonic_increasing else whole.iloc[sort_order(whole.index)]
+
+    def in_order(self, sums: Floats) -> Floats:
+        """Give the driver of a partitioned fit each level's sums, in the levels' order."""
+        if self.shared:
+            return self.pool(sums)
+        levels, parts = zip(*gathered((self.levels, sums)), strict=True)
+        return np.vstack(parts)[sort_order(_joined(levels))]
+
+
+def _joined(parts: Sequence[pd.Index]) -> pd.Index:
+    first, *others = [part for part in parts if len(part)] or parts[:1]
+    return first.append(others)
+
+
+def _united(first: pd.Index, second: pd.Index) -> pd.Index:
+    both = _joined([first, second])
+    return both[sort_order(both)]
+
+
+def sort_order(levels: pd.Index) -> Any:
+    try:
+        return np.asarray(levels.argsort())
+    except TypeError:
+        return np.argsort([f"{type(level).__name__} {level!r}" for level in levels])
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +156,13 @@ def interact(parts: Sequence[Factor]) -> Factor:
     if len(parts) == 1:
         return parts[0]
     complete = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
-    known = [Groups(part.codes[complete], part.size) for part in parts]
+    known = [Groups(part.codes[complete], part.size, shared=part.shared) for part in parts]
     cells = reduce(Groups.cross, known)
     codes = np.full(parts[0].codes.size, -1)
     codes[complete] = cells.codes
-    levels = pd.MultiIndex(
-        [part.levels for part in parts],
-        [cells.pick(part.codes) for part in known],
-        verify_integrity=False,
+    picks = [cells.pick(part.codes) for part in known]
+    picks = settled(picks) if cells.shared else picks
+    levels = pd.MultiIndex([part.levels for part in parts], picks, verify_integrity=False)
+    return Factor(
+        codes, cells.size, ":".join(part.name for part in parts), levels, shared=cells.shared
     )
-    return Factor.of(":".join(part.name for part in parts), codes, levels)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._utils.messages import check_memory, counted, listing, warn
+from skdid._utils.pooling import alone
 from skdid._utils.typing import Floats
 from skdid.exceptions import InputError, TooLargeError, UnseenLevelWarning
 
@@ -47,7 +48,8 @@ class Encoding:
             # A column with one level keeps its dummy, to be reported as collinear.
             first = int(has_constant and column.size > 1)
             names += [f"{column.name}={level}" for level in column.levels[first:]]
-            dummies.append(Dummies(column.levels, column.counts / column.codes.size, first))
+            counts = column.pool(column.counts)
+            dummies.append(Dummies(column.levels, counts / counts.sum(), first))
             has_constant = True
         return cls(tuple(names), tuple(dummies))
 
@@ -107,9 +109,11 @@ def known_codes(factor: Factor, known: pd.Index) -> np.ndarray:
     """Look up each row among the levels of the fit, and warn of those that are not there."""
     codes = factor.lookup(known)
     if (unseen := codes < 0).any():
+        with alone():
+            levels = factor.levels_of(unseen)
         warn(
             f"{factor.name!r} has levels that the fit did not estimate: "
-            f"{listing(factor.levels_of(unseen))}. Predictions use the mean effect for "
+            f"{listing(levels)}. Predictions use the mean effect for "
             f"{counted(int(unseen.sum()), 'row')}.",
             UnseenLevelWarning,
         )

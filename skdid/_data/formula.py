@@ -107,6 +107,27 @@ class Variable:
             )
 
 
+def require_row_by_row(variable: Variable) -> None:
+    """Refuse an expression that could give a row another value in another partition."""
+    if variable.code is None:
+        return
+    tree = ast.parse(variable.code)
+    calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    names = [ast.unparse(call).removeprefix("np.") for call in calls]
+    parts = [n for n in ast.walk(tree) if isinstance(n, ast.Attribute | ast.Subscript)]
+    plain = all(x in ("I", "_float", "where") or _is_elementwise(x) for x in names)
+    plain &= all(part in calls for part in parts)
+    if variable.categorical or not plain or any(isinstance(n, ast.MatMult) for n in ast.walk(tree)):
+        raise ParameterError(
+            f"On a Dask frame, a formula takes columns, C(column), arithmetic and functions of one "
+            f"row such as log; {variable.name!r} is none of these. Make it a column first."
+        )
+
+
+def _is_elementwise(name: str) -> bool:
+    return isinstance(function := getattr(np, name, None), np.ufunc) and not function.signature
+
+
 def is_formula(columns: Any, table: Table | None = None) -> bool:
     is_text = isinstance(columns, str) and columns.lstrip().startswith("~")
     return is_text and (table is None or columns not in table)

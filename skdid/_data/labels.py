@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Numeric
-from skdid._data.parse import as_floats, factorize, finite, is_non_answer, read_numbers, sort_order
+from skdid._data.columns import Numeric, sort_order
+from skdid._data.parse import as_floats, factorize, finite, is_non_answer, read_numbers
 from skdid._utils.messages import listing, pipeline_advice, warn
 from skdid.exceptions import DataWarning, InputError
 

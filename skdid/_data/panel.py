@@ -11,6 +11,7 @@ from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.sample import Sample
 from skdid._data.time import Calendar
 from skdid._utils.messages import listing
+from skdid._utils.pooling import settled
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import InputError
 
@@ -18,7 +19,7 @@ from skdid.exceptions import InputError
 def require_constant_within(unit: Factor, column: Column, mend: str = "") -> None:
     values = column.values if isinstance(column, Numeric) else column.codes
     if column is not unit and not unit.is_constant(values):
-        varying = unit.levels_of(unit.pick(values)[unit.codes] != values)
+        varying = unit.levels_of(settled(unit.pick(values))[unit.codes] != values)
         raise InputError(
             f"Column {column.name!r} varies within {unit.name!r} {listing(varying)}. "
             + (mend or f"Give all rows of one {unit.name!r} the same value.")

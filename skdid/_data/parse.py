@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Column, Factor, Numeric
+from skdid._data.columns import Column, Factor, Numeric, sort_order
 from skdid._linalg.groups import partition
 from skdid._utils.messages import counted, listing, pipeline_advice, warn
 from skdid._utils.typing import Floats
@@ -153,13 +153,6 @@ def _plain_index(found: Any) -> pd.Index:
         return pd.DatetimeIndex(index)
     keep = index.inferred_type in ("string", "mixed-integer-float")
     return index if keep else index.infer_objects()
-
-
-def sort_order(levels: pd.Index) -> Any:
-    try:
-        return np.asarray(levels.argsort())
-    except TypeError:
-        return np.argsort([f"{type(level).__name__} {level!r}" for level in levels])
 
 
 def _is_blank(levels: pd.Index) -> Any:

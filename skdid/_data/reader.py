@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, cast
 
+import numpy as np
 import pandas as pd
 
 from skdid._data import parse
@@ -17,7 +19,10 @@ from skdid._data.labels import Pair, read_binary
 from skdid._data.table import Table, with_declared_order
 from skdid._data.terms import Parts, Term, with_reference
 from skdid._data.time import Calendar, read_periods, read_time
+from skdid._utils.messages import quiet, taking_notes, warn
+from skdid._utils.pooling import pooled
 from skdid._utils.threads import MIN_ROWS, each
+from skdid.exceptions import DataWarning, InputError
 
 #: "ids", "terms" and "slopes" take any number of entries, the others one. "everything" names none,
 #: and stands for all columns of X, unchecked. "periods" are a time on a calendar of its own.
@@ -47,7 +52,7 @@ class Reader:
 
     def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
         """Read long columns side by side, if they are of a kind that gives no warning."""
-        if self.table.n_rows < MIN_ROWS:
+        if self.table.n_rows < MIN_ROWS or self.table.whole:
             return
         jobs = {}
         for role, (kind, entries) in roles.items():
@@ -80,7 +85,8 @@ class Reader:
             return [self._read(role, "terms", variable.labels)]
         read = parse.read_ids if variable.categorical else parse.read_covariate
         found = variable.evaluate(self.table, role, learning)
-        return [read(series, name) for name, series in found.items()]
+        distinct = None if variable.code else self.table.distinct(variable.labels[0])
+        return [read_alike(partial(read, name=x), series, distinct) for x, series in found.items()]
 
     def _read(self, role: str, kind: str, entry: Entry) -> Column:
         if len(entry) > 1:
@@ -88,7 +94,11 @@ class Reader:
         key = entry[0], _READERS.get(kind, kind)
         if key not in self._done:
             series, name = self.table.column(entry[0], role), self.table.name(entry[0])
-            self._done[key] = self._parse(role, kind, series, name)
+            read, whole = partial(self._parse, role, kind, name=name), self.table.whole
+            if whole and entry[0] in whole.own and kind in ("id", "ids"):
+                self._done[key] = _read_own(read, series)
+            else:
+                self._done[key] = read_alike(read, series, self.table.distinct(entry[0]))
         return self._done[key]
 
     def _parse(self, role: str, kind: str, series: pd.Series, name: str) -> Column:
@@ -100,3 +110,34 @@ class Reader:
         if kind == "binary":
             return read_binary(series, name, self.pairs.get(role))
         return _READERS[kind](series, name)
+
+
+def read_alike(
+    read: Callable[[pd.Series], Column], series: pd.Series, distinct: pd.Series | None
+) -> Column:
+    """Read a partition's column as the whole frame's would be read, given its distinct values."""
+    if distinct is None:
+        return read(series)
+    column = read(distinct)
+    own, known = (parse.factorize(values, column.name) for values in (series, distinct))
+    rows = np.zeros(known.size + 1, dtype=np.intp)  # The last is a row that is missing.
+    rows[known.codes] = np.arange(len(distinct))
+    found = replace(own, codes=np.arange(own.size)).lookup(known.levels)
+    if (found < 0).any():
+        raise InputError(
+            f"Column {column.name!r} has other values on each pass over the Dask frame. Seed what "
+            "is random in it, or write it to Parquet first."
+        )
+    rows = rows[np.append(found, -1)]
+    if isinstance(column, Factor):
+        return replace(column, codes=column.codes[rows][own.codes], shared=True)
+    return replace(column, values=column.values[rows][own.codes])
+
+
+def _read_own(read: Callable[[pd.Series], Column], series: pd.Series) -> Column:
+    """Read ids that no other partition has. The driver repeats the first warning that any gave."""
+    with quiet(), taking_notes() as notes:
+        column = read(series)
+    for message in pooled(notes, operator.add)[:1]:
+        warn(message, DataWarning)
+    return column

@@ -14,7 +14,9 @@ from skdid._data.parse import with_plain_numbers
 from skdid._data.table import Namesake
 from skdid._data.terms import Term
 from skdid._data.time import Calendar
+from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, warn
+from skdid._utils.pooling import count, is_partitioned, pooled
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, InputError
 
@@ -50,6 +52,11 @@ class Sample:
             if len(term.variables) > 1 or term.names[0].startswith(f"{term.name}[")
         }
 
+    @cached_property
+    def n_total(self) -> int:
+        """The number of rows in all partitions."""
+        return int(pooled(self.n_rows))
+
     @property
     def y(self) -> Floats:
         return self.values("y")
@@ -82,8 +89,13 @@ class Sample:
             (f for role in ("left out", "cluster", "blocks") for f in self.factors(role)), None
         )
 
-    def by_input_row(self, values: Floats) -> Floats:
-        """Lay out these rows' values for all rows of X, with NaN in the others."""
+    def by_input_row(self, values: Floats) -> Any:
+        """Lay out these rows' values for all rows of X, with NaN in the others.
+
+        No party to a partitioned fit has all rows, so that gives None.
+        """
+        if is_partitioned():
+            return None
         if self.source_rows is None:
             return values
         out = np.full((self.n_input, *values.shape[1:]), np.nan)
@@ -172,7 +184,8 @@ class Sample:
         return np.any([np.zeros(self.n_rows, dtype=bool), *absent], axis=0)
 
     def drop(self, unwanted: Bools) -> Sample:
-        return self.take(np.flatnonzero(~unwanted)) if unwanted.any() else self
+        some = pooled(unwanted.any(), np.logical_or)
+        return self.take(np.flatnonzero(~unwanted)) if some else self
 
     def complete(self, missing: str, *, fate: str | None = "Dropped") -> Sample:
         """Drop the rows with a missing value. The warning starts with `fate`; None is silent.
@@ -186,16 +199,18 @@ class Sample:
         incomplete, counts = np.zeros(self.n_rows, dtype=bool), {}
         family = {name: key for key, names in self.families.items() for name in names}
         for column in self._columns():
-            if (absent := column.missing()) is not None and absent.any():
+            if (absent := column.missing()) is not None:
                 incomplete |= absent
-                counts[family.get(column.name, column.name)] = int(absent.sum())
+            if n_absent := count(False if absent is None else absent):
+                counts[family.get(column.name, column.name)] = n_absent
         if not counts:
             return self
-        where = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items())
-        found = f"{counted(int(incomplete.sum()), 'row')} with missing values (NaN) in {where}"
+        where = ", ".join(f"{name!r} ({n:,})" for name, n in counts.items())
+        n_incomplete = count(incomplete)
+        found = f"{counted(n_incomplete, 'row')} with missing values (NaN) in {where}"
         if missing == "raise":
             raise InputError(f"Found {found}. Fill or remove them, or set missing='drop'.")
-        if fate and incomplete.all():
+        if fate and n_incomplete == self.n_total:
             raise InputError(f"No row is left: found {found}. Leave out the empty columns.")
         if fate:
             warn(f"{fate} {found}.", DroppedRowsWarning)

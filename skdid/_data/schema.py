@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from skdid._data.labels import (
     read_classes,
     read_outcome,
 )
-from skdid._data.reader import Entry, Kind, Reader
+from skdid._data.reader import Entry, Kind, Reader, read_alike
 from skdid._data.resample import untagged, with_tags
 from skdid._data.roles import Role, entries_of
 from skdid._data.sample import Sample
@@ -35,6 +36,7 @@ from skdid._data.table import (
 from skdid._data.terms import Term, for_learners, learn_terms, resolve_terms
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, note, quiet
+from skdid._utils.pooling import anywhere, pooled
 from skdid._utils.typing import Data
 from skdid.exceptions import InputError, ParameterError
 
@@ -73,7 +75,7 @@ class Schema:
         cls, table: Table, roles: Mapping[str, Role], y: Data = None, sample_weight: Data = None
     ) -> Schema:
         """Find each role's columns. `covariates=None` takes those that have no other role."""
-        if table.n_rows < 2:
+        if (table.whole or table).n_rows < 2:
             size = "1 sample" if table.n_rows else "no rows"
             raise InputError(f"X has {size}, and a fit needs at least two rows.")
         resolved, terms = {}, []
@@ -98,7 +100,7 @@ class Schema:
             free = (x for x in table.labels if x not in taken and (x is None or x not in named))
             resolved["covariates"] = "terms", tuple((table.resolve(x, "covariates"),) for x in free)
         pairs = {
-            role: find_pair(with_declared_order(table.column(entry[0], role)), table.name(entry[0]))
+            role: find_pair(_values(table, entry[0], role), table.name(entry[0]))
             for role, (kind, entries) in resolved.items()
             for entry in entries * (kind == "binary")
         }
@@ -119,7 +121,12 @@ class Schema:
     def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
         """Find the labels of y, if it has any."""
         with quiet():
-            series = with_declared_order(as_vector(untagged(y)[0], "y", table))
+            given = untagged(y)[0]
+            series = (
+                _values(table, y, "y")
+                if table.whole
+                else with_declared_order(as_vector(given, "y", table))
+            )
         if classifies:
             return replace(self, classes=find_classes(series, self.outcome))
         pair = find_outcome_pair(series, self.outcome)
@@ -170,16 +177,17 @@ class Schema:
     ) -> Sample:
         """Read the roles, or `only` some. Rows of weight zero go; incomplete ones stay."""
         n_input, rows = table.n_rows, None
-        if not n_input:
+        if not (table.whole or table).n_rows:
             raise InputError("X has no rows.")
         name, (y, tags) = name_of(y), untagged(y)
         outcome = None if y is None else as_vector(y, "y", table)
         weights = None if sample_weight is None else _read_weights(sample_weight, table)
         if weights is not None and not weights.values.all():
             rows = np.flatnonzero(weights.values)
-            note(f"Dropped {counted(n_input - rows.size, 'row')} with a weight of zero.")
             table, weights = table.take(rows), weights.take(rows)
             outcome = None if outcome is None else outcome.iloc[rows]
+        if n_zero := pooled(n_input - table.n_rows):
+            note(f"Dropped {counted(n_zero, 'row')} with a weight of zero.")
         reader = Reader(table, self.calendar, dict(self.pairs))
         wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
         plain = {role: held for role, held in wanted.items() if role not in dict(self.terms)}
@@ -192,10 +200,11 @@ class Schema:
             roles["absorb"] = (
                 Factor.of("Intercept", np.zeros(table.n_rows, np.intp), pd.Index([0])),
             )
-        if outcome is not None and self.classes is not None:
-            roles["y"] = (read_classes(outcome, name, self.classes),)
-        elif outcome is not None:
-            roles["y"] = (read_outcome(outcome, name, dict(self.pairs).get("y")),)
+        if outcome is not None:
+            read = partial(read_outcome, name=name, pair=dict(self.pairs).get("y"))
+            if self.classes is not None:
+                read = partial(read_classes, name=name, classes=self.classes)
+            roles["y"] = (read_alike(read, outcome, table.distinct(column_name(y))),)
         if weights is not None:
             roles["sample_weight"] = (weights,)
         raw = {
@@ -223,7 +232,7 @@ class Schema:
             used = [c for held in parts.values() for term in held for part in term for c in part]
             whole = sample.assign("variables", *used)
             complete = ~whole.lacks(*whole.roles)
-            if not complete.any():
+            if not anywhere(complete, usually=True):
                 whole.complete("drop")
             exogenous = parts.get("covariates", [[[c]] for c in sample.columns("covariates")])
             absorbed = self.roles.get("absorb", ("ids", ()))[1]
@@ -259,6 +268,12 @@ class Schema:
                     )
 
 
+def _values(table: Table, label: Hashable, role: str) -> pd.Series:
+    """Return a column; or, in a partition, the values that it has in the whole frame."""
+    distinct = table.distinct(label)
+    return with_declared_order(table.column(label, role) if distinct is None else distinct)
+
+
 def _read_weights(sample_weight: Data, table: Table) -> Numeric:
     if np.isscalar(sample_weight) and not isinstance(sample_weight, str):
         sample_weight = np.full(table.n_rows, sample_weight)
@@ -269,13 +284,16 @@ def _read_weights(sample_weight: Data, table: Table) -> Numeric:
             f"{name} is negative in {counted(n_negative, 'row')}. Use zero to drop a row."
         )
     positive = weights.values[weights.values > 0]
-    if not positive.size:
+    mean = table.whole.mean_weight if table.whole else positive.size and positive.mean()
+    if not mean:
         raise InputError(f"Every {name} is zero or missing. Give some rows a weight.")
-    return replace(weights, values=weights.values / positive.mean())
+    return replace(weights, values=weights.values / mean)
 
 
 def _same(column: Any, y: Any) -> bool:
     """Say whether a varying column is y, up to the rounding of single precision."""
-    if not (np.abs(column[:50] - y[:50]) <= 1e-7 * np.abs(y[:50])).all():
-        return False
-    return bool(np.abs(column - y).max() < 1e-6 * np.ptp(y))
+    extremes = [np.inf, 0, 0]
+    if (np.abs(column[:50] - y[:50]) <= 1e-7 * np.abs(y[:50])).all():
+        extremes = [x.max(initial=-np.inf) for x in (np.abs(column - y), y, -y)]
+    gap, highest, minus_lowest = pooled(extremes, np.maximum)
+    return bool(0 <= gap < 1e-6 * (highest + minus_lowest))

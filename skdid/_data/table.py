@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -36,6 +36,18 @@ class Namesake:
 
 
 @dataclass(frozen=True, eq=False)
+class Whole:
+    """What one partition needs to know of the whole frame."""
+
+    n_rows: int
+    mean_weight: float = 1.0
+    #: A row for each value of the columns that all partitions code alike.
+    distinct: Mapping[Hashable, pd.Series] = field(default_factory=dict)
+    #: The ids of which each lies in one partition, which codes them by itself.
+    own: frozenset[Hashable] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     """Labelled columns, each converted to a pandas Series only when it is asked for."""
 
@@ -47,6 +59,8 @@ class Table:
     index: pd.Index | None = None
     #: The named levels of the index. They can play roles, and `fetch` counts them last.
     levels: tuple[Hashable, ...] = ()
+    #: The frame of which these rows are a partition, if they are.
+    whole: Whole | None = None
 
     @classmethod
     def of(cls, X: Data) -> Table:
@@ -54,6 +68,7 @@ class Table:
             return X
         if isinstance(X, pd.DataFrame):
             return cls._of_pandas(X)
+        refuse_dask(X)
         if is_lazy(X):
             return cls.of(X.collect())
         if library(X) == "polars" and hasattr(X, "to_series"):
@@ -102,6 +117,10 @@ class Table:
 
     def column(self, label: Hashable, role: str) -> pd.Series:
         return self.fetch(self._positions[self.resolve(label, role)][0])
+
+    def distinct(self, label: Hashable) -> pd.Series | None:
+        """Return a column's values in the whole frame, if it has partitions that share them."""
+        return self.whole.distinct.get(label) if self.whole else None
 
     def name(self, label: Hashable) -> str:
         """Return the column's name in tables and messages."""
@@ -173,6 +192,7 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     """Read `y` or `sample_weight`, and make sure that its rows are those of X."""
     if isinstance(values, str):
         return table.column(values, name).rename(ColumnName(values))
+    refuse_dask(values)
     column_vector, values = False, values.collect() if is_lazy(values) else values
     if isinstance(values, pd.Series):
         series = values
@@ -225,8 +245,22 @@ def is_lazy(data: Data) -> bool:
     return library(data) == "polars" and hasattr(data, "collect")
 
 
+def is_dask(data: Data) -> bool:
+    return library(data) in ("dask", "dask_expr") and hasattr(data, "npartitions")
+
+
+def refuse_dask(data: Data) -> None:
+    if is_dask(data):
+        raise InputTypeError(
+            "This needs all rows in memory, and does not collect a Dask collection by itself. Only "
+            "an estimator's fit and predictions take a Dask frame. Pass frame[columns].compute(), "
+            "or a sample of the units."
+        )
+
+
 def collected(X: Data, wanted: Iterable[Any] | None) -> Data:
     """Run a polars query once, for the columns that are wanted. None means all."""
+    refuse_dask(X)
     if not is_lazy(X):
         return X
     present = X.collect_schema().names()

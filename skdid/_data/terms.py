@@ -19,6 +19,7 @@ from skdid._data.formula import Variable, is_formula, parse_formula
 from skdid._data.table import Table, as_list
 from skdid._linalg.precision import rounding_of_product
 from skdid._utils.messages import check_memory, listing, quiet
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Bools, Ints
 from skdid.exceptions import InputError, ParameterError, TooLargeError
 
@@ -66,6 +67,7 @@ class Term:
         }
         if len(codes) > 1:
             cells = set(pd.DataFrame(codes).drop_duplicates().itertuples(index=False, name=None))
+            cells = settled(pooled(cells, set.union))
             picks = [pick for pick in picks if tuple(pick[j] for j in codes) in cells]
         return replace(self, encodings=encodings, picks=tuple(picks))
 
@@ -151,7 +153,7 @@ def with_reference(column: Column, variable: Variable) -> Column:
         return column
     order = np.argsort(column.levels != variable.reference, kind="stable")
     codes = np.append(np.argsort(order), -1)[column.codes]
-    return Factor.of(column.name, codes, column.levels[order])
+    return replace(column, codes=codes, levels=column.levels[order])
 
 
 def for_learners(terms: Mapping[Term, Parts], table: Table, role: str) -> tuple[Raw, ...]:

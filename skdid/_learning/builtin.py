@@ -14,8 +14,9 @@ from skdid._data.sample import Sample
 from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
-from skdid._linalg.tall import gram, sum_over_blocks, times
+from skdid._linalg.tall import average, gram, sum_over_blocks, times
 from skdid._utils.caching import cached_property
+from skdid._utils.pooling import pooled, pooled_once, settled
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Floats
 
@@ -44,9 +45,10 @@ class OLS(RegressorMixin, _Index):
     """Least squares, with `coef_` and `intercept_`."""
 
     def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
+        mean = average(y, sample_weight)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
         coef = np.nan_to_num(solution.slopes(len(basis.root)))
-        coef[0] += np.average(y, weights=sample_weight)
+        coef[0] += settled(mean)
         return self._keep(basis, solution, coef)
 
     def predict(self, X: Floats) -> Floats:
@@ -57,8 +59,9 @@ class Logit(ClassifierMixin, _Index):
     """An unpenalised logit, with `coef_` and `intercept_`. Separated rows get 0 or 1."""
 
     def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
+        n_rows = pooled(y.size)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
-        basis = replace(basis, root=basis.root * np.sqrt(y.size))
+        basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
 
         def terms(coef: Floats, rows: slice) -> Local:
             sign = 2.0 * y[rows] - 1
@@ -67,7 +70,9 @@ class Logit(ClassifierMixin, _Index):
             return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
         def evaluate(coef: Floats) -> Local:
-            return Local(*sum_over_blocks(partial(terms, coef), y.size, basis.width))
+            return Local(
+                *pooled_once(partial(sum_over_blocks, partial(terms, coef), y.size, basis.width))
+            )
 
         self.classes_ = np.array([0, 1])
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)

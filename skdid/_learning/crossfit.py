@@ -14,6 +14,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skdid._data.sample import Sample
 from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._linalg.groups import weighted
+from skdid._utils.pooling import anywhere
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import IdentificationError
 
@@ -89,7 +90,7 @@ def _fit_fold(
     held_out = {key: _select(features, test) for key, features in held_out.items()}
     for task, clusters in zip(tasks, groups, strict=True):
         rows = train if task.rows is None else task.rows if train is None else task.rows & train
-        if rows is not None and not rows.any():
+        if rows is not None and not anywhere(rows, usually=True):
             raise IdentificationError(
                 f"A training fold has no rows for {task.name}: they all lie in one fold, as when a "
                 "single cluster holds them. More such clusters are needed."

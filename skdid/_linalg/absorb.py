@@ -32,9 +32,8 @@ class Absorber:
 
     def __init__(self, factors: Sequence[Groups], weights: Floats | None = None) -> None:
         self.factors, self.weights = tuple(factors), weights
-        self._order = sorted(
-            range(len(self.factors)), key=lambda f: (not is_plain(factors[f]), -factors[f].size)
-        )
+        ranks = [(not is_plain(factor), factor.shared, -factor.size) for factor in self.factors]
+        self._order = sorted(range(len(ranks)), key=ranks.__getitem__)
         #: The lead, and its own slopes. They come first in the order.
         self.leads: list[Groups] = []
         if self.factors:

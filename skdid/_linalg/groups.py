@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
 
 from skdid._utils.caching import cached_property
+from skdid._utils.pooling import Merge, anywhere, is_partitioned, pooled, settled
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
-from skdid._utils.typing import Floats, Ints
+from skdid._utils.typing import Bools, Floats, Ints
 
 #: A table may be dense while it has at most this many cells for each row of the data.
 DENSE_CELLS = 4
@@ -22,15 +23,42 @@ _in_use: WeakValueDictionary[tuple[Any, int], Any] = WeakValueDictionary()
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Row `i` belongs to group `codes[i]`, one of `size` groups."""
+    """Row `i` belongs to group `codes[i]`, one of `size` groups.
+
+    On a partitioned frame, sums and counts cover the rows at hand.
+    """
 
     codes: Ints
     size: int
+    #: Whether all partitions of a frame have these same groups. If not, each has whole groups that
+    #: no other has.
+    shared: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of_rows(cls, n_rows: int) -> Groups:
         """Give each row a group of its own."""
         return Groups(np.arange(n_rows), n_rows)
+
+    def pool(self, values: Any, merge: Merge = np.add) -> Any:
+        """Complete values by group with those of the groups' rows in other partitions."""
+        return pooled(values, merge) if self.shared else values
+
+    def settle(self, values: Any, merge: Merge = np.add, guess: Any = None) -> Any:
+        """Do as `pool`, for values that go into work on rows."""
+        return settled(pooled(values, merge), guess) if self.shared else values
+
+    def summed(self, value: Any, merge: Merge = np.add) -> Any:
+        """Complete a summary of the groups at hand with that of other partitions' groups."""
+        return value if self.shared else pooled(value, merge)
+
+    def of_all(self, values: Floats) -> Floats:
+        """Complete sums by group, and give them for the groups of all partitions."""
+        return pooled(values, np.add if self.shared else stacked)
+
+    @cached_property
+    def n_groups(self) -> int:
+        """The number of groups in all partitions."""
+        return int(self.summed(self.size))
 
     @cached_property
     def counts(self) -> Ints:
@@ -101,11 +129,11 @@ class Groups:
 
     @cached_property
     def _ones(self) -> Floats:
-        return _shared(np.ones, self.codes.size)
+        return _constant(np.ones, self.codes.size)
 
     @cached_property
     def _positions(self) -> Ints:
-        return _shared(np.arange, self.codes.size + 1)
+        return _constant(np.arange, self.codes.size + 1)
 
     def means(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Average within the groups. A group without weight gets zero."""
@@ -113,14 +141,26 @@ class Groups:
 
     def pick(self, values: Any) -> Any:
         """Return one row's value for each group."""
+        if self.shared:
+            return self._picks(values).values
         if self.codes.size >= MIN_ROWS and self.is_sorted and self.counts.all():
             return values[self.bounds[1:] - 1]
         out = np.zeros(self.size, dtype=values.dtype)
         out[self.codes] = values
         return out
 
-    def is_constant(self, values: Any) -> bool:
+    def _picks(self, values: Any) -> _Picks:
+        own = Groups(self.codes, self.size)
+        found = _Picks(own.pick(values), self.counts > 0, own._is_constant_here(values))
+        return pooled(found, _Picks.merge)
+
+    def is_constant(self, values: Any, usually: bool = True) -> bool:
         """Say whether `values` never varies within a group."""
+        if self.shared:
+            return settled(self._picks(values).constant, usually)
+        return not anywhere(not self._is_constant_here(values), not usually)
+
+    def _is_constant_here(self, values: Any) -> bool:
         head = slice(1000)  # Most columns that vary already do so here.
         return all(
             np.array_equal(Groups(self.codes[rows], self.size).pick(part)[self.codes[rows]], part)
@@ -129,13 +169,27 @@ class Groups:
 
     def nests_in(self, other: Groups) -> bool:
         """Say whether each group lies within one group of `other`."""
-        if self.size < other.size and other.counts.all():
-            return False
-        return self.codes is other.codes or self.is_constant(other.codes)
+        if self.codes is other.codes:
+            return True
+        if not is_partitioned():
+            return not (self.size < other.size and other.counts.all()) and self.is_constant(
+                other.codes
+            )
+        if other not in self._nesting:
+            nests = self.is_constant(other.codes, not self.shared)
+            if nests and self.shared and not other.shared:  # Those codes mean nothing elsewhere.
+                nests = settled(bool(pooled(1 * (self.counts > 0)).max() < 2))
+            self._nesting[other] = nests
+        return self._nesting[other]
+
+    @cached_property
+    def _nesting(self) -> dict[Groups, bool]:
+        return {}
 
     def cross(self, other: Groups) -> Groups:
         """Return the non-empty intersections, ordered by this partition and then the other."""
-        return partition(self.codes * other.size + other.codes)[0]
+        keys = self.codes * other.size + other.codes
+        return (partition_alike if self.shared and other.shared else partition)(keys)[0]
 
     def table(self, other: Groups, values: Floats | None) -> Any:
         """Sum `values` by pairs of groups: an array if that is small, else a sparse one."""
@@ -172,7 +226,34 @@ class Groups:
         return self.sums(other.spread(effects), weights)
 
 
-def _shared(make: Callable[[int], Any], length: int) -> Any:
+class _Picks(NamedTuple):
+    """One value for each group that has rows, and whether all its rows have that value."""
+
+    values: Any
+    present: Bools
+    constant: bool
+
+    def merge(self, other: _Picks) -> _Picks:
+        both = self.present & other.present
+        same = np.array_equal(self.values[both], other.values[both])
+        values = np.where(self.present, self.values, other.values)
+        return _Picks(values, self.present | other.present, self.constant & other.constant & same)
+
+
+def summarised(
+    groups: Groups | None, sums: Any, summary: Callable[[Any], Any], merge: Merge = np.add
+) -> Any:
+    """Summarise sums by group, or values by row, over all partitions."""
+    return (
+        groups.summed(summary(groups.pool(sums)), merge) if groups else pooled(summary(sums), merge)
+    )
+
+
+def stacked(first: Any, second: Any) -> Any:
+    return np.concatenate([first, second])
+
+
+def _constant(make: Callable[[int], Any], length: int) -> Any:
     """Make a constant array once, for as long as any partition holds it."""
     array = _in_use.get((make, length))
     if array is None:
@@ -195,6 +276,16 @@ def partition(keys: Any) -> tuple[Groups, Any]:
     if not present.all():
         groups = Groups((np.cumsum(present) - 1)[groups.codes], int(np.count_nonzero(present)))
     return groups, np.flatnonzero(present) + low
+
+
+def partition_alike(keys: Any, guess: Any = None) -> tuple[Groups, Any]:
+    """Number the distinct integers in the same way in every partition of a frame."""
+    groups, own = partition(keys)
+    if not is_partitioned():
+        return groups, own
+    distinct = settled(pooled(own, np.union1d), guess)
+    codes = np.searchsorted(distinct, own)[groups.codes]
+    return Groups(codes, distinct.size, shared=True), distinct
 
 
 def encode(keys: Any) -> tuple[Ints, Any]:

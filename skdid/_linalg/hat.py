@@ -12,10 +12,12 @@ from scipy import sparse
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
+from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.solvers import PivotedCholesky
 from skdid._linalg.tall import times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
+from skdid._utils.pooling import is_partitioned, pooled, settled
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import TooLargeError
@@ -123,7 +125,7 @@ class Hat:
     def grams(self, cluster: Groups, extra: Floats) -> Floats:
         """Return [Q, extra]' W [Q, extra] for each cluster."""
         width = self.width + extra.shape[1]
-        out = np.empty((cluster.size, width, width))
+        out = np.zeros((cluster.size, width, width))
 
         def fill(batch: Batch) -> None:
             block = np.concatenate([self.rows(batch.rows), _gather(extra, batch.rows)], axis=-1)
@@ -154,12 +156,12 @@ class Batch:
 def batches(cluster: Groups, width: int) -> list[Batch]:
     """Group the clusters so that array operations handle many at once, within the cache."""
     sizes, starts = cluster.counts, cluster.bounds[:-1]
-    check_memory(8.0 * sizes.max() * width, "The largest cluster's design", _ALTERNATIVE)
+    check_memory(8.0 * sizes.max(initial=0) * width, "The largest cluster's design", _ALTERNATIVE)
     small = cluster.codes.astype(np.min_scalar_type(cluster.size))  # These sort by radix.
     order = np.argsort(small, kind="stable")
-    classes = np.ceil(np.log(sizes) / np.log(1.2))
+    classes = np.where(sizes > 0, np.ceil(np.log(sizes.clip(1)) / np.log(1.2)), -1)
     found = []
-    for size_class in np.unique(classes):
+    for size_class in np.unique(classes[sizes > 0]):
         members = np.flatnonzero(classes == size_class)
         offsets = np.arange(sizes[members].max())
         per_batch = max(_BATCH_FLOATS // (offsets.size * max(width, min(offsets.size, 256))), 1)
@@ -190,11 +192,16 @@ def _split(
     largest, leads = absorber.lead, tuple[Groups, ...]()
     if drops_out(largest):
         swept = [f for f in absorber.factors if f in absorber.leads or drops_out(f)]
-    elif largest.size > MAX_EXPLICIT_LEVELS:
+    elif _is_large(largest):
         swept, leads = absorber.leads, tuple(absorber.leads)
     else:
         swept = []
     return swept, [factor for factor in absorber.factors if factor not in swept], leads
+
+
+def _is_large(factor: Groups) -> bool:
+    """The levels of one partition alone could not be columns of Q."""
+    return factor.size > MAX_EXPLICIT_LEVELS or (is_partitioned() and not factor.shared)
 
 
 def _orthonormal_effects(
@@ -211,8 +218,8 @@ def _orthonormal_effects(
         return np.hstack([dense(factor.table(other, weights)) for other in explicit])
 
     own, links = np.vstack(list(map(products, explicit))), list(map(products, swept))
-    fitted = Absorber(swept, weights).solve(links)
+    fitted = absorber_for(swept, weights).solve(links)
     net = own - sum(link.T @ effect for link, effect in zip(links, fitted, strict=True))
-    root = PivotedCholesky(net, np.diag(own)).inverse_root
+    root = PivotedCholesky(*settled(pooled((net, np.diag(own))))).inverse_root
     splits = np.cumsum([factor.size for factor in explicit])[:-1]
     return (*(-effect @ root for effect in fitted), *np.split(root, splits))

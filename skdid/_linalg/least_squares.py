@@ -6,21 +6,25 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
+from skdid._linalg.partitioned import PooledAbsorber, Reduced, merge_reduced
 from skdid._linalg.precision import rounding_of
 from skdid._linalg.slopes import is_plain
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
+from skdid._utils.pooling import alone, is_partitioned, pooled_once
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
 
 #: A column is redundant if less than this share of its spread is its own.
 RANK_TOLERANCE = 1e-7
 _MIN_GRAM_EIGENVALUE = 1e-5
+_NOISE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +133,8 @@ def partial_out(
     other columns are centred, so that a large mean costs no accuracy. Columns that were computed
     from others, such as differences, need the `rounding` of those.
     """
+    if isinstance(absorber, PooledAbsorber) and is_partitioned():
+        return _partial_out_partitions(columns, absorber, intercept, rounding)
     weights, n_rows = absorber.weights, len(columns[0])
     total = n_rows if weights is None else weights.sum()
     matrix = np.empty((n_rows, intercept + len(columns)), order="F")
@@ -171,6 +177,51 @@ def partial_out(
     return Partialled(centres, triangle, *limits, matrix, effects, np.max(peaks, axis=0))
 
 
+def _partial_out_partitions(
+    columns: Sequence[Floats],
+    absorber: PooledAbsorber,
+    intercept: bool,
+    rounding: Sequence[float] | None,
+) -> Partialled:
+    """Fit each partition by itself, merge the results, and sweep out the effects of all."""
+    factor = partial(partial_out, columns, absorber, intercept=intercept, rounding=rounding)
+    found, shared = _factor_partitions(factor, absorber, len(columns[0]), intercept)
+    matrix = np.empty((len(columns[0]), found.centres.size), order="F")
+    matrix[:, :intercept] = 1
+    for j, column in enumerate(columns, intercept):
+        np.subtract(column, found.centres[j], out=matrix[:, j])
+    effects = absorber.sweep_given(matrix, shared)
+    peaks = np.maximum(matrix.max(axis=0, initial=0), -matrix.min(axis=0, initial=0))
+    return Partialled(**vars(found), matrix=matrix, effects=effects, extremes=peaks)
+
+
+def _factor_partitions(
+    factor: Callable[[], Factored], absorber: PooledAbsorber, n_rows: int, intercept: bool
+) -> tuple[Factored, Floats]:
+    """Return what `factor` would give on the rows of all partitions, and the shared effects."""
+    weight = n_rows if absorber.weights is None else absorber.weights.sum()
+
+    def reduced() -> Reduced | None:
+        if not weight:
+            return None
+        with alone():
+            own = factor()
+        rows = absorber.stand_in(getattr(own, "effects", []), own.triangle)
+        ones = absorber.shared[0].size if absorber.shared and not absorber.own else intercept
+        limits = own.floors**2, np.square(own.noise), own.rounding**2
+        constant = 1.0 * (np.arange(rows.shape[1]) < ones)
+        return Reduced(rows, constant, own.centres, weight, 0 * own.centres, limits)
+
+    if absorber.shared:
+        _ = absorber.cholesky  # It is pooled in the same pass.
+    whole = cast(Reduced, pooled_once(reduced, merge_reduced))
+    effects, triangle = absorber.fit_stand_in(whole.rows)
+    floors, noise, rounding = whole.limits
+    floors = np.sqrt(floors + RANK_TOLERANCE**2 * whole.between)
+    limit = float(np.sqrt(noise + _NOISE**2 * whole.between[-1]))
+    return Factored(whole.centres, triangle, floors, limit, np.sqrt(rounding)), effects
+
+
 def _is_near_centred(column: Floats) -> bool:
     """Say, from some of its rows, whether a long column's mean is small beside its spread."""
     if column.size < MIN_ROWS:
@@ -193,6 +244,9 @@ def _explained(
 def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Factored:
     """Factor a column of ones and the centred columns, without a copy of them."""
     n_rows = len(columns[0])
+    if is_partitioned():
+        factor = partial(factor_with_ones, columns, weights)
+        return _factor_partitions(factor, PooledAbsorber([], weights), n_rows, True)[0]
     total = n_rows if weights is None else weights.sum()
     centres = np.array([0, *each(partial(_weighted_sum, weights=weights), columns, n_rows)]) / total
 
@@ -225,7 +279,7 @@ def _floors(
     centring = 4 * np.finfo(float).eps * np.abs(centres) * np.sqrt(total)
     rounding = np.multiply(errors, np.sqrt(total))
     floors = np.max([RANK_TOLERANCE * np.sqrt(squares), centring, rounding], axis=0)
-    return floors, max(1e-10 * np.sqrt(squares[-1]), centring[-1]), rounding
+    return floors, max(_NOISE * np.sqrt(squares[-1]), centring[-1]), rounding
 
 
 def _triangle(block: BlockSource, n_rows: int, weights: Floats | None, products: Floats) -> Floats:

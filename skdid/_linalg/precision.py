@@ -14,7 +14,7 @@ def rounding_of(column: Floats) -> float:
     Its values tell that, also after a container has widened them: all are singles, and some need
     a single's last bits. Small whole numbers, halves and quarters do not, and are exact.
     """
-    if not _are_singles(column[:4]) or not _are_singles(some := _some(column)):
+    if not (column.size and _are_singles(column[:4])) or not _are_singles(some := _some(column)):
         return 0.0
     last_bits = some.astype(np.float32).view(np.uint32) & 7
     exact = (some == np.round(some)) & (np.abs(some) <= 2**24)
@@ -23,7 +23,8 @@ def rounding_of(column: Floats) -> float:
 
 def rounding_of_product(column: Floats) -> float:
     """Bound the typical error of a product, of which a factor was rounded to single precision."""
-    return _SINGLE * float(np.sqrt(np.mean(np.square(np.nan_to_num(_some(column))))))
+    some = np.nan_to_num(_some(column))
+    return _SINGLE * float(np.sqrt(np.square(some).sum() / max(some.size, 1)))
 
 
 def _some(column: Floats) -> Floats:

@@ -69,12 +69,19 @@ class SchurComplement:
         """Do the work that does not depend on the right-hand side."""
         _ = self.cholesky.inverse_root if self.is_dense else self._jacobi
 
-    def solve(self, lead_sums: Floats, rest_sums: Sequence[Floats]) -> list[Floats]:
-        """Return the effects, the lead's first, given the weighted sums of some columns."""
+    def solve(
+        self, lead_sums: Floats, rest_sums: Sequence[Floats], solver: Operator | None = None
+    ) -> list[Floats]:
+        """Return the effects, the lead's first, given the weighted sums of some columns.
+
+        A `solver` takes the place of S's own.
+        """
         # Sparse products, and gathering the effects by row, want each level's values side by side.
         means = np.multiply(lead_sums, self._lead_inverse[:, None], order="C")
         rhs = np.vstack(rest_sums) - self._gather(means)
-        if self.is_dense or rhs.shape[1] >= max(self.size / _LEVELS_PER_COLUMN, 300):
+        if solver is not None:
+            solution = solver(rhs)
+        elif self.is_dense or rhs.shape[1] >= max(self.size / _LEVELS_PER_COLUMN, 300):
             solution = self.cholesky.solve(rhs)
         else:
             size = np.einsum("ij,ij->j", means, lead_sums)
@@ -86,8 +93,11 @@ class SchurComplement:
 
     @cached_property
     def cholesky(self) -> PivotedCholesky:
-        matrix = np.block([list(map(dense, row)) for row in self._blocks()])
-        return PivotedCholesky(matrix, None if self._is_plain else np.concatenate(self._totals))
+        sizes = None if self._is_plain else np.concatenate(self._totals)
+        return PivotedCholesky(self.matrix(), sizes)
+
+    def matrix(self) -> Floats:
+        return np.block([list(map(dense, row)) for row in self._blocks()])
 
     def _spread(self, effects: Sequence[Floats]) -> Floats:
         """Return the mean of the other effects within each level of the lead."""

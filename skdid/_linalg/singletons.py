@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skdid._linalg.groups import Groups
+from skdid._utils.pooling import is_partitioned, pooled, settled
 from skdid._utils.typing import Ints
 
 
@@ -13,6 +14,8 @@ def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
 
     Returns batches `(position of the factor, rows alone in it)` in the order of their removal.
     """
+    if is_partitioned():
+        return _across_partitions(factors)
     if not any((factor.counts == 1).any() for factor in factors):
         return []
     counts = [factor.counts.copy() for factor in factors]
@@ -33,3 +36,25 @@ def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
                 np.subtract.at(row_sums[f], factor.codes[rows], rows)
                 pending[f].append(factor.codes[rows])
     return batches
+
+
+def _across_partitions(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
+    """Count again after each batch, since a shared group may lose rows in another partition."""
+    counts, batches = [factor.counts for factor in factors], list[tuple[int, Ints]]()
+    left, position = np.ones(factors[0].codes.size if factors else 0, dtype=bool), 0
+    while position < len(factors):
+        factor = factors[position]
+        single = factor.pool(counts[position]) == 1
+        single = settled(single, np.zeros_like(single)) if factor.shared else single
+        rows = np.flatnonzero(left & single[factor.codes]) if single.any() else np.arange(0)
+        left[rows] = False
+        counts = [
+            n - np.bincount(f.codes[rows], None, f.size)
+            for f, n in zip(factors, counts, strict=True)
+        ]
+        batches.append((position, rows))
+        position = 0 if factor.shared and single.any() else position + 1
+        if not factor.shared and position > 1 and settled(bool(pooled(rows.size)), False):
+            position = 0
+    sizes = pooled([rows.size for _, rows in batches])
+    return [batch for batch, size in zip(batches, sizes, strict=True) if size]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._linalg.groups import weighted
+from skdid._utils.pooling import pooled
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Floats
 
@@ -85,7 +86,7 @@ def _block_gram(x: Floats, weights: Floats | None) -> Floats:
 def sum_over_blocks(terms: Callable[[slice], Sequence[Any]], n_rows: int, width: int) -> list[Any]:
     """Add up several terms over blocks of rows, for work on about `width` columns."""
     size = max(_SERIAL_PRODUCTS // max(width, 8), _MIN_PASS)
-    parts = each(terms, row_blocks(n_rows, size), n_rows, width)
+    parts = each(terms, row_blocks(max(n_rows, 1), size), n_rows, width)
     return [reduce(np.add, column) for column in zip(*parts, strict=True)]
 
 
@@ -104,6 +105,25 @@ def sum_of_squares(values: Floats, weights: Floats | None) -> float:
     if weights is None:
         return dot(values, values)
     return float(np.einsum("i,i,i->", values, values, weights))
+
+
+def average(values: Floats, weights: Floats | None = None) -> float:
+    """Return the mean over all partitions."""
+    own = (values.sum(), values.size) if weights is None else (dot(values, weights), weights.sum())
+    return float(np.divide(*pooled(own)))
+
+
+def squares_about_mean(values: Floats, weights: Floats | None) -> float:
+    """Return the sum of squares over all partitions."""
+    weight = values.size if weights is None else weights.sum()
+    mean = np.average(values, weights=weights) if weight else 0.0
+    return pooled((weight, mean, sum_of_squares(values - mean, weights)), _merge_squares)[2]
+
+
+def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:
+    weight, gap = first[0] + second[0], second[1] - first[1]
+    share = second[0] / (weight or 1)
+    return weight, first[1] + gap * share, first[2] + second[2] + gap**2 * first[0] * share
 
 
 def _shares(n_rows: int, products_per_row: int) -> list[list[slice]]:

@@ -62,7 +62,7 @@ def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
             f"cov_type {listing(MULTIWAY)}."
         )
     for cluster in clusters:
-        if cluster.size < 2 and cov_type != "none":
+        if cluster.n_groups < 2 and cov_type != "none":
             raise IdentificationError(
                 f"The rows used all lie in one cluster of {cluster.name!r}, from which no variance "
                 "can be estimated. Cluster at a finer level."
@@ -140,7 +140,7 @@ def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
     """
     fit, dimensions = replicator.fit, _dimensions(replicator.fit)
     matrix, lost = jackknife_covariance(replicator)
-    df = min(cluster.size if cluster else fit.sample.n_rows for cluster in dimensions) - 1
+    df = min(cluster.n_groups if cluster else fit.sample.n_rows for cluster in dimensions) - 1
     effective = None
     if cov_type == "jackknife_df" and fit.estimated.any():
         effective = EffectiveClusters.of(fit.scores, dimensions, len(matrix))

@@ -174,7 +174,7 @@ class Refitted:
 def _has_other_rows(fit: Fit, fitted: Any) -> bool:
     """Say whether the number of rows, or the mean of y, shows that these are other data."""
     mean = getattr(fitted, "_mean_y", None)
-    return fit.sample.n_input != fitted.sample_mask_.size or not (
+    return fit.sample.n_input != fitted._n_input or not (
         mean is None or abs(fit.sample.y.mean() - mean) <= 1e-9 * np.abs(fit.sample.y).max()
     )
 

@@ -17,6 +17,7 @@ from skdid._data.sample import Sample
 from skdid._linalg.least_squares import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, quiet, warn
+from skdid._utils.pooling import is_partitioned
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import (
     FewClustersWarning,
@@ -63,10 +64,11 @@ class Auxiliary:
     def of(cls, fit: IVFit, estimator: Any) -> Auxiliary:
         """Follow the estimator's covariance. The bootstrap's is replaced by the default one.
 
-        So is a jackknife that has no closed form here: a multiway one, or one that is too large.
+        So is a jackknife that has no closed form here: one that is multiway, too large, or on a
+        partitioned frame.
         """
         own, one_way = estimator.cov_type, len(fit.sample.factors("cluster")) < 2
-        if own in JACKKNIVES and one_way:
+        if own in JACKKNIVES and one_way and not is_partitioned():
             with suppress(TooLargeError):
                 fit.scores.hat(fit.blocks)
                 return cls(fit, own)

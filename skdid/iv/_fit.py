@@ -51,7 +51,7 @@ class IVFit(LinearFit):
             step = solve_stack(normal[:, :-1, :-1], normal[:, :-1, -1:])
             return params + step[:, :k, 0] @ scores.transform.T
 
-        return Shortcut(grams.reshape(cluster.size, -1), solve)
+        return Shortcut(grams.reshape(cluster.size, grams.shape[1] ** 2), solve)
 
     def wild_statistics(
         self, layout: Layout, contrast: Floats, draws: Iterable[Floats]

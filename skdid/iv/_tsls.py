@@ -60,6 +60,8 @@ class TSLS(LearnsInstruments, LinearIV):
     1.04 (0.03) Hansen J
     """
 
+    _on_dask = "resampling"
+
     def __init__(
         self,
         *,

@@ -50,6 +50,8 @@ class WithinFE(Regressor):
 
     absorb_slopes: Slopes = None
 
+    _on_dask = "resampling"
+
     def __init__(
         self,
         *,

@@ -55,6 +55,11 @@ class OverlapDisplay(Display):
             The drawn display.
         """
         model, (_, X, _) = _adjusted(estimator), unwrap(estimator, X)
+        if model.propensity_ is None:
+            raise ParameterError(
+                "A fit on a Dask frame keeps no propensities. On a sample of the rows, draw "
+                "OverlapDisplay(model.predict_propensity(rows), treated).plot()."
+            )
         if model.propensity_.ndim > 1:
             raise ParameterError(
                 "With several arms, draw one at a time: OverlapDisplay(model.propensity_[arm], "

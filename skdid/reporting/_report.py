@@ -121,7 +121,7 @@ def _marked(model: Any, alpha: float) -> pd.DataFrame:
 def _header(model: Any) -> Iterator[str]:
     schema = model._schema
     yield f"{type(model).__name__} of {schema.outcome}"
-    yield f"Rows: {model.n_obs_:,} used, {model.sample_mask_.size - model.n_obs_:,} dropped"
+    yield f"Rows: {model.n_obs_:,} used, {model._n_input - model.n_obs_:,} dropped"
     yield from _specification(model)
     if clusters := schema.names_of("cluster"):
         fewest = " in the dimension with fewest" * (len(clusters) > 1)

@@ -86,13 +86,16 @@ def describe_arms(arms: pd.Index, fit: AdjustedFit) -> dict[str, Any]:
     def each(name: str, own: bool = False) -> dict[Any, Any]:
         return {arm: x[name][str(arm)] if own else x[name] for arm, x in found.items()}
 
+    def by_row(name: str, own: bool = False) -> pd.DataFrame | None:
+        return None if found[arms[0]][name] is None else pd.DataFrame(each(name, own))
+
     losses = {f"{arm} propensity log loss": x.iloc[0] for arm, x in each("losses_").items()}
     losses |= {x.index[2]: x.iloc[2] for x in each("losses_").values()}
     return {
         "propensity_models_": each("propensity_models_"),
         "outcome_models_": each("outcome_models_", True),
-        "propensity_": pd.DataFrame(each("propensity_")),
-        "outcome_predictions_": pd.DataFrame(each("outcome_predictions_", True)),
+        "propensity_": by_row("propensity_"),
+        "outcome_predictions_": by_row("outcome_predictions_", True),
         "folds_": found[arms[0]]["folds_"],
         "losses_": pd.Series(losses),
         "n_clipped_": sum(each("n_clipped_").values()),

@@ -100,6 +100,8 @@ class DoublyRobustATE(Adjusted):
     propensity_covariates: Columns = None
     outcome_covariates: Columns = None
 
+    _on_dask = "sandwiches"
+
     def __init__(
         self,
         *,
@@ -179,7 +181,7 @@ class DoublyRobustATE(Adjusted):
                 (others - control).T if isinstance(self._models, ArmModels) else others[0] - control
             )
 
-        return self._by_row(X, self._covariate_roles, effects)
+        return self._by_row(X, self._covariate_roles, effects, self._shape(less=1))
 
     def predict_propensity(self, X: Data) -> Floats:
         """Return the probability of treatment, clipped as in `fit`.
@@ -196,7 +198,13 @@ class DoublyRobustATE(Adjusted):
             With `control`, it has a column for each arm, and the control's is first.
         """
         check_is_fitted(self)
-        return self._by_row(X, self._covariate_roles, self._models.predict_propensity)
+        return self._by_row(
+            X, self._covariate_roles, self._models.predict_propensity, self._shape()
+        )
+
+    def _shape(self, less: int = 0) -> tuple[int, ...]:
+        """With `control`, a row's prediction has an entry for each arm, or for `less` fewer."""
+        return (self._models.arms.size - less,) if isinstance(self._models, ArmModels) else ()
 
     def _cov_types(self) -> tuple[str, ...]:
         return SANDWICHES

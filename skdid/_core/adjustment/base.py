@@ -24,6 +24,7 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.tall import dot
 from skdid._utils.messages import warn
 from skdid._utils.params import check_number
+from skdid._utils.pooling import pooled
 from skdid._utils.typing import Columns, Floats
 from skdid.exceptions import InferenceWarning, ParameterError
 from skdid.inference._covariances.sandwich import SANDWICHES
@@ -45,7 +46,8 @@ class AdjustedFit(Fit):
         sample, matrix = adjustments[0].sample, np.array(list(contrasts.values()), dtype=float)
         params, scores = estimate(adjustments, matrix)
         loadings = cast(Floats, scores.loadings)[:, 0]
-        rounding = 1e-13 * max(sample.y.max(), -sample.y.min()) * np.sqrt(dot(loadings, loadings))
+        largest = pooled(max(sample.y.max(initial=0), -sample.y.min(initial=0)), np.maximum)
+        rounding = 1e-13 * largest * np.sqrt(pooled(dot(loadings, loadings)))
         fields = {"n_coef": 1, "headline": 0} | fields
         return cls(
             sample=sample,

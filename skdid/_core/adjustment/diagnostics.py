@@ -17,6 +17,7 @@ from skdid._linalg.groups import Groups, dense, weighted
 from skdid._linalg.least_squares import centred_block
 from skdid._linalg.tall import cross, sum_over_blocks
 from skdid._utils.messages import counted, warn
+from skdid._utils.pooling import count, is_partitioned, pooled, settled
 from skdid._utils.threads import row_blocks
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import OverlapWarning
@@ -29,17 +30,17 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
     """Return the fitted attributes, and warn of poor overlap."""
     sample, comparison, nuisance = adjustment.sample, adjustment.comparison, adjustment.nuisance
     cells, raw, names = comparison.cells, nuisance.propensity.predictions, list(comparison.names)
-    if adjustment.method.kind != "regression" or raw.max() > 1 - _EXTREME:
+    if adjustment.method.kind != "regression" or count(raw > 1 - _EXTREME):
         _warn_of_overlap(comparison, raw)
     used = clipped(raw, comparison.clip, comparison.on_treated)
-    n_clipped, losses = int((used != raw).any(axis=0).sum()), _losses(adjustment, used)
+    n_clipped, losses = count((used != raw).any(axis=0)), _losses(adjustment, used)
     used = _over_repeats(used)
     balance = np.empty(sample.n_rows)
     for rows in row_blocks(sample.n_rows, 2**15):
         balance[rows] = comparison.balancing(used[rows].clip(1e-12, 1 - 1e-12), rows)[0]
     table = balance_table(sample, comparison.treated, balance, comparison.on_treated)
     weights = weighted(balance, sample.weights)
-    sizes = cells.sums(weights) ** 2 / cells.sums(weights, weights)
+    sizes = pooled(cells.sums(weights)) ** 2 / pooled(cells.sums(weights, weights))
     outcomes = {
         name: sample.by_input_row(_over_repeats(learned.predictions))
         for name, learned in zip(names, nuisance.outcomes, strict=True)
@@ -51,7 +52,7 @@ def describe(adjustment: Adjustment) -> dict[str, Any]:
             n: flattened(x.models) for n, x in zip(names, nuisance.outcomes, strict=True)
         },
         "propensity_": sample.by_input_row(used),
-        "outcome_predictions_": pd.DataFrame(outcomes, copy=False),
+        "outcome_predictions_": None if is_partitioned() else pd.DataFrame(outcomes, copy=False),
         "folds_": sample.by_input_row(np.transpose(folds)) if folds else None,
         "losses_": pd.Series(
             losses, ["propensity log loss", *(f"{n} mean squared error" for n in names)]
@@ -78,7 +79,7 @@ def _losses(adjustment: Adjustment, propensity: Floats) -> Floats:
         scopes *= 1 if sample.weights is None else sample.weights[rows]
         return np.einsum("kri,ki->k", losses, scopes) / len(propensity), scopes.sum(axis=1)
 
-    return np.divide(*sum_over_blocks(terms, sample.n_rows, 1))
+    return np.divide(*pooled(sum_over_blocks(terms, sample.n_rows, 1)))
 
 
 def log_loss(treated: Bools, propensity: Floats, weights: Floats | None) -> float:
@@ -107,14 +108,14 @@ def balance_table(
             mean, variance = next(numeric)
             return [column.name], mean, variance
         arms = Groups((~treated).astype(np.intp), 2)
-        shares = np.hstack([dense(column.table(arms, w)) for w in weights])
+        shares = pooled(np.hstack([dense(column.table(arms, w)) for w in weights]))
         shares /= shares.sum(axis=0)
         return [f"{column.name}={level}" for level in column.levels], shares, shares * (1 - shares)
 
     found = list(map(moments, columns_used))
     means, variances = (np.vstack([np.empty((0, 4)), *(part[i] for part in found)]) for i in (1, 2))
-    pooled = variances[:, :2].mean(axis=1)
-    variance = np.where(variances[:, 0] > 0, variances[:, 0], pooled) if on_treated else pooled
+    common = variances[:, :2].mean(axis=1)
+    variance = np.where(variances[:, 0] > 0, variances[:, 0], common) if on_treated else common
     gaps = means[:, ::2] - means[:, 1::2]
     with np.errstate(divide="ignore"):  # A covariate that the arm fixes is infinitely unbalanced.
         np.divide(gaps, np.sqrt(variance)[:, None], out=gaps, where=gaps != 0)
@@ -135,7 +136,8 @@ def _numeric_moments(
     sample: Sample, columns: list[Floats], treated: Bools, balanced: Floats
 ) -> Iterable[Any]:
     """Give each numeric covariate's means and variances: by arm, before and after weighting."""
-    origins = np.array([column[0] for column in columns])
+    firsts = np.array([column[:1].max(initial=-np.inf) for column in columns])
+    origins = settled(pooled(firsts, np.maximum))
 
     def terms(rows: slice) -> tuple[Floats, Floats]:
         arms = np.array([treated[rows], ~treated[rows]])
@@ -144,7 +146,7 @@ def _numeric_moments(
         block = centred_block(columns, origins, rows, len(weights)).T
         return cross(block, weights), cross(np.square(block), weights)
 
-    sums, squares = sum_over_blocks(terms, sample.n_rows, len(columns))
+    sums, squares = pooled(sum_over_blocks(terms, sample.n_rows, len(columns)))
     means = sums[1:] / sums[0]
     variances = squares[1:] / sums[0] - means**2
     variances[variances < 1e-11 * means**2] = 0  # This much is rounding error.
@@ -153,11 +155,12 @@ def _numeric_moments(
 
 def _warn_of_overlap(comparison: Comparison, propensity: Floats) -> None:
     bound = comparison.clip or _EXTREME
-    n_high = int((propensity > 1 - bound).any(axis=0).sum())
-    n_low = 0 if comparison.on_treated else int((propensity < bound).any(axis=0).sum())
+    n_high = count((propensity > 1 - bound).any(axis=0))
+    n_low = 0 if comparison.on_treated else count((propensity < bound).any(axis=0))
+    n_rows = pooled(propensity.shape[1])
     if n_high or n_low:
         warn(
-            f"Poor overlap: of {counted(propensity.shape[1], 'row')}, {n_high:,} have a propensity "
+            f"Poor overlap: of {counted(n_rows, 'row')}, {n_high:,} have a propensity "
             f"above {1 - bound:g}"
             + f" and {n_low:,} below {bound:g}" * (not comparison.on_treated)
             + (". They were clipped" if comparison.clip else ". None was clipped")

@@ -21,6 +21,7 @@ from skdid._learning.builtin import Basis
 from skdid._linalg.solvers import PivotedCholesky
 from skdid._linalg.tall import cross, gram, sum_over_blocks, times
 from skdid._utils.caching import cached_property
+from skdid._utils.pooling import pooled_once
 from skdid._utils.typing import Bools, Floats
 from skdid.inference._covariances.scores import InfluenceScores
 
@@ -166,17 +167,17 @@ class _Means:
         self._width = max(x.width for x in adjustment.bases) if adjustment.is_stacked else 0
         self._blocks: dict[int, Block] = {}  # A small sample's are kept between the passes.
         kind, normalize, _ = adjustment.method
-        self.values, self._size, scale, centre = Ratios.of(self._total(Block.sums), normalize)
+        self.values, self._size, scale, centre = Ratios.of(self._pooled(Block.sums), normalize)
         self._scale, self._centre = scale[:, None], centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
         if adjustment.is_stacked:
             zeros = (np.zeros((scale.size, basis.width)) for basis in adjustment.bases)
             self._by_propensity, self._by_outcome = zeros
         if adjustment.is_stacked and kind != "ipw":
-            curvature, gradient = self._total(self._outcome_equations)
+            curvature, gradient = self._pooled(self._outcome_equations)
             self._by_outcome = np.array(list(map(_solve, curvature, gradient)))
         if adjustment.is_stacked and kind != "regression":
-            curvature, gradient = self._total(self._propensity_equations)
+            curvature, gradient = self._pooled(self._propensity_equations)
             self._by_propensity = _solve(curvature, gradient.T).T
 
     def add_influence(self, contrasts: Floats, influence: Floats, loadings: Floats) -> None:
@@ -220,6 +221,9 @@ class _Means:
         if (basis := self._adjustment.bases[model]) not in b.bases:
             b.bases[basis] = basis.rows(b.rows, b.weights.size).T
         return b.bases[basis]
+
+    def _pooled(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
+        return pooled_once(lambda: self._total(terms))
 
     def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
         sample, nuisance = self._adjustment.sample, self._adjustment.nuisance

@@ -17,6 +17,7 @@ from skdid._learning.learners import check_target
 from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import CollinearityWarning, IdentificationError
 
@@ -38,9 +39,11 @@ class Comparison:
         return self.cells.codes % 2 == 1
 
     def require_every_cell(self) -> None:
-        if empty := [name for name, n in zip(self.names, self.cells.counts, strict=True) if not n]:
+        counts = pooled(self.cells.counts)
+        present = settled(counts > 0, np.ones(counts.size, dtype=bool))
+        if empty := [name for name, some in zip(self.names, present, strict=True) if not some]:
             raise IdentificationError(
-                f"No effect is identified: none of the {counted(self.cells.codes.size, 'row')} "
+                f"No effect is identified: none of the {counted(counts.sum(), 'row')} "
                 f"is {' or '.join(empty)}. Check the role columns."
             )
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
-
 from skdid._core.regressor import Regressor
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -82,7 +80,7 @@ class Staggered(Regressor):
 
     def _keep_cohorts(self, sample: Sample) -> None:
         unit = sample.factor("unit")
-        self._cohorts = pd.Series(unit.pick(sample.values("cohort")), index=unit.levels)
+        self._cohorts = unit.by_level(unit.pick(sample.values("cohort")))
 
     def _keep_cells(self, fit: CellFit) -> None:
         self._untreated, self._treated = fit.untreated_model(), fit.effect_model()

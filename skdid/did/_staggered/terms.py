@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skdid._data.sample import Sample
-from skdid._linalg.groups import Groups, dense, encode
+from skdid._linalg.groups import Groups, dense, partition_alike, summarised
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Bools, Floats, Ints
@@ -69,14 +70,14 @@ def numbered(rows: Ints, keys: Any, size: int) -> tuple[Groups, Any]:
     """Number the distinct keys in order. One more group, the last, holds the rows without one."""
     if keys.dtype.kind == "c":
         (first, cohorts), (second, times) = (
-            encode(part.astype(np.int64)) for part in (keys.real, keys.imag)
+            partition_alike(part.astype(np.int64)) for part in (keys.real, keys.imag)
         )
-        codes, pairs = encode(first * times.size + second)
+        used, pairs = partition_alike(first.codes * times.size + second.codes)
         distinct = cohorts[pairs // times.size] + 1j * times[pairs % times.size]
     else:
-        codes, distinct = encode(keys)
-    terms = Groups(np.full(size, distinct.size), distinct.size + 1)
-    terms.codes[rows] = codes
+        used, distinct = partition_alike(keys)
+    terms = Groups(np.full(size, distinct.size), distinct.size + 1, shared=used.shared)
+    terms.codes[rows] = used.codes
     return terms, distinct
 
 
@@ -95,14 +96,19 @@ def term_name(sample: Sample, mode: str, window: Window, key: Any) -> str:
 def clusters_in(terms: Groups, cluster: Groups | None) -> Ints:
     """Count the clusters, or else the rows, of each term."""
     if cluster is None:
-        return terms.counts[:-1]
-    return np.count_nonzero(dense(cluster.table(terms, None))[:, :-1], axis=0)
+        return terms.pool(terms.counts[:-1])
+    rows = dense(cluster.table(terms, None))[:, :-1]
+    return summarised(cluster, rows, partial(np.count_nonzero, axis=0))
 
 
 def loads_on(terms: Groups, cluster: Groups, weights: Floats | None) -> Floats:
     """Return each cluster's weight in each term, times its rows there."""
-    rows = dense(cluster.table(terms, None))[:, :-1]
-    return rows * (rows if weights is None else dense(cluster.table(terms, weights))[:, :-1])
+
+    def sums(values: Floats | None) -> Floats:
+        return cluster.pool(dense(cluster.table(terms, values))[:, :-1])
+
+    rows = sums(None)
+    return rows * (rows if weights is None else sums(weights))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, listing, warn
+from skdid._utils.pooling import anywhere, is_partitioned, pooled
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationError, InputError
 
@@ -97,7 +98,7 @@ def early_cohorts(sample: Sample, rows: Bools) -> str:
     """Show the cohorts of some rows that lie before the data, since they may be codes."""
     if not sample.has("cohort"):
         return ""
-    starts = np.unique(sample.values("cohort")[rows])
+    starts = pooled(np.unique(sample.values("cohort")[rows]), np.union1d)
     early = starts[starts < sample.factor("time").levels[0]]
     if not early.size:
         return ""
@@ -109,14 +110,14 @@ def early_cohorts(sample: Sample, rows: Bools) -> str:
 
 
 def require_both_kinds(sample: Sample, exposed: Bools) -> None:
-    if not sample.values("treatment").any():
+    if not anywhere(sample.values("treatment") != 0, usually=True):
         raise IdentificationError(
-            f"None of the {counted(sample.n_rows, 'row')} is treated, so there is no effect to "
+            f"None of the {counted(sample.n_total, 'row')} is treated, so there is no effect to "
             "estimate. Check the treatment or cohort column."
         )
-    if exposed.all():
+    if not anywhere(~exposed, usually=True):
         raise IdentificationError(
-            f"None of the {counted(sample.n_rows, 'row')} is untreated, so there is no "
+            f"None of the {counted(sample.n_total, 'row')} is untreated, so there is no "
             "counterfactual. Check the treatment or cohort column, and anticipation."
         )
 
@@ -131,7 +132,7 @@ def require_one_cohort_per_unit(sample: Sample) -> None:
 
 def require_staying_treated(sample: Sample, purpose: str, mend: str = "") -> None:
     off = (sample.values("treatment") == 0) & (event_times(sample) >= 0)
-    if off.any():
+    if anywhere(off):
         unit = sample.factor("unit")
         raise IdentificationError(
             f"{purpose} needs treatment that stays on, but {sample.name('treatment')!r} switches "
@@ -161,7 +162,9 @@ def require_balance(sample: Sample, purpose: str, mend: str) -> None:
 
 
 def warn_of_empty_anticipation(sample: Sample, anticipation: int) -> None:
-    if anticipation and np.array_equal(exposed_rows(sample, anticipation), exposed_rows(sample, 0)):
+    if anticipation and not anywhere(
+        exposed_rows(sample, anticipation) != exposed_rows(sample, 0), True
+    ):
         warn(
             f"anticipation={anticipation} covers no row. It is measured like event time, in the "
             f"units of {sample.name('time')!r}: with biennial years, one period is 2.",
@@ -170,9 +173,8 @@ def warn_of_empty_anticipation(sample: Sample, anticipation: int) -> None:
 
 
 def warn_of_undated_onsets(sample: Sample) -> None:
-    if sample.has("undated") and (undated := sample.values("undated") == 1).any():
-        unit = sample.factor("unit")
-        found = unit.levels_of(undated)
+    unit = sample.factor("unit")
+    if sample.has("undated") and len(found := unit.levels_of(sample.values("undated") == 1)):
         warn(
             f"The period before the first treated row is missing for {counted(len(found), 'unit')} "
             f"({unit.name!r} {listing(found)}), so treatment may have begun earlier than assumed. "
@@ -188,13 +190,15 @@ def _with_cohort(sample: Sample) -> Sample:
     treatment, first = sample.values("treatment"), np.full(unit.size + 1, time.size)
     treated = np.flatnonzero((treatment == 1) & (time.codes >= 0))
     np.minimum.at(first, unit.codes[treated], time.codes[treated])
+    first = unit.settle(first, np.minimum)
     just_before = np.flatnonzero(time.codes == (first - 1)[unit.codes])
     dated = first == time.size
     dated[unit.codes[just_before[treatment[just_before] == 0]]] = True
+    dated = unit.settle(dated, np.logical_or)
     gaps = np.diff(time.levels.to_numpy(), prepend=-np.inf)
     dated &= np.append(gaps == gaps.min(initial=np.inf), True)[first]
     cohort = np.append(time.levels.to_numpy(), np.inf)[first]
     sample = sample.assign("cohort", Numeric("cohort", cohort[unit.codes]))
-    if dated.all():
+    if dated.all() and not is_partitioned():
         return sample
     return sample.assign("undated", Numeric("undated", (~dated).astype(float)[unit.codes]))

@@ -19,6 +19,7 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
 from skdid._utils.params import check_option
+from skdid._utils.pooling import pooled
 from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
 from skdid.did._staggered import timing
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
@@ -129,6 +130,8 @@ class TwoStageDiD(Staggered):
     >>> print(f"{model.effect_:.2f} ({model.effect_stderr_:.2f}), truth {truth:.2f}")
     1.88 (0.06), truth 1.86
     """
+
+    _on_dask = "resampling"
 
     def __init__(
         self,
@@ -282,7 +285,7 @@ class TwoStageDiD(Staggered):
             learned=learned,
             scores=TwoStageScores(first, tuple(seconds)),
             headline=len(names) - 1,
-            exact=sum_of_squares(seconds[-1].residuals, sample.weights)
+            exact=pooled(sum_of_squares(seconds[-1].residuals, sample.weights))
             <= 4 * first.partialled.noise**2,
         )
 

@@ -11,12 +11,13 @@ from skdid._core.linear import warn_of_omitted
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, encode, weighted
+from skdid._linalg.groups import Groups, partition_alike, weighted
 from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.singletons import find_singletons
 from skdid._linalg.tall import times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
+from skdid._utils.pooling import anywhere, count, pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.did._staggered.timing import early_cohorts, exposed_rows, require_both_kinds
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
@@ -47,21 +48,21 @@ class FirstStage:
             stage = cls(sample, anticipation, all_rows, whole)
             require_both_kinds(sample, stage.exposed)
             lost, reason = stage._without_effects()
-            if not lost.any() and find_singletons(sample.factors("absorb")):
+            if not reason and find_singletons(sample.factors("absorb")):
                 sample = drop_singletons(sample)
                 continue
-            if not lost.any():
+            if not reason:
                 lost, reason = stage._without_slopes()
-            if not lost.any():
+            if not reason:
                 return stage
-            if (lost | (sample.values("treatment") == 0)).all():
+            if not anywhere(~lost & (sample.values("treatment") != 0), usually=True):
                 raise IdentificationError(
                     f"No treated row has an identified counterfactual: {reason}. Treated rows need "
                     "untreated rows of the same unit and of the same period, and covariates that "
                     "vary among untreated rows."
                 )
             warn(
-                f"Dropped {counted(int(lost.sum()), 'treated row')} whose counterfactual is not "
+                f"Dropped {counted(count(lost), 'treated row')} whose counterfactual is not "
                 f"identified: {reason}.",
                 DroppedRowsWarning,
             )
@@ -81,9 +82,9 @@ class FirstStage:
             return absorber_of(sample, weights)
         time, cells = sample.factor("time"), np.zeros(sample.n_rows, dtype=np.intp)
         cohorts = sample.values("cohort")[self.exposed].astype(np.int64)
-        codes, keys = encode(encode(cohorts)[0] * time.size + time.codes[self.exposed])
-        cells[self.exposed] = codes + 1
-        return absorber_of(sample, sample.weights, Groups(cells, keys.size + 1))
+        used = partition_alike(cohorts * time.size + time.codes[self.exposed])[0]
+        cells[self.exposed] = used.codes + 1
+        return absorber_of(sample, sample.weights, Groups(cells, used.size + 1, shared=used.shared))
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -164,13 +165,13 @@ class FirstStage:
         probe = self.absorber.expand(drawn)
         effects = self.absorber.sweep(probe)
         lost = self.exposed & (np.abs(self.at_level_zero(probe, effects[-1])[:, 0]) > _LEAK)
-        if not lost.any():
+        if not anywhere(lost, usually=True):
             return lost, ""
         reasons, unexplained = [], lost.copy()
         for factor in factors:
-            has_none = factor.sums((~self.exposed).astype(float)) == 0
-            if (rows := lost & has_none[factor.codes]).any():
-                found = factor.levels_of(rows)
+            has_some = factor.sums((~self.exposed).astype(float)) > 0
+            has_some = factor.settle(has_some, np.logical_or, np.ones_like(has_some))
+            if len(found := factor.levels_of(rows := lost & ~has_some[factor.codes])):
                 reasons.append(
                     f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
                     f"({listing(found)})"
@@ -188,7 +189,7 @@ class FirstStage:
                     f"periods for a slope in {variable.name!r}"
                 )
                 unexplained &= ~rows
-        if unexplained.any():
+        if anywhere(unexplained):
             unit = self.sample.factor("unit")
             reasons.append(
                 f"no chain of untreated rows connects {unit.name!r} "
@@ -200,16 +201,17 @@ class FirstStage:
         """Find the exposed rows that break a collinearity which holds on the other rows."""
         partialled, lost, names = self.partialled, np.zeros_like(self.exposed), []
         for j in self.solution.omitted:
-            total = self.absorber.lead.totals(self.absorber.weights).sum()
+            total = settled(pooled(self.absorber.lead.totals(self.absorber.weights).sum()))
             combination = self._regress(j).residual_weights(j, partialled.floors.size)
             gap = self.at_level_zero(
                 partialled.combine(combination), partialled.effects[-1] @ combination
             )
             noise = 100 * np.abs(combination) @ partialled.floors / np.sqrt(total)
-            if (rows := self.exposed & (np.abs(gap) > noise)).any():
+            if anywhere(rows := self.exposed & (np.abs(gap) > noise)):
                 lost |= rows
                 names.append(self.encoding.names[j])
-        return lost, f"{listing(names)} is constant or collinear among the untreated rows only"
+        reason = f"{listing(names)} is constant or collinear among the untreated rows only"
+        return lost, reason * bool(names)
 
     def warn_of_omitted(self) -> None:
         names = [self.encoding.names[j] for j in self.solution.omitted]

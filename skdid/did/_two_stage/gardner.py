@@ -8,11 +8,12 @@ from functools import reduce
 
 import numpy as np
 
-from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
+from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.second_stage import SecondStage
@@ -43,7 +44,7 @@ class TwoStageScores(Scores):
 
     @property
     def n_obs(self) -> int:
-        return self.first.sample.n_rows
+        return self.first.sample.n_total
 
     @property
     def weights(self) -> Floats | None:
@@ -68,14 +69,14 @@ class TwoStageScores(Scores):
         """The rows that belong to the covariates."""
         design = self.first.counterfactual_design
         products = [stage.products(design, self.weights) @ stage.bread for stage in self.seconds]
-        return self.first.solution.bread @ np.hstack(products)
+        return self.first.solution.bread @ settled(pooled(np.hstack(products)))
 
     @property
     def _covariates(self) -> Floats:
         return self.first.partialled.columns(self.first.solution.kept)
 
     def totals(self, groups: Groups | None) -> Floats:
-        groups = groups or Groups.of_rows(self.n_obs)
+        groups = groups or Groups.of_rows(self.first.sample.n_rows)
         check_memory(
             3 * groups.size * self._slope_responses.shape[1],
             f"The scores of {groups.size:,} clusters or rows",
@@ -99,12 +100,12 @@ class TwoStageScores(Scores):
         """Count both stages, without the cohort-period cells, which the second stage averages."""
         effects = self.first.absorber
         if self.first.all_rows:
-            effects = Absorber(effects.factors[:-1], effects.weights)
+            effects = absorber_for(effects.factors[:-1], effects.weights)
         slopes = self.first.solution.kept.size + len(self.seconds[0].bread)
         return slopes + n_effects(effects, clusters)
 
     def independent_variances(self) -> Floats:
-        variance = sum_of_squares(self.seconds[-1].residuals, self.weights) / self.n_obs
+        variance = pooled(sum_of_squares(self.seconds[-1].residuals, self.weights)) / self.n_obs
         return variance * np.concatenate([np.diag(stage.bread) for stage in self.seconds])
 
     def _direct(self, contrast: Floats) -> Floats:

@@ -31,7 +31,8 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
     grams, p = hat.grams(cluster, first.residuals[:, None]), hat.width
     target = _counterfactual(hat, first)
     parts = [grams, *(_moments(stage, target, cluster, scores.weights) for stage in scores.seconds)]
-    splits = np.cumsum([part[0].size for part in parts])[:-1]
+    widths = [part.shape[1] * part.shape[2] for part in parts]
+    splits = np.cumsum(widths)[:-1]
 
     def solve(sums: Floats) -> Floats:
         pieces = zip(np.split(sums, splits, axis=1), parts, strict=True)
@@ -43,7 +44,12 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
             moves.append(root @ solve_stack(root.T @ moment[..., p + 1 :] @ root, rhs))
         return params + np.concatenate(moves, axis=1)[..., 0]
 
-    return Shortcut(np.hstack([part.reshape(cluster.size, -1) for part in parts]), solve)
+    return Shortcut(
+        np.hstack(
+            [part.reshape(cluster.size, width) for part, width in zip(parts, widths, strict=True)]
+        ),
+        solve,
+    )
 
 
 def _counterfactual(hat: Hat, first: FirstStage) -> Hat:
@@ -51,7 +57,7 @@ def _counterfactual(hat: Hat, first: FirstStage) -> Hat:
     if not first.all_rows:
         return hat
     cells = first.absorber.factors[-1]
-    blank = Groups(np.zeros_like(cells.codes), cells.size)
+    blank = replace(cells, codes=np.zeros_like(cells.codes))
     factors = tuple(blank if factor is cells else factor for factor in hat.factors)
     return replace(hat, design=first.counterfactual_design, factors=factors)
 

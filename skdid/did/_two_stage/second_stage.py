@@ -11,11 +11,12 @@ import numpy as np
 from skdid._core.linear import meanings
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, dense, weighted
+from skdid._linalg.groups import Groups, dense, summarised, weighted
 from skdid._linalg.least_squares import partial_out
+from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import cross, dot, times
 from skdid._utils.messages import check_memory, warn
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats, Ints
 from skdid.did._staggered.terms import (
     UNBOUNDED,
@@ -61,13 +62,20 @@ class SecondStage(ABC):
     def count_clusters(self, cluster: Groups | None) -> Ints:
         """Count, for each term, the clusters or rows in which it is not zero."""
         used = (np.abs(self.fitted(unit)) for unit in np.eye(len(self.bread)))
-        return np.array([np.count_nonzero(cluster.sums(x) if cluster else x) for x in used])
+        return np.array(
+            [summarised(cluster, cluster.sums(x) if cluster else x, np.count_nonzero) for x in used]
+        )
 
     def loads(self, cluster: Groups, weights: Floats | None) -> Floats:
         """Return each cluster's leverage on each term, times its rows in that term."""
         used = (self.fitted(unit) for unit in np.eye(len(self.bread)))
         return np.column_stack(
-            [cluster.sums(x * x, weights) * cluster.sums(1.0 * (x != 0)) for x in used]
+            [
+                np.multiply(
+                    *cluster.pool((cluster.sums(x * x, weights), cluster.sums(1.0 * (x != 0))))
+                )
+                for x in used
+            ]
         )
 
 
@@ -95,8 +103,10 @@ class Indicators(SecondStage):
             "Bin event times with horizon, or use the static estimate.",
         )
         self.names = tuple(term_name(sample, mode, window, key) for key in keys)
-        self.bread = np.diag(1 / self.terms.totals(sample.weights)[:-1])
-        self.params = self.terms.sums(adjusted, sample.weights)[:-1] * np.diag(self.bread)
+        sums = self.terms.totals(sample.weights), self.terms.sums(adjusted, sample.weights)
+        totals, outcomes = settled(pooled(sums))
+        self.bread = np.diag(1 / totals[:-1])
+        self.params = outcomes[:-1] * np.diag(self.bread)
         self.contexts = ("",) * keys.size
         self.residuals = adjusted - self.fitted(self.params)
         self.model = IndicatorModel(mode, window, keys, self.params)
@@ -127,8 +137,9 @@ class Overall(SecondStage):
         self.treated = sample.values("treatment")
         weights = weighted(self.treated, sample.weights)
         self.names, self.contexts = (sample.name("treatment"),), ("",)
-        self.bread = np.array([[1 / weights.sum()]])
-        self.params = self.bread[0] * dot(weights, adjusted)
+        total, outcome = settled(pooled((weights.sum(), dot(weights, adjusted))))
+        self.bread = np.array([[1 / total]])
+        self.params = self.bread[0] * outcome
         self.residuals = adjusted - self.params[0] * self.treated
         self.model = IndicatorModel("static", UNBOUNDED, np.zeros(1, dtype=int), self.params)
 
@@ -149,7 +160,7 @@ class UserColumns(SecondStage):
         columns = sample.columns("second_stage")
         encoding = Encoding.learn(columns, has_constant=False)
         k, self.names = len(encoding.names), encoding.names
-        data = partial_out([*encoding.expand(columns), adjusted], Absorber([], sample.weights))
+        data = partial_out([*encoding.expand(columns), adjusted], absorber_for([], sample.weights))
         solution = data.regress(np.arange(k), k)
         self.contexts = tuple(map(str.__add__, encoding.bases(), meanings(self.names, solution)))
         self.params = solution.slopes(k)

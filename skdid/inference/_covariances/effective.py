@@ -17,9 +17,14 @@ _MAX_TERMS = 40
 _MAX_FLOATS = 2**20
 
 
-def effective_clusters(leverage: Floats) -> Floats:
-    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors."""
-    return leverage.sum(axis=0) ** 2 * reciprocal(np.einsum("ij,ij->j", leverage, leverage))
+def effective_clusters(leverage: Floats, cluster: Groups | None = None) -> Floats:
+    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors.
+
+    With `cluster`, the clusters of other partitions count too.
+    """
+    sums = leverage.sum(axis=0), np.einsum("ij,ij->j", leverage, leverage)
+    total, squares = cluster.summed(sums) if cluster else sums
+    return total**2 * reciprocal(squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +39,13 @@ class EffectiveClusters:
 
     @classmethod
     def of(cls, scores: Scores, clusters: Sequence[Groups | None], k: int) -> EffectiveClusters:
-        identity, sizes = np.eye(k), [c.size if c else scores.n_obs for c in clusters]
-        leverages = [scores.leverage(cluster, identity) for cluster in clusters]
+        identity, sizes = np.eye(k), [c.n_groups if c else scores.n_obs for c in clusters]
+        leverages = [_of_all(c, scores.leverage(c, identity)) for c in clusters]
         counts = np.min(list(map(effective_clusters, leverages)), axis=0)
         needed = 1 < k <= _MAX_TERMS and counts.min() < _AMPLE and sum(sizes) * k**2 <= _MAX_FLOATS
-        shares = tuple(scores.leverage_matrices(c, identity) for c in clusters if needed)
+        shares = tuple(
+            _of_all(c, scores.leverage_matrices(c, identity)) for c in clusters if needed
+        )
         return cls(counts, shares, min(map(len, leverages)) - 1)
 
     def df(self, contrasts: Floats) -> float:
@@ -51,6 +58,10 @@ class EffectiveClusters:
         if used.size > 1 and self.shares:
             found = min(_wishart_df(contrasts @ shares @ contrasts.T) for shares in self.shares)
         return float(np.clip(found, 1, max(self.most, 1)))
+
+
+def _of_all(cluster: Groups | None, values: Floats) -> Floats:
+    return cluster.of_all(values) if cluster else values
 
 
 def _wishart_df(shares: Floats) -> float:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from skdid._data.columns import Factor
-from skdid._linalg.groups import weighted
+from skdid._linalg.groups import summarised, weighted
 from skdid._utils.messages import listing, warn
+from skdid._utils.pooling import is_partitioned, once, partition_number, pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import FewClustersWarning, InferenceWarning
 from skdid.inference._covariances.adjusted import cr2_shortfall, has_uneven_weights
@@ -25,6 +26,10 @@ FEW_STRETCHES = 60
 _MOST_SHOWN = 4
 _SHORT_MULTIWAY = 0.85
 _SUSPECT_SHARE = 0.2
+_ON_DASK = (
+    " On a Dask frame, the linear estimators have the one-way jackknife; the rest needs the rows "
+    "in memory."
+)
 _CELLS = 8  # A triple difference has this many.
 
 
@@ -36,6 +41,16 @@ class Screening(NamedTuple):
     counts: Floats
 
 
+class _Suspect(NamedTuple):
+    """A cluster or a row, and the parameters that lean on it."""
+
+    #: The partition in which it has this code. None if it has that in all.
+    partition: int | None
+    code: int
+    label: Any
+    accusers: Bools
+
+
 def screen(fit: Fit, cluster: Factor | None, refit: Refit | None) -> Screening:
     """Flag the parameters that rest on one cluster, or on one row, and count effective clusters.
 
@@ -45,33 +60,34 @@ def screen(fit: Fit, cluster: Factor | None, refit: Refit | None) -> Screening:
     """
     lost, estimated = np.zeros(fit.params.size, dtype=bool), np.flatnonzero(fit.estimated)
     counts = np.full(fit.params.size, np.inf)
-    if fit.scores.largest_share(cluster) < 1 / (10 * FEW_CLUSTERS):
+    if fit.scores.has_shares_below(cluster, 1 / (10 * FEW_CLUSTERS)):
         return Screening(lost, counts)
     chosen = np.full(estimated.size, True) if fit.headline is None else estimated == fit.headline
-    judged, leverage = (
-        estimated[chosen],
-        fit.scores.leverage(cluster, np.eye(chosen.size)[:, chosen]),
-    )
-    codes = np.arange(fit.sample.n_rows) if cluster is None else cluster.codes
-    culprits = []
-    suspects = _suspects(leverage, None if cluster is None else cluster.totals(fit.sample.weights))
-    for group, accusers in suspects:
-        if refit and not lost[judged[accusers]].all():
-            without = attempt(fit.keys, partial(refit, fit.sample.drop(codes == group)))
-            gone = np.isnan(without.params) & fit.estimated
+    judged, culprits = estimated[chosen], []
+    leverage = fit.scores.leverage(cluster, np.eye(chosen.size)[:, chosen])
+    if cluster is not None:
+        leverage = cluster.pool(leverage)
+        # If a cluster's errors move together, its part of the variance grows with its rows too.
+        both = leverage, weighted(leverage, cluster.pool(cluster.counts))
+        counts[judged] = np.minimum(*(effective_clusters(x, cluster) for x in both))
+        if (loads := fit.term_loads(cluster)) is not None:
+            counts[estimated[~chosen]] = effective_clusters(loads, cluster)
+    for suspect in _suspects(fit, cluster, leverage) if refit else ():
+        if refit and not lost[judged[suspect.accusers]].all():
+            without = once(partial(_refit_without, fit, refit, cluster, suspect))
+            gone = np.isnan(without) & fit.estimated
             if gone[judged].any():
                 lost |= gone
-                culprits.append(group)
+                culprits.append(suspect.label)
     if culprits:
         _warn_of_sole_source(fit, lost, cluster, culprits)
-    if cluster is not None:
-        # If a cluster's errors move together, its part of the variance grows with its rows too.
-        counts[judged] = np.minimum(
-            *map(effective_clusters, (leverage, weighted(leverage, cluster.counts)))
-        )
-        if (loads := fit.term_loads(cluster)) is not None:
-            counts[estimated[~chosen]] = effective_clusters(loads)
     return Screening(lost, counts)
+
+
+def _refit_without(fit: Fit, refit: Refit, cluster: Factor | None, suspect: _Suspect) -> Floats:
+    codes = np.arange(fit.sample.n_rows) if cluster is None else cluster.codes
+    rows = (codes == suspect.code) & (suspect.partition in (None, partition_number()))
+    return settled(attempt(fit.keys, partial(refit, fit.sample.drop(rows))).params)
 
 
 def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
@@ -108,19 +124,26 @@ def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
     return zero
 
 
-def _suspects(leverage: Floats, sizes: Floats | None) -> list[tuple[int, Any]]:
-    """List the groups to try, each with the parameters that lean on it, most accused first."""
-    if not leverage.size:
+def _suspects(fit: Fit, cluster: Factor | None, leverage: Floats) -> list[_Suspect]:
+    """List the groups to try, most accused first."""
+    summed = cluster.summed if cluster else pooled
+    sizes = np.zeros(1) if cluster is None else cluster.pool(cluster.totals(fit.sample.weights))
+    total, size, n_groups = summed((leverage.sum(axis=0), sizes.sum(), len(leverage)))
+    peak, largest = summed((leverage.max(axis=0, initial=0), sizes.max(initial=0)), np.maximum)
+    bar = np.minimum(_SUSPECT_SHARE * total, peak if n_groups <= _CELLS else np.inf)
+    bar = np.where(bar > 0, bar, np.inf)
+    if not settled(bool((peak >= bar).any() or largest > 0.5 * size), False):
         return []
-    bar = _SUSPECT_SHARE * leverage.sum(axis=0)
-    if len(leverage) <= _CELLS:
-        bar = np.minimum(bar, leverage.max(axis=0))
-    accused = leverage >= np.where(bar > 0, bar, np.inf)
-    if sizes is not None:  # A dominant cluster has little leverage when others are its controls.
-        accused[sizes > 0.5 * sizes.sum()] = True
-    groups = np.flatnonzero(accused.any(axis=1))
-    groups = groups[np.argsort(-accused[groups].sum(axis=1), kind="stable")]
-    return [(int(group), accused[group]) for group in groups]
+    accused = leverage >= bar
+    # A dominant cluster has little leverage when others are its controls.
+    accused[np.flatnonzero(sizes > 0.5 * size)] = True
+    labels = fit.sample.rows if cluster is None else cluster.levels
+    owner = None if cluster and cluster.shared else partition_number()
+    found = [
+        _Suspect(owner, g, labels[g], accused[g])
+        for g in np.flatnonzero(accused.any(axis=1)).tolist()
+    ]
+    return sorted(settled(summed(found, list.__add__)), key=lambda x: -x.accusers.sum())
 
 
 def _unit_of(fit: Fit) -> str:
@@ -132,15 +155,14 @@ def _terms(fit: Fit, which: Any) -> str:
 
 
 def _warn_of_sole_source(
-    fit: Fit, lost: Bools, cluster: Factor | None, culprits: list[int]
+    fit: Fit, lost: Bools, cluster: Factor | None, culprits: list[Any]
 ) -> None:
     if cluster is None:
-        source = f"a single row with leverage one (position {listing(fit.sample.rows[culprits])})"
+        source = "a single row with leverage one"
+        source += f" (position {listing(culprits)})" * (not is_partitioned())
         mend = "Merge rare categories, or drop the term."
     else:
-        source = (
-            f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(cluster.levels[culprits])})"
-        )
+        source = f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(culprits)})"
         mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
         if _unit_of(fit) == "cluster":
             mend += (
@@ -181,7 +203,7 @@ def warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> N
 def warn_of_short_multiway(fit: Fit, variances: Floats, shown: Bools) -> None:
     """Warn where allowing for a further correlation has made a standard error much smaller."""
     clusters = fit.sample.factors("cluster")
-    one_way = np.max([np.square(fit.scores.totals(c)).sum(axis=0) for c in clusters], axis=0)
+    one_way = np.max([summarised(c, fit.scores.totals(c), _squares) for c in clusters], axis=0)
     short = np.zeros(fit.params.size, dtype=bool)
     short[fit.estimated] = variances < _SHORT_MULTIWAY**2 * one_way
     if (short := short & shown & (np.arange(short.size) < fit.n_coef)).any():
@@ -191,6 +213,10 @@ def warn_of_short_multiway(fit: Fit, variances: Floats, shown: Bools) -> None:
             "cov_type='jackknife_df', which never falls below that.",
             FewClustersWarning,
         )
+
+
+def _squares(totals: Floats) -> Floats:
+    return np.square(totals).sum(axis=0)
 
 
 def warn_of_few_stretches(fit: Fit, counts: Floats, few: Bools) -> None:
@@ -205,19 +231,20 @@ def warn_of_few_stretches(fit: Fit, counts: Floats, few: Bools) -> None:
 
 def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
     clusters = fit.sample.factors("cluster") or fit.sample.factors("blocks")
+    sizes = " and ".join(f"{cluster.n_groups:,} in {cluster.name!r}" for cluster in clusters)
     if not (terms := _with_their_counts(fit, counts, few)):
         return
     mends = ["cov_type='jackknife_df'" + " (one-way, should it give NaN)" * (len(clusters) > 1)]
     if (
         fit.linear_in_y
+        and not is_partitioned()
         and len(fit.sample.factors("cluster")) == 1
         and not has_uneven_weights(fit.scores, clusters[0])
     ):
         mends.append("cov_type='CR2'")
     mends += ["skdid.wild_cluster_test"] * (fit.analytic and fit.sample.has("cluster"))
-    sizes = " and ".join(f"{cluster.size:,} in {cluster.name!r}" for cluster in clusters)
     warn(
         f"Few effective clusters, of the {sizes}, for {terms}. Such intervals are "
-        f"likely too narrow. Use {' or '.join(mends)}.",
+        f"likely too narrow. Use {' or '.join(mends)}." + _ON_DASK * is_partitioned(),
         FewClustersWarning,
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from skdid._linalg.groups import Groups, reciprocal
+from skdid._linalg.groups import Groups, reciprocal, summarised
 from skdid._linalg.tall import gram
 from skdid._utils.messages import warn
 from skdid._utils.typing import Floats
@@ -74,7 +74,7 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
     else:
         matrix = moment_covariance(scores, clusters)
     unclustered_df = np.inf if scores.large_sample else n - k
-    df = min(cluster.size for cluster in clusters) - 1 if clusters else unclustered_df
+    df = min(cluster.n_groups for cluster in clusters) - 1 if clusters else unclustered_df
     matrix = matrix * _factor(cov_type, n, k, df + 1) + scores.extra_covariance()
     return Covariance(matrix, df, satterthwaite)
 
@@ -93,15 +93,19 @@ def _factor(cov_type: str, n: int, k: int, g: float) -> float:
 def moment_covariance(scores: Scores, clusters: Sequence[Groups]) -> Floats:
     """Return the plain sandwich: for multiway clusters, that of Cameron et al. (2011)."""
     if not clusters:
-        return gram(scores.totals(None))
-    one_way = [gram(scores.totals(cluster)) for cluster in clusters]
+        return _meat(scores, None)
+    one_way = [_meat(scores, cluster) for cluster in clusters]
     total = np.sum(one_way, axis=0)
     if len(clusters) == 1 or not total.size:
         return total
     for size in range(2, len(clusters) + 1):
         for subset in combinations(clusters, size):
-            total -= (-1) ** size * gram(scores.totals(reduce(Groups.cross, subset)))
+            total -= (-1) ** size * _meat(scores, reduce(Groups.cross, subset))
     return repair(total, np.max([np.diag(matrix) for matrix in one_way], axis=0))
+
+
+def _meat(scores: Scores, groups: Groups | None) -> Floats:
+    return summarised(groups, scores.totals(groups), gram)
 
 
 def repair(matrix: Floats, one_way: Floats, message: str = _INDEFINITE) -> Floats:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skdid._linalg.absorb import Absorber
-from skdid._linalg.groups import Groups, reciprocal, weighted
+from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
 from skdid._linalg.tall import gram, sum_of_squares, times
 from skdid._utils.caching import cached_property
+from skdid._utils.pooling import anywhere, pooled
 from skdid._utils.typing import Floats, Ints
 
 
@@ -33,7 +34,8 @@ class WildParts(NamedTuple):
 class Scores(ABC):
     """The error of k estimates, written to first order as a sum over rows.
 
-    Where a method takes `groups`, None stands for a group for each row.
+    Where a method takes `groups`, None stands for a group for each row. On a partitioned frame,
+    what it gives by group covers the rows at hand; counts and variances cover all partitions.
     """
 
     #: Whether statistics are referred to the normal distribution when there are no clusters.
@@ -80,9 +82,9 @@ class Scores(ABC):
         """Return any uncertainty that the sum over rows leaves out."""
         return 0.0
 
-    def largest_share(self, groups: Groups | None) -> float:
-        """Bound any group's share of any leverage from above, more cheaply than `leverage`."""
-        return 1.0
+    def has_shares_below(self, groups: Groups | None, limit: float) -> bool:
+        """Say whether a cheap bound puts each group's share of each leverage below `limit`."""
+        return False
 
     def model_based(self) -> Floats:
         """Return the covariance under the model's own assumptions ("iid")."""
@@ -127,9 +129,9 @@ class LinearScores(Scores):
         vars(scores)["loadings"] = products[:, 1:]
         return scores
 
-    @property
+    @cached_property
     def n_obs(self) -> int:
-        return self.residuals.size
+        return int(pooled(self.residuals.size))
 
     @property
     def weights(self) -> Floats | None:
@@ -158,7 +160,7 @@ class LinearScores(Scores):
 
     @cached_property
     def residual_sum_of_squares(self) -> float:
-        return sum_of_squares(self.residuals, self.weights)
+        return pooled(sum_of_squares(self.residuals, self.weights))
 
     @cached_property
     def unit_covariance(self) -> Floats:
@@ -207,16 +209,16 @@ class LinearScores(Scores):
         right = hat.sums(cells, weighted(self.residuals, self.weights))
         return WildParts(self.jacobian_shares(cells, contrasts), lefts, right, shifts)
 
-    def largest_share(self, groups: Groups | None) -> float:
-        if self.extremes is None:
-            return 1.0
+    def has_shares_below(self, groups: Groups | None, limit: float) -> bool:
+        if self.extremes is None or (groups is not None and groups.shared):
+            return False
         if groups is None:
-            heaviest = 1 if self.weights is None else self.weights.max()
+            heaviest = 1 if self.weights is None else self.weights.max(initial=0)
         else:
-            heaviest = groups.totals(self.weights).max()
+            heaviest = groups.totals(self.weights).max(initial=0)
         bounds = np.square(self.extremes @ np.abs(self.mapping))
         bounds /= np.diag(self.unit_covariance)
-        return float(heaviest * bounds.max(initial=0))
+        return not anywhere(heaviest * bounds >= limit)
 
     def model_based(self) -> Floats:
         df = self.n_obs - self.n_parameters()
@@ -237,7 +239,7 @@ class InfluenceScores(Scores):
 
     @property
     def n_obs(self) -> int:
-        return len(self.values)
+        return int(pooled(len(self.values)))
 
     def totals(self, groups: Groups | None) -> Floats:
         return self.values if groups is None else groups.sums(self.values)
@@ -246,7 +248,7 @@ class InfluenceScores(Scores):
         return self.n_fitted
 
     def independent_variances(self) -> Floats:
-        return np.einsum("ij,ij->j", self.values, self.values)
+        return pooled(np.einsum("ij,ij->j", self.values, self.values))
 
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         return sums_of_squares(
@@ -303,7 +305,8 @@ def polarised(squares: Callable[[Floats], Floats], contrasts: Floats) -> Floats:
     """Recover each group's matrix of a quadratic form from its values on sums of two contrasts."""
     diagonal = squares(contrasts)
     scale = np.sqrt(diagonal.sum(axis=0))
-    units, diagonal = contrasts * reciprocal(scale), diagonal * reciprocal(scale**2)
+    scale[scale == 0] = 1
+    units, diagonal = contrasts / scale, diagonal / scale**2
     out = diagonal[:, None] * np.eye(scale.size)
     for j in range(1, scale.size):
         both = squares(units[:, :j] + units[:, j, None]) - diagonal[:, :j] - diagonal[:, j, None]

@@ -5,21 +5,25 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from skdid._data.columns import Numeric
 from skdid._data.resample import SampleResampler
-from skdid._linalg.groups import Groups
+from skdid._linalg.groups import Groups, weighted
 from skdid._utils.messages import quiet
 from skdid._utils.parallel import run, run_in_batches, with_progress
+from skdid._utils.pooling import is_partitioned, once, settled
 from skdid._utils.threads import row_blocks
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import IdentificationError, TooLargeError
 from skdid.inference._estimates import Estimates
-from skdid.inference._fit import Fit, Refit, line_up
+from skdid.inference._fit import Fit, Refit, Shortcut, line_up
 
 _MAX_JACKKNIFE_ROWS = 1e10
+_MAX_PARTITIONED_REFITS = 20
 _BATCH_FLOATS = 2**22
 _BATCH_ROWS = 2**16
 
@@ -124,7 +128,7 @@ class Replicator:
 
     @property
     def n_blocks(self) -> int:
-        return self.fit.blocks.size if self.fit.blocks else self.fit.sample.n_rows
+        return self.fit.blocks.n_groups if self.fit.blocks else self.fit.sample.n_rows
 
     def jackknife(self) -> Replicates:
         return self.run(Deletions(Groups.of_rows(self.n_blocks)))
@@ -140,10 +144,16 @@ class Replicator:
             pending = np.arange(plan.size)
         if not pending.size:
             return Replicates(params, stderr, Counter())
-        self._check_size(plan, pending.size)
-        resampler = SampleResampler.of(fit.sample, fit.blocks)
-        refits = _Refits(resampler, plan, fit.keys, self.refit, self.studentize)
-        found = Replicates.of(run(refits, pending.tolist(), self.n_jobs, self.verbose, label))
+        if is_partitioned():
+            self._check_partitioned(pending.size)
+            found = Replicates.of(
+                once(partial(self._weighted_refit, plan, j)) for j in pending.tolist()
+            )
+        else:
+            self._check_size(plan, pending.size)
+            resampler = SampleResampler.of(fit.sample, fit.blocks)
+            refits = _Refits(resampler, plan, fit.keys, self.refit, self.studentize)
+            found = Replicates.of(run(refits, pending.tolist(), self.n_jobs, self.verbose, label))
         params[pending], stderr[pending] = found.params, found.stderr
         return replace(found, params=params, stderr=stderr)
 
@@ -152,10 +162,9 @@ class Replicator:
         n_rows = self.fit.sample.n_rows
         blocks = self.fit.blocks or Groups.of_rows(n_rows)
         if (shortcut := self.fit.shortcut(blocks)) is not None:
-            solved: Iterable[Floats] = map(shortcut.solve, plan.sums(shortcut.blocks))
-            if self.verbose:
-                solved = with_progress(solved, plan.size, label)
-            return np.vstack(list(solved))
+            if self.fit.blocks and is_partitioned():
+                shortcut = shortcut._replace(blocks=self.fit.blocks.in_order(shortcut.blocks))
+            return once(partial(self._solved, shortcut, plan, label))
         if (refit := self.fit.batch_refit(blocks)) is None:
             return None
         self._check_size(plan, plan.size)
@@ -167,6 +176,30 @@ class Replicator:
         return np.array(
             run_in_batches(job, range(plan.size), size, self.n_jobs, self.verbose, label)
         )
+
+    def _solved(self, shortcut: Shortcut, plan: Plan, label: str) -> Floats:
+        solved: Iterable[Floats] = map(shortcut.solve, plan.sums(settled(shortcut.blocks)))
+        if self.verbose:
+            solved = with_progress(solved, plan.size, label)
+        return np.vstack(list(solved))
+
+    def _weighted_refit(self, plan: Plan, index: int) -> Outcome:
+        """Refit with each cluster weighted by its copies, which partitions can do in place."""
+        sample = self.fit.sample
+        copies = 1.0 * plan.counts(index)[sample.factor("cluster").codes]
+        weights = Numeric("sample_weight", weighted(copies, sample.weights))
+        drawn = sample.assign("sample_weight", weights).drop(copies == 0)
+        return settled(attempt(self.fit.keys, partial(self.refit, drawn)))
+
+    def _check_partitioned(self, n_refits: int) -> None:
+        if n_refits > _MAX_PARTITIONED_REFITS or not self.fit.sample.factor("cluster").shared:
+            raise TooLargeError(
+                f"{n_refits:,} replicates need a fit of their own, and each would take several "
+                "passes over a Dask frame. Sums by cluster replace such fits only if the largest "
+                "effect nests in the clusters, the other effects have at most a few hundred "
+                "levels, and no term rests on a few clusters. Use cov_type='CR1', or coarser "
+                "clusters."
+            )
 
     def _check_size(self, plan: Plan, n_refits: int) -> None:
         n_rows = self.fit.sample.n_rows

@@ -10,10 +10,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._core.base import Estimator
+from skdid._core.partitioned import predict_partitions
+from skdid._data.columns import sort_order
 from skdid._data.panel import require_nested
-from skdid._data.parse import sort_order
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._data.table import is_dask
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_integer, check_number
 from skdid._utils.typing import Columns, Data, Floats, Seed
@@ -22,6 +24,8 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.panel._conditional_logit.fit import LogitFit, fit_logit, group_weights, uninformative
 from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood
+
+_COMPARED = ("group", "covariates")
 
 
 class ConditionalLogit(ClassifierMixin, Estimator):
@@ -82,6 +86,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
     _effect_roles = ("group",)
 
     _ratio_name = "Odds ratios"
+
+    _on_dask = "sandwiches"
 
     def __init__(
         self,
@@ -159,7 +165,9 @@ class ConditionalLogit(ClassifierMixin, Estimator):
             odds, group = np.exp(self._gap_to_best(sample)), sample.factor("group")
             return odds / group.sums(odds)[group.codes]
 
-        positive = self._by_row(X, ["group", "covariates"], softmax)
+        if is_dask(X):
+            return predict_partitions(self, X, _COMPARED, self.predict_proba, np.empty((0, 2)))
+        positive = self._by_row(X, _COMPARED, softmax)
         return np.column_stack(
             [positive if c == self.event_ else 1 - positive for c in self.classes_]
         )
@@ -178,7 +186,9 @@ class ConditionalLogit(ClassifierMixin, Estimator):
             A row with a missing value cannot be chosen; a warning counts such rows.
         """
         check_is_fitted(self)
-        gaps = self._by_row(X, ["group", "covariates"], self._gap_to_best)
+        if is_dask(X):
+            return predict_partitions(self, X, _COMPARED, self.predict, self.classes_[:0])
+        gaps = self._by_row(X, _COMPARED, self._gap_to_best)
         if n_missing := int(np.isnan(gaps).sum()):
             warn(
                 f"{counted(n_missing, 'row')} with missing values got the non-event label.",
@@ -205,7 +215,7 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         """
         check_is_fitted(self)
         self._require_y(y)
-        sample = self._read_new(X, ["group", "covariates"], y, sample_weight)
+        sample = self._read_new(X, _COMPARED, y, sample_weight)
         sample = sample.drop(uninformative(sample))
         weights, group = group_weights(sample), sample.factor("group")
         likelihood = ConditionalLikelihood([self._index(sample)], np.ones((1, 1)), sample.y, group)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.least_squares import Solution
 from skdid._linalg.newton import Local, Maximum, maximise, maximise_nearby
-from skdid._linalg.tall import cross, dot, times
+from skdid._linalg.tall import average, cross, dot, times
 from skdid._utils.messages import counted, listing, warn
+from skdid._utils.pooling import anywhere, pooled, pooled_once, settled
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
@@ -61,21 +63,22 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     """Maximise the conditional likelihood on the groups whose outcome varies."""
     sample = given.drop(uninformative(given))
     group, weights = sample.factor("group"), group_weights(sample)
-    if n_dropped := given.factor("group").size - group.size:
+    n_rows, n_left_out = sample.n_total, given.n_total - sample.n_total
+    if n_dropped := given.factor("group").n_groups - group.n_groups:
         warn(
             f"Left out {counted(n_dropped, 'group')} of {group.name!r} "
-            f"({counted(given.n_rows - sample.n_rows, 'row')}) whose outcome never varies.",
+            f"({counted(n_left_out, 'row')}) whose outcome never varies.",
             DroppedRowsWarning,
         )
     encoding, solution, spread = _within_rank(sample)
     columns, kept = encoding.expand(sample.columns("covariates")), solution.kept
-    root = solution.inverse_root * np.sqrt(sample.n_rows)  # The search is in this basis.
+    root = solution.inverse_root * np.sqrt(settled(n_rows))  # The search is in this basis.
     if alpha:  # Else the penalty on nearly collinear columns would be a difference of huge terms.
         axes, lengths, _ = np.linalg.svd(root)
-        root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / sample.n_rows)
+        root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / n_rows)
     likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
     found, null, terms = _climb(likelihood, weights, alpha * root.T @ root, max_iter)
-    suspects: Any = [] if alpha else _flat_columns(null, terms, spread[:, None] * root)
+    suspects: Any = [] if alpha else _flat_columns(null, found.local, spread[:, None] * root)
     if len(suspects) and is_separated([columns[j] for j in kept], sample.y, group):
         raise IdentificationError(
             f"Perfect separation: {listing(encoding.names[j] for j in kept[suspects])} predicts "
@@ -88,14 +91,15 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     response, meat = root @ np.linalg.inv(found.local.information), terms.information
     if sample.weights is not None:
         meat = likelihood.evaluate(found.point, weights**2).information
+    meat, log_likelihood = pooled((meat, terms.values @ weights))
     influence = InfluenceScores(
         values=times(terms.scores * weights[:, None], response.T),
         model=response @ meat @ response.T,
         n_fitted=kept.size,
     )
     lr_test = None
-    if kept.size and not (alpha or np.ptp(weights)):
-        lr_test = chi2_test("Likelihood ratio", 2 * (terms.values - null.values).sum(), kept.size)
+    if kept.size and not (alpha or anywhere(np.abs(weights - 1) > 1e-12)):
+        lr_test = chi2_test("Likelihood ratio", 2 * (found.local.value - null.value), kept.size)
     return LogitFit(
         sample=sample,
         names=encoding.names,
@@ -105,7 +109,7 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         scores=GroupScores(
             influence,
             group,
-            sample.n_rows,
+            n_rows,
             True,
             lambda c: weighted(likelihood.squares(response.T @ c), weights**2),
         ),
@@ -115,9 +119,9 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         point=found.point,
         root=root,
         attributes={
-            "log_likelihood_": float(terms.values @ weights),
+            "log_likelihood_": float(log_likelihood),
             "lr_test_": lr_test,
-            "n_groups_": group.size,
+            "n_groups_": group.n_groups,
             "n_groups_dropped_": n_dropped,
             "n_iter_": found.n_iter,
         },
@@ -135,25 +139,33 @@ def _within_rank(sample: Sample) -> tuple[Encoding, Solution, Floats]:
 
 def _climb(
     likelihood: ConditionalLikelihood, weights: Floats, penalty: Floats, max_iter: int
-) -> tuple[Maximum, Terms, Terms]:
-    """Return the maximum, and the likelihood's terms at zero and there."""
-    seen: list[Terms] = []
+) -> tuple[Maximum, Local, Terms]:
+    """Return the maximum, the likelihood at zero, and its terms at the maximum."""
+    seen: list[Local] = []
+
+    @lru_cache(maxsize=1)
+    def terms_at(*point: float) -> Terms:
+        return likelihood.evaluate(np.array(point), weights)
+
+    def sums(point: Floats) -> tuple[float, Floats, Floats]:
+        terms = terms_at(*point)
+        return dot(terms.values, weights), cross(terms.scores, weights), terms.information
 
     def evaluate(point: Floats) -> Local:
-        seen[1:] = [terms := likelihood.evaluate(point, weights)]
-        value = dot(terms.values, weights) - point @ penalty @ point / 2
-        return Local(
-            value, cross(terms.scores, weights) - penalty @ point, terms.information + penalty
-        )
+        value, gradient, information = pooled_once(partial(sums, point))
+        pull = penalty @ point
+        seen.append(Local(value - point @ pull / 2, gradient - pull, information + penalty))
+        return seen[-1]
 
-    return maximise(evaluate, len(penalty), max_iter), seen[0], seen[-1]
+    found = maximise(evaluate, len(penalty), max_iter)
+    return found, seen[0], terms_at(*found.point)
 
 
 def uninformative(sample: Sample) -> Bools:
     group = sample.factor("group")
     positives = np.bincount(group.codes, sample.y, group.size)
     constant = (positives == 0) | (positives == group.counts)
-    if constant.all():
+    if not anywhere(~constant, usually=True):
         raise IdentificationError(
             f"No group of {group.name!r} has both classes among its rows, so there is nothing to "
             "compare. Name the matched sets or units in group, and pass all rows of each."
@@ -167,10 +179,10 @@ def group_weights(sample: Sample) -> Floats:
         return np.ones(group.size)
     mend = "The conditional likelihood weights whole groups: give all rows of one the same weight."
     require_constant_within(group, sample.columns("sample_weight")[0], mend)
-    return (weights := group.pick(sample.weights)) / weights.mean()
+    return (weights := group.pick(sample.weights)) / settled(average(weights))
 
 
-def _flat_columns(null: Terms, final: Terms, to_columns: Floats) -> Ints:
+def _flat_columns(null: Local, final: Local, to_columns: Floats) -> Ints:
     """Find the columns along which the information has all but vanished.
 
     That happens if the maximum lies at infinity, but also if a column has far outliers.

@@ -45,9 +45,10 @@ class ConditionalLikelihood:
     def __init__(self, columns: Sequence[Floats], root: Floats, y: Floats, groups: Groups) -> None:
         self.n_groups, self.n_rows, self.k = groups.size, y.size, root.shape[1]
         sizes, positives = groups.counts, groups.sums(y).astype(np.intp)
-        work = f"The exact likelihood of a group of {sizes.max():,} rows"
+        largest = sizes.max(initial=0)
+        work = f"The exact likelihood of a group of {largest:,} rows"
         check_memory(
-            sizes.max() * (200.0 + 3 * self.k), work, "A logit with a dummy for it is as good."
+            largest * (200.0 + 3 * self.k), work, "A logit with a dummy for it is as good."
         )
         # Swapping the outcomes and the sign of x leaves the likelihood as it is.
         swapped, counts = 2 * positives > sizes, np.minimum(positives, sizes - positives)
@@ -83,7 +84,14 @@ class ConditionalLikelihood:
             scores[:, batch.groups] = batch.observed.T - mean
             return (second + transposed(second)) / 2 - transposed(mean * own[..., None]) @ mean
 
-        return Terms(values, scores, np.sum(each(fill, self._batches, self.n_rows, self.k), axis=0))
+        return Terms(
+            values,
+            scores,
+            sum(
+                each(fill, self._batches, self.n_rows, self.k),
+                np.zeros((len(points), self.k, self.k)),
+            ),
+        )
 
     def squares(self, directions: Floats) -> Floats:
         """Return each group's sum of squares of x along some directions."""
@@ -143,6 +151,8 @@ def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
 
 def _alike(sizes: Ints, counts: Ints, k: int) -> list[Ints]:
     """Cut the groups into batches of like size and count that fit the cache."""
+    if not sizes.size:
+        return []
     widths = np.where((sizes > MAX_RECURSION_ROWS) & (counts > 1), 100, counts)
     if sizes.size * sizes.max() * (widths.max() + k) <= _FEW_FLOATS:
         return [np.arange(sizes.size)]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from skdid._linalg.groups import Groups
+from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats, Ints
 
 _TOLERANCE = 1e-7
@@ -22,7 +23,7 @@ def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
     x = np.column_stack([_in_typical_steps(column, group) for column in columns])
     sign, classes = 2 * y - 1, Groups(2 * group.codes + y.astype(np.intp), 2 * group.size)
     means = classes.means(x)
-    gain = _of_unit_length(means[1::2] - means[::2]).sum(axis=0)
+    gain = settled(pooled(_of_unit_length(means[1::2] - means[::2]).sum(axis=0)))
     pairs = np.empty((0, x.shape[1]))
     for _ in range(_MAX_ROUNDS):
         found = optimize.linprog(-gain, -pairs, np.zeros(len(pairs)), bounds=(-1, 1))
@@ -30,18 +31,25 @@ def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
             return False
         weakest = _lowest(sign * (x @ found.x), classes)
         closest = _of_unit_length(x[weakest[1::2]] - x[weakest[::2]])
-        margins = closest @ found.x
-        if margins.min() >= -_TOLERANCE:
+        ranked = np.column_stack([closest @ found.x, closest])
+        violated = settled(pooled(_most_violated(ranked), _most_violated))
+        if violated[:, 0].min(initial=0) >= -_TOLERANCE:
             return True
-        violated = np.argsort(margins)[: min(_PAIRS_A_ROUND, (margins < 0).sum())]
-        pairs = np.vstack([pairs, closest[violated]])
+        pairs = np.vstack([pairs, violated[:, 1:]])
     return False
+
+
+def _most_violated(*tables: Floats) -> Floats:
+    """Keep the pairs with the most negative margins, which are in the first column."""
+    rows = np.vstack(tables)
+    return rows[np.argsort(rows[:, 0])[: min(_PAIRS_A_ROUND, (rows[:, 0] < 0).sum())]]
 
 
 def _in_typical_steps(column: Floats, group: Groups) -> Floats:
     """Scale by a small difference within groups, which outliers do not affect."""
     gaps = column - group.pick(column)[group.codes]
-    return gaps / np.quantile(np.abs(gaps[gaps != 0]), 0.25)
+    step = np.quantile(np.abs(gaps[gaps != 0]), 0.25) if gaps.any() else np.inf
+    return gaps / settled(pooled(step, np.minimum))
 
 
 def _of_unit_length(rows: Floats) -> Floats:

@@ -1,0 +1,165 @@
+"""Fitting and predicting on a Dask frame, with the same code that serves a frame in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from sklearn.base import is_classifier
+
+from skdid._data.formula import require_row_by_row
+from skdid._data.layout import Needs, arrange
+from skdid._data.partitions import Partitions, without_rows
+from skdid._data.schema import Schema
+from skdid._data.survey import is_whole
+from skdid._data.table import Table, Whole, is_dask, name_of
+from skdid._learning.refits import unfitted
+from skdid._utils.extras import optional
+from skdid._utils.messages import listing, quiet
+from skdid._utils.params import draw_seed
+from skdid._utils.passes import Step, drive, follow, merged
+from skdid._utils.typing import Data
+from skdid.exceptions import InputError, ParameterError
+from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._engine import RESAMPLING, UNCHECKED
+
+_IN_MEMORY = "fit in memory, on frame[columns].compute() or on a sample of the units"
+_LEARNERS = ("propensity_model", "outcome_model", "first_stage_model", "variance_model")
+
+
+def fit_partitions(estimator: Any, frame: Any, y: Data, sample_weight: Data) -> None:
+    """Fit the estimator in place. The driver runs its `_fit` on a table with no rows."""
+    estimator._check_shared_parameters()
+    estimator._require_y(y)
+    _refuse_options(estimator)
+    labels = tuple(frame.columns)
+    frame, y = _as_column(frame, y, "y")
+    frame, weights = _as_column(frame, sample_weight, "sample_weight")
+    frame = _with_index(frame)
+    meta = without_rows(frame)
+    with quiet():
+        schema = Schema.resolve(_table(meta, labels, Whole(2)), estimator._all_roles(), y, weights)
+    for label, role in ((y, "y"), (weights, "sample_weight")):
+        if label is not None:
+            Table.of(meta).resolve(label, role)
+    for variable in (v for _, terms in schema.terms for term in terms for v in term.variables):
+        require_row_by_row(variable)
+    needs = Needs.of(schema, meta, is_classifier(estimator))
+    seed = draw_seed(estimator.random_state)
+    with ExitStack() as cleanup:
+        parts, whole = arrange(
+            Partitions.of(frame, needs.columns, estimator.verbose), needs, cleanup
+        )
+        copy = unfitted(estimator).set_params(verbose=0)
+        job = partial(_fit_rows, labels=labels, whole=whole, y=y, weights=weights, seed=seed)
+
+        def run_pass(log: list[Step]) -> list[Step]:
+            return parts.fold(partial(_follow, partial(job, copy), log), merged, "the fit")
+
+        drive(partial(job, estimator, meta), run_pass)
+
+
+def _follow(job: Callable[[Any], None], log: list[Step], rows: pd.DataFrame, number: int) -> Any:
+    try:
+        return follow(partial(job, rows), log, number)
+    except InputError as error:
+        raise type(error)(f"In partition {number}: {error}") from None
+
+
+def _fit_rows(
+    estimator: Any,
+    rows: pd.DataFrame,
+    *,
+    labels: tuple[Hashable, ...],
+    whole: Whole,
+    y: str,
+    weights: str | None,
+    seed: int,
+) -> None:
+    estimator._fit(_table(rows, labels, whole), y, weights, seed)
+
+
+def _table(rows: pd.DataFrame, labels: tuple[Hashable, ...], whole: Whole) -> Table:
+    """Show the rows under all the frame's labels, although only those in use were read."""
+    added = tuple(label for label in rows.columns if label not in labels)
+    return Table(labels, len(rows), lambda j: rows[(labels + added)[j]], levels=added, whole=whole)
+
+
+def _as_column(frame: Any, values: Data, role: str) -> tuple[Any, str | None]:
+    """Return the frame with y or the weights as a column, and that column's name."""
+    if values is None or isinstance(values, str):
+        return frame, values
+    if not (is_dask(values) and values.ndim == 1):
+        raise InputError(
+            f"With a Dask frame, give {role} as the name of a column, or as a Dask Series that is "
+            "computed from the frame."
+        )
+    name, tokenize = name_of(values, role), optional("dask.base", "dask").tokenize
+    if name in frame.columns and tokenize(frame[name]) == tokenize(values):
+        return frame, name
+    while name in frame.columns:
+        name += "_"
+    return frame.assign(**{name: values}), name
+
+
+def _with_index(frame: Any) -> Any:
+    """Let a named index play a role, as it does in memory."""
+    name = frame.index.name
+    return frame if name is None or name in frame.columns else frame.reset_index()
+
+
+def _refuse_options(estimator: Any) -> None:
+    name, params = type(estimator).__name__, estimator.get_params(deep=False)
+    if not estimator._on_dask:
+        raise ParameterError(
+            f"{name} does not take a Dask frame. WithinFE, TSLS, TwoStageDiD, ConditionalLogit and "
+            f"DoublyRobustATE do. Use one of those, or {_IN_MEMORY}."
+        )
+    for option in (*_LEARNERS, "absorb_slopes"):
+        if params.get(option) is not None:
+            raise ParameterError(f"A Dask frame takes no {option}. Leave it None, or {_IN_MEMORY}.")
+    if not (params.get("cv") is None or (isinstance(params["cv"], str) and params["cv"] == "auto")):
+        raise ParameterError(f"A Dask frame is not cross-fitted. Leave cv='auto', or {_IN_MEMORY}.")
+    offered = [x for x in ("iid", *SANDWICHES) if x in estimator._cov_types()]
+    offered += [*RESAMPLING * (estimator._on_dask == "resampling"), "none"]
+    if estimator.cov_type not in ("auto", UNCHECKED, *offered):
+        raise ParameterError(
+            f"On a Dask frame, {name}'s cov_type is one of {listing(offered, 12)}; got "
+            f"{estimator.cov_type!r}. Choose one of those, or {_IN_MEMORY}."
+        )
+    clusters = estimator._all_roles()["cluster"].columns
+    n_dimensions = (
+        len(clusters) if isinstance(clusters, list | tuple) else int(clusters is not None)
+    )
+    if estimator.cov_type in RESAMPLING and n_dimensions != 1:
+        raise ParameterError(
+            f"On a Dask frame, cov_type={estimator.cov_type!r} needs exactly one column in "
+            f"cluster. Name one, choose a sandwich such as 'CR1' or 'HC1', or {_IN_MEMORY}."
+        )
+
+
+def predict_partitions(
+    estimator: Any, frame: Any, roles: Collection[str], predict: Callable[[Any], Any], empty: Any
+) -> Any:
+    """Map `predict` lazily over the partitions. `empty` is the array that it gives for no rows."""
+    schema, meta = estimator._schema, without_rows(frame)
+    wanted = [Table.of(meta).resolve(x, role) for role in roles for x in schema.labels_of(role)]
+    for group in schema.labels_of("group") * ("group" in roles):
+        if not is_whole(Partitions.of(_with_index(frame), [group]), group):
+            raise InputError(
+                f"A row is compared with the others of its group, but {group!r} straddles the "
+                f"partitions. Pass frame.shuffle({group!r})."
+            )
+    packed = optional("dask", "dask").delayed(predict, pure=False, traverse=False)
+    used = frame[[label for label in meta if label in wanted]]
+    return used.map_partitions(
+        _predict_rows, packed, empty, meta=_predict_rows(meta, predict, empty)
+    )
+
+
+def _predict_rows(rows: pd.DataFrame, predict: Callable[[Any], Any], empty: Any) -> Any:
+    values = predict(rows) if len(rows) else empty
+    return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, rows.index)

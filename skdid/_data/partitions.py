@@ -1,0 +1,137 @@
+"""The partitions of a Dask frame: work on each of them, and bringing a unit's rows together."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import count
+from pathlib import Path
+from sys import stderr
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+
+from skdid._utils.extras import optional
+from skdid._utils.parallel import with_progress
+from skdid._utils.pooling import Merge
+
+#: This many results are merged in one task.
+_FAN_IN = 4
+_SHUFFLED_ROWS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """Some columns of a Dask frame, as one delayed pandas frame for each partition."""
+
+    frame: Any
+    parts: Sequence[Any]
+    verbose: int
+    passes: Iterator[int]
+
+    @classmethod
+    def of(cls, frame: Any, columns: Sequence[Hashable], verbose: int = 0) -> Partitions:
+        return cls(frame, [], verbose, count(1)).select(columns)
+
+    def select(self, columns: Sequence[Hashable]) -> Partitions:
+        """Read just these columns, where Dask can leave out the others at the source."""
+        # Tuning would fuse small partitions, and in another way for each choice of columns.
+        with _dask().config.set({"optimization.tune.active": False}):
+            return replace(self, parts=self.frame[list(columns)].to_delayed())
+
+    def fold(self, task: Callable[[pd.DataFrame, int], Any], merge: Merge, what: str) -> Any:
+        """Merge `task(rows, number)` over the partitions, always in the same order."""
+        dask, client = _dask(), _client()
+        packed = dask.delayed(optional("cloudpickle", "dask").dumps(task), pure=False)
+        results = [dask.delayed(_call)(packed, part, j) for j, part in enumerate(self.parts)]
+        label = f"Pass {next(self.passes)}, {what}"
+        # On a cluster the driver does the later merges, lest a worker gather what all have found.
+        while len(results := _merge_some(results, merge)) > 1 and client is None:
+            pass
+        if client is None:
+            with self._local_progress(label):
+                return results[0].compute()
+        done: Iterable[Any] = _in_order(client.compute(results))
+        if self.verbose:
+            done = with_progress(done, len(results), label)
+        return reduce(merge, (result for (result,) in done))
+
+    def _local_progress(self, label: str) -> Any:
+        if not self.verbose:
+            return nullcontext()
+        print(label, file=stderr)
+        return optional("dask.diagnostics", "dask").ProgressBar(out=stderr)
+
+    def joined_at_ends(self, key: Hashable, ranges: Sequence[tuple[Any, Any] | None]) -> Partitions:
+        """Move the rows of a unit that a sorted frame cuts in two to where that unit begins."""
+        dask, pieces = _dask(), [[part] for part in self.parts]
+        owner, last = 0, None
+        for j, ends in enumerate(ranges):
+            if ends is not None and last is not None and ends[0] == last:
+                pieces[owner].append(dask.delayed(_rows_where)(self.parts[j], key, last, True))
+                pieces[j] = [dask.delayed(_rows_where)(self.parts[j], key, last, False)]
+            if ends is not None and ends[1] != last:
+                owner, last = j, ends[1]
+        return replace(self, parts=[dask.delayed(pd.concat)(own) for own in pieces])
+
+    def shuffled(
+        self, key: Hashable, columns: Sequence[Hashable], n_rows: int, cleanup: ExitStack
+    ) -> Partitions:
+        """Shuffle by `key` once, and keep the result for all passes: in the workers, or on disk."""
+        dask, n_parts = _dask(), max(len(self.parts), n_rows // _SHUFFLED_ROWS)
+        frame = self.frame[list(columns)].shuffle(key, ignore_index=True, npartitions=n_parts)
+        if _client() is not None:
+            return replace(self, frame=frame.persist()).select(columns)
+        folder = TemporaryDirectory(prefix="skdid-", dir=dask.config.get("temporary-directory"))
+        parts, root = frame.to_delayed(), Path(cleanup.enter_context(folder))
+        paths = [root / str(j) for j in range(len(parts))]
+        with self._local_progress(f"Shuffle by {key!r}"):
+            dask.compute(*map(dask.delayed(pd.to_pickle), parts, paths))
+        return replace(self, parts=list(map(dask.delayed(pd.read_pickle), paths)))
+
+
+def without_rows(frame: Any) -> pd.DataFrame:
+    """Return a pandas frame with the columns and types of a Dask frame."""
+    return pd.DataFrame(optional("dask.dataframe.dispatch", "dask").make_meta(frame))
+
+
+def _dask() -> Any:
+    return optional("dask", "dask")
+
+
+def _client() -> Any:
+    """Return the `distributed.Client` on which Dask would compute now, if there is one."""
+    return getattr(optional("dask.base", "dask").get_scheduler(), "__self__", None)
+
+
+def _call(packed: bytes, rows: pd.DataFrame, number: int) -> Any:
+    """Each task unpacks a copy of its own, so that threads share nothing."""
+    return pickle.loads(packed)(rows, number)
+
+
+def _merge_some(results: Sequence[Any], merge: Merge) -> list[Any]:
+    merge_all = _dask().delayed(_merge_all)
+    return [merge_all(merge, *results[j : j + _FAN_IN]) for j in range(0, len(results), _FAN_IN)]
+
+
+def _merge_all(merge: Merge, *results: Any) -> Any:
+    return reduce(merge, results)
+
+
+def _in_order(futures: list[Any]) -> Iterator[list[Any]]:
+    """Yield each result, and let the cluster forget it."""
+    try:
+        for future in futures:
+            yield [future.result()]
+            future.release()
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _rows_where(rows: pd.DataFrame, key: Hashable, value: Any, equal: bool) -> pd.DataFrame:
+    return rows[rows[key].isin([value]) == equal]

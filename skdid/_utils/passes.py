@@ -1,0 +1,148 @@
+"""Passes over partitions, which answer the calls of `pooled`.
+
+The driver runs the fit once. Whenever it lacks a pooled value, it starts a pass: each partition
+runs the fit from the beginning, takes the earlier answers from the driver's log, and records its
+own share of as many further ones as it can. A partition keeps nothing between passes, so memory
+does not grow with their number, and a lost task is simply run again.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from collections.abc import Callable
+from copy import deepcopy
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skdid._utils.messages import quiet
+from skdid._utils.pooling import Merge, acting_as
+
+#: The calls that led to a step. Equal sites show that the parties are at the same point.
+Site = tuple[tuple[str, int], ...]
+_OUT_OF_STEP = (
+    "The partitions and the driver took different paths through the fit. Check that all workers "
+    "have the driver's version of skdid. If they do, this is a fault in skdid: please report it."
+)
+
+
+class Step(NamedTuple):
+    site: Site
+    value: Any = None
+    merge: Merge | None = None
+    #: False if partitions do not get the value: it was gathered, or is not finished yet.
+    known: bool = True
+
+
+def drive(fit: Callable[[], Any], run_pass: Callable[[list[Step]], list[Step]]) -> None:
+    """Run the fit on the driver. `run_pass` merges what `follow` gives on every partition."""
+    _run(fit, _Driver(run_pass))
+
+
+def follow(fit: Callable[[], Any], log: list[Step], number: int) -> list[Step]:
+    """Run the fit on one partition, and return its shares of the steps that follow the log."""
+    party = _Partition(deque(log), number)
+    try:
+        with quiet(), np.errstate(all="ignore"):
+            _run(fit, party)
+    except _Wait:
+        pass
+    except Exception:
+        if not party.shares:  # Else provisional values may have caused it. The next pass tells.
+            raise
+    return party.shares
+
+
+def merged(first: list[Step], second: list[Step]) -> list[Step]:
+    """Combine the shares of two sets of partitions, as far as both took the same path."""
+    steps = []
+    for own, other in zip(first, second, strict=False):
+        if own.site != other.site:
+            break
+        steps.append(own._replace(value=_merge(own.merge, own.value, other.value)))
+    return steps
+
+
+def _merge(merge: Any, first: Any, second: Any) -> Any:
+    if isinstance(merge, np.ufunc) and isinstance(first, tuple | list):
+        return type(first)(map(merge, first, second))
+    return merge(first, second)
+
+
+def _run(fit: Callable[[], Any], party: Any) -> None:
+    with acting_as(party):
+        fit()
+
+
+def _site() -> Site:
+    frame: FrameType | None = sys._getframe()
+    calls = []
+    while frame is not None and frame.f_code is not _run.__code__:
+        module = frame.f_globals.get("__name__", "")
+        if module != __name__ and module.startswith("skdid."):
+            calls.append((frame.f_code.co_name, frame.f_lineno))
+        frame = frame.f_back
+    return tuple(calls)
+
+
+class _Driver:
+    number = None
+
+    def __init__(self, run_pass: Callable[[list[Step]], list[Step]]) -> None:
+        self._run_pass, self._log, self._ahead = run_pass, list[Step](), deque[Step]()
+
+    def pool(self, value: Any, merge: Merge, returns: bool) -> Any:
+        site = _site()
+        if not self._ahead or self._ahead[0].site != site:
+            self._ahead.clear()
+            with acting_as(None):
+                self._ahead.extend(self._run_pass(self._log))
+        if not self._ahead or self._ahead[0].site != site:
+            raise RuntimeError(_OUT_OF_STEP)
+        value = self._ahead.popleft().value
+        self._log.append(Step(site, deepcopy(value)) if returns else Step(site, known=False))
+        return value
+
+    def settle(self, value: Any, guess: Any) -> Any:
+        if guess is None or not np.array_equal(value, guess):
+            self._ahead.clear()
+        return value
+
+    def once(self, compute: Callable[[], Any]) -> Any:
+        start = len(self._log)
+        self._log.append(Step(_site(), known=False))
+        value = compute()
+        self._log[start:] = [Step(_site(), deepcopy(value))]
+        return value
+
+
+class _Wait(BaseException):
+    """Ends a partition's part in a pass. No handler of errors catches it on the way."""
+
+
+class _Partition:
+    def __init__(self, log: deque[Step], number: int) -> None:
+        self._log, self.number, self.shares = log, number, list[Step]()
+
+    def pool(self, value: Any, merge: Merge, returns: bool) -> Any:
+        if self._log:
+            step = self._next()
+            return step.value if step.known else value
+        self.shares.append(Step(_site(), deepcopy(value) if returns else value, merge))
+        return value
+
+    def settle(self, value: Any, guess: Any) -> Any:
+        if self.shares and guess is None:
+            raise _Wait
+        return guess if self.shares else value
+
+    def once(self, compute: Callable[[], Any]) -> Any:
+        step = self._next() if self._log else None
+        return step.value if step and step.known else compute()
+
+    def _next(self) -> Step:
+        if self._log[0].site != _site():
+            raise RuntimeError(_OUT_OF_STEP)
+        return self._log.popleft()
