@@ -101,7 +101,8 @@ propensity_models_ : list
 outcome_models_ : dict of list
     For each arm, the fitted outcome model of each fold.
 propensity_ : ndarray of shape (n_samples,)
-    The propensities as used: out of fold, clipped, and averaged over repetitions.
+    The propensities as used: out of fold, clipped, and averaged over repetitions. After a fit on
+    a Dask frame, this and `outcome_predictions_` are None.
 outcome_predictions_ : DataFrame
     Each arm's out-of-fold prediction for each row of X.
 folds_ : ndarray of shape (n_samples, n_repeats), or None
@@ -180,7 +181,7 @@ n_jobs : int, default=None
 random_state : int, Generator or RandomState, default=None
     The seed of resampling, of folds, and of learners that have none of their own.
 verbose : int, default=0
-    If positive, show the progress of resampling.
+    If positive, show the progress of resampling, and of the passes over a Dask frame.
 missing : {"drop", "raise"}, default="drop"
     What to do with a row that lacks a value in a column that is used. An estimator with
     cross-fitted learners also takes "pass", which hands missing covariates on to those.""",
@@ -207,8 +208,8 @@ n_obs_ : int
     The number of rows used.
 n_clusters_ : int or None
     The number of clusters used; with multiway clustering, in the dimension that has fewest.
-sample_mask_ : ndarray of shape (n_samples,)
-    Which rows of X were used.
+sample_mask_ : ndarray of shape (n_samples,) or None
+    Which rows of X were used. None after a fit on a Dask frame.
 notes_ : tuple of str
     The warnings of the fit, which say among other things why rows were dropped.
 n_features_in_ : int

@@ -53,20 +53,21 @@ def drop_singletons(sample: Sample) -> Sample:
     """Drop rows that a fixed effect fits exactly. They carry no information, but would count."""
     factors = sample.factors("absorb")
     batches = find_singletons(factors)
-    if not batches:
-        return sample
     alone = np.zeros(sample.n_rows, dtype=bool)
-    alone[np.concatenate([rows for _, rows in batches])] = True
+    for _, rows in batches:
+        alone[rows] = True
     names = listing(dict.fromkeys(factors[position].name for position, _ in batches))
-    if (n_alone := count(alone)) == sample.n_total:
+    n_alone, n_total = count(alone), sample.n_total
+    if batches and n_alone == n_total:
         raise IdentificationError(
             f"The effects of {names} fit every row exactly. Absorb coarser effects."
         )
-    warn(
-        f"Dropped {counted(n_alone, 'singleton row')}: each is alone in a level of "
-        f"{names}, whose effect fits it exactly.",
-        DroppedRowsWarning,
-    )
+    if batches:
+        warn(
+            f"Dropped {counted(n_alone, 'singleton row')}: each is alone in a level of {names}, "
+            "whose effect fits it exactly.",
+            DroppedRowsWarning,
+        )
     return sample.drop(alone)
 
 

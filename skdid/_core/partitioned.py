@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
@@ -15,7 +16,7 @@ from skdid._data.layout import Needs, arrange
 from skdid._data.partitions import Partitions, without_rows
 from skdid._data.schema import Schema
 from skdid._data.survey import is_whole
-from skdid._data.table import Table, Whole, is_dask, name_of
+from skdid._data.table import CHANGING, Table, Whole, is_dask, name_of
 from skdid._learning.refits import unfitted
 from skdid._utils.extras import optional
 from skdid._utils.messages import listing, quiet
@@ -56,17 +57,32 @@ def fit_partitions(estimator: Any, frame: Any, y: Data, sample_weight: Data) -> 
         copy = unfitted(estimator).set_params(verbose=0)
         job = partial(_fit_rows, labels=labels, whole=whole, y=y, weights=weights, seed=seed)
 
+        marks = set()
+
         def run_pass(log: list[Step]) -> list[Step]:
-            return parts.fold(partial(_follow, partial(job, copy), log), merged, "the fit")
+            task = partial(_follow, partial(job, copy), log, y)
+            mark, steps = parts.fold(task, _merge, "the fit")
+            marks.add(tuple(mark))
+            if mark[0] != whole.n_rows or len(marks) > 1:
+                raise InputError(CHANGING)
+            return steps
 
         drive(partial(job, estimator, meta), run_pass)
 
 
-def _follow(job: Callable[[Any], None], log: list[Step], rows: pd.DataFrame, number: int) -> Any:
+def _follow(job: Any, log: list[Step], y: str, rows: pd.DataFrame, number: int) -> Any:
+    """Return a fingerprint of the partition, and its shares of the next steps."""
+    values = rows[y].to_numpy() if isinstance(rows[y].dtype, np.dtype) else np.empty(0)
+    bits = values.view(f"u{values.itemsize}").sum() if values.dtype.kind in "biuf" else 0
+    mark = np.array([len(rows), bits], dtype=np.uint64)
     try:
-        return follow(partial(job, rows), log, number)
+        return mark, follow(partial(job, rows), log, number) if len(rows) else None
     except InputError as error:
         raise type(error)(f"In partition {number}: {error}") from None
+
+
+def _merge(first: Any, second: Any) -> Any:
+    return first[0] + second[0], merged(first[1], second[1])
 
 
 def _fit_rows(

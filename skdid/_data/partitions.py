@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import pickle
+import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
 from pathlib import Path
-from sys import stderr
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -63,8 +63,8 @@ class Partitions:
     def _local_progress(self, label: str) -> Any:
         if not self.verbose:
             return nullcontext()
-        print(label, file=stderr)
-        return optional("dask.diagnostics", "dask").ProgressBar(out=stderr)
+        print(label, file=sys.stderr)
+        return optional("dask.diagnostics", "dask").ProgressBar(out=sys.stderr)
 
     def joined_at_ends(self, key: Hashable, ranges: Sequence[tuple[Any, Any] | None]) -> Partitions:
         """Move the rows of a unit that a sorted frame cuts in two to where that unit begins."""

@@ -16,7 +16,7 @@ from skdid._data.cohorts import read_cohort
 from skdid._data.columns import Column, Factor, interact
 from skdid._data.formula import Variable
 from skdid._data.labels import Pair, read_binary
-from skdid._data.table import Table, with_declared_order
+from skdid._data.table import CHANGING, Table, with_declared_order
 from skdid._data.terms import Parts, Term, with_reference
 from skdid._data.time import Calendar, read_periods, read_time
 from skdid._utils.messages import quiet, taking_notes, warn
@@ -124,10 +124,7 @@ def read_alike(
     rows[known.codes] = np.arange(len(distinct))
     found = replace(own, codes=np.arange(own.size)).lookup(known.levels)
     if (found < 0).any():
-        raise InputError(
-            f"Column {column.name!r} has other values on each pass over the Dask frame. Seed what "
-            "is random in it, or write it to Parquet first."
-        )
+        raise InputError(CHANGING)
     rows = rows[np.append(found, -1)]
     if isinstance(column, Factor):
         return replace(column, codes=column.codes[rows][own.codes], shared=True)

@@ -155,15 +155,17 @@ class Sample:
         labels = [column.name if mixed else column.label for column in columns]
         return pd.DataFrame(dict(zip(labels, values, strict=True)), copy=True)
 
-    def take(self, rows: Ints, ready: Mapping[Any, Column] | None = None) -> Sample:
-        """Select rows. A column that plays several roles stays one object.
+    def take(self, rows: Any, ready: Mapping[Any, Column] | None = None) -> Sample:
+        """Select rows by their positions, or all by a slice.
 
-        `ready` gives the result for some columns.
+        A column that plays several roles stays one object. `ready` gives some columns' results.
         """
         ready = ready or {}
         taken = {column: ready.get(column) or column.take(rows) for column in self._columns()}
         roles = {role: tuple(map(taken.__getitem__, held)) for role, held in self.roles.items()}
         raw = {role: tuple(column.take(rows) for column in held) for role, held in self.raw.items()}
+        if isinstance(rows, slice):
+            return replace(self, roles=roles, raw=raw)
         source = rows if self.source_rows is None else self.source_rows[rows]
         return replace(self, roles=roles, raw=raw, n_rows=rows.size, source_rows=source)
 
@@ -184,8 +186,9 @@ class Sample:
         return np.any([np.zeros(self.n_rows, dtype=bool), *absent], axis=0)
 
     def drop(self, unwanted: Bools) -> Sample:
-        some = pooled(unwanted.any(), np.logical_or)
-        return self.take(np.flatnonzero(~unwanted)) if some else self
+        if not (unwanted.any() or is_partitioned()):  # Another partition may lose a level.
+            return self
+        return self.take(np.flatnonzero(~unwanted) if unwanted.any() else slice(None))
 
     def complete(self, missing: str, *, fate: str | None = "Dropped") -> Sample:
         """Drop the rows with a missing value. The warning starts with `fate`; None is silent.
@@ -203,16 +206,14 @@ class Sample:
                 incomplete |= absent
             if n_absent := count(False if absent is None else absent):
                 counts[family.get(column.name, column.name)] = n_absent
-        if not counts:
-            return self
+        n_incomplete, n_total = count(incomplete), self.n_total
         where = ", ".join(f"{name!r} ({n:,})" for name, n in counts.items())
-        n_incomplete = count(incomplete)
         found = f"{counted(n_incomplete, 'row')} with missing values (NaN) in {where}"
-        if missing == "raise":
+        if counts and missing == "raise":
             raise InputError(f"Found {found}. Fill or remove them, or set missing='drop'.")
-        if fate and n_incomplete == self.n_total:
+        if counts and fate and n_incomplete == n_total:
             raise InputError(f"No row is left: found {found}. Leave out the empty columns.")
-        if fate:
+        if counts and fate:
             warn(f"{fate} {found}.", DroppedRowsWarning)
         return self.drop(incomplete)
 

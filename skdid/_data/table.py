@@ -20,6 +20,11 @@ from skdid._utils.params import is_integer
 from skdid._utils.typing import Data, Ints
 from skdid.exceptions import InputError, InputTypeError
 
+CHANGING = (
+    "The Dask frame gives other rows on each pass. Seed what is random in it, or write it to "
+    "Parquet first."
+)
+
 
 class ColumnName(str):
     """As the name of a Series, this says that the user gave it by naming that column of X."""

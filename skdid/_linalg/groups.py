@@ -284,6 +284,9 @@ def partition_alike(keys: Any, guess: Any = None) -> tuple[Groups, Any]:
     if not is_partitioned():
         return groups, own
     distinct = settled(pooled(own, np.union1d), guess)
+    if own.size == distinct.size:
+        vars(groups)["shared"] = True
+        return groups, distinct
     codes = np.searchsorted(distinct, own)[groups.codes]
     return Groups(codes, distinct.size, shared=True), distinct
 

@@ -55,8 +55,13 @@ def follow(fit: Callable[[], Any], log: list[Step], number: int) -> list[Step]:
     return party.shares
 
 
-def merged(first: list[Step], second: list[Step]) -> list[Step]:
-    """Combine the shares of two sets of partitions, as far as both took the same path."""
+def merged(first: list[Step] | None, second: list[Step] | None) -> list[Step] | None:
+    """Combine the shares of two sets of partitions, as far as both took the same path.
+
+    None stands for partitions without rows.
+    """
+    if first is None or second is None:
+        return second if first is None else first
     steps = []
     for own, other in zip(first, second, strict=False):
         if own.site != other.site:

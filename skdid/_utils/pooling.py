@@ -10,6 +10,8 @@ which is provisional. That gives three rules.
 1. A pooled value must go through `settled` before it enters any work on rows.
 2. Whether `pooled` is called may depend on pooled values, but never on a partition's own rows.
 3. The code must work on no rows.
+
+Partitions that take different paths on provisional values do no harm, but cost a pass.
 """
 
 from __future__ import annotations

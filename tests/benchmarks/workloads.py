@@ -8,10 +8,10 @@ from skdid.datasets import make_binary_panel, make_confounded, make_staggered_pa
 COVARIATES = [f"x{j}" for j in range(5)]
 
 
-def staggered_panel(n_units=50_000, n_periods=20, n_covariates=5):
+def staggered_panel(n_units=50_000, n_periods=20, n_covariates=5, seed=0):
     """A tenth of the rows are absent, units nest in 50 states, and `w` is endogenous in `y_iv`."""
     data = make_staggered_panel(
-        n_units, n_periods, n_covariates=n_covariates, missing_share=0.095, random_state=0
+        n_units, n_periods, n_covariates=n_covariates, missing_share=0.095, random_state=seed
     ).drop(columns="effect")
     z0, z1, shock = np.random.default_rng(1).normal(size=(3, len(data)))
     w = 0.5 * z0 + 0.3 * z1 + shock

@@ -37,8 +37,11 @@ def untidy_panel(seed=0, n_units=90):
     return data[~data["unit"].isin([7, 50]) | (data["time"] == 1)].reset_index(drop=True)
 
 
-def split(data, how):
-    """Split by unit, by period, at random, or sorted with cuts inside units. Some are empty."""
+def split(data, how, rows=None):
+    """Split by unit, by period, at random, or sorted with cuts inside units. Some are empty.
+
+    `rows` are split in the place of `data`, which then only says where each goes.
+    """
     keys = {
         "unit": data["unit"] * 3 // (data["unit"].max() + 1),
         "hashed": data["unit"] % 3,
@@ -46,6 +49,7 @@ def split(data, how):
         "random": np.random.default_rng(0).integers(3, size=len(data)),
         "cut": np.searchsorted([len(data) // 3, len(data) // 3 + 2], np.arange(len(data))),
     }[how]
+    data = data if rows is None else rows
     parts = [part for _, part in data.groupby(np.asarray(keys))]
     parts = [data[:0], *parts[:2], data[:0], *parts[2:]]
     return dd.from_delayed([dask.delayed(part) for part in parts], meta=data[:0])

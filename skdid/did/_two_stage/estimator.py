@@ -19,7 +19,7 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
 from skdid._utils.params import check_option
-from skdid._utils.pooling import pooled
+from skdid._utils.pooling import is_partitioned, pooled
 from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
 from skdid.did._staggered import timing
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
@@ -275,6 +275,9 @@ class TwoStageDiD(Staggered):
         names = seconds[0].names
         if len(seconds) > 1:
             names += ("overall",) if seconds[1].names[0] in names else seconds[1].names
+        scores = TwoStageScores(first, tuple(seconds))
+        if is_partitioned():
+            _ = scores.responses  # They are pooled in the same pass as the estimates.
         return TwoStageFit(
             sample=sample,
             names=names,
@@ -283,7 +286,7 @@ class TwoStageDiD(Staggered):
             contexts=tuple(context for stage in seconds for context in stage.contexts),
             analytic=learned is None,
             learned=learned,
-            scores=TwoStageScores(first, tuple(seconds)),
+            scores=scores,
             headline=len(names) - 1,
             exact=pooled(sum_of_squares(seconds[-1].residuals, sample.weights))
             <= 4 * first.partialled.noise**2,

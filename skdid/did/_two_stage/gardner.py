@@ -51,25 +51,29 @@ class TwoStageScores(Scores):
         return self.first.sample.weights
 
     @cached_property
-    def _effect_responses(self) -> list[Floats]:
-        """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect."""
+    def responses(self) -> tuple[list[Floats], Floats]:
+        """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect, and to the slopes."""
+        first, weights = self.first, self.weights
+        design = first.counterfactual_design
+        products = pooled(np.hstack([stage.products(design, weights) for stage in self.seconds]))
         sums = [
-            np.hstack(
-                [stage.times_bread(stage.sums(factor, self.weights)) for stage in self.seconds]
-            )
-            for factor in self.first.absorber.factors[: -1 if self.first.all_rows else None]
+            np.hstack([stage.sums(factor, weights) for stage in self.seconds])
+            for factor in first.absorber.factors[: -1 if first.all_rows else None]
         ]
-        if self.first.all_rows:
-            sums.append(np.zeros((self.first.absorber.factors[-1].size, sums[0].shape[1])))
+        if first.all_rows:
+            sums.append(np.zeros((first.absorber.factors[-1].size, sums[0].shape[1])))
             sums[-1][0] = sums[0].sum(axis=0)
-        return self.first.absorber.solve(sums)
+        effects, slopes = first.absorber.solve(sums), first.solution.bread @ settled(products)
+        return list(map(self._times_bread, effects)), self._times_bread(slopes)
 
-    @cached_property
-    def _slope_responses(self) -> Floats:
-        """The rows that belong to the covariates."""
-        design = self.first.counterfactual_design
-        products = [stage.products(design, self.weights) @ stage.bread for stage in self.seconds]
-        return self.first.solution.bread @ settled(pooled(np.hstack(products)))
+    def _times_bread(self, matrix: Floats) -> Floats:
+        """Multiply each stage's columns by its (X2'W X2)^-1, in place."""
+        for stage, part in zip(self.seconds, self._by_stage(matrix), strict=True):
+            part[:] = stage.times_bread(part)
+        return matrix
+
+    def _by_stage(self, values: Floats) -> list[Floats]:
+        return np.split(values, np.cumsum([len(x.bread) for x in self.seconds])[:-1], axis=-1)
 
     @property
     def _covariates(self) -> Floats:
@@ -77,8 +81,9 @@ class TwoStageScores(Scores):
 
     def totals(self, groups: Groups | None) -> Floats:
         groups = groups or Groups.of_rows(self.first.sample.n_rows)
+        of_effects, of_slopes = self.responses
         check_memory(
-            3 * groups.size * self._slope_responses.shape[1],
+            3 * groups.size * of_slopes.shape[1],
             f"The scores of {groups.size:,} clusters or rows",
             "Cluster one way, or bin event times with horizon.",
         )
@@ -90,8 +95,8 @@ class TwoStageScores(Scores):
         )
         absorber = self.first.absorber
         errors = weighted(self.first.residuals, absorber.weights)
-        total -= times(groups.sums(self._covariates, errors), self._slope_responses)
-        for factor, response in zip(absorber.factors, self._effect_responses, strict=True):
+        total -= times(groups.sums(self._covariates, errors), of_slopes)
+        for factor, response in zip(absorber.factors, of_effects, strict=True):
             if not factor.nests_in(groups):  # Else the residuals of each level sum to zero.
                 total -= groups.sums_of_effects(factor, response, errors)
         return total
@@ -110,7 +115,7 @@ class TwoStageScores(Scores):
 
     def _direct(self, contrast: Floats) -> Floats:
         """Return the contrast's weights on the adjusted outcome."""
-        parts = np.split(contrast, np.cumsum([len(stage.bread) for stage in self.seconds])[:-1])
+        parts = self._by_stage(contrast)
         used = [
             (stage, part) for stage, part in zip(self.seconds, parts, strict=True) if part.any()
         ]
@@ -118,9 +123,9 @@ class TwoStageScores(Scores):
 
     def _loadings(self, contrast: Floats) -> Floats:
         """Return the vector a for which the contrast is a'W y."""
-        first = self.first
-        imputed = first.absorber.expand([times(part, contrast) for part in self._effect_responses])
-        imputed += times(self._covariates, self._slope_responses @ contrast)
+        first, (of_effects, of_slopes) = self.first, self.responses
+        imputed = first.absorber.expand([times(part, contrast) for part in of_effects])
+        imputed += times(self._covariates, of_slopes @ contrast)
         if not first.all_rows:
             imputed *= ~first.exposed
         return np.subtract(self._direct(contrast), imputed, out=imputed)

@@ -15,6 +15,7 @@ from skdid._linalg.groups import Groups, dense, summarised, weighted
 from skdid._linalg.least_squares import partial_out
 from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import cross, dot, times
+from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, warn
 from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats, Ints
@@ -40,9 +41,13 @@ class SecondStage(ABC):
     params: Floats
     contexts: tuple[str, ...]
     bread: Floats
-    residuals: Floats
+    adjusted: Floats
     #: What `predict` needs.
     model: IndicatorModel | ColumnModel
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self.adjusted - self.fitted(settled(self.params))
 
     @abstractmethod
     def sums(self, groups: Groups, values: Floats | None) -> Floats:
@@ -104,11 +109,11 @@ class Indicators(SecondStage):
         )
         self.names = tuple(term_name(sample, mode, window, key) for key in keys)
         sums = self.terms.totals(sample.weights), self.terms.sums(adjusted, sample.weights)
-        totals, outcomes = settled(pooled(sums))
+        totals, outcomes = pooled(sums)
         self.bread = np.diag(1 / totals[:-1])
         self.params = outcomes[:-1] * np.diag(self.bread)
         self.contexts = ("",) * keys.size
-        self.residuals = adjusted - self.fitted(self.params)
+        self.adjusted = adjusted
         self.model = IndicatorModel(mode, window, keys, self.params)
 
     def sums(self, groups: Groups, values: Floats | None) -> Floats:
@@ -137,10 +142,10 @@ class Overall(SecondStage):
         self.treated = sample.values("treatment")
         weights = weighted(self.treated, sample.weights)
         self.names, self.contexts = (sample.name("treatment"),), ("",)
-        total, outcome = settled(pooled((weights.sum(), dot(weights, adjusted))))
+        total, outcome = pooled((weights.sum(), dot(weights, adjusted)))
         self.bread = np.array([[1 / total]])
         self.params = self.bread[0] * outcome
-        self.residuals = adjusted - self.params[0] * self.treated
+        self.adjusted = adjusted
         self.model = IndicatorModel("static", UNBOUNDED, np.zeros(1, dtype=int), self.params)
 
     def sums(self, groups: Groups, values: Floats | None) -> Floats:

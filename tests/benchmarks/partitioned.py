@@ -1,0 +1,119 @@
+"""Time and memory on Parquet files, with two Dask workers: python -m tests.benchmarks.partitioned.
+
+A scan is `frame.sum().compute()` on the columns that the fit uses. A hundred files hold 91 million
+rows in about 4 GB.
+"""
+
+import argparse
+import logging
+import re
+import tempfile
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import pandas as pd
+from dask.distributed import Client, LocalCluster
+
+from skdid import TSLS, ConditionalLogit, DoublyRobustATE, TwoStageDiD, WithinFE
+from tests.benchmarks.workloads import COVARIATES, staggered_panel
+
+UNITS = 50_000
+TWO_WAY = {"absorb": ["unit", "time"], "cluster": "unit"}
+TIMING = {"unit": "unit", "time": "time", "cohort": "cohort", "covariates": COVARIATES}
+PANEL = ["unit", "time", *COVARIATES, "y"]
+#: Each model, its outcome, and the columns that it reads.
+CASES = {
+    "WithinFE": (
+        WithinFE(covariates=["treated", *COVARIATES], **TWO_WAY),
+        "y",
+        [*PANEL, "treated"],
+    ),
+    "TwoStageDiD": (TwoStageDiD(**TIMING), "y", [*PANEL, "cohort"]),
+    "event study": (TwoStageDiD(**TIMING, aggregate="event_study"), "y", [*PANEL, "cohort"]),
+    "TSLS": (
+        TSLS(endog="y", instruments=COVARIATES[:2], covariates=COVARIATES[2:], **TWO_WAY),
+        "treated",
+        [*PANEL, "treated"],
+    ),
+    "ConditionalLogit": (
+        ConditionalLogit(group="unit", covariates=COVARIATES),
+        "treated",
+        ["unit", "treated", *COVARIATES],
+    ),
+    "DoublyRobustATE": (
+        DoublyRobustATE(treatment="treated", covariates=COVARIATES),
+        "y",
+        ["treated", *COVARIATES, "y"],
+    ),
+}
+
+
+def write(folder, n_files):
+    for j in range(n_files):
+        part = staggered_panel(UNITS, seed=j)[[*PANEL, "cohort", "treated"]]
+        part.assign(unit=part["unit"] + UNITS * j).to_parquet(folder / f"{j:03}.parquet")
+
+
+def write_by_period(files, folder):
+    """Write the same rows in as many files, each with one period of a fifth of the units."""
+    for start in range(0, len(files), 20):
+        rows = pd.concat(map(pd.read_parquet, files[start : start + 20]), ignore_index=True)
+        for period, part in rows.groupby("time"):
+            part.to_parquet(folder / f"{period:02}-{start:03}.parquet", index=False)
+
+
+def peak():
+    """Return this process's peak memory in MB, and start measuring anew (Linux only)."""
+    found = int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+    Path("/proc/self/clear_refs").write_text("5")
+    return found
+
+
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def measure(files, memory, name):
+    model, y, columns = CASES[name]
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options)
+    with cluster, Client(cluster) as client:
+        frame = dd.read_parquet(files)
+        client.run(exec, "import skdid")
+        scan = min(seconds(frame[columns].sum().compute) for _ in range(2))
+        client.run(peak), peak()
+        fit = seconds(lambda: model.fit(frame, y))
+        print(
+            f"| {name} | {model.n_obs_:,} | {fit:.1f} | {fit / scan:.1f} "
+            f"| {max(client.run(peak).values()):,.0f} | {peak():,.0f} |",
+            flush=True,
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["WithinFE", "TwoStageDiD"])
+    parser.add_argument("--files", type=int, nargs="+", default=[10, 100])
+    parser.add_argument("--folder", type=Path, help="read files that are written already")
+    parser.add_argument("--by-period", action="store_true", help="split the rows by period")
+    args = parser.parse_args()
+    print("| Fit | Rows | Seconds | Scans | Worker, MB | Driver, MB |\n|" + "---|" * 6)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = args.folder or Path(temporary)
+        if not args.folder:
+            write(folder, max(args.files))
+        for n_files in args.files:
+            files = sorted(folder.glob("*.parquet"))[:n_files]
+            if args.by_period:
+                (periods := Path(temporary) / str(n_files)).mkdir()
+                write_by_period(files, periods)
+                files = sorted(periods.iterdir())
+            for name in args.cases:
+                measure(list(map(str, files)), "3GB" if args.by_period else "1.5GB", name)
+
+
+if __name__ == "__main__":
+    main()
