@@ -1,4 +1,9 @@
-"""Four event studies of castle-doctrine laws. The data is from Cheng and Hoekstra (2013)."""
+"""
+Four event studies
+==================
+
+Four event studies of castle-doctrine laws. The data is from Cheng and Hoekstra (2013).
+"""
 
 from causaldata import castle
 

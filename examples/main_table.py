@@ -1,10 +1,16 @@
-"""A paper's main table on castle-doctrine laws. The data is from Cheng and Hoekstra (2013)."""
+"""
+A paper's main table
+====================
+
+A paper's main table on castle-doctrine laws. The data is from Cheng and Hoekstra (2013).
+"""
 
 from pathlib import Path
 
 from causaldata import castle
 
 from skdid import PoissonFE, WithinFE, compare, make_table
+from skdid.reporting import CoefficientDisplay
 
 data = castle.load_pandas().data.rename(columns={"sid": "state"})
 shared = {"absorb": ["state", "year"], "cluster": "state", "cov_type": "jackknife_df"}
@@ -22,3 +28,6 @@ print(compare(models).round(3))
 labels = {"post": "Castle law", "l_homicide": "Log homicide rate", "homicide": "Rate"}
 Path("table.tex").write_text(make_table(models, "latex", {"labels": labels}), encoding="utf-8")
 print("Saved table.tex")
+
+CoefficientDisplay.from_estimator(models, terms=["post"]).figure_.savefig("main_table.png", dpi=150)
+print("Saved main_table.png")

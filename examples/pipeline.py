@@ -1,4 +1,9 @@
-"""Preprocess covariates in a Pipeline, and bootstrap all of it. Castle-doctrine data."""
+"""
+Bootstrap a whole Pipeline
+==========================
+
+Preprocess covariates in a Pipeline, and bootstrap all of it. Castle-doctrine data.
+"""
 
 from causaldata import castle
 from sklearn.decomposition import PCA
@@ -16,4 +21,9 @@ pipeline = covariate_pipeline(make_pipeline(StandardScaler(), PCA(2)), model)
 print(report(pipeline.fit(data, data["l_homicide"])), end="\n\n")
 
 # Each replicate finds its own components, so this interval includes their noise.
-print(bootstrap(pipeline, data, data["l_homicide"], n_bootstrap=199, random_state=0))
+result = bootstrap(pipeline, data, data["l_homicide"], n_bootstrap=199, random_state=0)
+print(result.summary().round(3))
+
+ax = result.replicates["post"].plot.hist(bins=25, xlabel="Effect in each replicate")
+ax.figure.savefig("pipeline.png", dpi=150)
+print("Saved pipeline.png")

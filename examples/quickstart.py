@@ -1,4 +1,9 @@
-"""Did castle-doctrine laws raise homicide rates? The data is from Cheng and Hoekstra (2013)."""
+"""
+Quickstart
+==========
+
+Did castle-doctrine laws raise homicide rates? The data is from Cheng and Hoekstra (2013).
+"""
 
 import pandas as pd
 from causaldata import castle

@@ -1,4 +1,9 @@
-"""Report every defensible specification, not the best-looking one. Castle-doctrine data."""
+"""
+A specification curve
+=====================
+
+Report every defensible specification, not the best-looking one. Castle-doctrine data.
+"""
 
 from causaldata import castle
 

@@ -1,4 +1,9 @@
-"""One treated state: Texas's prisons. The data is from Cornwell and Cunningham (2016)."""
+"""
+One treated state
+=================
+
+One treated state: Texas's prisons. The data is from Cornwell and Cunningham (2016).
+"""
 
 import numpy as np
 from causaldata import texas

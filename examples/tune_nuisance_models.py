@@ -1,4 +1,9 @@
-"""Choose the propensity and outcome models by their out-of-fold losses. NHEFS data."""
+"""
+Tune the nuisance models
+========================
+
+Choose the propensity and outcome models by their out-of-fold losses. NHEFS data.
+"""
 
 import pandas as pd
 from causaldata import nhefs_complete
@@ -10,6 +15,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from skdid import DoublyRobustATE
 from skdid.metrics import neg_outcome_mse, neg_propensity_log_loss
+from skdid.reporting import OverlapDisplay
 
 data = nhefs_complete.load_pandas().data
 X, y = data[["qsmk", "age", "smokeintensity", "smokeyrs", "wt71", "ht"]], data["wt82_71"]
@@ -33,3 +39,6 @@ for parameter, values, scorer in (
     model = search.best_estimator_
 
 print("\n", model.summary().round(2), sep="")
+
+OverlapDisplay.from_estimator(model, X).figure_.savefig("tune_nuisance_models.png", dpi=150)
+print("Saved tune_nuisance_models.png")

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._core import docs
+from skdid._core.notebook import ShowsResults
 from skdid._core.partitioned import fit_partitions, predict_partitions
 from skdid._core.table_plugin import TablePlugin
 from skdid._data.roles import Role, columns_named
@@ -45,7 +46,7 @@ from skdid.inference._resampling.result import BootstrapResult
 from skdid.inference._testing.hypothesis import HypothesisTest
 
 
-class Estimator(TablePlugin, BaseEstimator, ABC):
+class Estimator(ShowsResults, TablePlugin, BaseEstimator, ABC):
     """Base class. A subclass declares its roles, estimates from a `Sample`, and keeps a model."""
 
     _schema: Schema

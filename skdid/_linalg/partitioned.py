@@ -2,7 +2,7 @@
 
 At most one effect, the lead, is too large to share. Each of its levels lies in one partition, which
 eliminates it. What a partition then knows of the other effects and of the columns is a small
-triangle, and triangles merge by QR (Demmel, Grigori, Hoemmen and Langou, 2012).
+triangle, and triangles merge by QR decomposition.
 """
 
 from __future__ import annotations
