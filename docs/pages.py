@@ -6,10 +6,11 @@ from nbformat import v4
 
 #: Runs unseen before a page's code. A warning is shown without the path of the kernel's file.
 SETUP = """
-import textwrap, warnings
+import warnings
+from textwrap import fill
 import pandas
 pandas.set_option("display.width", 100, "display.max_columns", None)
-warnings.formatwarning = lambda text, kind, *_: textwrap.fill(f"{kind.__name__}: {text}", 88) + "\\n"
+warnings.formatwarning = lambda text, kind, *_: fill(f"{kind.__name__}: {text}", 92) + "\\n"
 """
 KERNEL = {"name": "python3", "language": "python", "display_name": "Python"}
 

@@ -36,10 +36,8 @@ def fit_partitions(estimator: Any, frame: Any, y: Data, sample_weight: Data) -> 
     estimator._check_shared_parameters()
     estimator._require_y(y)
     _refuse_options(estimator)
-    labels = tuple(frame.columns)
-    frame, y = _as_column(frame, y, "y")
-    frame, weights = _as_column(frame, sample_weight, "sample_weight")
-    frame = _with_index(frame)
+    labels, frame = tuple(without_rows(frame).columns), _with_index(frame)
+    y, weights = _column_named(frame, y, "y"), _column_named(frame, sample_weight, "sample_weight")
     meta = without_rows(frame)
     with quiet():
         schema = Schema.resolve(_table(meta, labels, Whole(2)), estimator._all_roles(), y, weights)
@@ -104,21 +102,19 @@ def _table(rows: pd.DataFrame, labels: tuple[Hashable, ...], whole: Whole) -> Ta
     return Table(labels, len(rows), lambda j: rows[(labels + added)[j]], levels=added, whole=whole)
 
 
-def _as_column(frame: Any, values: Data, role: str) -> tuple[Any, str | None]:
-    """Return the frame with y or the weights as a column, and that column's name."""
+def _column_named(frame: Any, values: Data, role: str) -> str | None:
+    """Only the frame's own Series will do: Dask would match any other's rows by a loose index."""
     if values is None or isinstance(values, str):
-        return frame, values
-    if not (is_dask(values) and values.ndim == 1):
-        raise InputError(
-            f"With a Dask frame, give {role} as the name of a column, or as a Dask Series that is "
-            "computed from the frame."
-        )
+        return values
     name, tokenize = name_of(values, role), optional("dask.base", "dask").tokenize
-    if name in frame.columns and tokenize(frame[name]) == tokenize(values):
-        return frame, name
-    while name in frame.columns:
-        name += "_"
-    return frame.assign(**{name: values}), name
+    if not (
+        is_dask(values) and name in frame.columns and tokenize(frame[name]) == tokenize(values)
+    ):
+        raise InputError(
+            f"With a Dask frame, {role} must be one of its columns. Add it with frame.assign, and "
+            "give its name."
+        )
+    return name
 
 
 def _with_index(frame: Any) -> Any:
@@ -163,11 +159,11 @@ def predict_partitions(
     """Map `predict` lazily over the partitions. `empty` is the array that it gives for no rows."""
     schema, meta = estimator._schema, without_rows(frame)
     wanted = [Table.of(meta).resolve(x, role) for role in roles for x in schema.labels_of(role)]
-    for group in schema.labels_of("group") * ("group" in roles):
+    for group in (x for role in ("group", "unit") if role in roles for x in schema.labels_of(role)):
         if not is_whole(Partitions.of(_with_index(frame), [group]), group):
             raise InputError(
-                f"A row is compared with the others of its group, but {group!r} straddles the "
-                f"partitions. Pass frame.shuffle({group!r})."
+                f"A row's prediction depends on the other rows of its {group!r}, which lie in "
+                f"several partitions. Pass frame.shuffle({group!r})."
             )
     packed = optional("dask", "dask").delayed(predict, pure=False, traverse=False)
     used = frame[[label for label in meta if label in wanted]]

@@ -119,8 +119,8 @@ def require_row_by_row(variable: Variable) -> None:
     plain &= all(part in calls for part in parts)
     if variable.categorical or not plain or any(isinstance(n, ast.MatMult) for n in ast.walk(tree)):
         raise ParameterError(
-            f"On a Dask frame, a formula takes columns, C(column), arithmetic and functions of one "
-            f"row such as log; {variable.name!r} is none of these. Make it a column first."
+            "On a Dask frame, a formula takes arithmetic and functions of one row, such as log, "
+            f"and C takes only a column. {variable.name!r} is beyond that. Make it a column first."
         )
 
 

@@ -142,6 +142,19 @@ def factorize(series: pd.Series, name: str) -> Factor:
     return Factor.of(name, recode[codes], levels[order])
 
 
+def hashed(levels: pd.Index) -> Any:
+    """Hash levels so that equal ones hash alike, whatever their type or resolution."""
+    if isinstance(levels, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return pd.util.hash_array(levels.as_unit("us").asi8)
+    if levels.dtype.kind in "biuf":
+        return pd.util.hash_array(levels.to_numpy(dtype=float) + 0.0)
+    hashes = pd.util.hash_array(levels.astype(str).to_numpy(dtype=object), categorize=False)
+    if levels.inferred_type.startswith("mixed"):
+        numbers = np.array([isinstance(level, Real) for level in levels], dtype=bool)
+        hashes[numbers] = hashed(levels[numbers].astype(float))
+    return hashes
+
+
 def _plain_index(found: Any) -> pd.Index:
     """Drop nullable, Arrow and categorical wrappers, so that equal ids compare equal later."""
     if isinstance(found, pd.DatetimeIndex | pd.PeriodIndex) or found.dtype == np.float64:
@@ -222,17 +235,25 @@ def _warn_of_partial_labels(factor: Factor) -> None:
             )
 
 
+def folded(levels: pd.Index) -> list[str]:
+    """Write each level in lower case and with single spaces; all at once, if none has a space."""
+    texts = levels.tolist() if levels.inferred_type == "string" else list(map(str, levels))
+    joined = "\0".join(texts).casefold()
+    if joined.split() == [joined] and len(parts := joined.split("\0")) == len(texts):
+        return parts
+    return [" ".join(text.casefold().split()) for text in texts]
+
+
 def _warn_of_near_duplicates(factor: Factor) -> None:
-    if factor.levels.dtype != object:
-        return
-    folded = pd.Index(
-        [" ".join(str(level).casefold().split()) for level in factor.levels], dtype=object
+    if factor.levels.dtype == object and len(set(texts := folded(factor.levels))) < factor.size:
+        index = pd.Index(texts, dtype=object)
+        warn_of_alike(factor.name, factor.levels[index == index[index.duplicated()][0]])
+
+
+def warn_of_alike(name: str, levels: pd.Index) -> None:
+    warn(
+        f"Column {name!r} has values that differ only in case, spaces or type, such as "
+        f"{listing(levels)}. They count as different. If they are the same, clean them with "
+        ".astype(str).str.strip().str.lower().",
+        DataWarning,
     )
-    if folded.has_duplicates:
-        alike = factor.levels[folded == folded[folded.duplicated()][0]]
-        warn(
-            f"Column {factor.name!r} has values that differ only in case, spaces or type, "
-            f"such as {listing(alike)}. They count as different. If they are the same, clean "
-            "them with .astype(str).str.strip().str.lower().",
-            DataWarning,
-        )

@@ -13,15 +13,19 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from skdid._data.parse import factorize, hashed
 from skdid._utils.extras import optional
 from skdid._utils.parallel import with_progress
 from skdid._utils.pooling import Merge
+from skdid.exceptions import InputTypeError
 
 #: This many results are merged in one task.
 _FAN_IN = 4
 _SHUFFLED_ROWS = 1_000_000
+_HASH = "skdid hash"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,10 @@ class Partitions:
     ) -> Partitions:
         """Shuffle by `key` once, and keep the result for all passes: in the workers, or on disk."""
         dask, n_parts = _dask(), max(len(self.parts), n_rows // _SHUFFLED_ROWS)
-        frame = self.frame[list(columns)].shuffle(key, ignore_index=True, npartitions=n_parts)
+        frame = self.frame[list(columns)]
+        meta = _with_hash(without_rows(frame), key)
+        frame = frame.map_partitions(_with_hash, key, meta=meta)
+        frame = frame.shuffle(_HASH, ignore_index=True, npartitions=n_parts)[list(columns)]
         if _client() is not None:
             return replace(self, frame=frame.persist()).select(columns)
         folder = TemporaryDirectory(prefix="skdid-", dir=dask.config.get("temporary-directory"))
@@ -96,6 +103,11 @@ class Partitions:
 
 def without_rows(frame: Any) -> pd.DataFrame:
     """Return a pandas frame with the columns and types of a Dask frame."""
+    if not hasattr(frame, "columns"):
+        raise InputTypeError(
+            "X must be a Dask DataFrame. Make one with .to_frame(), or from an array with "
+            "dask.dataframe.from_dask_array(X, columns=names)."
+        )
     return pd.DataFrame(optional("dask.dataframe.dispatch", "dask").make_meta(frame))
 
 
@@ -135,3 +147,10 @@ def _in_order(futures: list[Any]) -> Iterator[list[Any]]:
 
 def _rows_where(rows: pd.DataFrame, key: Hashable, value: Any, equal: bool) -> pd.DataFrame:
     return rows[rows[key].isin([value]) == equal]
+
+
+def _with_hash(rows: pd.DataFrame, key: Hashable) -> pd.DataFrame:
+    """Dask's own hash would part equal ids whose types differ between partitions."""
+    ids = factorize(rows[key], str(key))
+    hashes = np.append((hashed(ids.levels) >> np.uint64(33)).astype(np.int32), np.int32(0))
+    return rows.assign(**{_HASH: hashes[ids.codes]})

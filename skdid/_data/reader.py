@@ -20,7 +20,7 @@ from skdid._data.table import CHANGING, Table, with_declared_order
 from skdid._data.terms import Parts, Term, with_reference
 from skdid._data.time import Calendar, read_periods, read_time
 from skdid._utils.messages import quiet, taking_notes, warn
-from skdid._utils.pooling import pooled
+from skdid._utils.pooling import gathered, once, pooled, settled
 from skdid._utils.threads import MIN_ROWS, each
 from skdid.exceptions import DataWarning, InputError
 
@@ -96,9 +96,11 @@ class Reader:
             series, name = self.table.column(entry[0], role), self.table.name(entry[0])
             read, whole = partial(self._parse, role, kind, name=name), self.table.whole
             if whole and entry[0] in whole.own and kind in ("id", "ids"):
-                self._done[key] = _read_own(read, series)
+                self._done[key] = _read_own(series, name)
             else:
                 self._done[key] = read_alike(read, series, self.table.distinct(entry[0]))
+            if isinstance(column := self._done[key], Factor) and whole and kind == "terms":
+                _require_declared(column)
         return self._done[key]
 
     def _parse(self, role: str, kind: str, series: pd.Series, name: str) -> Column:
@@ -131,10 +133,32 @@ def read_alike(
     return replace(column, values=column.values[rows][own.codes])
 
 
-def _read_own(read: Callable[[pd.Series], Column], series: pd.Series) -> Column:
-    """Read ids that no other partition has. The driver repeats the first warning that any gave."""
+def _read_own(series: pd.Series, name: str) -> Factor:
+    """Read ids that no other partition has. The driver warns of what any partition finds."""
+    factor = parse.factorize(series, name)
     with quiet(), taking_notes() as notes:
-        column = read(series)
+        if factor.levels.dtype.kind == "f":
+            parse.read_ids(series, name)
     for message in pooled(notes, operator.add)[:1]:
         warn(message, DataWarning)
-    return column
+
+    def hashes() -> Any:
+        texts = parse.folded(factor.levels) if factor.levels.dtype == object else []
+        return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
+
+    def repeated() -> Any:
+        found = np.sort(np.concatenate(gathered(hashes())))
+        return found[1:][found[1:] == found[:-1]][:1]
+
+    if settled(bool((twice := once(repeated)).size), False):
+        alike = np.flatnonzero(hashes() == twice)
+        parse.warn_of_alike(name, factor.levels_of(np.isin(factor.codes, alike)))
+    return factor
+
+
+def _require_declared(column: Factor) -> None:
+    if not column.shared:
+        raise InputError(
+            f"Column {column.name!r} holds text, but the Dask frame declares numbers, as it does "
+            "if it is empty in the first file. Give its dtype when you read the files."
+        )

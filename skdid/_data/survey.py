@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._data.parse import as_floats, factorize
+from skdid._data.parse import as_floats, factorize, hashed
 from skdid._data.partitions import Partitions
 
 #: The lowest and the highest value in a partition. None if it has no values.
@@ -104,13 +104,8 @@ def is_whole(parts: Partitions, label: Hashable) -> bool:
 
 
 def _hashes(label: Hashable, rows: pd.DataFrame, number: int) -> Any:
-    """Equal numbers hash alike, whatever their type. A collision would only cost a shuffle."""
-    levels = factorize(rows[label], str(label)).levels
-    values = levels.to_numpy()
-    if levels.dtype.kind in "biuf":
-        small = np.abs(values.astype(float)) < 2**53
-        values = np.where(small, (values + 0.0).view(np.uint64), values.astype(np.uint64))
-    return np.unique(pd.util.hash_array(values, categorize=False))
+    """A collision would only cost a shuffle."""
+    return np.unique(hashed(factorize(rows[label], str(label)).levels))
 
 
 def _disjoint_union(first: Any, second: Any) -> Any:

@@ -197,7 +197,11 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     """Read `y` or `sample_weight`, and make sure that its rows are those of X."""
     if isinstance(values, str):
         return table.column(values, name).rename(ColumnName(values))
-    refuse_dask(values)
+    if is_dask(values):
+        raise InputTypeError(
+            f"{name} is a Dask collection, and X is in memory. This does not collect it by itself: "
+            f"pass {name}.compute()."
+        )
     column_vector, values = False, values.collect() if is_lazy(values) else values
     if isinstance(values, pd.Series):
         series = values

@@ -16,7 +16,7 @@ from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.least_squares import independent_columns
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import listing, quiet, warn
+from skdid._utils.messages import listing, note, quiet, warn
 from skdid._utils.pooling import is_partitioned
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import (
@@ -68,7 +68,9 @@ class Auxiliary:
         partitioned frame.
         """
         own, one_way = estimator.cov_type, len(fit.sample.factors("cluster")) < 2
-        if own in JACKKNIVES and one_way and not is_partitioned():
+        if own in JACKKNIVES and is_partitioned():
+            note("On a Dask frame, the first stage and the diagnostics use CR1, not the jackknife.")
+        elif own in JACKKNIVES and one_way:
             with suppress(TooLargeError):
                 fit.scores.hat(fit.blocks)
                 return cls(fit, own)

@@ -92,13 +92,15 @@ def test_parquet_is_read_in_the_columns_used(data, tmp_path):
     assert_same_fit(WithinFE(**FE | {"cluster": "name"}), data.set_index("name"), frame)
 
 
-def test_y_and_weights_may_be_dask_series(data):
+def test_y_and_weights_may_be_only_the_frames_own_series(data):
     frame = split(data, "cut")
-    large = WithinFE(**FE).fit(frame, 2 * frame["y"], sample_weight=frame["weight"])
-    small = WithinFE(**FE).fit(data, 2 * data["y"], sample_weight="weight")
-    assert_close(large.summary(), small.summary(), "summary")
-    with pytest.raises(InputError, match="name of a column"):
-        WithinFE(**FE).fit(frame, data["y"])
+    large = WithinFE(**FE).fit(frame, frame["y"], sample_weight=frame["weight"])
+    assert_close(large.summary(), WithinFE(**FE).fit(data, "y", "weight").summary(), "summary")
+    for other in (data["y"], split(data, "random")["y"], 2 * frame["y"]):
+        with pytest.raises(InputError, match="must be one of its columns"):
+            WithinFE(**FE).fit(frame, other)
+    with pytest.raises(InputTypeError, match="from_dask_array"):
+        WithinFE().fit(frame[["x0", "y"]].values, "y")
 
 
 @pytest.mark.parametrize(
@@ -133,6 +135,38 @@ def test_choices_are_not_predicted_from_parts_of_groups(data):
         model.predict_proba(split(data, "period"))
     mended = model.predict_proba(split(data, "period").shuffle("unit")).compute().sort_index()
     assert_close(mended.to_numpy(), model.predict_proba(data), "predict_proba")
+
+
+def test_a_start_of_treatment_is_not_guessed_from_a_part_of_a_unit(data):
+    roles = DID | {"cohort": None, "treatment": "treated"}
+    model = TwoStageDiD(**roles, aggregate="event_study").fit(data, "y")
+    with pytest.raises(InputError, match="other rows of its 'unit'"):
+        model.predict(split(data, "period"))
+
+
+def by_period(data, change):
+    parts = [change(part, period) for period, part in data.groupby("time")]
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(list(map(dask.delayed, parts)), parts[0][:0], verify_meta=False)
+
+
+@pytest.mark.parametrize(
+    "kinds", [("datetime64[s]", "datetime64[ns]"), (int, float), (int, object)]
+)
+def test_ids_are_equal_whatever_their_type_in_each_partition(data, kinds):
+    data = data.astype({"unit": kinds[0]})
+    frame = by_period(data, lambda part, period: part.astype({"unit": kinds[period % 2]}))
+    assert_same_fit(WithinFE(**FE), data, frame)
+
+
+def test_text_that_is_empty_in_one_partition(data):
+    def lacking(first):
+        return by_period(data, lambda part, t: part.assign(region=np.nan) if t == first else part)
+
+    model = WithinFE(**FE | {"covariates": ["x0", "region"]})
+    assert_same_fit(model, data.assign(region=data["region"].mask(data["time"] == 3)), lacking(3))
+    with pytest.raises(InputError, match="'region' holds text, but the Dask frame declares"):
+        model.fit(lacking(1), "y")
 
 
 def test_reports_and_tables_take_the_fit(data):

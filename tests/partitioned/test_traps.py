@@ -63,7 +63,7 @@ FITS = {
     "by partition": (WithinFE(covariates=["x0", "z0"]), lambda d: d.assign(x0=d["unit"] // 31)),
     "alike ids": (
         but(FE, absorb="name"),
-        lambda d: d.assign(name=d["name"].mask(d["unit"] == 5, "U0004")),
+        lambda d: d.assign(name=d["name"].mask(d["unit"] == 75, "U0004")),
     ),
     "default covariates": (
         but(FE, covariates=None),

@@ -26,10 +26,6 @@ FEW_STRETCHES = 60
 _MOST_SHOWN = 4
 _SHORT_MULTIWAY = 0.85
 _SUSPECT_SHARE = 0.2
-_ON_DASK = (
-    " On a Dask frame, the linear estimators have the one-way jackknife; the rest needs the rows "
-    "in memory."
-)
 _CELLS = 8  # A triple difference has this many.
 
 
@@ -243,8 +239,12 @@ def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
     ):
         mends.append("cov_type='CR2'")
     mends += ["skdid.wild_cluster_test"] * (fit.analytic and fit.sample.has("cluster"))
+    advice = f"Use {' or '.join(mends)}."
+    if is_partitioned():
+        has_jackknife = type(fit).shortcut is not Fit.shortcut and len(clusters) == 1
+        advice = f"Use {mends[0]}." if has_jackknife else f"{advice[:-1]}, with the rows in memory."
     warn(
         f"Few effective clusters, of the {sizes}, for {terms}. Such intervals are "
-        f"likely too narrow. Use {' or '.join(mends)}." + _ON_DASK * is_partitioned(),
+        f"likely too narrow. {advice}",
         FewClustersWarning,
     )
