@@ -23,13 +23,10 @@ table.index = ["Two-way fixed effects", "Two-stage"]
 print("Effect on the log homicide rate, with 95% intervals clustered by state\n")
 print(table[["estimate", "std_error", "ci_low", "ci_high"]].round(4))
 
-test = pretrend_test(two_stage, X, y)
-print(f"\nPre-trend test: F({test.df}, {test.df_denom:.0f}) = {test.statistic:.2f}", end=", ")
-print(f"p = {test.p_value:.2f}")
-
 # Few states reach the last event times, so the default intervals would be too short there.
 events = clone(two_stage).set_params(aggregate="event_study", horizon=(-6, 3))
 events.set_params(cov_type="jackknife_df").fit(X, y)
+print(f"\nTest of no trend before the laws: p = {pretrend_test(events, X, y).p_value:.2f}")
 
 display = EventStudyDisplay.from_estimator(events)
 display.ax_.set(xlabel="Years since the law took effect", ylabel="Effect on log homicide rate")

@@ -78,6 +78,10 @@ class Factor(Groups):
 
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""
+        if isinstance(rows, slice) and not self.shared:  # Other partitions may have lost rows.
+            same = Factor.of(self.name, self.codes, self.levels)
+            vars(same).update(counts=self.counts, is_sorted=self.is_sorted)
+            return same
         codes = self.codes[rows]
         groups, present = (
             partition_alike(codes, np.arange(self.size)) if self.shared else partition(codes)
@@ -127,6 +131,8 @@ def _united(first: pd.Index, second: pd.Index) -> pd.Index:
 
 
 def sort_order(levels: pd.Index) -> Any:
+    if levels.dtype == object and levels.inferred_type == "string":  # Faster than numpy's sort.
+        return np.array(sorted(range(len(levels)), key=levels.tolist().__getitem__), dtype=np.intp)
     try:
         return np.asarray(levels.argsort())
     except TypeError:

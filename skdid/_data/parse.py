@@ -67,7 +67,7 @@ def read_covariate(series: pd.Series, name: str) -> Column:
             )
         _refuse_number_text(factor)
     _warn_of_partial_labels(factor)
-    _warn_of_near_duplicates(factor)
+    warn_of_near_duplicates(factor)
     return factor
 
 
@@ -76,7 +76,7 @@ def read_ids(series: pd.Series, name: str) -> Factor:
     factor = factorize(series, name)
     if factor.levels.dtype.kind == "f":
         _check_float_ids(factor, single=series.dtype == np.float32)
-    _warn_of_near_duplicates(factor)
+    warn_of_near_duplicates(factor)
     return factor
 
 
@@ -131,15 +131,17 @@ def factorize(series: pd.Series, name: str) -> Factor:
             f"Column {name!r} holds containers, such as lists or dicts. Each argument must be a "
             "string, a number or a date."
         ) from None
-    levels = _plain_index(found)
     if isinstance(series.dtype, pd.CategoricalDtype):
         order = np.argsort(found.codes)
-    else:
-        order = sort_order(levels)
-    order = order[~(levels.isna() | _is_blank(levels))[order]]
+    else:  # Text is sorted fastest as it is stored.
+        order = sort_order(
+            found if isinstance(found.dtype, pd.StringDtype) else _plain_index(found)
+        )
+    levels = _plain_index(found[order])
+    kept = ~(levels.isna() | _is_blank(levels))
     recode = np.full(len(levels) + 1, -1)
-    recode[order] = np.arange(order.size)
-    return Factor.of(name, recode[codes], levels[order])
+    recode[order[kept]] = np.arange(np.count_nonzero(kept))
+    return Factor.of(name, recode.take(codes, mode="wrap"), levels if kept.all() else levels[kept])
 
 
 def hashed(levels: pd.Index) -> Any:
@@ -169,7 +171,9 @@ def _plain_index(found: Any) -> pd.Index:
 
 
 def _is_blank(levels: pd.Index) -> Any:
-    if levels.dtype != object:
+    if levels.dtype != object or (
+        levels.inferred_type == "string" and all(map(str.strip, levels.tolist()))
+    ):
         return np.zeros(len(levels), dtype=bool)
     return np.array([isinstance(level, str) and not level.strip() for level in levels], dtype=bool)
 
@@ -244,8 +248,18 @@ def folded(levels: pd.Index) -> list[str]:
     return [" ".join(text.casefold().split()) for text in texts]
 
 
-def _warn_of_near_duplicates(factor: Factor) -> None:
-    if factor.levels.dtype == object and len(set(texts := folded(factor.levels))) < factor.size:
+def _are_uniform(levels: pd.Index) -> bool:
+    """Say whether the levels are ASCII text of one case and without spaces, as most ids are."""
+    if levels.inferred_type != "string":
+        return False
+    text = "".join(levels.tolist())
+    return text.isascii() and text in (text.lower(), text.upper()) and text.split() == [text]
+
+
+def warn_of_near_duplicates(factor: Factor) -> None:
+    if factor.levels.dtype != object or _are_uniform(factor.levels):
+        return
+    if len(set(texts := folded(factor.levels))) < factor.size:
         index = pd.Index(texts, dtype=object)
         warn_of_alike(factor.name, factor.levels[index == index[index.duplicated()][0]])
 

@@ -51,18 +51,22 @@ class Reader:
         self._variables: dict[Variable, list[Column]] = {}
 
     def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
-        """Read long columns side by side, if they are of a kind that gives no warning."""
+        """Read long columns side by side, as far as that gives no warning."""
         if self.table.n_rows < MIN_ROWS or self.table.whole:
             return
-        jobs = {}
+        texts, numbers = {}, {}
         for role, (kind, entries) in roles.items():
             for label in (entry[0] for entry in entries if len(entry) == 1 and kind in _READERS):
-                series = self.table.column(label, role)
-                if series.dtype.kind in ("iu" if kind in ("id", "ids") else "iufb"):
-                    jobs[label, _READERS[kind]] = partial(
-                        _READERS[kind], series, self.table.name(label)
-                    )
+                series, name = self.table.column(label, role), self.table.name(label)
+                key, is_id = (label, _READERS[kind]), kind in ("id", "ids")
+                if is_id and isinstance(series.dtype, pd.StringDtype):
+                    texts[key] = partial(parse.factorize, series, name)
+                elif series.dtype.kind in ("iu" if is_id else "iufb"):
+                    numbers[key] = partial(_READERS[kind], series, name)
+        jobs = texts | numbers  # Text takes longest, so it starts first.
         self._done |= zip(jobs, each(operator.call, jobs.values(), self.table.n_rows), strict=True)
+        for key in texts:
+            parse.warn_of_near_duplicates(cast(Factor, self._done[key]))
 
     def columns(self, role: str, kind: Kind, entry: Entry) -> tuple[Column, ...]:
         """Read one entry. A slope is its groups and its variable; periods are also numbered."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from operator import methodcaller
 from typing import Any, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from skdid._data.time import Calendar
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, warn
 from skdid._utils.pooling import count, is_partitioned, pooled
+from skdid._utils.threads import each
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, InputError
 
@@ -160,8 +162,11 @@ class Sample:
 
         A column that plays several roles stays one object. `ready` gives some columns' results.
         """
-        ready = ready or {}
-        taken = {column: ready.get(column) or column.take(rows) for column in self._columns()}
+        taken = dict(ready or {})
+        left = [column for column in self._columns() if column not in taken]
+        alone = isinstance(rows, slice) or is_partitioned()  # Partitions must keep in step.
+        found = each(methodcaller("take", rows), left, 0 if alone else rows.size)
+        taken |= zip(left, found, strict=True)
         roles = {role: tuple(map(taken.__getitem__, held)) for role, held in self.roles.items()}
         raw = {role: tuple(column.take(rows) for column in held) for role, held in self.raw.items()}
         if isinstance(rows, slice):

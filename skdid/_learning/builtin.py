@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
+from skdid._linalg.groups import reciprocal
 from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones
 from skdid._linalg.logistic import logistic, probability
 from skdid._linalg.newton import Local, maximise
@@ -19,6 +20,8 @@ from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, pooled_once, settled
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Floats
+
+_WIDE = 32
 
 
 class _Index(BaseEstimator):
@@ -62,17 +65,20 @@ class Logit(ClassifierMixin, _Index):
         n_rows = pooled(y.size)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
         basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
+        # To rotate the sums, and not the rows, halves the work on many columns.
+        late = basis.width > _WIDE and basis.is_well_conditioned
+        block, root = (basis.centred, basis.root) if late else (basis.rows, np.eye(basis.width))
 
         def terms(coef: Floats, rows: slice) -> Local:
             sign = 2.0 * y[rows] - 1
-            x, w = basis.rows(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
+            x, w = block(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
             miss, hit, loss = logistic(-sign * (coef @ x))
             return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
         def evaluate(coef: Floats) -> Local:
-            return Local(
-                *pooled_once(partial(sum_over_blocks, partial(terms, coef), y.size, basis.width))
-            )
+            total = partial(sum_over_blocks, partial(terms, root @ coef), y.size, basis.width)
+            value, gradient, information = pooled_once(total)
+            return Local(value, gradient @ root, root.T @ information @ root)
 
         self.classes_ = np.array([0, 1])
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
@@ -159,6 +165,15 @@ class Basis:
     def width(self) -> int:
         return self.root.shape[1]
 
+    @property
+    def is_well_conditioned(self) -> bool:
+        """Whether products of the centred columns lose few digits, whatever their units."""
+        lengths = np.linalg.norm(self.root, axis=1, keepdims=True)
+        return bool(np.linalg.cond(self.root * reciprocal(lengths)) < 100)
+
+    def centred(self, rows: slice, n_rows: int) -> Floats:
+        return centred_block(self.columns, self.centres, rows, n_rows)
+
     def rows(self, rows: slice, n_rows: int) -> Floats:
         """Return a block, with a column for each of its rows."""
-        return times(centred_block(self.columns, self.centres, rows, n_rows).T, self.root).T
+        return times(self.centred(rows, n_rows).T, self.root).T

@@ -15,10 +15,11 @@ from skdid._linalg.schur import SchurComplement
 from skdid._linalg.slopes import is_plain, orthogonal_to
 from skdid._linalg.tall import BlockSource
 from skdid._utils.caching import cached_property
-from skdid._utils.threads import MIN_ROWS, each, row_blocks
+from skdid._utils.threads import MIN_ROWS, Scratch, each, row_blocks
 from skdid._utils.typing import Floats
 
 _MAX_PROBES = 64
+_WIDE = 32  # With more columns, a block of whole rows is slow to transpose.
 _SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods of a sorted panel.
 
 
@@ -85,17 +86,33 @@ class Absorber:
             self._schur.prepare()
 
     def remover(self, columns: Sequence[Floats], effects: Sequence[Floats]) -> BlockSource:
-        """Return a function that gives some rows of the columns, less the effects."""
-        tables = list(map(np.ascontiguousarray, effects))
+        """Return a function that gives some rows of the columns, less the effects.
 
-        def remove(rows: slice) -> Floats:
-            fitted = self.expand(tables, rows).T
-            block = np.empty(fitted.shape)
-            for out, column, part in zip(block, columns, fitted, strict=True):
+        Its next call in the same thread overwrites the block.
+        """
+        is_wide, scratch = len(columns) > _WIDE, Scratch()
+        tables = [np.asarray(effect, order="F" if is_wide else "C") for effect in effects]
+
+        def by_column(rows: slice) -> Floats:
+            (block,) = scratch.arrays(1, (len(columns), len(columns[0][rows])))
+            for j, column in enumerate(columns):
+                np.subtract(
+                    column[rows], self.expand([x[:, j] for x in tables], rows), out=block[j]
+                )
+            return block
+
+        def by_row(rows: slice) -> Floats:
+            shape = len(columns[0][rows]), len(columns)
+            fitted, spare = scratch.arrays(2, shape)
+            self.factors[0].spread(tables[0], rows, fitted)
+            for factor, table in zip(self.factors[1:], tables[1:], strict=True):
+                fitted += factor.spread(table, rows, spare)
+            block = spare.reshape(shape[::-1])
+            for out, column, part in zip(block, columns, fitted.T, strict=True):
                 np.subtract(column[rows], part, out=out)
             return block
 
-        return remove
+        return by_column if is_wide else by_row
 
     def sweep(self, matrix: Floats) -> list[Floats]:
         """Replace each column by its residual, in place, and return its effects."""

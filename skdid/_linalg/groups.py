@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -69,7 +70,7 @@ class Groups:
             ends = np.append(np.flatnonzero(self.codes[1:] != self.codes[:-1]), self.codes.size - 1)
             counts[self.codes[ends]] = np.diff(ends, prepend=-1)
             return counts
-        for rows in row_blocks(self.codes.size, max(8 * self.size, 2**16)):
+        for rows in row_blocks(self.codes.size, max(8 * self.size, 15_000)):
             counts += np.bincount(self.codes[rows], None, self.size)  # It copies read-only codes.
         return counts
 
@@ -86,9 +87,9 @@ class Groups:
         """Multiply by each row's entry in its group's column of a design, which here is one."""
         return values
 
-    def spread(self, effects: Floats, rows: Any = slice(None)) -> Floats:
+    def spread(self, effects: Floats, rows: Any = slice(None), out: Any = None) -> Floats:
         """Return some rows of the groups' columns times `effects`."""
-        return effects.take(self.codes[rows], axis=0, mode="clip")
+        return effects.take(self.codes[rows], axis=0, out=out, mode="clip")
 
     def totals(self, weights: Floats | None) -> Floats:
         """Return each group's weight."""
@@ -116,9 +117,15 @@ class Groups:
             ).astype(float, copy=False)
         if self.is_sorted:
             return self.matrix(weights).dot
-        layout = self._ones if weights is None else weights, (self.codes, self._positions[:-1])
-        matrix = sparse.coo_array(layout, shape=(self.size, n_rows))  # Its loop is the tightest.
+        matrix = copy(self._scatter)  # To make one anew would check all the codes again.
+        matrix.data = self._ones if weights is None else weights.astype(float, copy=False)
         return lambda column: np.reshape(matrix @ column, self.size)
+
+    @cached_property
+    def _scatter(self) -> Any:
+        """The groups' dummies, transposed, in the sparse format that has the tightest loop."""
+        layout = np.broadcast_to(1.0, self.codes.shape), (self.codes, self._positions[:-1])
+        return sparse.coo_array(layout, shape=(self.size, self.codes.size))
 
     def matrix(self, weights: Floats | None) -> Any:
         """Return the sparse matrix whose product with a column gives its weighted sums."""

@@ -118,14 +118,15 @@ class PooledAbsorber(Absorber):
         """Take given shared effects out of each column, in place, and then the lead's means."""
         known = np.split(shared, np.cumsum([factor.size for factor in self.shared]))
         effects = dict(zip(self.shared, known, strict=False))
+        spare = np.empty(len(matrix))
         for factor, effect in effects.items():
             for column, values in zip(matrix.T, effect.T, strict=True):
-                column -= factor.spread(np.ascontiguousarray(values))
+                column -= factor.spread(np.ascontiguousarray(values), out=spare)
         for lead in self.own:
             add_up, inverse = lead.adder(self.weights), reciprocal(lead.totals(self.weights))
             effects[lead] = np.empty((lead.size, matrix.shape[1]), order="F")
             for column, means in zip(matrix.T, effects[lead].T, strict=True):
-                column -= lead.spread(np.multiply(add_up(column), inverse, out=means))
+                column -= lead.spread(np.multiply(add_up(column), inverse, out=means), out=spare)
         return [effects[factor] for factor in self.factors]
 
     def random_effects(self, n_columns: int) -> list[Floats]:

@@ -33,8 +33,8 @@ class Slope(Groups):
     def scaled(self, values: Floats | None) -> Floats:
         return weighted(self.values, values)
 
-    def spread(self, effects: Floats, rows: Any = slice(None)) -> Floats:
-        found = super().spread(effects, rows)
+    def spread(self, effects: Floats, rows: Any = slice(None), out: Any = None) -> Floats:
+        found = super().spread(effects, rows, out)
         found *= self.values[rows][(...,) + (None,) * (effects.ndim - 1)]
         return found
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from skdid._linalg.groups import weighted
 from skdid._utils.pooling import pooled
-from skdid._utils.threads import each, row_blocks
+from skdid._utils.threads import Scratch, each, row_blocks
 from skdid._utils.typing import Floats
 
 _SERIAL_PRODUCTS = 2**18  # OpenBLAS threads a product with more multiplications than this.
@@ -45,12 +45,16 @@ def cross(first: Any, second: Floats, weights: Floats | None = None) -> Floats:
     """Return `first' W second`. `first` may be sparse."""
     if sparse.issparse(first):
         return first.T @ weighted(second, weights)
+    scratch, copies = Scratch(), Scratch()
 
     def product(rows: slice) -> Floats:
+        left, right = first[rows].T, second[rows]
+        if weights is not None:
+            right = np.multiply(right.T, weights[rows], out=scratch.arrays(1, right.T.shape)[0]).T
+        if not left.flags.forc:  # Else `dot` would copy it.
+            left = np.multiply(left, 1.0, out=copies.arrays(1, left.shape)[0])
         # Unlike the operator, `dot` releases the GIL even if the result is small.
-        return np.dot(
-            first[rows].T, weighted(second[rows], None if weights is None else weights[rows])
-        )
+        return np.dot(left, right)
 
     return _total(product, len(first), first[:1].size * second[:1].size, first.size)
 
@@ -62,17 +66,20 @@ def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
 
 def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats | None) -> Floats:
     """Return X'W X for a matrix that is formed a block at a time, while that is in the cache."""
-    n_rows, k = shape
+    (n_rows, k), scratch = shape, Scratch()
 
     def product(rows: slice) -> Floats:
-        return _block_gram(block(rows), None if weights is None else weights[rows])
+        x = block(rows)
+        if weights is not None:
+            x = np.multiply(x, np.sqrt(weights[rows]), out=scratch.arrays(1, x.shape)[0])
+        return _block_gram(x)
 
     return _total(product, n_rows, k if k <= _NARROW else k**2, n_rows * k)
 
 
-def _block_gram(x: Floats, weights: Floats | None) -> Floats:
-    """Return x W x' for one transposed block."""
-    k, x = len(x), np.ascontiguousarray(x if weights is None else x * np.sqrt(weights))
+def _block_gram(x: Floats) -> Floats:
+    """Return x x' for one transposed block."""
+    k, x = len(x), np.ascontiguousarray(x)
     if not 1 < k <= _NARROW or x.shape[1] < _MIN_BLOCK * k:
         return np.dot(x, x.T)
     # For so few columns, BLAS spends most of a matrix product on repacking them.
@@ -116,7 +123,7 @@ def average(values: Floats, weights: Floats | None = None) -> float:
 def squares_about_mean(values: Floats, weights: Floats | None) -> float:
     """Return the sum of squares over all partitions."""
     weight = values.size if weights is None else weights.sum()
-    mean = np.average(values, weights=weights) if weight else 0.0
+    mean = (values.sum() if weights is None else dot(values, weights)) / (weight or 1)
     return pooled((weight, mean, sum_of_squares(values - mean, weights)), _merge_squares)[2]
 
 

@@ -1,13 +1,18 @@
 """Threads for passes over long columns, during which numpy and scipy release the GIL."""
 
+import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from joblib import cpu_count
+
+from skdid._utils.typing import Floats
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,6 +25,22 @@ _MAX_THREADS = 4  # More would wait on memory.
 def row_blocks(n_rows: int, size: int = 8192) -> list[slice]:
     """Split the rows into runs that fit the cache."""
     return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
+class Scratch(threading.local):
+    """Memory that each thread uses again for block after block.
+
+    A fresh array for each block can cost more than the arithmetic, in page faults. It does in
+    Dask's workers, which give freed memory back to the system at once.
+    """
+
+    _memory = np.empty(0)
+
+    def arrays(self, n: int, shape: tuple[int, ...]) -> Floats:
+        size = n * math.prod(shape)
+        if self._memory.size < size:
+            self._memory = np.empty(size)
+        return self._memory[:size].reshape(n, *shape)
 
 
 def each(

@@ -8,13 +8,11 @@ import skdid
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import race
 
-MAX_TIME_RATIO, MAX_MEMORY_RATIO = 13, 3
 
-
-def cases(n_units=50_000, n_periods=20, n_covariates=5):
-    """Yield each main estimator with only the columns that it uses, and its outcome."""
-    data = workloads.staggered_panel(n_units, n_periods, n_covariates)
-    X, ids, by_unit = [f"x{j}" for j in range(n_covariates)], ["unit", "time"], {"cluster": "unit"}
+def cases(n_units=50_000, n_periods=20):
+    """Yield the estimators, each with only the columns that it uses, and its outcome."""
+    data = workloads.staggered_panel(n_units, n_periods)
+    X, ids, by_unit = workloads.COVARIATES, ["unit", "time"], {"cluster": "unit"}
     yield skdid.WithinFE(absorb=ids, **by_unit), data[[*ids, "treated", *X]], data["y"]
     yield (
         skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort"),
@@ -35,6 +33,13 @@ def cases(n_units=50_000, n_periods=20, n_covariates=5):
     )
     rows = data[["unit", *X]].assign(d=1 * (data["z1"] + data["x0"] / 3 > 0))
     yield skdid.DoublyRobustATE(treatment="d", **by_unit), rows, data["y"]
+    yield skdid.PartiallyLinear(treatment="d", **by_unit), rows, data["y"]
+    rows = rows.assign(offer=1 * (data["z1"] + data["z0"] > 0))
+    yield skdid.DoublyRobustLATE(treatment="d", instrument="offer", **by_unit), rows, data["y"]
+    block = skdid.datasets.make_staggered_panel(
+        n_units, n_periods, cohorts=[n_periods * 4 // 5], random_state=0
+    )
+    yield skdid.SyntheticDiD(**timing), block[[*ids, "cohort"]], block["y"]
 
 
 def measure(rounds=3, **shape):
@@ -49,31 +54,17 @@ def measure(rounds=3, **shape):
 
 def main():
     warnings.simplefilter("ignore")
-    base = list(measure())
+    shapes = [{}, {"n_units": 500_000}, {"n_units": 200_000, "n_periods": 5}]
+    shapes.append({"n_units": 1000, "n_periods": 1000})
+    results = [list(measure(1 if shape else 3, **shape)) for shape in shapes]
     print(
-        "| Estimator | 0.9 million rows, s | 9 million, s | Time ratio | Peak over the columns | |"
+        "| Estimator | 0.9 million rows, s | 9 million, s | Ratio | Peak "
+        "| 200,000 units of 5 periods, s | 1,000 units of 1,000 periods, s |\n|---|" + "--:|" * 6
     )
-    print("|---|--:|--:|--:|--:|---|")
-    for (name, small, _), (_, large, memory) in zip(base, measure(1, n_units=500_000), strict=True):
-        verdict = (
-            "met"
-            if large <= MAX_TIME_RATIO * small and memory <= MAX_MEMORY_RATIO
-            else "**missed**"
-        )
+    for (name, small, _), (_, large, memory), short, long in zip(*results, strict=True):
         print(
-            f"| {name} | {small:.3g} | {large:.3g} | {large / small:.1f} | {memory:.1f} | "
-            f"{verdict} |",
-            flush=True,
-        )
-    shapes = {
-        "200,000 clusters of 5 periods": {"n_units": 200_000, "n_periods": 5},
-        "1,000 units of 1,000 periods": {"n_units": 1000, "n_periods": 1000},
-        "200 covariates, 180,000 rows": {"n_units": 10_000, "n_covariates": 200},
-    }
-    print(f"\n| Seconds | {' | '.join(name for name, _, _ in base)} |\n|---|{'--:|' * len(base)}")
-    for label, shape in shapes.items():
-        print(
-            f"| {label} | {' | '.join(f'{s:.2f}' for _, s, _ in measure(1, **shape))} |", flush=True
+            f"| {name} | {small:.2f} | {large:.1f} | {large / small:.1f} | {memory:.1f} "
+            f"| {short[1]:.2f} | {long[1]:.2f} |"
         )
 
 

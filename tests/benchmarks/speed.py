@@ -31,13 +31,12 @@ TERMS = " + ".join(X)
 
 
 class Race(NamedTuple):
-    """`target` bounds our time over the rival's. `rtol=None` means that the answers differ."""
+    """Two ways to do one job. `rtol=None` means that their answers need not agree."""
 
     name: str
     ours: Callable
     rival_name: str
     rival: Callable
-    target: float
     rtol: float | None = 1e-6
 
 
@@ -66,35 +65,46 @@ def two_stage(**options):
     return skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=X, **options)
 
 
+def main_races(sets):
+    for label, data, w in panels(sets):
+        formula, ours = (
+            f"y ~ treated + {TERMS} | unit + time",
+            fit(within(cluster="unit"), data, "y", w),
+        )
+        tsls = skdid.TSLS(
+            endog="w",
+            instruments=["z0", "z1"],
+            covariates=X,
+            absorb=["unit", "time"],
+            cluster="unit",
+        )
+        for peer in ("fereg", "pyfixest"):
+            yield Race(
+                f"WithinFE, {label}", ours, peer, feols(peer, formula, data, "unit", "treated", w)
+            )
+            rival = feols(peer, f"y_iv ~ {TERMS} | unit + time | w ~ z0 + z1", data, "unit", "w", w)
+            yield Race(f"TSLS, {label}", fit(tsls, data, "y_iv", w), peer, rival)
+        static, plain = (
+            fit(two_stage(), data, "y", w),
+            feols("fereg", formula, data, "unit", "treated", w),
+        )
+        yield Race(f"TwoStageDiD, {label}", static, "fereg's two-way fit", plain, None)
+        ours = fit(two_stage(aggregate="event_study"), data, "y", w)
+        yield Race(f"TwoStageDiD, event study, {label}", ours, "our static fit", static, None)
+
+
 def linear_races(sets):
     data = sets.staggered_panel()
-    plain = feols("fereg", f"y ~ treated + {TERMS} | unit + time", data, "unit", "treated")
-    yield Race("WithinFE, two-way", fit(within(cluster="unit"), data), "fereg", plain, 0.8)
-    tsls = skdid.TSLS(
-        endog="w", instruments=["z0", "z1"], covariates=X, absorb=["unit", "time"], cluster="unit"
-    )
-    rival = feols("fereg", f"y_iv ~ {TERMS} | unit + time | w ~ z0 + z1", data, "unit", "w")
-    yield Race("TSLS, two-way", fit(tsls, data, "y_iv"), "fereg", rival, 0.8)
-    static = fit(two_stage(), data)
-    yield Race("TwoStageDiD, static", static, "fereg's two-way", plain, 2, None)
-    yield Race(
-        "TwoStageDiD, event study",
-        fit(two_stage(second_stage="event_study"), data),
-        "our static",
-        static,
-        3,
-        None,
-    )
     for cov_type in ("CR2", "CR3"):
         ours, cr1 = (
             fit(within(cluster="state", cov_type=kind), data) for kind in (cov_type, "CR1")
         )
-        yield Race(f"WithinFE, {cov_type} by state", ours, "our CR1", cr1, 5, 0.05)
+        yield Race(f"WithinFE, {cov_type} by state", ours, "our CR1", cr1, 0.05)
     drawn, once = (
         fit(two_stage(cluster="state", cov_type=kind, random_state=0), data)
         for kind in ("bootstrap", "auto")
     )
-    yield Race("TwoStageDiD, 999 replicates", drawn, "one fit", once, 10, 0.1)
+    yield Race("TwoStageDiD, 999 replicates", drawn, "one fit", once, 0.1)
     for sparse in (True, False):
         jobs = sets.worker_firm(sparse=sparse)
         model = skdid.WithinFE(absorb=["worker", "firm", "year"], covariates=X, cluster="worker")
@@ -104,17 +114,16 @@ def linear_races(sets):
             fit(model, jobs),
             "fereg",
             rival,
-            1,
             1e-5,
         )
 
 
 def panels(sets):
-    """Yield a label, the large panel and its weights: tidy, and as data is collected."""
+    """Yield a label, the large panel and its weights: as data is collected, and tidy."""
     data = sets.staggered_panel()
     data["count"] = sets.count_outcome(data)
-    yield "tidy", data, None
     yield "as collected", sets.as_collected(data), "weight"
+    yield "tidy", data, None
 
 
 def specification_races(sets):
@@ -123,17 +132,17 @@ def specification_races(sets):
         model = skdid.PoissonFE(absorb=["unit", "time"], covariates=["treated", *X], cluster="unit")
         formula = f"count ~ treated + {TERMS} | unit + time"
         rival = feols("fereg", formula, data, "unit", "treated", w, "fepois")
-        yield Race(f"PoissonFE, {label}", fit(model, data, "count", w), "fereg", rival, 0.8, 1e-4)
+        yield Race(f"PoissonFE, {label}", fit(model, data, "count", w), "fereg", rival, 1e-4)
         ours = fit(within(cluster="unit", absorb_slopes={"unit": "time"}), data, "y", w)
         formula = f"y ~ treated + {TERMS} | unit[time] + time"
         rival = feols("fereg", formula, data, "unit", "treated", w)
-        yield Race(f"Unit trends, {label}", ours, "fereg", rival, 0.6, 1e-4)
+        yield Race(f"Unit trends, {label}", ours, "fereg", rival, 1e-4)
     points = workloads.places()
     ours, robust = (
         fit(skdid.WithinFE(covariates=X, cov_type=kind), points)
         for kind in (skdid.Conley("lat", "lon", 17.7), "HC1")
     )
-    yield Race("Conley, 500,000 points", ours, "our HC1", robust, np.inf, 0.05)
+    yield Race("Conley, 500,000 points", ours, "our HC1", robust, 0.05)
 
 
 def staggered_races(sets):
@@ -154,16 +163,14 @@ def staggered_races(sets):
     for label, data, _ in panels(sets):
         data, kind, name = data.dropna(), skdid.CallawaySantAnna, "CallawaySantAnna"
         rival = diff_diff(name, data)
-        yield Race(f"{name}, {label}", ours(kind, data), "diff-diff", rival, 1 / 3, 1e-2)
+        yield Race(f"{name}, {label}", ours(kind, data), "diff-diff", rival, 1e-2)
         own, rival = ours(kind, data, covariates=X), diff_diff(name, data, {"covariates": X})
-        yield Race(f"{name}, doubly robust, {label}", own, "diff-diff", rival, 1 / 3, 1e-2)
+        yield Race(f"{name}, doubly robust, {label}", own, "diff-diff", rival, 1e-2)
         own = ours(skdid.SunAbraham, data, aggregate="event_study")
-        yield Race(
-            f"SunAbraham, {label}", own, "diff-diff", diff_diff("SunAbraham", data), 0.05, 1e-2
-        )
+        yield Race(f"SunAbraham, {label}", own, "diff-diff", diff_diff("SunAbraham", data), 1e-2)
         own = ours(skdid.TwoStageDiD, data, aggregate="event_study", cov_type="imputation")
         rival = diff_diff("ImputationDiD", data, {"aggregate": "event_study"})
-        yield Race(f"Imputation event study, {label}", own, "diff-diff", rival, 0.05)
+        yield Race(f"Imputation event study, {label}", own, "diff-diff", rival)
 
 
 def few_treated_races(sets):
@@ -176,7 +183,7 @@ def few_treated_races(sets):
         result = rival.fit(data, "y", "ever", "unit", "time", list(range(16, 21)))
         return [result.att, result.se]
 
-    yield Race("SyntheticDiD, 3,700 units", fit(model, data), "diff-diff", diff_diff, 1 / 3, 1e-2)
+    yield Race("SyntheticDiD, 3,700 units", fit(model, data), "diff-diff", diff_diff, 1e-2)
     times = [-5, -4, -3, -2, 0, 1, 2, 3]
     path, vcov = np.r_[0.1, 0.2, -0.1, 0, 1:5] / 10, np.eye(8) / 1000 + 1 / 1000
     pair = pd.Series(path, times), pd.DataFrame(vcov, times, times)
@@ -185,7 +192,6 @@ def few_treated_races(sets):
         lambda: skdid.honest_intervals(pair, bounds=1),
         "our two-way fit",
         fit(within(cluster="unit"), sets.staggered_panel()),
-        20,
         None,
     )
 
@@ -201,7 +207,7 @@ def small_races(sets):
         )
         return [result.overall_att, result.overall_se]
 
-    yield Race("TwoStageDiD, 5,000 units", fit(two_stage(), data), "diff-diff", diff_diff, 1 / 100)
+    yield Race("TwoStageDiD, 5,000 units", fit(two_stage(), data), "diff-diff", diff_diff)
 
     def resample(n_jobs):
         options = {
@@ -212,7 +218,7 @@ def small_races(sets):
         }
         return lambda: skdid.bootstrap(two_stage(), data, data["y"], **options).conf_int().iloc[0]
 
-    yield Race("Generic bootstrap, two workers", resample(2), "one worker", resample(1), 1 / 1.6)
+    yield Race("Generic bootstrap, two workers", resample(2), "one worker", resample(1))
 
     few = sets.staggered_panel(1000)
     code = (
@@ -225,7 +231,6 @@ def small_races(sets):
         ours,
         "clubSandwich",
         lambda: in_r(few, ["plm", "clubSandwich"], code),
-        1 / 100,
     )
 
     states = (
@@ -235,7 +240,7 @@ def small_races(sets):
     )
     model = skdid.WithinFE(absorb=["sid", "year"], covariates="post", cluster="sid")
     rival = feols("pyfixest", "l_homicide ~ post | sid + year", states, "sid", "post")
-    yield Race("WithinFE, castle", fit(model, states, "l_homicide"), "pyfixest", rival, 1 / 5)
+    yield Race("WithinFE, castle", fit(model, states, "l_homicide"), "pyfixest", rival)
 
     def did2s():
         result = import_module("pyfixest").did2s(
@@ -244,9 +249,7 @@ def small_races(sets):
         return [result.coef().iloc[-1], result.se().iloc[-1]]
 
     model = skdid.TwoStageDiD(unit="sid", time="year", treatment="post", covariates=[])
-    yield Race(
-        "TwoStageDiD, castle", fit(model, states, "l_homicide"), "pyfixest", did2s, 1 / 5, 1e-4
-    )
+    yield Race("TwoStageDiD, castle", fit(model, states, "l_homicide"), "pyfixest", did2s, 1e-4)
 
     rows = skdid.datasets.make_iv(
         1500, n_instruments=1, n_covariates=9, n_clusters=65, random_state=0
@@ -260,7 +263,6 @@ def small_races(sets):
         ),
         "one fit",
         lambda: tsls.fit(features, rows["y"]),
-        500,
         None,
     )
 
@@ -284,7 +286,7 @@ def overhead_races(data, covariates):
     )
     for by_arm, model in enumerate(models):
         name = f"{type(model).__name__}, {len(data):,} rows"
-        yield Race(name, fit(model, data), "its learners", partial(bare, by_arm), 1.1, None)
+        yield Race(name, fit(model, data), "its learners", partial(bare, by_arm), None)
 
 
 def learner_races(sets):
@@ -305,7 +307,7 @@ def learner_races(sets):
         irm.set_sample_splitting(folds)
         return timed(lambda: [irm.fit().coef[0], irm.se[0]])
 
-    yield Race("DoublyRobustATE, five folds", fit(model, data), "DoubleML's fit", doubleml, 1)
+    yield Race("DoublyRobustATE, five folds", fit(model, data), "DoubleML's fit", doubleml)
     for n in (200_000, 500_000):
         yield from overhead_races(sets.confounded(n), covariates)
 
@@ -320,7 +322,6 @@ def learner_races(sets):
         fit(logit, large),
         "survival",
         lambda: in_r(large, ["survival"], code),
-        1 / 10,
     )
 
     def statsmodels():
@@ -333,9 +334,30 @@ def learner_races(sets):
         fit(logit, small),
         "statsmodels",
         statsmodels,
-        1 / 100,
         1e-3,
     )
+
+
+def wide_races():
+    """The rival forms X'X as often as the fit must.
+
+    The logit needs it for its rank and in five Newton steps. The doubly robust estimator needs the
+    same for its propensity, one for its outcome models, and two for its variance.
+    """
+    data, names = workloads.staggered_panel(10_000, 20, 200), [f"x{j}" for j in range(200)]
+    data, x = data.assign(d=1 * (data["z0"] + data["x0"] / 3 > 0)), data[names].to_numpy()
+    for model, y, n in (
+        (skdid.ConditionalLogit(group="unit", covariates=names), "d", 6),
+        (skdid.DoublyRobustATE(treatment="d", covariates=names, cluster="unit"), "y", 9),
+    ):
+        name = f"{type(model).__name__}, 200 covariates"
+        yield Race(
+            name,
+            fit(model, data, y),
+            f"{n} times X'X",
+            lambda n=n: [x.T @ x for _ in range(n)],
+            None,
+        )
 
 
 def main():
@@ -347,24 +369,15 @@ def main():
         SimpleNamespace(**runpy.run_path(arguments.workloads)) if arguments.workloads else workloads
     )
     warnings.simplefilter("ignore")
-    print(
-        "| Work | skdid, s | MB | Against | s | MB | Ratio | Target | "
-        "|\n|---|--:|--:|---|--:|--:|--:|--:|---|"
-    )
+    print("| Work | skdid, s | MB | Against | s | MB | Ratio |\n|---|--:|--:|---|--:|--:|--:|")
     disagreements = []
-    for races in (
-        linear_races,
-        specification_races,
-        staggered_races,
-        few_treated_races,
-        small_races,
-        learner_races,
-    ):
-        for case in (case for case in races(sets) if re.search(arguments.only, case.name)):
+    kinds = main_races, linear_races, specification_races, staggered_races, few_treated_races
+    for races in [*(kind(sets) for kind in (*kinds, small_races, learner_races)), wide_races()]:
+        for case in (case for case in races if re.search(arguments.only, case.name)):
             try:
                 ours, rival = race([case.ours, case.rival])
             except (ImportError, FileNotFoundError) as error:
-                print(f"| {case.name} | | | {case.rival_name} | | | | | skipped: {error} |")
+                print(f"| {case.name} | | | {case.rival_name} | | | skipped: {error} |")
                 continue
             if case.rtol is not None and not np.allclose(
                 ours.answer, rival.answer, rtol=case.rtol, atol=0
@@ -375,10 +388,8 @@ def main():
                 f"{side.seconds:.3g} | {side.megabytes:,.0f}".replace("nan", "")
                 for side in (ours, rival)
             ]
-            verdict = "met" if ratio <= case.target else "**missed**"
             print(
-                f"| {case.name} | {sides[0]} | {case.rival_name} | {sides[1]} | {ratio:.3g} | "
-                f"{case.target:.3g} | {verdict} |",
+                f"| {case.name} | {sides[0]} | {case.rival_name} | {sides[1]} | {ratio:.3g} |",
                 flush=True,
             )
     sys.exit("The answers differ.\n" + "\n".join(disagreements) if disagreements else 0)

@@ -6,6 +6,8 @@ import re
 import runpy
 
 import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
 from numpydoc.docscrape import NumpyDocString
 
 import skdid
@@ -14,6 +16,7 @@ from tests.benchmarks.calibration import study
 from tests.cases import SPECIFICATIONS, make_case
 from tests.samples import ROOT
 
+README = (ROOT / "README.md").read_text(encoding="utf-8")
 MODULES = [skdid, skdid.datasets, skdid.model_selection, skdid.reporting]
 PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 CLASSES = [item for item in PUBLIC if inspect.isclass(item) and not dataclasses.is_dataclass(item)]
@@ -48,13 +51,8 @@ def test_docstrings_list_the_fitted_attributes(name):
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
-@pytest.mark.parametrize(
-    "script",
-    [
-        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem != "quickstart"))
-        for path in sorted(ROOT.glob("examples/*.py"))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
@@ -63,18 +61,29 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
     assert all((tmp_path / name).exists() for name in re.findall(r"Saved (\S+)", printed))
 
 
+def test_the_readme_s_code_runs_and_its_links_resolve():
+    """Sphinx does the same for the manual's pages."""
+    for block in re.findall(r"```python\n(.*?)```", README, flags=re.DOTALL):
+        exec(compile(block, "README.md", "exec"), {})
+    links = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", README)
+    assert links
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
-)
-def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_the_readme_shows_what_the_quickstart_gives(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
-        exec(compile(block, str(page), "exec"), namespace)
-    links = re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"), run_name="__main__")
+    assert f"```text\n{capsys.readouterr().out}```" in README
+    pictures = [
+        imread(folder / "event_study.png") for folder in (tmp_path, ROOT / "docs" / "_static")
+    ]
+    # Coarse grey levels do not depend on the version of the fonts.
+    made, shown = (x[..., :3].reshape(12, len(x) // 12, 16, -1).mean(axis=(1, 3)) for x in pictures)
+    assert_allclose(made, shown, atol=0.03)
 
 
-def test_the_calibration_page_shows_the_study_s_results():
+def test_the_manual_shows_the_calibration_study_s_results():
+    advice = calibration.VALIDATION.read_text()
+    assert advice == calibration.with_advice(advice, study.read())
     assert calibration.PAGE.read_text() == calibration.render(study.read())

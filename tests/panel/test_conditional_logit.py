@@ -287,3 +287,21 @@ def test_far_outliers_are_not_separation(far, separated):
         assert_allclose(
             model.fit(near.replace({"x0": {60: far}}), y).summary(), expected, rtol=1e-6
         )
+
+
+def test_more_columns_than_a_group_has_rows():
+    rng, k = np.random.default_rng(0), 9
+    sizes = rng.integers(4, 7, 40)
+    codes = np.repeat(range(40), sizes)
+    y = np.concatenate([rng.permutation(n) < rng.integers(1, n) for n in sizes]).astype(float)
+    x, points, w = rng.normal(size=(y.size, k)), rng.normal(size=(3, k)), rng.random((3, 40))
+    likelihood = ConditionalLikelihood(x.T, np.eye(k), y, Groups(codes, 40))
+    together = likelihood.evaluate_each(points, w)
+    for j, coef in enumerate(points):
+        parts = [enumerate_group(x[codes == g], y[codes == g], coef) for g in range(40)]
+        values, scores, information = map(np.array, zip(*parts, strict=True))
+        expected = values, scores, np.tensordot(w[j], information, 1)
+        for own, batched, right in zip(
+            likelihood.evaluate(coef, w[j]), together, expected, strict=True
+        ):
+            assert_allclose([own, batched[j]], [right, right], atol=1e-9)

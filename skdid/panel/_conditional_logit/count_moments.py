@@ -33,12 +33,30 @@ def of_one(index: Floats, x: Floats, weights: Floats) -> Moments:
 
 
 def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
-    """Pass backwards and forwards over the rows, at a cost of rows times count.
+    """Pass backwards and forwards over the rows, at a cost of rows times count."""
+    if len(x) <= x.shape[1]:
+        log_total, joint = _joint_moments(p, q, x, counts)
+        own = joint[0] * x
+        return Moments(log_total, own.sum(axis=1), _products(x, own + 2 * joint[1:], weights))
+    # With more columns than rows, it is cheaper to find the chance of each pair of rows.
+    each_row = np.eye(x.shape[1])[..., None]
+    log_total, joint = _joint_moments(p, q, each_row, counts)
+    pairs, rows = (joint[0] * each_row + 2 * joint[1:]) * weights.ravel(), np.ascontiguousarray(x.T)
+    left, right = (
+        part.reshape(len(weights), -1, len(x))
+        for part in (rows, np.ascontiguousarray(pairs.T) @ rows)
+    )
+    return Moments(log_total, np.einsum("gik,ig->kg", rows, joint[0]), left.swapaxes(1, 2) @ right)
+
+
+def _joint_moments(p: Floats, q: Floats, x: Floats, counts: Ints) -> tuple[Floats, Floats]:
+    """Return the count's log probability; and for each row, its chance of being positive, and
+    that chance times the expected sum of x over the positives before it.
 
     `after[i, j]` is the chance that rows i onwards complete j positives to the count. `before`
     holds the chance of j positives so far, and then that chance times the expected sum of x.
     """
-    (k, n_rows, n_groups), width = x.shape, counts.max()
+    k, (n_rows, n_groups), width = len(x), p.shape, counts.max()
     after = np.zeros((n_rows + 1, width + 1, n_groups))
     after[-1, counts, np.arange(n_groups)] = 1
     for i in reversed(range(n_rows)):
@@ -54,8 +72,7 @@ def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats)
         before[:, :reached] *= q[i]
         before[:, 1 : reached + 1] += moved
     joint *= p / after[0, 0]
-    own = joint[0] * x
-    return Moments(np.log(after[0, 0]), own.sum(axis=1), _products(x, own + 2 * joint[1:], weights))
+    return np.log(after[0, 0]), joint
 
 
 def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:

@@ -61,11 +61,13 @@ class ConditionalLikelihood:
             rows = rows if order is None else order[rows]
             x = np.reshape([column[rows] for column in columns], (len(columns), *rows.shape))
             picks = real & ((y[rows] == 1) != swapped[chosen])
-            x -= (x * picks).sum(axis=1, keepdims=True) / counts[chosen]
-            x = np.einsum("jk,jig->kig", root, x, optimize=len(root) > 16)
-            x = np.ascontiguousarray(x * (real * (1 - 2.0 * swapped[chosen])))
-            picked = (x * picks).sum(axis=1)
-            return _Batch(chosen, x, real, counts[chosen], picked)
+            x -= np.einsum("kig,ig->kg", x, 1.0 * picks)[:, None] / counts[chosen]
+            x *= real * (1 - 2.0 * swapped[chosen])
+            if self.k > len(real) and counts[chosen].max() > 1:  # Store each group as a matrix.
+                x = np.tensordot(x.T, root, 1).T
+            else:
+                x = np.ascontiguousarray(np.einsum("jk,jig->kig", root, x, optimize=len(root) > 16))
+            return _Batch(chosen, x, real, counts[chosen], np.einsum("kig,ig->kg", x, 1.0 * picks))
 
         self._batches = each(lay_out, _alike(sizes, counts, self.k), self.n_rows, self.k)
 

@@ -1,10 +1,12 @@
-"""The manual's page on calibration, made from the table of results."""
+"""The manual's tables on calibration, made from the results."""
 
+import re
 from pathlib import Path
 
 from tests.samples import ROOT
 
 PAGE = ROOT / "docs" / "calibration.md"
+VALIDATION = ROOT / "docs" / "validation.md"
 TEMPLATE = Path(__file__).with_name("page.txt")
 #: A 95% interval should cover, and a 5% test reject, between these percentages.
 LOW, HIGH = 93.5, 96.5
@@ -72,3 +74,31 @@ def render(results):
         "warning": warning_table(parts.pop("warning")),
     }
     return TEMPLATE.read_text().format(**tables, **{k: size_table(v) for k, v in parts.items()})
+
+
+def with_advice(text, results):
+    """Rewrite the first table of the validation page: what to use in each design."""
+    options = {
+        "default": "the default",
+        "jackknife_df": '`"jackknife_df"`',
+        "wild": "wild test",
+        "bootstrap": "bootstrap",
+    }
+    rows = []
+    for design, found in results[results["part"] == "coverage"].groupby(SHAPE):
+        spans = found.groupby("option")["percent"].agg(["min", "max"]).loc[list(options)].round(1)
+        worst = spans["min"]
+        best = next((x for x in options if worst[x] >= LOW), worst.idxmax())
+        rows.append([*design, options[best], *(f"{a:.1f}-{b:.1f}" for a, b in spans.to_numpy())])
+    header = [
+        "Clusters",
+        "Sizes",
+        "Treated",
+        "Use",
+        "Default",
+        '`"jackknife_df"`',
+        "Wild",
+        "Bootstrap",
+    ]
+    table = markdown(header, sorted(rows, key=lambda row: (-row[0], row[1], row[2] == "few")), 4)
+    return re.sub(r"(^\|.*\n)+", table + "\n", text, count=1, flags=re.MULTILINE)
