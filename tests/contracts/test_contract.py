@@ -65,6 +65,7 @@ def test_shared_attributes(name):
     assert np.isfinite(model.score(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
 @pytest.mark.parametrize("cov_type", ["auto", "bootstrap"])
 def test_workers_change_nothing(name, cov_type):
@@ -220,6 +221,7 @@ def scaled(model):
     return make_pipeline(scaler.set_output(transform="pandas"), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routing", [False, True])
 def test_pipeline_search_and_cross_validation(name, routing):
     model, X, y = make_case(name)
@@ -255,6 +257,7 @@ def test_a_role_that_a_pipeline_lost_shows_the_mend(name):
             make_pipeline(scaler, model).fit(X, pd.Series(y))
 
 
+@pytest.mark.slow
 def test_reports_and_resampling_take_a_pipeline_or_a_search(name):
     model, X, y = make_case(name)
     cv = list(GroupKFold(2).split(X, y, X["unit"]))
@@ -278,6 +281,7 @@ def test_reports_and_resampling_take_a_pipeline_or_a_search(name):
     assert len({skdid.report(each) for each in models}) == 1
 
 
+@pytest.mark.slow
 def test_every_estimator_has_the_cluster_tools(name):
     if name == "SyntheticDiD":
         pytest.skip("it has no scores, and a jackknife of its own; test_synthetic.py covers those")

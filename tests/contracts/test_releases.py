@@ -54,6 +54,7 @@ def run(tree, folder, *arguments):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_pickles_of_a_release_open_whole(release, tmp_path):
     script, stored = Path(__file__).with_name("stored_fits.py"), tmp_path / "fits.pickle"
     run(release, tmp_path, script, "save", stored)

@@ -60,6 +60,7 @@ def test_names_give_what_values_give_and_are_remembered(name, form):
     assert_allclose(results(model, data, None), results(expected, X, y, sample_weight=w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("wrap", ["bare", "pipeline", "covariate_pipeline"])
 def test_named_columns_never_become_covariates(panel, form, wrap):

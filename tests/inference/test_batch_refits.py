@@ -84,6 +84,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", HARD)
 @pytest.mark.parametrize(
     "model",
@@ -105,6 +106,7 @@ def test_a_tight_limit_on_steps_holds_in_the_replicates(data):
     assert any("max_iter" in reason for reason in model.bootstrap_.failures)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [LOGIT, ATE], ids=["logit", "aipw"])
 def test_batches_do_not_depend_on_the_workers_and_show_progress(model, data, capsys):
     y, options = data["d" if model is LOGIT else "y"], {"n_bootstrap": 300, "random_state": 0}

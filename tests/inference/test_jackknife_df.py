@@ -57,6 +57,7 @@ def test_each_event_time_against_its_response_to_each_outcome(panel):
     assert np.ptp(model.df_) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SPECIFICATIONS if name != "SyntheticDiD"])
 def test_every_estimator_keeps_the_jackknifes_covariance(name):
     """SyntheticDiD's plain jackknife holds its weights fixed, and so is another one."""

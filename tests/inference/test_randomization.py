@@ -70,10 +70,11 @@ def test_an_estimator_that_is_not_linear_is_refitted_for_each_value():
     assert inside > 0.25 >= outside
 
 
-@pytest.mark.parametrize("n_draws", [150, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize("n_treated", [1, 2, 6])
-def test_it_holds_its_size_with_few_treated(n_treated, n_draws):
+def test_it_holds_its_size_with_few_treated(n_treated):
     """The units' noise differs tenfold. One treated of 50 can reach only 4%."""
+    n_draws = 1500
     data, rng, rejected = block(50, 1), np.random.default_rng(77), []
     for seed in range(n_draws):
         y = rng.normal(size=(50, 6)).cumsum(axis=1) * np.geomspace(1, 10, 50)[:, None]
@@ -118,6 +119,7 @@ def test_gaps_and_workers():
         randomization_test(model.set_params(covariates="~ log(w)"), data, "y")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "has_interval"),
     [

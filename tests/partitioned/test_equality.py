@@ -75,12 +75,21 @@ def compare(model, data, how, weighted):
     assert np.isfinite(large.stderr_).any()
 
 
-@pytest.mark.parametrize("how", ["unit", "hashed", "period", "random", "cut"])
+@pytest.mark.parametrize(
+    "how",
+    [
+        "unit",
+        "period",
+        "random",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("hashed", "cut")),
+    ],
+)
 @pytest.mark.parametrize("name", MAIN)
 def test_any_split_gives_the_fit_in_memory(data, name, how):
     compare(MAIN[name], data, how, weighted=how in ("unit", "random"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_options_give_the_fit_in_memory(data, name):
     compare(OTHERS[name], data, "unit", weighted=True)

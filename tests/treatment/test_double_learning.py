@@ -141,7 +141,7 @@ BENT = make_pipeline(PolynomialFeatures(), LogisticRegression(C=1e3))
 BOTH = {"outcome_model": SQUARES, "treatment_model": SQUARES}
 
 
-@pytest.mark.parametrize("n_draws", [25, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "learners"),
     [
@@ -158,7 +158,8 @@ BOTH = {"outcome_model": SQUARES, "treatment_model": SQUARES}
         ),
     ],
 )
-def test_a_flexible_learner_covers_where_the_linear_model_fails(model, learners, n_draws):
+def test_a_flexible_learner_covers_where_the_linear_model_fails(model, learners):
+    n_draws = 400
     linear = clone(model).set_params(covariates="x")
     flexible, covered = clone(linear).set_params(**learners, cv=2, random_state=0), []
     for seed in range(n_draws):
