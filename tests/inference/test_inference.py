@@ -225,3 +225,14 @@ def test_the_weights_of_a_fit_are_not_forgotten(panel, name, wrap):
         FOLLOW_UPS[name](model, panel, panel["y"])
     FOLLOW_UPS[name](model, panel, panel["y"], sample_weight=panel["w"])
     FOLLOW_UPS[name](clone(model), panel, panel["y"])
+
+
+def test_a_test_tabulates_itself(panel):
+    test = WithinFE(covariates=["x0", "x1"]).fit(panel, "y").wald_test(["x0", "x1"])
+    row = {
+        "statistic": test.statistic,
+        "df": 2,
+        "df_denom": len(panel) - 3,
+        "p_value": test.p_value,
+    }
+    assert test.summary().to_dict("index") == {test.name: row}

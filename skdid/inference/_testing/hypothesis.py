@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import pandas as pd
 from scipy import special
 
 
@@ -30,6 +31,18 @@ class HypothesisTest:
     df: float
     df_denom: float | None
     p_value: float
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the test.
+
+        Returns
+        -------
+        table : DataFrame
+            One row under the test's name, with the columns `statistic`, `df`, `df_denom` and
+            `p_value`.
+        """
+        keys = "statistic", "df", "df_denom", "p_value"
+        return pd.DataFrame({key: getattr(self, key) for key in keys}, [self.name], dtype=float)
 
 
 def f_test(name: str, statistic: float, df: int, df_denom: float) -> HypothesisTest:
