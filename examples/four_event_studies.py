@@ -24,6 +24,8 @@ for name, model in models.items():
     print(f"{name:20} {model.effect_:.3f} ({model.effect_stderr_:.3f})")
 
 display = EventStudyDisplay.from_estimator(models, simultaneous=False)
-display.ax_.set(xlabel="Years since the law's first full year", ylabel="Effect on log homicide rate")
+display.ax_.set(
+    xlabel="Years since the law's first full year", ylabel="Effect on log homicide rate"
+)
 display.figure_.savefig("four_event_studies.png", dpi=150)
 print("Saved four_event_studies.png")

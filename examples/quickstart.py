@@ -29,6 +29,8 @@ events.set_params(cov_type="jackknife_df").fit(X, y)
 print(f"\nTest of no trend before the laws: p = {pretrend_test(events, X, y).p_value:.2f}")
 
 display = EventStudyDisplay.from_estimator(events)
-display.ax_.set(xlabel="Years since the law's first full year", ylabel="Effect on log homicide rate")
+display.ax_.set(
+    xlabel="Years since the law's first full year", ylabel="Effect on log homicide rate"
+)
 display.figure_.savefig("event_study.png", dpi=150)
 print("\nSaved event_study.png")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -80,15 +81,17 @@ class Hat:
     def without_lead(self) -> Hat:
         return replace(self, leads=())
 
-    def rows(self, rows: Any) -> Floats:
-        """Return rows of Q. `rows` is a slice, or an array of any shape."""
-        regressors = _gather(self.design, rows) @ self.root
-        if not self.tables:
-            return regressors
-        effects = self.factors[0].spread(self.tables[0], rows)
-        for factor, table in zip(self.factors[1:], self.tables[1:], strict=True):
-            effects += factor.spread(table, rows)
-        return np.concatenate([regressors, effects], axis=-1)
+    def rows(self, rows: Any, n_spare: int = 0) -> Floats:
+        """Return rows of Q, and then spare columns. `rows` is a slice, or an array of any shape."""
+        design, k = _gather(self.design, rows), self.root.shape[1]
+        out = np.empty((*design.shape[:-1], self.width + n_spare))
+        np.matmul(design, self.root, out=out[..., :k])
+        if self.tables:
+            parts = (
+                f.spread(table, rows) for f, table in zip(self.factors, self.tables, strict=True)
+            )
+            out[..., k : self.width] = reduce(operator.iadd, parts)
+        return out
 
     def columns(self) -> Iterator[Floats]:
         """Yield the columns of Q."""
@@ -128,11 +131,16 @@ class Hat:
         out = np.zeros((cluster.size, width, width))
 
         def fill(batch: Batch) -> None:
-            block = np.concatenate([self.rows(batch.rows), _gather(extra, batch.rows)], axis=-1)
-            if self.weights is not None:
-                block *= np.sqrt(self.weights[batch.rows])[..., None]
-            block[~batch.real] = 0
-            out[batch.clusters] = transposed(block) @ block
+            for part in row_blocks(
+                batch.rows.shape[1], max(_BATCH_FLOATS // (2 * width or 1), 512)
+            ):
+                rows = batch.rows[:, part]  # A large cluster goes in parts that fit the cache.
+                block = self.rows(rows, extra.shape[1])
+                block[..., self.width :] = _gather(extra, rows)
+                if self.weights is not None:
+                    block *= np.sqrt(self.weights[rows])[..., None]
+                block[~batch.real[:, part]] = 0
+                out[batch.clusters] += transposed(block) @ block
 
         each(fill, batches(cluster, width), len(self.design))
         return out

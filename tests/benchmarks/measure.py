@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 #: A side that takes longer than this is timed once, since noise is then a small part of it.
-SLOW = 8.0
+SLOW = 15.0
 
 
 @dataclass
