@@ -29,7 +29,9 @@ def only(rows):
 
 def dated(d):
     start = pd.Timestamp("2020-01-06")
-    weeks = {x: start + pd.to_timedelta(7 * d[x].where(d[x] > 0), "D") for x in ("time", "cohort")}
+    weeks = {
+        x: (start + pd.to_timedelta(7 * d[x], "D")).where(d[x] > 0) for x in ("time", "cohort")
+    }
     return d.assign(**weeks)
 
 
