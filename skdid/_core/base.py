@@ -18,10 +18,11 @@ from skdid._core import docs
 from skdid._core.notebook import ShowsResults
 from skdid._core.partitioned import fit_partitions, predict_partitions
 from skdid._core.table_plugin import TablePlugin
+from skdid._data.containers import collected, is_dask, is_lazy
 from skdid._data.roles import Role, columns_named
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table, collected, column_name, is_dask, is_lazy
+from skdid._data.table import Table, column_name
 from skdid._learning.refits import unfitted
 from skdid._linalg.tall import average
 from skdid._utils.messages import taking_notes, warn

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import is_classifier
 
+from skdid._data.containers import is_dask
 from skdid._data.formula import require_row_by_row
 from skdid._data.layout import Needs, arrange
 from skdid._data.partitions import Partitions, without_rows
 from skdid._data.schema import Schema
 from skdid._data.survey import is_whole
-from skdid._data.table import CHANGING, Table, Whole, is_dask, name_of
+from skdid._data.table import CHANGING, Table, Whole, name_of
 from skdid._learning.refits import unfitted
 from skdid._utils.extras import optional
 from skdid._utils.messages import listing, quiet

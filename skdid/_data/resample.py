@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor, Numeric
+from skdid._data.containers import as_array, library
 from skdid._data.parse import with_plain_numbers
 from skdid._data.sample import Sample
-from skdid._data.table import Table, as_array, as_vector, column_name, library, with_declared_order
+from skdid._data.table import Table, as_vector, column_name, with_declared_order
 from skdid._linalg.groups import Groups, encode, partition
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Data, Ints

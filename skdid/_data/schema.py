@@ -13,6 +13,7 @@ import pandas as pd
 
 from skdid._data import parse
 from skdid._data.columns import Factor, Numeric, Raw
+from skdid._data.containers import collected
 from skdid._data.labels import (
     Pair,
     find_classes,
@@ -25,14 +26,7 @@ from skdid._data.reader import Entry, Kind, Reader, read_alike
 from skdid._data.resample import untagged, with_tags
 from skdid._data.roles import Role, entries_of
 from skdid._data.sample import Sample
-from skdid._data.table import (
-    Table,
-    as_vector,
-    collected,
-    column_name,
-    name_of,
-    with_declared_order,
-)
+from skdid._data.table import Table, as_vector, column_name, name_of, with_declared_order
 from skdid._data.terms import Term, for_learners, learn_terms, resolve_terms
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, note, quiet

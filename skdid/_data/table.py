@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
-from sklearn.utils import check_array
 
+from skdid._data.containers import (
+    as_array,
+    as_matrix,
+    as_series,
+    from_arrow,
+    from_polars,
+    is_dask,
+    is_lazy,
+    library,
+    refuse_dask,
+)
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, pipeline_advice, warn
 from skdid._utils.params import is_integer
@@ -77,13 +86,15 @@ class Table:
         if is_lazy(X):
             return cls.of(X.collect())
         if library(X) == "polars" and hasattr(X, "to_series"):
-            return cls(tuple(X.columns), len(X), lambda j: _from_polars(X.to_series(j)))
+            return cls(tuple(X.columns), len(X), lambda j: from_polars(X.to_series(j)))
         if library(X) == "pyarrow" and hasattr(X, "column_names"):
-            return cls(tuple(X.column_names), len(X), lambda j: _from_arrow(X.column(j)))
+            return cls(tuple(X.column_names), len(X), lambda j: from_arrow(X.column(j)))
         if isinstance(X, np.ndarray) and X.dtype.names and X.ndim == 1:
             return cls.of(pd.DataFrame(X))
-        array = _as_matrix(X)
-        return cls(tuple(range(array.shape[1])), len(array), lambda j: _wrap(array[:, j]), False)
+        array = as_matrix(X)
+        return cls(
+            tuple(range(array.shape[1])), len(array), lambda j: as_series(array[:, j]), False
+        )
 
     @classmethod
     def _of_pandas(cls, X: pd.DataFrame) -> Table:
@@ -206,9 +217,9 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     if isinstance(values, pd.Series):
         series = values
     elif library(values) == "polars" and not hasattr(values, "columns"):
-        series = _from_polars(values)
+        series = from_polars(values)
     elif library(values) == "pyarrow" and not hasattr(values, "column_names"):
-        series = _from_arrow(values)
+        series = from_arrow(values)
     elif isinstance(values, pd.api.extensions.ExtensionArray):
         series = pd.Series(values)
     elif hasattr(values, "columns") and values.shape[1] == 1:
@@ -217,7 +228,7 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
         array = as_array(values)
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             raise InputError(f"{name} should be a 1d array; got one of shape {array.shape}.")
-        series, column_vector = _wrap(array.ravel()), array.ndim == 2
+        series, column_vector = as_series(array.ravel()), array.ndim == 2
     if len(series) != table.n_rows:
         raise InputError(
             f"{name} has {len(series):,} rows and X has {table.n_rows:,}: inconsistent numbers "
@@ -250,35 +261,6 @@ def name_of(values: Data, default: str = "y") -> str:
     return str(name) if isinstance(name, str) and name else default
 
 
-def is_lazy(data: Data) -> bool:
-    return library(data) == "polars" and hasattr(data, "collect")
-
-
-def is_dask(data: Data) -> bool:
-    return library(data) in ("dask", "dask_expr") and hasattr(data, "npartitions")
-
-
-def refuse_dask(data: Data) -> None:
-    if is_dask(data):
-        raise InputTypeError(
-            "This needs all rows in memory, and does not collect a Dask collection by itself. Only "
-            "an estimator's fit and predictions take a Dask frame. Pass frame[columns].compute(), "
-            "or a sample of the units."
-        )
-
-
-def collected(X: Data, wanted: Iterable[Any] | None) -> Data:
-    """Run a polars query once, for the columns that are wanted. None means all."""
-    refuse_dask(X)
-    if not is_lazy(X):
-        return X
-    present = X.collect_schema().names()
-    names = None if wanted is None else {name for name in wanted if name is not None}
-    if names is None or not names <= set(present):  # The error then lists all that there are.
-        return X.collect()
-    return X.select([name for name in present if name in names]).collect()
-
-
 def with_declared_order(series: pd.Series) -> pd.Series:
     """Order categories by their SPSS codes. `read_spss` sorts labels, and keeps the codes aside."""
     if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
@@ -295,7 +277,9 @@ def as_vectors(**given: Data) -> dict[str, pd.Series]:
     first = next(iter(given.values()))
     if not (hasattr(first, "__len__") and len(first)):
         raise InputError(f"{next(iter(given))} must be a vector with at least one value.")
-    rows = Table((), len(first), _wrap, index=first.index if isinstance(first, pd.Series) else None)
+    rows = Table(
+        (), len(first), as_series, index=first.index if isinstance(first, pd.Series) else None
+    )
     return {name: as_vector(values, name, rows) for name, values in given.items()}
 
 
@@ -305,61 +289,3 @@ def as_list(columns: Any, table: Table) -> Sequence[Any]:
         return []
     listed = isinstance(columns, list | tuple | range | np.ndarray | pd.Index)
     return list(columns) if listed and columns not in table else [columns]
-
-
-def library(value: object) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-def _wrap(values: Any) -> pd.Series:
-    return pd.Series(values, copy=False)
-
-
-def as_array(values: Data) -> Any:
-    if np.ma.isMaskedArray(values):
-        return np.ma.filled(values.astype(object), np.nan)
-    # Lists go through objects, so that numbers beside text, and huge ids, stay what they are.
-    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
-
-
-def _as_matrix(X: Data) -> Any:
-    if sparse.issparse(X):
-        raise InputTypeError(
-            "X is sparse, and skdid needs dense columns. Name categorical columns in absorb "
-            "instead of encoding them, or pass X.toarray()."
-        )
-    if isinstance(X, dict):
-        raise InputTypeError("X must be a frame or an array, not a dict: pass pandas.DataFrame(X).")
-    try:
-        return check_array(as_array(X), dtype=None, ensure_all_finite=False, input_name="X")
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _from_polars(series: Any) -> pd.Series:
-    kind = type(series.dtype).__name__
-    if series.dtype.is_nested() or kind.endswith("Int128"):
-        return pd.Series(series.to_list(), dtype=object)
-    if series.dtype.is_integer() and series.null_count():  # Floats would round large ids.
-        mask = series.is_null().to_numpy()
-        return _wrap(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), mask))
-    if zone := getattr(series.dtype, "time_zone", None):
-        return _wrap(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
-    if kind in ("Enum", "Categorical"):
-        order = list(series.dtype.categories) if kind == "Enum" else None
-        return _wrap(pd.Categorical(series.to_numpy(), order, ordered=kind == "Enum"))
-    return _wrap(series.to_numpy())
-
-
-def _from_arrow(array: Any) -> pd.Series:
-    series = array.to_pandas(integer_object_nulls=True, date_as_object=False)
-    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
-        return series.cat.reorder_categories(series.cat.categories.sort_values())
-    return series
-
-
-def own_copy(data: Data) -> Data:
-    """Copy a container that code could change in place. Arrow's cannot be changed."""
-    if library(data) == "polars":
-        return data.clone()
-    return data.copy() if hasattr(data, "copy") else data

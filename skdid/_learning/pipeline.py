@@ -14,11 +14,12 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._data.containers import collected
 from skdid._data.formula import is_formula
 from skdid._data.parse import with_plain_numbers
 from skdid._data.roles import Role, flatten
 from skdid._data.schema import OWN_COVARIATES, Schema
-from skdid._data.table import Namesake, Table, as_vector, collected, column_name
+from skdid._data.table import Namesake, Table, as_vector, column_name
 from skdid._learning.parts import is_ours
 from skdid._linalg.least_squares import factor_with_ones
 from skdid._linalg.precision import rounding_of

@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from skdid._data.table import own_copy
+from skdid._data.containers import own_copy
 from skdid._learning.parts import is_frozen, seeded, uses_groups
 from skdid._learning.routing import weight_request
 from skdid._learning.wrappers import (

@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._data.table import own_copy
+from skdid._data.containers import own_copy
 from skdid._learning.parts import is_frozen, is_ours
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError

@@ -15,6 +15,7 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
 from skdid._linalg.partitioned import PooledAbsorber, Reduced, merge_reduced
 from skdid._linalg.precision import rounding_of
+from skdid._linalg.rank import independent_columns
 from skdid._linalg.slopes import is_plain
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
 from skdid._utils.pooling import alone, is_partitioned, pooled_once
@@ -294,42 +295,3 @@ def _triangle(block: BlockSource, n_rows: int, weights: Floats | None, products:
         part = weighted(block(rows).T, None if weights is None else np.sqrt(weights[rows]))
         upper = np.asarray(np.linalg.qr(np.vstack([upper, part]), mode="r"))
     return upper
-
-
-def independent_columns(
-    matrix: Floats, floors: Floats, rounding: Floats | None = None
-) -> tuple[Ints, Floats, Floats]:
-    """Keep each column that adds more than its floor to those before it.
-
-    It must also add more than the `rounding` errors of those columns could leave unexplained.
-    Returns the positions of the columns that are kept, and their QR factors.
-    """
-    n_rows, n_columns = matrix.shape
-    rounding = rounding if rounding is not None and rounding.any() else None
-
-    basis, upper = np.linalg.qr(matrix)
-    full = n_columns <= n_rows and (np.abs(np.diag(upper)) > floors).all()
-    if full and (rounding is None or _noise_ratios(upper, rounding, np.eye(n_columns)).max() < 1):
-        return np.arange(n_columns), basis, upper
-    basis, upper = np.empty_like(matrix, order="F"), np.zeros((n_columns, n_columns))
-    kept: list[int] = []
-    for j, column in enumerate(matrix.T):
-        k, found = len(kept), basis[:, : len(kept)]
-        upper[:k, k] = found.T @ column
-        column = column - found @ upper[:k, k]
-        column = column - found @ (found.T @ column)  # The second pass restores orthogonality.
-        upper[k, k] = norm = np.linalg.norm(column)
-        if norm > floors[j] and (
-            rounding is None
-            or _noise_ratios(upper[: k + 1, : k + 1], rounding[[*kept, j]], np.eye(k + 1, 1, -k))
-            < 1
-        ):
-            basis[:, k] = column / norm
-            kept.append(j)
-    basis = basis[:, : len(kept)]
-    return np.array(kept, dtype=np.intp), basis, np.triu(basis.T @ matrix[:, kept])
-
-
-def _noise_ratios(upper: Floats, rounding: Floats, picks: Floats) -> Floats:
-    """Divide the rounding error in what is left of some columns by the size of that rest."""
-    return np.linalg.norm(rounding[:, None] * linalg.solve_triangular(upper, picks), axis=0)

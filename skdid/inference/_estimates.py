@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._linalg.least_squares import independent_columns
+from skdid._linalg.rank import independent_columns
 from skdid._utils.messages import listing
 from skdid._utils.params import check_number, is_integer
 from skdid._utils.typing import Bools, Floats

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from skdid._data.columns import Factor
+from skdid._data.containers import collected
 from skdid._data.roles import flatten
-from skdid._data.table import ColumnName, Table, as_vector, collected
+from skdid._data.table import ColumnName, Table, as_vector
 from skdid._learning.refits import (
     fit_wrapper,
     training_data,

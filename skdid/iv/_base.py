@@ -12,7 +12,8 @@ from skdid._core.regressor import Regressor
 from skdid._data.design import Encoding
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._linalg.least_squares import independent_columns, partial_out
+from skdid._linalg.least_squares import partial_out
+from skdid._linalg.rank import independent_columns
 from skdid._utils.typing import Columns, Floats, Slopes
 from skdid.exceptions import ParameterError
 from skdid.iv._diagnostics import Auxiliary, endogeneity, first_stage, overidentification

@@ -14,7 +14,7 @@ from skdid._core.gmm import minimise, whitener_of
 from skdid._core.linear import meanings
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._linalg.least_squares import independent_columns
+from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, note, quiet, warn
 from skdid._utils.pooling import is_partitioned

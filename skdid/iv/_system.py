@@ -11,7 +11,8 @@ import numpy as np
 from skdid._core.gmm import Weighted, minimise
 from skdid._core.linear import Equation, why_redundant
 from skdid._data.sample import Sample
-from skdid._linalg.least_squares import Solution, independent_columns
+from skdid._linalg.least_squares import Solution
+from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing
 from skdid._utils.typing import Floats, Ints

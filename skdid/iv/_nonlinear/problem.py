@@ -12,7 +12,8 @@ from skdid._core.linear import Equation
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
-from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns
+from skdid._linalg.least_squares import RANK_TOLERANCE
+from skdid._linalg.rank import independent_columns
 from skdid._linalg.tall import cross, sum_of_squares, times
 from skdid._utils.messages import counted, listing
 from skdid._utils.typing import Floats

@@ -16,7 +16,8 @@ from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, encode, reciprocal
-from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out
+from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
+from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, counted, listing, warn
 from skdid._utils.typing import Bools, Floats, Ints

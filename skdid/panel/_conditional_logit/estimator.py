@@ -12,10 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from skdid._core.base import Estimator
 from skdid._core.partitioned import predict_partitions
 from skdid._data.columns import sort_order
+from skdid._data.containers import is_dask
 from skdid._data.panel import require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.table import is_dask
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_integer, check_number
 from skdid._utils.typing import Columns, Data, Floats, Seed

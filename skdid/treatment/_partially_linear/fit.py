@@ -16,7 +16,8 @@ from skdid._learning.crossfit import Learned, Task, cross_fit
 from skdid._learning.learners import check_target
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
-from skdid._linalg.least_squares import RANK_TOLERANCE, independent_columns, partial_out
+from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
+from skdid._linalg.rank import independent_columns
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.messages import listing
 from skdid._utils.typing import Floats
