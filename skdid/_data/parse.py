@@ -131,13 +131,13 @@ def factorize(series: pd.Series, name: str) -> Factor:
             f"Column {name!r} holds containers, such as lists or dicts. Each argument must be a "
             "string, a number or a date."
         ) from None
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        order = np.argsort(found.codes)
-    else:  # Text is sorted fastest as it is stored.
-        order = sort_order(
-            found if isinstance(found.dtype, pd.StringDtype) else _plain_index(found)
-        )
-    levels = _plain_index(found[order])
+    if isinstance(found.dtype, pd.StringDtype):  # Text is sorted fastest as it is stored.
+        order = sort_order(found)
+        levels = _plain_index(found[order])
+    else:
+        levels, is_coded = _plain_index(found), isinstance(series.dtype, pd.CategoricalDtype)
+        order = np.argsort(found.codes) if is_coded else sort_order(levels)
+        levels = levels[order]
     kept = ~(levels.isna() | _is_blank(levels))
     recode = np.full(len(levels) + 1, -1)
     recode[order[kept]] = np.arange(np.count_nonzero(kept))

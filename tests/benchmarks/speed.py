@@ -66,28 +66,21 @@ def two_stage(**options):
 
 
 def main_races(sets):
+    """pyfixest leaves the period effects out of K in some runs, which moves the fifth digit."""
+    linear = f"y ~ treated + {TERMS} | unit + time"
+    instrumented = f"y_iv ~ {TERMS} | unit + time | w ~ z0 + z1"
+    tsls = skdid.TSLS(
+        endog="w", instruments=["z0", "z1"], covariates=X, absorb=["unit", "time"], cluster="unit"
+    )
     for label, data, w in panels(sets):
-        formula, ours = (
-            f"y ~ treated + {TERMS} | unit + time",
-            fit(within(cluster="unit"), data, "y", w),
-        )
-        tsls = skdid.TSLS(
-            endog="w",
-            instruments=["z0", "z1"],
-            covariates=X,
-            absorb=["unit", "time"],
-            cluster="unit",
-        )
-        for peer in ("fereg", "pyfixest"):
-            yield Race(
-                f"WithinFE, {label}", ours, peer, feols(peer, formula, data, "unit", "treated", w)
-            )
-            rival = feols(peer, f"y_iv ~ {TERMS} | unit + time | w ~ z0 + z1", data, "unit", "w", w)
-            yield Race(f"TSLS, {label}", fit(tsls, data, "y_iv", w), peer, rival)
-        static, plain = (
-            fit(two_stage(), data, "y", w),
-            feols("fereg", formula, data, "unit", "treated", w),
-        )
+        for peer, rtol in (("fereg", 1e-6), ("pyfixest", 2e-5)):
+            ours = fit(within(cluster="unit"), data, "y", w)
+            rival = feols(peer, linear, data, "unit", "treated", w)
+            yield Race(f"WithinFE, {label}", ours, peer, rival, rtol)
+            rival = feols(peer, instrumented, data, "unit", "w", w)
+            yield Race(f"TSLS, {label}", fit(tsls, data, "y_iv", w), peer, rival, rtol)
+        static = fit(two_stage(), data, "y", w)
+        plain = feols("fereg", linear, data, "unit", "treated", w)
         yield Race(f"TwoStageDiD, {label}", static, "fereg's two-way fit", plain, None)
         ours = fit(two_stage(aggregate="event_study"), data, "y", w)
         yield Race(f"TwoStageDiD, event study, {label}", ours, "our static fit", static, None)

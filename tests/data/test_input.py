@@ -186,3 +186,10 @@ def test_a_warning_points_at_the_caller(panel):
     with pytest.warns(DroppedRowsWarning) as caught:
         fit(panel, panel["y"].mask(panel.index == 0))
     assert caught[0].filename == __file__
+
+
+def test_ids_in_an_arrow_type_that_cannot_be_indexed(panel):
+    model, text = WithinFE(absorb="unit", covariates="x0"), "u" + panel["unit"].astype(str)
+    views = pd.arrays.ArrowExtensionArray(pa.array(list(text), pa.string_view()))
+    expected = model.fit(panel.assign(unit=text), "y").vcov_
+    assert_allclose(model.fit(panel.assign(unit=views), "y").vcov_, expected)
