@@ -28,13 +28,18 @@ def _results(model: Any) -> str:
     table, doubts = model.summary(), model._estimates.doubts()
     if (doubts[table.index] != "").any():
         table["caution"] = doubts
-    facts = [f"{model.n_obs_:,} rows", f"covariance {model.__maketables_stat__('se_type')}"]
-    if model.n_clusters_:
-        facts.append(f"{model.n_clusters_:,} clusters")
+    facts = [f"{model.n_obs_:,} rows"]
+    if model.cov_type_ != "none":
+        facts.append(f"95% intervals under {model.__maketables_stat__('se_type')}")
+        if model.n_clusters_:
+            multiway = len(model._schema.names_of("cluster")) > 1
+            facts.append(
+                f"{model.n_clusters_:,} clusters" + " in the smallest dimension" * multiway
+            )
     title = f"{type(model).__name__} of {model._schema.outcome}"
     notes = "".join(f"<li>{escape(note)}</li>" for note in getattr(model, "notes_", ()))
     return (
-        f"<p><b>{escape(title)}</b>: {escape(', '.join(facts))}; 95% intervals</p>"
+        f"<p><b>{escape(title)}</b>: {escape('; '.join(facts))}</p>"
         + table.to_html(float_format="{:.4g}".format, max_rows=_MOST_ROWS, border=0)
         + (f"<ul>{notes}</ul>" if notes else "")
     )

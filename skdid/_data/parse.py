@@ -268,6 +268,6 @@ def warn_of_alike(name: str, levels: pd.Index) -> None:
     warn(
         f"Column {name!r} has values that differ only in case, spaces or type, such as "
         f"{listing(levels)}. They count as different. If they are the same, clean them with "
-        ".astype(str).str.strip().str.lower().",
+        ".astype('string').str.strip().str.lower().",
         DataWarning,
     )

@@ -29,3 +29,10 @@ def test_names_are_escaped_and_the_text_display_is_obeyed():
     assert "WithinFE of &lt;u&gt;" in shown(model)
     with sklearn.config_context(display="text"):
         assert "text/html" not in model._repr_mimebundle_()
+
+
+def test_the_heading_says_which_inference_there_is(panel):
+    model = WithinFE(covariates="x0", cluster=["unit", "time"]).fit(panel, "y")
+    assert f"{panel['time'].nunique()} clusters in the smallest dimension</p>" in shown(model)
+    model.set_params(cov_type="none").fit(panel, "y")
+    assert f"{len(panel):,} rows</p>" in shown(model)
