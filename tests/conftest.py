@@ -1,6 +1,8 @@
 import io
 import os
+from itertools import count
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import Phase, settings
@@ -25,6 +27,15 @@ def one_thread():
     """The data is small, and the tests run side by side."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def same_draws_in_every_run(monkeypatch):
+    """Give what has no seed, such as a fit's folds, the next of a fixed sequence of seeds."""
+    make, seeds = np.random.default_rng, count()
+    monkeypatch.setattr(
+        np.random, "default_rng", lambda seed=None: make(next(seeds) if seed is None else seed)
+    )
 
 
 @pytest.fixture
