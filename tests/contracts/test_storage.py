@@ -120,6 +120,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(way=st.fixed_dictionaries(WAYS))
 def test_some_ways_to_store_the_data(name, way):

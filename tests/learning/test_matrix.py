@@ -110,6 +110,7 @@ def test_a_sample_of_cells(number):
     run_cells(*CELL_GROUPS[number], [SETTINGS[number % len(SETTINGS)]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_with_weights_and_clusters(kind):
     for slot in list(SLOTS)[:2]:

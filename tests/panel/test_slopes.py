@@ -84,6 +84,7 @@ def test_slopes_equal_columns_under_every_covariance(data, absorb, slopes, weigh
         assert_equals_columns(model.set_params(cov_type=cov_type), data, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Inference on")
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("limit", ["explicit", "lanczos", "iterative"])

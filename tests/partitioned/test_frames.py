@@ -103,6 +103,7 @@ def test_y_and_weights_may_be_only_the_frames_own_series(data):
         WithinFE().fit(frame[["x0", "y"]].values, "y")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "y", "methods"),
     [

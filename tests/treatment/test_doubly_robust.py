@@ -94,7 +94,7 @@ def moments(theta, data, method, estimand, normalize, clip, rows=1):
 
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.OverlapWarning")
-@pytest.mark.parametrize("clip", [0, 0.3])
+@pytest.mark.parametrize("clip", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 @pytest.mark.parametrize(
     ("method", "normalize"),
