@@ -364,7 +364,7 @@ class Estimator(ShowsResults, TablePlugin, BaseEstimator, ABC):
             self.n_obs_, self._n_partitioned = fit.sample.n_total, pooled(fit.sample.n_input)
         else:
             self.sample_mask_ = fit.sample.mask
-            self.n_obs_ = int(self.sample_mask_.sum())
+            self.n_obs_ = int(np.count_nonzero(self.sample_mask_))
         self.n_clusters_ = min((c.n_groups for c in fit.sample.factors("cluster")), default=None)
         for name, value in fit.attributes.items():
             setattr(self, name, value)

@@ -18,10 +18,8 @@ from skdid._linalg.newton import Local, maximise
 from skdid._linalg.tall import average, gram, sum_over_blocks, times
 from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, pooled_once, settled
-from skdid._utils.threads import each, row_blocks
+from skdid._utils.threads import WIDE, each, row_blocks
 from skdid._utils.typing import Floats
-
-_WIDE = 32
 
 
 class _Index(BaseEstimator):
@@ -66,7 +64,7 @@ class Logit(ClassifierMixin, _Index):
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
         basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
         # To rotate the sums, and not the rows, halves the work on many columns.
-        late = basis.width > _WIDE and basis.is_well_conditioned
+        late = basis.width > WIDE and basis.is_well_conditioned
         block, root = (basis.centred, basis.root) if late else (basis.rows, np.eye(basis.width))
 
         def terms(coef: Floats, rows: slice) -> Local:

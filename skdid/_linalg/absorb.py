@@ -15,11 +15,10 @@ from skdid._linalg.schur import SchurComplement
 from skdid._linalg.slopes import is_plain, orthogonal_to
 from skdid._linalg.tall import BlockSource
 from skdid._utils.caching import cached_property
-from skdid._utils.threads import MIN_ROWS, Scratch, each, row_blocks
+from skdid._utils.threads import MIN_ROWS, WIDE, Scratch, each, row_blocks
 from skdid._utils.typing import Floats
 
 _MAX_PROBES = 64
-_WIDE = 32  # With more columns, a block of whole rows is slow to transpose.
 _SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods of a sorted panel.
 
 
@@ -90,7 +89,8 @@ class Absorber:
 
         Its next call in the same thread overwrites the block.
         """
-        is_wide, scratch = len(columns) > _WIDE, Scratch()
+        # A wide block of whole rows is slow to transpose.
+        is_wide, scratch = len(columns) > WIDE, Scratch()
         tables = [np.asarray(effect, order="F" if is_wide else "C") for effect in effects]
 
         def by_column(rows: slice) -> Floats:
@@ -150,6 +150,10 @@ class Absorber:
         """The rank if it is cheap. Otherwise a bound, which takes all the levels as connected."""
         if self._is_diagonal or self._schur.is_dense:
             return self.rank
+        return self._connected_rank
+
+    @property
+    def _connected_rank(self) -> int:
         return sum(factor.size - is_plain(factor) for factor in self.factors) + 1
 
     def rank_among(self, factors: Sequence[Groups]) -> int:
@@ -168,7 +172,7 @@ class Absorber:
         """Whether every sum of effects is known to be identified, without costly checks."""
         if not (self._is_diagonal or self._schur.is_dense):
             return False
-        return self.rank == sum(factor.size - is_plain(factor) for factor in self.factors) + 1
+        return self.rank == self._connected_rank
 
     def _n_components(self, first: Groups, second: Groups) -> int:
         rows = slice(None) if self.weights is None else self.weights > 0

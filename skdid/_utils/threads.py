@@ -18,7 +18,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MIN_ROWS = 100_000
-_WIDE = 32
+#: With more columns than this, a pass is limited by arithmetic and the cache, and not by memory.
+WIDE = 32
 _MAX_THREADS = 4  # More would wait on memory.
 
 
@@ -52,7 +53,7 @@ def each(
     joblib polls for results every 10 ms, which is longer than most of these passes take.
     """
     items = list(items)
-    n_threads = min(len(items), _allowed_threads()) if n_rows >= MIN_ROWS and width <= _WIDE else 1
+    n_threads = min(len(items), _allowed_threads()) if n_rows >= MIN_ROWS and width <= WIDE else 1
     if n_threads < 2:
         return [task(item) for item in items]
     queue, results = deque(enumerate(items)), {}
