@@ -18,6 +18,7 @@ import pandas as pd
 
 from skdid._data.parse import factorize, hashed
 from skdid._utils.extras import optional
+from skdid._utils.messages import around_threads
 from skdid._utils.parallel import with_progress
 from skdid._utils.pooling import Merge
 from skdid.exceptions import InputTypeError
@@ -57,12 +58,13 @@ class Partitions:
         while len(results := _merge_some(results, merge)) > 1 and client is None:
             pass
         if client is None:
-            with self._local_progress(label):
+            with around_threads(), self._local_progress(label):
                 return results[0].compute()
-        done: Iterable[Any] = _in_order(client.compute(results))
-        if self.verbose:
-            done = with_progress(done, len(results), label)
-        return reduce(merge, (result for (result,) in done))
+        with around_threads():
+            done: Iterable[Any] = _in_order(client.compute(results))
+            if self.verbose:
+                done = with_progress(done, len(results), label)
+            return reduce(merge, (result for (result,) in done))
 
     def _local_progress(self, label: str) -> Any:
         if not self.verbose:
@@ -96,9 +98,9 @@ class Partitions:
         folder = TemporaryDirectory(prefix="skdid-", dir=dask.config.get("temporary-directory"))
         parts, root = frame.to_delayed(), Path(cleanup.enter_context(folder))
         paths = [root / str(j) for j in range(len(parts))]
-        with self._local_progress(f"Shuffle by {key!r}"):
+        with around_threads(), self._local_progress(f"Shuffle by {key!r}"):
             dask.compute(*map(dask.delayed(pd.to_pickle), parts, paths))
-        return replace(self, parts=list(map(dask.delayed(pd.read_pickle), paths)))
+        return replace(self, parts=list(map(dask.delayed(_load), paths)))
 
 
 def without_rows(frame: Any) -> pd.DataFrame:
@@ -143,6 +145,12 @@ def _in_order(futures: list[Any]) -> Iterator[list[Any]]:
     finally:
         for future in futures:
             future.release()
+
+
+def _load(path: Path) -> pd.DataFrame:
+    """Unlike `pd.read_pickle`, this leaves the warning filters of other threads alone."""
+    with path.open("rb") as file:
+        return pickle.load(file)
 
 
 def _rows_where(rows: pd.DataFrame, key: Hashable, value: Any, equal: bool) -> pd.DataFrame:

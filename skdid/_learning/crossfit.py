@@ -9,11 +9,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
 from skdid._data.sample import Sample
 from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._linalg.groups import weighted
+from skdid._utils.parallel import call_all
 from skdid._utils.pooling import anywhere
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import IdentificationError
@@ -57,7 +58,7 @@ def cross_fit(sample: Sample, tasks: Sequence[Task], n_jobs: int | None) -> list
         for repeat in splits
         for train, test in repeat
     )
-    results = iter(Parallel(n_jobs if sample.has("folds") else 1)(jobs))
+    results = iter(call_all(jobs, n_jobs if sample.has("folds") else 1))
     learned = [Learned([[] for _ in splits], np.empty((len(splits), sample.n_rows))) for _ in tasks]
     for r, repeat in enumerate(splits):
         for _, test in repeat:

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
@@ -46,6 +46,15 @@ def quiet() -> Iterator[None]:
     finally:
         _quiet.reset(tokens[0])
         _notes.reset(tokens[1])
+
+
+def around_threads() -> AbstractContextManager[None]:
+    """Put the user's warning filters back once the threads that run in this block are done.
+
+    pandas and many learners use `catch_warnings`, which is not thread-safe. Two threads that
+    overlap in it can leave an "ignore" filter behind, and that would hide every later warning.
+    """
+    return warnings.catch_warnings()
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 from joblib import effective_n_jobs, wrap_non_picklable_objects
 from sklearn.utils.parallel import Parallel, delayed
 
+from skdid._utils.messages import around_threads
 from skdid._utils.threads import row_blocks
 
 Result = TypeVar("Result")
@@ -51,10 +52,16 @@ def run_in_batches(
         payload = np.frombuffer(packed, dtype=np.uint8)
         tasks = row_blocks(len(batches), -(-len(batches) // n_tasks))
         calls = [delayed(_run_packed)(payload, batches[task]) for task in tasks]
-        done = _as_done(calls, n_jobs) if verbose else Parallel(n_jobs, batch_size=1)(calls)
+        done = _as_done(calls, n_jobs) if verbose else call_all(calls, n_jobs)
     if verbose:
         done = with_progress(done, len(items), label)
     return [result for results in done for result in results]
+
+
+def call_all(calls: Iterable[Any], n_jobs: int | None) -> list[Any]:
+    """Return the results of `delayed` calls, in order."""
+    with around_threads():
+        return Parallel(n_jobs, batch_size=1)(calls)
 
 
 def _as_done(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
@@ -62,11 +69,12 @@ def _as_done(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
     try:
         parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
     except ValueError:
-        with Parallel(n_jobs, batch_size=1) as parallel:
+        with around_threads(), Parallel(n_jobs, batch_size=1) as parallel:
             for wave in row_blocks(len(calls), effective_n_jobs(n_jobs)):
                 yield from parallel(calls[wave])
     else:
-        yield from parallel(calls)
+        with around_threads():
+            yield from parallel(calls)
 
 
 def _run_packed(payload: Any, batches: Sequence[Any]) -> list[Any]:

@@ -6,12 +6,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
 from joblib import cpu_count
 
+from skdid._utils.messages import around_threads
 from skdid._utils.typing import Floats
 
 Item = TypeVar("Item")
@@ -67,14 +69,16 @@ def each(
             results[position] = task(item)
 
     # The caller works too, so a helper that is busy or slow to wake delays nothing.
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(n_threads - 1)]
-    try:
-        work()
-    finally:
-        queue.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+    with around_threads():
+        pool = _pool(os.getpid())
+        helpers = [pool.submit(copy_context().run, work) for _ in range(n_threads - 1)]
+        try:
+            work()
+        finally:
+            queue.clear()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
     return [results[position] for position in range(len(items))]
 
 
