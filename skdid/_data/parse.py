@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, sort_order
+from skdid._data.short_text import factorize_short
 from skdid._linalg.groups import partition
 from skdid._utils.messages import counted, listing, pipeline_advice, warn
 from skdid._utils.typing import Floats
@@ -124,6 +125,15 @@ def factorize(series: pd.Series, name: str) -> Factor:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
         groups, distinct = partition(series.to_numpy())
         return Factor.of_groups(name, groups, pd.Index(distinct))
+    codes, levels, order = factorize_short(series) or _factorize(series, name)
+    kept = ~(levels.isna() | _is_blank(levels))
+    recode = np.full(len(levels) + 1, -1)
+    recode[order[kept]] = np.arange(np.count_nonzero(kept))
+    return Factor.of(name, recode.take(codes, mode="wrap"), levels if kept.all() else levels[kept])
+
+
+def _factorize(series: pd.Series, name: str) -> tuple[Any, pd.Index, Any]:
+    """Return each row's code, the sorted values, and the code of each of those."""
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -133,15 +143,10 @@ def factorize(series: pd.Series, name: str) -> Factor:
         ) from None
     if isinstance(found.dtype, pd.StringDtype):  # Text is sorted fastest as it is stored.
         order = sort_order(found)
-        levels = _plain_index(found[order])
-    else:
-        levels, is_coded = _plain_index(found), isinstance(series.dtype, pd.CategoricalDtype)
-        order = np.argsort(found.codes) if is_coded else sort_order(levels)
-        levels = levels[order]
-    kept = ~(levels.isna() | _is_blank(levels))
-    recode = np.full(len(levels) + 1, -1)
-    recode[order[kept]] = np.arange(np.count_nonzero(kept))
-    return Factor.of(name, recode.take(codes, mode="wrap"), levels if kept.all() else levels[kept])
+        return codes, _plain_index(found[order]), order
+    levels, is_coded = _plain_index(found), isinstance(series.dtype, pd.CategoricalDtype)
+    order = np.argsort(found.codes) if is_coded else sort_order(levels)
+    return codes, levels[order], order
 
 
 def hashed(levels: pd.Index) -> Any:
