@@ -63,9 +63,7 @@ class Logit(ClassifierMixin, _Index):
         n_rows = pooled(y.size)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
         basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
-        # To rotate the sums, and not the rows, halves the work on many columns.
-        late = basis.width > WIDE and basis.is_well_conditioned
-        block, root = (basis.centred, basis.root) if late else (basis.rows, np.eye(basis.width))
+        block, root = basis.summands, basis.rotation
 
         def terms(coef: Floats, rows: slice) -> Local:
             sign = 2.0 * y[rows] - 1
@@ -163,15 +161,27 @@ class Basis:
     def width(self) -> int:
         return self.root.shape[1]
 
-    @property
-    def is_well_conditioned(self) -> bool:
-        """Whether products of the centred columns lose few digits, whatever their units."""
-        lengths = np.linalg.norm(self.root, axis=1, keepdims=True)
-        return bool(np.linalg.cond(self.root * reciprocal(lengths)) < 100)
+    @cached_property
+    def _rotates_sums(self) -> bool:
+        """Whether sums are taken over the centred columns, and only then turned into the basis.
 
-    def centred(self, rows: slice, n_rows: int) -> Floats:
+        That halves the work on many columns. It is safe if their products lose few digits, whatever
+        their units.
+        """
+        lengths = np.linalg.norm(self.root, axis=1, keepdims=True)
+        return bool(self.width > WIDE and np.linalg.cond(self.root * reciprocal(lengths)) < 100)
+
+    @property
+    def rotation(self) -> Floats:
+        """The matrix that turns sums over `summands` into sums over the basis."""
+        return self.root if self._rotates_sums else np.eye(self.width)
+
+    def summands(self, rows: slice, n_rows: int) -> Floats:
+        return (self._centred if self._rotates_sums else self.rows)(rows, n_rows)
+
+    def _centred(self, rows: slice, n_rows: int) -> Floats:
         return centred_block(self.columns, self.centres, rows, n_rows)
 
     def rows(self, rows: slice, n_rows: int) -> Floats:
         """Return a block, with a column for each of its rows."""
-        return times(self.centred(rows, n_rows).T, self.root).T
+        return times(self._centred(rows, n_rows).T, self.root).T

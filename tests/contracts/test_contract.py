@@ -21,6 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skdid
 from skdid._data import reader
+from skdid._learning import builtin
 from skdid._linalg import absorb, groups, least_squares, tall
 from skdid._utils import threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
@@ -90,6 +91,15 @@ def test_the_blocks_and_threads_of_large_data_change_nothing(name, order, monkey
     assert_allclose(model.predict(X), expected.predict(X), atol=1e-7)
     for table in {"balance_", "losses_", "first_stage_"} & set(vars(model)):
         assert_allclose(getattr(model, table), getattr(expected, table), atol=1e-9)
+
+
+def test_the_paths_for_many_columns_change_nothing(name, monkeypatch):
+    model, X, y = make_case(name)
+    weights = 1 + X["unit"] % 3
+    expected = clone(model).fit(X, y, weights)
+    for module in (absorb, builtin):
+        monkeypatch.setattr(module, "WIDE", 0)
+    assert_same_fit(model.fit(X, y, weights), expected)
 
 
 def test_clone_and_pickle(name):

@@ -119,6 +119,18 @@ def test_equals_the_stacked_moments(data, method, normalize, estimand, clip):
     assert model.vcov_[0, 0] == pytest.approx([-1, 1] @ vcov[14:, 14:] @ [-1, 1], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("method", ["aipw", "ipw", "wls", "regression"])
+def test_rotating_the_sums_of_many_columns_changes_nothing(data, method, monkeypatch):
+    data = data.assign(x0=1e9 * (data["x0"] + 50), x1=1e-9 * data["x1"], twin=data["x2"])
+    data["among_treated"] = data["treated"] * (data["w"] - 1.5)
+    columns = [*X, "twin", "among_treated"]
+    model = dr(method=method, covariates=columns, propensity_covariates=X[:2], cluster="cluster")
+    expected = clone(model).fit(data, "y", "w")
+    monkeypatch.setattr("skdid._learning.builtin.WIDE", 0)
+    assert_allclose(model.fit(data, "y", "w").vcov_, expected.vcov_, rtol=1e-9)
+
+
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_subgroups_equal_the_stacked_moments(data, estimand):
     data["high"] = data["x2"] > 0

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,14 +172,15 @@ class _Means:
         self._scale, self._centre = scale[:, None], centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
         if adjustment.is_stacked:
-            zeros = (np.zeros((scale.size, basis.width)) for basis in adjustment.bases)
+            zeros = (np.zeros((scale.size, len(basis.rotation))) for basis in adjustment.bases)
             self._by_propensity, self._by_outcome = zeros
         if adjustment.is_stacked and kind != "ipw":
             curvature, gradient = self._pooled(self._outcome_equations)
-            self._by_outcome = np.array(list(map(_solve, curvature, gradient)))
+            solve = partial(_solve, adjustment.bases[1].rotation)
+            self._by_outcome = np.array(list(map(solve, curvature, gradient)))
         if adjustment.is_stacked and kind != "regression":
             curvature, gradient = self._pooled(self._propensity_equations)
-            self._by_propensity = _solve(curvature, gradient.T).T
+            self._by_propensity = _solve(adjustment.bases[0].rotation, curvature, gradient.T).T
 
     def add_influence(self, contrasts: Floats, influence: Floats, loadings: Floats) -> None:
         """Add each row's influence on the contrasts, and their derivatives in its outcome."""
@@ -217,9 +219,9 @@ class _Means:
         return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
 
     def _basis(self, b: Block, model: int) -> Floats:
-        """Return the block's basis for the propensity model (0) or the outcome models (1)."""
+        """Return the block's columns for the propensity model (0) or the outcome models (1)."""
         if (basis := self._adjustment.bases[model]) not in b.bases:
-            b.bases[basis] = basis.rows(b.rows, b.weights.size).T
+            b.bases[basis] = basis.summands(b.rows, b.weights.size).T
         return b.bases[basis]
 
     def _pooled(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
@@ -243,6 +245,8 @@ class _Means:
         return sum_over_blocks(of_rows, sample.n_rows, self._width)
 
 
-def _solve(curvature: Floats, gradient: Floats) -> Floats:
+def _solve(rotation: Floats, curvature: Floats, gradient: Floats) -> Floats:
     """Solve in an orthonormal basis, ignoring directions that a model's rows do not span."""
-    return PivotedCholesky(curvature, np.full(len(curvature), curvature[0, 0])).solve(gradient)
+    curvature = rotation.T @ curvature @ rotation
+    factored = PivotedCholesky(curvature, np.full(len(curvature), curvature[0, 0]))
+    return rotation @ factored.solve(rotation.T @ gradient)
