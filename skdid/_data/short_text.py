@@ -1,6 +1,6 @@
 """Coding short text, such as state, zip and ticker codes, without hashing strings.
 
-Up to eight bytes are one integer, and integers are hashed and sorted several times as fast.
+Up to eight bytes are one integer, and integers are hashed and sorted faster.
 """
 
 from importlib import import_module
@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._utils.threads import MIN_ROWS
+from skdid._utils.threads import MIN_ROWS, row_blocks
 
 _WORD = 8
 _FIRST_BYTES = np.array([2 ** (8 * n) - 1 for n in range(_WORD + 1)], dtype=np.uint64)
-#: Multiplying by an odd number keeps integers apart, and spreads them over a hash table.
-_SPREAD = 0x9E3779B97F4A7C15
 
 
 def factorize_short(series: pd.Series) -> tuple[Any, pd.Index, Any] | None:
@@ -23,30 +21,34 @@ def factorize_short(series: pd.Series) -> tuple[Any, pd.Index, Any] | None:
     A missing value becomes empty text. The result is None unless the column is long, held in
     Arrow, and all short text.
     """
-    if len(series) < MIN_ROWS or (words := _as_words(series)) is None:
-        return None
-    words *= np.uint64(_SPREAD)
-    codes, found = pd.factorize(words)
-    found = (found * np.uint64(pow(_SPREAD, -1, 2**64))).astype("<u8")
-    order = np.argsort(found.view(">u8"))  # UTF-8 sorts as its characters do.
-    texts = b"\0".join(found[order].view(f"S{_WORD}").tolist()).decode().split("\0")
-    return codes, pd.Index(texts, dtype=object), order
-
-
-def _as_words(series: pd.Series) -> Any:
-    """Read each text's bytes as an integer, the first byte lowest."""
-    if not (isinstance(series.dtype, pd.StringDtype) and series.dtype.storage != "python"):
+    in_arrow = isinstance(series.dtype, pd.StringDtype) and series.dtype.storage != "python"
+    if not in_arrow or len(series) < MIN_ROWS:
         return None
     arrow = import_module("pyarrow")
-    array = arrow.array(series.array).cast(arrow.large_string())
-    array = (array.combine_chunks() if hasattr(array, "chunks") else array).fill_null("")
-    _, offsets, data = array.buffers()
-    if data is None:
+    texts = arrow.array(series.array).cast(arrow.large_string())
+    words = [_as_words(part.fill_null("")) for part in getattr(texts, "chunks", [texts])]
+    if any(part is None for part in words):
         return None
-    bounds = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
-    lengths, text = np.diff(bounds), np.frombuffer(data, np.uint8)[bounds[0] : bounds[-1]]
-    if lengths.max() > _WORD or np.count_nonzero(text) < text.size:  # Zeros are our padding.
-        return None
-    padded = np.append(text, np.zeros(_WORD, np.uint8))
-    from_each_byte = np.ndarray(text.size + 1, "<u8", padded, strides=(1,))
-    return from_each_byte[bounds[:-1] - bounds[0]] & _FIRST_BYTES[lengths]
+    coded = arrow.chunked_array(words).dictionary_encode().combine_chunks()
+    found = coded.dictionary.to_numpy().astype("<u8")
+    order = np.argsort(found.view(">u8"))  # UTF-8 sorts as its characters do.
+    levels = b"\0".join(found[order].view(f"S{_WORD}").tolist()).decode().split("\0")
+    return coded.indices.to_numpy(), pd.Index(levels, dtype=object), order
+
+
+def _as_words(texts: Any) -> Any:
+    """Read each text's bytes as an integer, the first byte lowest. None if one does not fit."""
+    words, (_, offsets, data) = np.empty(len(texts), np.uint64), texts.buffers()
+    for rows in row_blocks(len(texts), 2**15):
+        n_rows, first = words[rows].size, texts.offset + rows.start
+        bounds = np.frombuffer(offsets, np.int64, n_rows + 1, 8 * first)
+        lengths, text = (
+            np.diff(bounds),
+            np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]],
+        )
+        if lengths.max() > _WORD or np.count_nonzero(text) < text.size:  # Zeros are our padding.
+            return None
+        padded = np.append(text, np.zeros(_WORD, np.uint8))
+        from_each_byte = np.ndarray(text.size + 1, "<u8", padded, strides=(1,))
+        words[rows] = from_each_byte[bounds[:-1] - bounds[0]] & _FIRST_BYTES[lengths]
+    return words

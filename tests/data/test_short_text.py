@@ -40,3 +40,11 @@ def test_only_short_text_in_arrow_is_read_as_integers():
     assert short_text.factorize_short(pd.Series(["12345678", None], dtype=ARROW)) is not None
     assert short_text.factorize_short(pd.Series(["123456789"], dtype=ARROW)) is None
     assert short_text.factorize_short(pd.Series(["1"], dtype="string[python]")) is None
+
+
+@pytest.mark.parametrize("last", ["z", "a longer id"])
+def test_a_long_column_equals_its_python_strings(last):
+    ids = pd.Series([*(f"u{i * 7919 % 5003}" for i in range(70_000)), None, last], dtype=object)
+    found, expected = (factorize(x.iloc[3:], "id") for x in (ids.astype(ARROW), ids))
+    assert found.levels.equals(expected.levels)
+    assert (found.codes == expected.codes).all()
