@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from skdid._linalg.groups import Groups, partition, partition_alike
+from skdid._linalg.groups import Groups, numbered_alike, partition
 from skdid._linalg.precision import rounding_of
 from skdid._utils.pooling import gathered, settled
 from skdid._utils.typing import Bools, Floats, Ints
@@ -78,14 +78,12 @@ class Factor(Groups):
 
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""
-        if isinstance(rows, slice) and not self.shared:  # Other partitions may have lost rows.
-            same = Factor.of(self.name, self.codes, self.levels)
-            vars(same).update(counts=self.counts, is_sorted=self.is_sorted)
-            return same
-        codes = self.codes[rows]
-        groups, present = (
-            partition_alike(codes, np.arange(self.size)) if self.shared else partition(codes)
-        )
+        if isinstance(rows, slice) and (not self.shared or self.counts.all()):
+            groups, present = self.same(shared=False), np.arange(self.size)
+        else:
+            groups, present = partition(self.codes[rows])
+        if self.shared:  # Other partitions may have lost a level, or have one that these rows lack.
+            groups, present = numbered_alike(groups, present, np.arange(self.size))
         levels = self.levels if present.size == self.size else self.levels[present]
         return Factor.of_groups(self.name, groups, levels)
 

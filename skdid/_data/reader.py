@@ -132,9 +132,12 @@ def read_alike(
     if (found < 0).any():
         raise InputError(CHANGING)
     rows = rows[np.append(found, -1)]
-    if isinstance(column, Factor):
-        return replace(column, codes=column.codes[rows][own.codes], shared=True)
-    return replace(column, values=column.values[rows][own.codes])
+    if not isinstance(column, Factor):
+        return replace(column, values=column.values[rows][own.codes])
+    codes = column.codes[rows]
+    if np.array_equal(codes[:-1], np.arange(column.size)) and own.missing() is None:
+        return Factor.of_groups(column.name, own.same(shared=True), column.levels)
+    return replace(column, codes=codes[own.codes], shared=True)
 
 
 def _read_own(series: pd.Series, name: str) -> Factor:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skdid._utils.caching import cached_property
-from skdid._utils.pooling import Merge, anywhere, is_partitioned, pooled, settled
+from skdid._utils.pooling import Merge, anywhere, is_partitioned, once, pooled, settled
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
 
@@ -39,6 +39,12 @@ class Groups:
     def of_rows(cls, n_rows: int) -> Groups:
         """Give each row a group of its own."""
         return Groups(np.arange(n_rows), n_rows)
+
+    def same(self, *, shared: bool) -> Groups:
+        """Return these groups without what was pooled for them, but with their rows counted."""
+        groups = Groups(self.codes, self.size, shared=shared)
+        vars(groups).update(counts=self.counts, is_sorted=self.is_sorted)
+        return groups
 
     def pool(self, values: Any, merge: Merge = np.add) -> Any:
         """Complete values by group with those of the groups' rows in other partitions."""
@@ -165,7 +171,7 @@ class Groups:
         """Say whether `values` never varies within a group."""
         if self.shared:
             return settled(self._picks(values).constant, usually)
-        return not anywhere(not self._is_constant_here(values), not usually)
+        return once(lambda: not anywhere(not self._is_constant_here(values), not usually))
 
     def _is_constant_here(self, values: Any) -> bool:
         head = slice(1000)  # Most columns that vary already do so here.
@@ -285,15 +291,18 @@ def partition(keys: Any) -> tuple[Groups, Any]:
     return groups, np.flatnonzero(present) + low
 
 
-def partition_alike(keys: Any, guess: Any = None) -> tuple[Groups, Any]:
+def partition_alike(keys: Any) -> tuple[Groups, Any]:
     """Number the distinct integers in the same way in every partition of a frame."""
-    groups, own = partition(keys)
+    return numbered_alike(*partition(keys))
+
+
+def numbered_alike(groups: Groups, own: Any, guess: Any = None) -> tuple[Groups, Any]:
+    """Renumber one partition's groups, whose keys are `own`, by the keys of all partitions."""
     if not is_partitioned():
         return groups, own
     distinct = settled(pooled(own, np.union1d), guess)
     if own.size == distinct.size:
-        vars(groups)["shared"] = True
-        return groups, distinct
+        return groups.same(shared=True), distinct
     codes = np.searchsorted(distinct, own)[groups.codes]
     return Groups(codes, distinct.size, shared=True), distinct
 

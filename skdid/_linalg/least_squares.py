@@ -9,7 +9,6 @@ from functools import cache, partial
 from typing import cast
 
 import numpy as np
-from scipy import linalg
 
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
@@ -17,6 +16,7 @@ from skdid._linalg.partitioned import PooledAbsorber, Reduced, merge_reduced
 from skdid._linalg.precision import rounding_of
 from skdid._linalg.rank import independent_columns
 from skdid._linalg.slopes import is_plain
+from skdid._linalg.solvers import inverse_of_upper
 from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
 from skdid._utils.pooling import alone, is_partitioned, pooled_once
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
@@ -49,7 +49,7 @@ class Factored:
             triangle[:, regressors], floors[regressors], self.rounding[regressors]
         )
         kept, omitted = regressors[positions], np.delete(regressors, positions)
-        root = linalg.lapack.dtrtri(upper)[0] if kept.size else upper
+        root = inverse_of_upper(upper)
         stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
         limits = 10 * np.maximum(floors[omitted], self.rounding[kept] @ stand_in)
         stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
@@ -127,12 +127,14 @@ def partial_out(
     *,
     intercept: bool = False,
     rounding: Sequence[float] | None = None,
+    keep_rows: bool = True,
 ) -> Partialled:
     """Copy the columns into one matrix and sweep out the effects.
 
     With `intercept`, a column of ones comes first. If it or the effects span the constant, the
     other columns are centred, so that a large mean costs no accuracy. Columns that were computed
-    from others, such as differences, need the `rounding` of those.
+    from others, such as differences, need the `rounding` of those. Without `keep_rows`, the
+    matrix that is returned has no rows.
     """
     if isinstance(absorber, PooledAbsorber) and is_partitioned():
         return _partial_out_partitions(columns, absorber, intercept, rounding)
@@ -158,24 +160,27 @@ def partial_out(
     fills = (partial(fill, j) for j in range(intercept, matrix.shape[1]))
     tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
     each(operator.call, tasks, n_rows)
-    effects, peaks = absorber.solve(sums), []
-    remove = absorber.remover(sources, effects)
+    effects, peaks = absorber.solve(sums), [np.zeros(centres.size)]
 
-    def swept(rows: slice) -> Floats:
-        block = matrix[rows].T
+    def stored(rows: slice) -> Floats:
+        return matrix[rows].T
+
+    def storing(rows: slice) -> Floats:
+        block = swept(rows)
         if effects:
-            block = remove(rows)
             matrix[rows] = block.T
         peaks.append(np.maximum(block.max(axis=1), -block.min(axis=1)))
         return block
 
-    products = gram_of_blocks(swept, matrix.shape, weights)
-    triangle = _triangle(lambda rows: matrix[rows].T, n_rows, weights, products)
+    swept = absorber.remover(sources, effects) if effects else stored
+    products = gram_of_blocks(storing if keep_rows else swept, matrix.shape, weights)
+    triangle = _triangle(stored if keep_rows else swept, n_rows, weights, products)
     errors = [0.0] * intercept + list(map(rounding_of, columns) if rounding is None else rounding)
     limits = _floors(
         np.diag(products) + _explained(absorber, effects, sums, total), centres, total, errors
     )
-    return Partialled(centres, triangle, *limits, matrix, effects, np.max(peaks, axis=0))
+    kept = matrix if keep_rows else matrix[:0]
+    return Partialled(centres, triangle, *limits, kept, effects, np.max(peaks, axis=0))
 
 
 def _partial_out_partitions(
@@ -185,7 +190,9 @@ def _partial_out_partitions(
     rounding: Sequence[float] | None,
 ) -> Partialled:
     """Fit each partition by itself, merge the results, and sweep out the effects of all."""
-    factor = partial(partial_out, columns, absorber, intercept=intercept, rounding=rounding)
+    factor = partial(
+        partial_out, columns, absorber, intercept=intercept, rounding=rounding, keep_rows=False
+    )
     found, shared = _factor_partitions(factor, absorber, len(columns[0]), intercept)
     matrix = np.empty((len(columns[0]), found.centres.size), order="F")
     matrix[:, :intercept] = 1

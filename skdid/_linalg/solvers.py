@@ -17,6 +17,9 @@ Operator = Callable[[Floats], Floats]
 _PIVOT_TOLERANCE = 1e-10
 _RIDGE = 1e-11
 _MAX_LU_FLOPS = 2e10
+#: scipy's wheels have a BLAS of their own, whose threads, once woken, spin on the cores that
+#: numpy's need. Up to this size, routines that leave them asleep are faster.
+_SMALL = 400
 
 
 class PivotedCholesky:
@@ -29,7 +32,8 @@ class PivotedCholesky:
         self.size = len(matrix)
         scale = np.sqrt(reciprocal(np.diag(matrix) if sizes is None else sizes))
         scaled = matrix * np.outer(scale, scale)
-        factor, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=_PIVOT_TOLERANCE)
+        factorise = linalg.lapack.dpstrf if self.size > _SMALL else linalg.lapack.dpstf2
+        factor, pivots, rank, _ = factorise(scaled, tol=_PIVOT_TOLERANCE)
         # LAPACK accepts any positive first pivot.
         self.rank = rank = int(rank) if np.diag(scaled).max() > _PIVOT_TOLERANCE else 0
         self._kept = pivots[:rank] - 1
@@ -39,12 +43,16 @@ class PivotedCholesky:
     def inverse_root(self) -> Floats:
         """A matrix F, of shape (size, rank), for which F F' is a generalised inverse."""
         root = np.zeros((self.size, self.rank))
-        if self.rank:
-            root[self._kept] = linalg.lapack.dtrtri(self._upper)[0]
+        root[self._kept] = inverse_of_upper(self._upper)
         return root
 
     def solve(self, rhs: Floats) -> Floats:
         return self.inverse_root @ (self.inverse_root.T @ rhs)
+
+
+def inverse_of_upper(upper: Floats) -> Floats:
+    """Invert an upper triangular matrix."""
+    return linalg.lapack.dtrtri(upper)[0] if len(upper) > _SMALL else np.linalg.inv(upper)
 
 
 def solve_stack(matrices: Floats, rhs: Floats) -> Floats:

@@ -124,7 +124,11 @@ def squares_about_mean(values: Floats, weights: Floats | None) -> float:
     """Return the sum of squares over all partitions."""
     weight = values.size if weights is None else weights.sum()
     mean = (values.sum() if weights is None else dot(values, weights)) / (weight or 1)
-    return pooled((weight, mean, sum_of_squares(values - mean, weights)), _merge_squares)[2]
+    squares = sum(
+        sum_of_squares(values[rows] - mean, None if weights is None else weights[rows])
+        for rows in row_blocks(values.size, 15_000)
+    )
+    return pooled((weight, mean, squares), _merge_squares)[2]
 
 
 def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:
