@@ -19,7 +19,7 @@ from skdid.exceptions import (
     InputError,
     OverlapWarning,
 )
-from tests.samples import CASTLE, COUNTIES, TIMING, load_castle, load_counties, make_panel
+from tests.samples import CASTLE, COUNTIES, ROOT, TIMING, load_castle, load_counties, make_panel
 
 dropping = pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 X, ROWS = {"covariates": "lpop"}, {"panel": False, "cov_type": "HC0"}
@@ -110,65 +110,25 @@ def test_the_summaries_of_r(data, options, expected):
     assert_allclose(found, expected, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("options", "expected"),
-    [
-        (
-            {"aggregate": "cells", "base_period": "varying"},
-            {
-                "cohort=2004:year=2005": (-0.070423158, 0.030984767),
-                "cohort=2007:year=2005": (-0.002725893, 0.016395833),
-            },
-        ),
-        (
-            {"aggregate": "cells", "base_period": "varying", **X},
-            {
-                "cohort=2006:year=2004": (-0.000472146, 0.022223437),
-                "cohort=2007:year=2007": (-0.028781361, 0.016238953),
-            },
-        ),
-        (
-            {"aggregate": "cells", "control": "not_yet"},
-            {
-                "cohort=2004:year=2004": (-0.019372364, 0.022310113),
-                "cohort=2006:year=2003": (0.004501797, 0.030857848),
-            },
-        ),
-        (
-            {"aggregate": "event_study"},
-            {
-                "event_time=-4": (0.003306357, 0.024451873),
-                "event_time=-3": (0.025021830, 0.018118921),
-            },
-        ),
-        (
-            {"aggregate": "event_study", "base_period": "varying"},
-            {
-                "event_time=-2": (-0.000563085, 0.013291645),
-                "event_time=0": (-0.019931817, 0.011826364),
-            },
-        ),
-        (
-            {
-                "aggregate": "event_study",
-                "base_period": "varying",
-                "horizon": (None, 1),
-                "fixed_cohorts": True,
-            },
-            {
-                "event_time=-2": (0.006520112, 0.023326805),
-                "event_time=0": (-0.006564153, 0.014255359),
-                "event_time=1": (-0.050957367, 0.016893476),
-            },
-        ),
-        ({"aggregate": "cohort"}, {"cohort=2006": (-0.022909539, 0.016703330)}),
-        ({"aggregate": "calendar"}, {"year=2006": (-0.048815984, 0.020125861)}),
-    ],
-)
-def test_the_terms_of_r(options, expected):
-    table = CallawaySantAnna(**COUNTIES | options).fit(load_counties(), "lemp").summary()
-    found = table.loc[list(expected), ["estimate", "std_error"]]
-    assert_allclose(found, list(expected.values()), atol=1e-8)
+VARYING, EVENTS = {"base_period": "varying"}, {"aggregate": "event_study"}
+FITS = {
+    "cells": {"aggregate": "cells", **VARYING},
+    "cells with a covariate": {"aggregate": "cells", **VARYING, **X},
+    "cells against the not yet treated": {"aggregate": "cells", "control": "not_yet"},
+    "events": EVENTS,
+    "events with a varying base": EVENTS | VARYING,
+    "events of fixed cohorts": EVENTS | VARYING | {"horizon": (None, 1), "fixed_cohorts": True},
+    "cohorts": {"aggregate": "cohort"},
+    "years": {"aggregate": "calendar"},
+}
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_the_terms_of_r(fit):
+    expected = pd.read_csv(ROOT / "tests/reference/did_terms.csv", index_col=[0, 1]).loc[fit]
+    table = CallawaySantAnna(**COUNTIES | FITS[fit]).fit(load_counties(), "lemp").summary()
+    assert list(table.index) == list(expected.index)
+    assert_allclose(table[list(expected)], expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("base_period", ["varying", "universal"])

@@ -35,13 +35,45 @@ IMPUTATION = {"cov_type": "imputation"}
     [
         (
             SunAbraham(**COUNTIES, **EVENTS),
-            [0.003306357, 0.025021830, 0.024458745, -0.019931817, -0.050957367, -0.137258739],
-            [0.024555096, 0.018154344, 0.014266792, 0.011857539, 0.016870678, 0.036589476],
+            [
+                0.003306357,
+                0.025021830,
+                0.024458745,
+                -0.019931817,
+                -0.050957367,
+                -0.137258739,
+                -0.100811363,
+            ],
+            [
+                0.024555096,
+                0.018154344,
+                0.014266792,
+                0.011857539,
+                0.016870678,
+                0.036589476,
+                0.034504272,
+            ],
         ),
         (
             TwoWayEventStudy(**COUNTIES),
-            [0.003549327, 0.024623502, 0.023354815, -0.018143927, -0.043472373, -0.131794858],
-            [0.022828581, 0.017679371, 0.013436699, 0.010982218, 0.017576947, 0.028837407],
+            [
+                0.003549327,
+                0.024623502,
+                0.023354815,
+                -0.018143927,
+                -0.043472373,
+                -0.131794858,
+                -0.092246794,
+            ],
+            [
+                0.022828581,
+                0.017679371,
+                0.013436699,
+                0.010982218,
+                0.017576947,
+                0.028837407,
+                0.032336193,
+            ],
         ),
         (
             TwoWayEventStudy(**COUNTIES, horizon=(-3, 2)),
@@ -52,7 +84,7 @@ IMPUTATION = {"cov_type": "imputation"}
 )
 def test_the_event_studies_of_fixest(model, estimates, errors):
     model.fit(load_counties(), "lemp")
-    assert_allclose([model.coef_[:6], model.stderr_[:6]], [estimates, errors], atol=1e-8)
+    assert_allclose([model.coef_, model.stderr_], [estimates, errors], atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 20 singleton")
@@ -60,6 +92,8 @@ def test_the_event_study_of_didimputation():
     data, model = load_counties(), TwoStageDiD(**COUNTIES, **EVENTS, **IMPUTATION)
     errors = model.fit(data, "lemp").stderr_[model.event_times_ >= 0]
     assert_allclose(errors, [0.013577250, 0.018812427, 0.035341972, 0.033765853], atol=1e-8)
+    lags = [-0.031066927, -0.052234857, -0.136078114, -0.104707472]
+    assert_allclose(model.coef_[model.event_times_ >= 0], lags, atol=1e-8)
     leads = pretrend_test(model, data).leads
     assert_allclose(leads["estimate"], [0.025236351, 0.023077625, 0.001395350], atol=1e-8)
     # didimputation keeps the 20 counties that have one untreated row, and counts them in N and G.

@@ -121,6 +121,11 @@ def test_the_bounds_of_a_dense_computation(savings, kind, expected):
     assert_allclose(found, expected, rtol=1e-6)
 
 
+def test_the_average_effect_of_doubleml(savings):
+    model = on_savings(DoublyRobustATE, savings[1]).fit(savings[0], "nettfa")
+    assert_allclose([model.effect_, model.effect_stderr_], [8.55596498, 1.40286469], rtol=1e-7)
+
+
 def test_the_bounds_of_sensemakr():
     model = WithinFE(
         covariates=["educ", "exper", "expersq", "black", "south", "smsa"], cov_type="iid"
