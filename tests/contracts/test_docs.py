@@ -87,3 +87,14 @@ def test_the_manual_shows_the_calibration_study_s_results():
     advice = calibration.VALIDATION.read_text()
     assert advice == calibration.with_advice(advice, study.read())
     assert calibration.PAGE.read_text() == calibration.render(study.read())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("part", study.PARTS)
+def test_each_part_of_the_calibration_study_gives_the_rows_of_its_table(part):
+    function, designs, _ = study.PARTS[part]
+    found = {(name, option) for name, option, *_ in function(designs[-1], 0)}
+    table = study.read().query("part == @part")
+    assert found
+    assert found <= set(zip(table["name"], table["option"], strict=True))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from skdid import (
     DriscollKraay,
@@ -236,3 +237,12 @@ def test_variances_that_centre_small_cohorts_warn(model):
 def test_the_wild_test_of_small_cohorts_warns():
     with pytest.warns(FewClustersWarning, match="the wild bootstrap leaves out"):
         wild_cluster_test(SunAbraham(**CASTLE), load_castle(), "l_homicide", n_bootstrap=99)
+
+
+def test_a_placebo_study_takes_the_imputation_variance_where_a_fit_does(panel):
+    model = TwoStageDiD(unit="unit", time="time", treatment="treated", covariates="x0")
+    options = {"n_draws": 12, "alpha": 0.5, "random_state": 0}
+    found = placebo_size(model, panel, "y", cov_types=["imputation"], **options)
+    assert found.equals(placebo_size(clone(model).set_params(**IMPUTATION), panel, "y", **options))
+    with pytest.raises(ParameterError, match="needs first_stage='untreated'"):
+        placebo_size(model.set_params(first_stage="all"), panel, "y", cov_types=["imputation"])

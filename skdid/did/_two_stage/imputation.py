@@ -8,6 +8,7 @@ import numpy as np
 from skdid._linalg.groups import reciprocal, weighted
 from skdid.did._staggered.aggregation import warn_of_small_cohorts
 from skdid.did._staggered.terms import UNBOUNDED, keys_of, numbered
+from skdid.did._staggered.timing import complete_timing
 from skdid.did._two_stage.gardner import TwoStageScores
 
 
@@ -19,6 +20,8 @@ def for_imputation(scores: TwoStageScores) -> TwoStageScores:
     squared weight there.
     """
     first, sample = scores.first, scores.first.sample
+    if not sample.has("cohort"):  # The fit was made for another covariance.
+        sample = complete_timing(sample)
     treated, cohorts = sample.values("treatment") == 1, sample.values("cohort")
     rows, keys = keys_of("cells", UNBOUNDED, treated, cohorts, sample.times())
     cells, _ = numbered(rows[treated[rows]], keys[treated[rows]], sample.n_rows)

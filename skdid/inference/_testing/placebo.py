@@ -124,6 +124,7 @@ def placebo_size(
     offered = ("auto", *model.estimator._cov_types(), *(x for x in GENERIC if x != "none"))
     for kind in kinds:
         check_option("cov_types", kind, offered)
+        unfitted(model.estimator, {"cov_type": kind})._roles()  # It refuses what `fit` would.
     lags = [name for name in fit.outcome_terms if model.weights(term).get(name)]
     if lags and resample != "rows":
         raise ParameterError(f"Whole clusters keep the effect of {lags[0]!r}. Use resample='rows'.")

@@ -91,7 +91,9 @@ def cover(model, data, outcome):
     """Say whether each interval covers the truth, 1. The estimate is computed only once."""
     fit = model._estimate(model._read(data, data[outcome], None)[1])
     found, covered = {"default": model._infer(fit)[0]}, {}
-    for cov_type in (*model._cov_types(), "bootstrap", "jackknife_df"):
+    # The imputation variance is about the sample's own mean effect, which is not 1.
+    own = [kind for kind in model._cov_types() if kind != "imputation"]
+    for cov_type in (*own, "bootstrap", "jackknife_df"):
         model.cov_type = cov_type
         seen = (
             replace(fit, sample=fit.sample.assign("cluster"))
