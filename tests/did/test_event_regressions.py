@@ -239,6 +239,7 @@ def test_the_wild_test_of_small_cohorts_warns():
         wild_cluster_test(SunAbraham(**CASTLE), load_castle(), "l_homicide", n_bootstrap=99)
 
 
+@pytest.mark.filterwarnings("ignore:The period before the first treated row")
 def test_a_placebo_study_takes_the_imputation_variance_where_a_fit_does(panel):
     model = TwoStageDiD(unit="unit", time="time", treatment="treated", covariates="x0")
     options = {"n_draws": 12, "alpha": 0.5, "random_state": 0}
