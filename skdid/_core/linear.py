@@ -182,7 +182,7 @@ class Equation:
     def _with_constant(self, solution: Solution) -> Ints:
         """List the omitted columns that shift the intercept, as a full set of dummies does."""
         data, kept, omitted = self.partialled, solution.kept, solution.omitted
-        slopes = solution.bread @ (data.triangle[:, kept].T @ data.triangle[:, omitted])
+        slopes = solution.solve(data.triangle[:, kept].T @ data.triangle[:, omitted])
         sizes = np.abs(data.centres) + data.extremes
         shifts = data.centres[omitted] - data.centres[kept] @ slopes
         return omitted[np.abs(shifts) > 1e-9 * sizes[omitted]]

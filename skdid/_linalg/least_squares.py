@@ -107,6 +107,10 @@ class Solution:
     def bread(self) -> Floats:
         return self.inverse_root @ self.inverse_root.T
 
+    def solve(self, products: Floats) -> Floats:
+        """Return `bread @ products`, but accurately even if columns are nearly collinear."""
+        return self.inverse_root @ (self.inverse_root.T @ products)
+
     def slopes(self, n_columns: int) -> Floats:
         """Return a coefficient for each of the first columns, NaN for those omitted."""
         slopes = np.full(n_columns, np.nan)

@@ -215,6 +215,15 @@ def test_a_collinear_covariate_is_named_and_changes_nothing(name):
     assert_allclose(model.summary().loc[expected.index], expected, rtol=1e-6, atol=1e-10)
 
 
+def test_nearly_collinear_covariates_cost_the_other_terms_no_accuracy(name):
+    model, X, y = make_case(name)
+    model.set_params(covariates=list(dict.fromkeys(["x0", "x1", *model.covariates])))
+    expected = clone(model).fit(X, y).summary()[["estimate", "std_error"]]
+    found = model.fit(X.assign(x1=X["x0"] + 1e-6 * X["x1"]), y).summary()[list(expected)]
+    found.loc[found.index == "x1"] *= 1e-6
+    assert_allclose(*(x.drop("x0", errors="ignore") for x in (found, expected)), rtol=1e-7)
+
+
 def test_no_parameter_takes_nonsense(name):
     model, X, y = make_case(name)
     for parameter in model.get_params(deep=False):

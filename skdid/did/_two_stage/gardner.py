@@ -63,7 +63,7 @@ class TwoStageScores(Scores):
         if first.all_rows:
             sums.append(np.zeros((first.absorber.factors[-1].size, sums[0].shape[1])))
             sums[-1][0] = sums[0].sum(axis=0)
-        effects, slopes = first.absorber.solve(sums), first.solution.bread @ settled(products)
+        effects, slopes = first.absorber.solve(sums), first.solution.solve(settled(products))
         return list(map(self._times_bread, effects)), self._times_bread(slopes)
 
     def _times_bread(self, matrix: Floats) -> Floats:

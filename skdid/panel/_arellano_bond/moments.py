@@ -120,6 +120,9 @@ class Differenced:
             sparse.csr_array(np.reshape([covariates[j] for j in used], (used.size, rows.size)).T)
         ]
         exogenous += [effect.matrix(None).T for effect in effects]
+        own = exogenous[0]
+        if solution.borderline:  # Else the weight matrix would take them for the same instrument.
+            own = sparse.csr_array(net.columns(used) @ solution.inverse_root[:-lags, :-lags])
         levels = _lagged_levels(
             sample.factor("unit"), periods, y, rows, max_lag, collapse, time_effects
         )
@@ -130,7 +133,7 @@ class Differenced:
         position = np.full(sample.n_rows, -1)
         position[rows] = np.arange(rows.size)
         cluster = sample.factor("cluster")
-        instruments = root @ sparse.hstack([levels, *exogenous], format="csr")
+        instruments = root @ sparse.hstack([levels, own, *exogenous[1:]], format="csr")
         lengths = np.sqrt(instruments.power(2).sum(axis=0))  # So that their units do not matter.
         return cls(
             root @ outcome,
