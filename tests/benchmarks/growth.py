@@ -1,6 +1,7 @@
 """How time and memory grow: python -m tests.benchmarks.growth"""
 
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +9,11 @@ import skdid
 from tests.benchmarks import workloads
 from tests.benchmarks.measure import race
 
+#: The numbers of units and of periods.
+SHAPES = [(50_000, 20), (500_000, 20), (200_000, 5), (1000, 1000)]
 
-def cases(n_units=50_000, n_periods=20):
+
+def cases(n_units, n_periods):
     """Yield the estimators, each with only the columns that it uses, and its outcome."""
     data = workloads.staggered_panel(n_units, n_periods)
     X, ids, by_unit = workloads.COVARIATES, ["unit", "time"], {"cluster": "unit"}
@@ -42,29 +46,22 @@ def cases(n_units=50_000, n_periods=20):
     yield skdid.SyntheticDiD(**timing), block[[*ids, "cohort"]], block["y"]
 
 
-def measure(rounds=3, **shape):
-    for model, X, y in cases(**shape):
-        (result,) = race([lambda model=model, X=X, y=y: model.fit(X, y)], rounds)
-        yield (
-            type(model).__name__,
-            result.seconds,
-            result.megabytes * 2**20 / (8 * (X.size + y.size)),
-        )
-
-
 def main():
     warnings.simplefilter("ignore")
-    shapes = [{}, {"n_units": 500_000}, {"n_units": 200_000, "n_periods": 5}]
-    shapes.append({"n_units": 1000, "n_periods": 1000})
-    results = [list(measure(1 if shape else 3, **shape)) for shape in shapes]
     print(
         "| Estimator | 0.9 million rows, s | 9 million, s | Ratio | Peak "
         "| 200,000 units of 5 periods, s | 1,000 units of 1,000 periods, s |\n|---|" + "--:|" * 6
     )
-    for (name, small, _), (_, large, memory), short, long in zip(*results, strict=True):
+    for own in zip(*(cases(*shape) for shape in SHAPES), strict=True):
+        # The shapes take turns, so that a change in the machine's speed does not pass for growth.
+        small, large, short, long = race([partial(model.fit, X, y) for model, X, y in own], 2)
+        model, X, y = own[1]
+        peak = large.megabytes * 2**20 / (8 * (X.size + y.size))
         print(
-            f"| {name} | {small:.2f} | {large:.1f} | {large / small:.1f} | {memory:.1f} "
-            f"| {short[1]:.2f} | {long[1]:.2f} |"
+            f"| {type(model).__name__} | {small.seconds:.2f} | {large.seconds:.1f} "
+            f"| {large.seconds / small.seconds:.1f} | {peak:.1f} "
+            f"| {short.seconds:.2f} | {long.seconds:.2f} |",
+            flush=True,
         )
 
 

@@ -209,7 +209,13 @@ def small_races(sets):
             "random_state": 0,
             "n_jobs": n_jobs,
         }
-        return lambda: skdid.bootstrap(two_stage(), data, data["y"], **options).conf_int().iloc[0]
+        run = partial(skdid.bootstrap, two_stage(), data, data["y"], **options)
+
+        def side():
+            run(n_bootstrap=20)  # This starts the workers, which a session does only once.
+            return timed(lambda: run().conf_int().iloc[0])
+
+        return side
 
     yield Race("Generic bootstrap, two workers", resample(2), "one worker", resample(1))
 
