@@ -42,10 +42,8 @@ def _as_words(texts: Any) -> Any:
     for rows in row_blocks(len(texts), 2**15):
         n_rows, first = words[rows].size, texts.offset + rows.start
         bounds = np.frombuffer(offsets, np.int64, n_rows + 1, 8 * first)
-        lengths, text = (
-            np.diff(bounds),
-            np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]],
-        )
+        text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
+        lengths = np.diff(bounds)
         if lengths.max() > _WORD or np.count_nonzero(text) < text.size:  # Zeros are our padding.
             return None
         padded = np.append(text, np.zeros(_WORD, np.uint8))

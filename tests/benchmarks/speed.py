@@ -212,7 +212,7 @@ def small_races(sets):
         run = partial(skdid.bootstrap, two_stage(), data, data["y"], **options)
 
         def side():
-            run(n_bootstrap=20)  # This starts the workers, which a session does only once.
+            run(n_bootstrap=20)  # This starts the workers, which later calls use again.
             return timed(lambda: run().conf_int().iloc[0])
 
         return side
