@@ -57,10 +57,10 @@ class Partitions:
         # On a cluster the driver does the later merges, lest a worker gather what all have found.
         while len(results := _merge_some(results, merge)) > 1 and client is None:
             pass
-        if client is None:
-            with around_threads(), self._local_progress(label):
-                return results[0].compute()
         with around_threads():
+            if client is None:
+                with self._local_progress(label):
+                    return results[0].compute()
             done: Iterable[Any] = _in_order(client.compute(results))
             if self.verbose:
                 done = with_progress(done, len(results), label)

@@ -66,14 +66,14 @@ def call_all(calls: Iterable[Any], n_jobs: int | None) -> list[Any]:
 
 def _as_done(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
     """Yield results as they come. A backend that cannot do that gets a few calls at a time."""
-    try:
-        parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
-    except ValueError:
-        with around_threads(), Parallel(n_jobs, batch_size=1) as parallel:
-            for wave in row_blocks(len(calls), effective_n_jobs(n_jobs)):
-                yield from parallel(calls[wave])
-    else:
-        with around_threads():
+    with around_threads():
+        try:
+            parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
+        except ValueError:
+            with Parallel(n_jobs, batch_size=1) as parallel:
+                for wave in row_blocks(len(calls), effective_n_jobs(n_jobs)):
+                    yield from parallel(calls[wave])
+        else:
             yield from parallel(calls)
 
 

@@ -68,8 +68,8 @@ def each(
                 return
             results[position] = task(item)
 
-    # The caller works too, so a helper that is busy or slow to wake delays nothing.
     with around_threads():
+        # The caller works too, so a helper that is busy or slow to wake delays nothing.
         pool = _pool(os.getpid())
         helpers = [pool.submit(copy_context().run, work) for _ in range(n_threads - 1)]
         try:

@@ -116,13 +116,14 @@ class Differenced:
             [encoding.names[j] for j in solution.omitted], net.vanishes(solution.omitted), absorbed
         )
         used = solution.kept[:-lags]
-        exogenous = [
-            sparse.csr_array(np.reshape([covariates[j] for j in used], (used.size, rows.size)).T)
-        ]
-        exogenous += [effect.matrix(None).T for effect in effects]
-        own = exogenous[0]
-        if solution.borderline:  # Else the weight matrix would take them for the same instrument.
-            own = sparse.csr_array(net.columns(used) @ solution.inverse_root[:-lags, :-lags])
+        changes = np.reshape([covariates[j] for j in used], (used.size, rows.size)).T
+        dummies = [effect.matrix(None).T for effect in effects]
+        # The weight matrix would take nearly collinear covariates for one instrument.
+        distinct_changes = (
+            net.columns(used) @ solution.inverse_root[:-lags, :-lags]
+            if solution.borderline
+            else changes
+        )
         levels = _lagged_levels(
             sample.factor("unit"), periods, y, rows, max_lag, collapse, time_effects
         )
@@ -133,12 +134,13 @@ class Differenced:
         position = np.full(sample.n_rows, -1)
         position[rows] = np.arange(rows.size)
         cluster = sample.factor("cluster")
-        instruments = root @ sparse.hstack([levels, own, *exogenous[1:]], format="csr")
+        regressors = [*map(sparse.csr_array, (np.transpose(lagged), changes)), *dummies]
+        blocks = [levels, sparse.csr_array(distinct_changes), *dummies]
+        instruments = root @ sparse.hstack(blocks, format="csr")
         lengths = np.sqrt(instruments.power(2).sum(axis=0))  # So that their units do not matter.
         return cls(
             root @ outcome,
-            root
-            @ sparse.hstack([sparse.csr_array(np.transpose(lagged)), *exogenous], format="csr"),
+            root @ sparse.hstack(regressors, format="csr"),
             instruments @ sparse.diags_array(reciprocal(lengths)),
             Groups(cluster.codes[rows], cluster.size),
             position[chain[1]],
