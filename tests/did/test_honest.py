@@ -29,6 +29,8 @@ def test_relative_magnitudes_in_honestdid():
     assert_allclose(result.table.iloc[0], [1, 0.0672110, 0.3185543], atol=1e-7)
     assert_allclose(result.table.iloc[1], [2, -0.042, 0.424], atol=1.5e-3)  # Its hybrid test.
     assert result.breakdown == pytest.approx(1.6253, abs=1e-4)
+    half = honest_intervals(restaurants(), bounds=0.5).table.iloc[0]
+    assert_allclose(half, [0.5, 0.1181, 0.2716], atol=5e-4)  # Its hybrid test, on a grid.
     mean = honest_intervals(restaurants(), bounds=1, target=[0, 1, 2, 3])
     assert_allclose(mean.table.iloc[0], [1, -0.0682869, 0.5052154], atol=1e-7)
 
