@@ -52,7 +52,7 @@ from skdid.treatment import (
     subgroup_effects,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 restore_old_names()
 

@@ -247,7 +247,7 @@ class Estimator(ShowsResults, TablePlugin, BaseEstimator, ABC):
         schema = schema.with_outcome(table, y, is_classifier(self))
         schema = replace(schema, has_constant=bool(getattr(self, "fit_intercept", True)))
         sample = schema.read(table, y, sample_weight)
-        schema = replace(schema, terms=sample.terms)
+        schema = replace(schema, terms=sample.terms, trend_calendars=sample.trend_calendars)
         sample = derive(sample) if derive else self._derive(sample, fitting=True)
         sample = sample.complete(self.missing)
         schema.refuse_outcome_as_term(sample)

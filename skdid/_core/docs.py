@@ -129,10 +129,12 @@ time : column, default=None
 treatment : column, default=None
     Whether the row is treated. Give this or `cohort`.
 cohort : column, default=None
-    The unit's first treated period. Missing, infinite, 0 or after the last period means never.""",
+    The unit's first treated period. Missing, infinite or 0 means never, and so does a start that
+    lies more than `anticipation` after the last period.""",
     "staggered_absorb": """\
 absorb : column or list, default=None
-    All fixed effects of the untreated outcome. None means ``[unit, time]``.
+    All fixed effects of the untreated outcome. None means ``[unit, time]``. A list of your own
+    replaces those two, and gets a warning if nothing in it holds them.
 absorb_slopes : dict, default=None
     Slopes by group, which are absorbed too: ``{"state": "year"}`` gives each state a trend.""",
     "aggregate": """\
@@ -149,7 +151,7 @@ horizon : int or (int, int), default=None
     ``3`` means ``(-3, 3)``, and None in the pair leaves that end open.""",
     "fixed_cohorts": """\
 fixed_cohorts : bool, default=False
-    Whether an event study uses only the cohorts that are seen to both ends of `horizon`, and bins
+    Whether an event study uses only the cohorts that are seen over the whole of `horizon`, and bins
     nothing. Its terms then differ only in event time. `effect_` keeps all cohorts.""",
     "anticipation": """\
 anticipation : int, default=0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import CollinearityWarning, ParameterError
 from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import INTERCEPT
-from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Fit, Shortcut
+from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Context, Fit, Shortcut
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -151,14 +151,14 @@ class Equation:
         ones, covariates = np.split(self.exogenous, [int(self.intercept)])
         order = np.concatenate([self.endogenous, covariates, ones])
         to_params = 1.0 * (order[:, None] == kept)
-        contexts = meanings(self.names, solution)
+        stands_for = stand_ins(self.names, solution)
         bases = self.encoding.bases()
         params, estimated = to_params @ solution.coef, to_params.any(axis=1)
         if self.intercept:
             to_params[-1] -= partialled.centres[kept]
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
             omitted = self._with_constant(solution)
-            bases.append("".join(dict.fromkeys([*bases, *self.names_of(omitted)])))
+            bases.append((*all_bases(self.encoding), *self.names_of(omitted)))
         scores = LinearScores(
             design=partialled.columns(columns),
             extremes=partialled.extremes[columns],
@@ -172,7 +172,7 @@ class Equation:
             "names": tuple(self.names_of(order)),
             "n_coef": len(self.encoding.names),
             "params": np.where(estimated, params, np.nan),
-            "contexts": tuple(base + contexts[j] for base, j in zip(bases, order, strict=True)),
+            "contexts": tuple(map(Context, bases, [stands_for[j] for j in order])),
             "scores": scores,
             "exact": bool(np.sqrt(scores.residual_sum_of_squares) <= partialled.noise),
             "equation": self,
@@ -217,7 +217,7 @@ def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> Linear
     estimated, shift = np.roll(fit.estimated, -1), np.zeros(fit.params.size)
     if centres is not None:
         move[-1, 1:], shift[-1] = -centres[:-1], centres[-1]
-    contexts = fit.contexts or ("",) * fit.params.size
+    contexts = fit.all_contexts
     return replace(
         fit,
         names=fit.names[1:] + fit.names[:1],
@@ -230,12 +230,22 @@ def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> Linear
     )
 
 
-def meanings(names: Sequence[str], solution: Solution) -> list[str]:
-    """Describe, for each column, which omitted columns its slope stands in for."""
-    contexts = [""] * len(names)
+def stand_ins(names: Sequence[str], solution: Solution) -> list[tuple[str, ...]]:
+    """List, for each column, the omitted columns that its slope stands in for."""
+    found: list[tuple[str, ...]] = [()] * len(names)
     for row, column in zip(*np.nonzero(solution.stand_ins), strict=True):
-        contexts[solution.kept[row]] += f" with {names[solution.omitted[column]]}"
-    return contexts
+        found[solution.kept[row]] += (names[solution.omitted[column]],)
+    return found
+
+
+def contexts_of(encoding: Encoding, solution: Solution) -> tuple[Context, ...]:
+    """Describe the slopes of a regression on the columns of one encoding."""
+    return tuple(map(Context, encoding.bases(), stand_ins(encoding.names, solution)))
+
+
+def all_bases(encoding: Encoding) -> tuple[Hashable, ...]:
+    """List the base categories, against all of which an intercept is measured."""
+    return tuple(dict.fromkeys(level for base in encoding.bases() for level in base))
 
 
 def has_small_blocks(absorber: Absorber, cluster: Groups, n_columns: int) -> bool:

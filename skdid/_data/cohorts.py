@@ -20,11 +20,11 @@ _CUSTOMARY = re.compile(r"-1|-?9+[78]?")
 
 
 def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
-    """Read first treated periods as positions. Never treated is infinity."""
+    """Read first treated periods as positions. Never is infinity, and always minus infinity."""
     factor = factorize(series, name)
     levels, positions = factor.levels, np.full(factor.size + 1, np.inf)
     always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
-    positions[:-1][always] = calendar.positions[0]
+    positions[:-1][always] = -np.inf
     if (dated := ~_never(levels, name, calendar) & ~always).any():
         hint = " For never treated, write NaN or 'Never treated'."
         moments = calendar.coding.moments(levels[dated], name, calendar.zone, hint)
@@ -60,7 +60,7 @@ def _never(levels: pd.Index, name: str, calendar: Calendar) -> Bools:
         warn(
             f"Column {name!r} has {listing(map(plain, levels[codes]))}, which is taken as a code "
             "for never treated, and not as a start before the first period. Write NaN for never "
-            "treated to silence this warning; or the first period, for units treated throughout.",
+            "treated to silence this warning; or 'Always treated', for units treated throughout.",
             DataWarning,
         )
     return never | codes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,14 +56,14 @@ class Encoding:
     def __add__(self, other: Encoding) -> Encoding:
         return Encoding(self.names + other.names, self.dummies + other.dummies)
 
-    def bases(self) -> list[str]:
-        """For each regressor, the base category against which it is measured, if any."""
-        bases: list[str] = []
+    def bases(self) -> list[tuple[Hashable, ...]]:
+        """For each regressor, the base category against which it is measured; or nothing."""
+        bases: list[tuple[Hashable, ...]] = []
         for dummies in self.dummies:
             if dummies is None:
-                bases.append("")
+                bases.append(())
             else:
-                base = f" against {dummies.levels[0]}" * dummies.first
+                base = (dummies.levels[0],) if dummies.first else ()
                 bases += [base] * (len(dummies.levels) - dummies.first)
         return bases
 

@@ -43,17 +43,6 @@ def read_numbers(series: pd.Series, name: str) -> Numeric:
     return finite(values, name)
 
 
-def read_trend(series: pd.Series, name: str) -> Numeric:
-    """Read the variable of a slope: numbers, or dates as days since 1970."""
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = pd.Series(series.array.asi8).where(series.notna().to_numpy())
-    elif series.dtype.kind == "M":
-        series = (pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(
-            days=1
-        )
-    return read_numbers(series, name)
-
-
 def read_covariate(series: pd.Series, name: str) -> Column:
     """Read numbers as they are, and text or categories as a factor."""
     declared = isinstance(series.dtype, pd.CategoricalDtype)

@@ -124,9 +124,14 @@ class Coding:
         )
 
 
+def may_be_packed(numbers: Any) -> bool:
+    """Say whether all numbers lie in the range of a year with its quarter, month, week or day."""
+    return bool(numbers.size and 18000 <= numbers.min() <= numbers.max() < 2.201e7)
+
+
 def _packing(numbers: Any, name: str) -> str:
     """Recognise numbers such as 20104, between which differences do not count periods."""
-    if not (np.isfinite(numbers).all() and 18000 <= numbers.min() <= numbers.max() < 2.201e7):
+    if not may_be_packed(numbers):
         return ""
     if numbers.min() > 1e7:
         kinds = ["days"] * (np.unique(numbers // 100).size > 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, cast
@@ -19,6 +19,7 @@ from skdid._data.labels import Pair, read_binary
 from skdid._data.table import CHANGING, Table, with_declared_order
 from skdid._data.terms import Parts, Term, with_reference
 from skdid._data.time import Calendar, read_periods, read_time
+from skdid._data.trends import calendar_of_trend, read_trend
 from skdid._utils.messages import quiet, taking_notes, warn
 from skdid._utils.pooling import gathered, once, pooled, settled
 from skdid._utils.threads import MIN_ROWS, each
@@ -31,6 +32,8 @@ Kind = Literal[
 ]
 #: The labels of one column, or of those in an interaction. A slope's variable follows its groups.
 Entry = tuple[Hashable, ...]
+#: By label, the calendars of the columns whose values would give a trend the wrong distances.
+TrendCalendars = tuple[tuple[Hashable, Calendar], ...]
 
 _READERS: dict[str, Callable[[pd.Series, str], Column]] = {
     "id": parse.read_ids,
@@ -38,15 +41,27 @@ _READERS: dict[str, Callable[[pd.Series, str], Column]] = {
     "terms": parse.read_covariate,
     "binary": read_binary,
     "number": parse.read_numbers,
-    "trend": parse.read_trend,
 }
 
 
 class Reader:
     """Reads each column once, however many roles it has."""
 
-    def __init__(self, table: Table, calendar: Calendar | None, pairs: Mapping[str, Pair]) -> None:
-        self.table, self.calendar, self.pairs = table, calendar, pairs
+    def __init__(
+        self,
+        table: Table,
+        calendar: Calendar | None,
+        pairs: Mapping[str, Pair],
+        times: Collection[Hashable],
+        trend_calendars: TrendCalendars | None,
+    ) -> None:
+        """`times` label the fit's time columns. Calendars that are None are yet to be found."""
+        self.table = table
+        self.calendar = calendar
+        self.pairs = pairs
+        self.trend_calendars = dict(trend_calendars or ())
+        self._times = times
+        self._finds_calendars = trend_calendars is None
         self._done: dict[tuple[Hashable, Any], Column] = {}
         self._variables: dict[Variable, list[Column]] = {}
 
@@ -59,6 +74,8 @@ class Reader:
             for label in (entry[0] for entry in entries if len(entry) == 1 and kind in _READERS):
                 series, name = self.table.column(label, role), self.table.name(label)
                 key, is_id = (label, _READERS[kind]), kind in ("id", "ids")
+                if kind == "terms" and label in self._times:
+                    continue
                 if is_id and isinstance(series.dtype, pd.StringDtype):
                     texts[key] = partial(parse.factorize, series, name)
                 elif series.dtype.kind in ("iu" if is_id else "iufb"):
@@ -98,7 +115,7 @@ class Reader:
         key = entry[0], _READERS.get(kind, kind)
         if key not in self._done:
             series, name = self.table.column(entry[0], role), self.table.name(entry[0])
-            read, whole = partial(self._parse, role, kind, name=name), self.table.whole
+            read, whole = partial(self._parse, role, kind, entry[0]), self.table.whole
             if whole and entry[0] in whole.own and kind in ("id", "ids"):
                 self._done[key] = _read_own(series, name)
             else:
@@ -107,7 +124,12 @@ class Reader:
                 _require_declared(column)
         return self._done[key]
 
-    def _parse(self, role: str, kind: str, series: pd.Series, name: str) -> Column:
+    def _parse(self, role: str, kind: str, label: Hashable, series: pd.Series) -> Column:
+        name = self.table.name(label)
+        # As a regressor, a time column of numbers is a trend too.
+        is_trend = kind == "terms" and label in self._times and series.dtype.kind in "iuf"
+        if kind == "trend" or is_trend:
+            return self._parse_trend(label, with_declared_order(series))
         if kind == "time":
             factor, self.calendar = read_time(with_declared_order(series), name, self.calendar)
             return factor
@@ -116,6 +138,14 @@ class Reader:
         if kind == "binary":
             return read_binary(series, name, self.pairs.get(role))
         return _READERS[kind](series, name)
+
+    def _parse_trend(self, label: Hashable, series: pd.Series) -> Column:
+        name = self.table.name(label)
+        if self._finds_calendars and (
+            found := calendar_of_trend(series, name, label in self._times)
+        ):
+            self.trend_calendars[label] = found
+        return read_trend(series, name, self.trend_calendars.get(label))
 
 
 def read_alike(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from operator import methodcaller
 from typing import Any, cast
@@ -43,6 +43,11 @@ class Sample:
     kernel: Any = None
     #: The terms of each role that has products or a formula.
     terms: tuple[tuple[str, tuple[Term, ...]], ...] = ()
+    #: By label, the calendars on which the variables of trends were counted.
+    trend_calendars: tuple[tuple[Hashable, Calendar], ...] = ()
+    #: What a fit chose in view of all its rows, such as who the controls are. A refit on some of
+    #: the rows keeps to it. None leaves the choice to the next fit.
+    choices: Any = None
 
     @property
     def families(self) -> dict[str, tuple[str, ...]]:

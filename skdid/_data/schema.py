@@ -22,7 +22,7 @@ from skdid._data.labels import (
     read_classes,
     read_outcome,
 )
-from skdid._data.reader import Entry, Kind, Reader, read_alike
+from skdid._data.reader import Entry, Kind, Reader, TrendCalendars, read_alike
 from skdid._data.resample import untagged, with_tags
 from skdid._data.roles import Role, entries_of
 from skdid._data.sample import Sample
@@ -63,6 +63,8 @@ class Schema:
     terms: tuple[tuple[str, tuple[Term, ...]], ...] = ()
     #: Whether the model has a constant, which the base level of a product then goes into.
     has_constant: bool = True
+    #: None until a fit has read its rows.
+    trend_calendars: TrendCalendars | None = ()
 
     @classmethod
     def resolve(
@@ -110,6 +112,7 @@ class Schema:
             pairs=tuple((role, pair) for role, pair in pairs.items() if pair),
             default_covariates=default,
             terms=tuple(terms),
+            trend_calendars=None,
         )
 
     def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
@@ -128,6 +131,12 @@ class Schema:
 
     def labels_of(self, role: str) -> list[Hashable]:
         return [label for entry in self.roles.get(role, ("ids", ()))[1] for label in entry]
+
+    @property
+    def _times(self) -> list[Hashable]:
+        """The labels of the columns that the estimator or its kernel reads as periods."""
+        roles = (role for role, (kind, _) in self.roles.items() if kind in ("time", "periods"))
+        return [label for role in roles for label in self.labels_of(role)]
 
     def names_of(self, role: str) -> list[str]:
         """Name a role's columns and interactions as tables do."""
@@ -182,7 +191,7 @@ class Schema:
             outcome = None if outcome is None else outcome.iloc[rows]
         if n_zero := pooled(n_input - table.n_rows):
             note(f"Dropped {counted(n_zero, 'row')} with a weight of zero.")
-        reader = Reader(table, self.calendar, dict(self.pairs))
+        reader = Reader(table, self.calendar, dict(self.pairs), self._times, self.trend_calendars)
         wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
         plain = {role: held for role, held in wanted.items() if role not in dict(self.terms)}
         reader.read_ahead(plain)
@@ -214,6 +223,7 @@ class Schema:
         sample = Sample(roles, table.n_rows, n_input, rows, reader.calendar, raw)
         if terms := {role: held for role, held in self.terms if role in wanted}:
             sample = self._with_terms(sample, terms, reader)
+        sample = replace(sample, trend_calendars=tuple(reader.trend_calendars.items()))
         return sample if tags is None else with_tags(sample, tags)
 
     def _with_terms(

@@ -62,6 +62,14 @@ class Calendar:
             positions -= 0.5 * ~np.isin(moments, self.periods)
         return positions
 
+    def elapsed(self, moments: Any) -> Floats:
+        """Measure time since 1970 for a trend: in steps of months or working days, else in days."""
+        if self.unit == "number":
+            return moments
+        if self.unit in ("month", "weekday"):
+            return self._count(moments) / self.step
+        return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+
     def first_period_from(self, starts: Any) -> tuple[Floats, Bools]:
         """Find the first period dated at or after each start, and flag those that lie between two.
 

@@ -34,6 +34,13 @@ def lag_sums(
     return sums
 
 
+def shortest_lag(periods: Ints, units: Ints) -> float:
+    """Return the distance between the nearest two periods of any unit; infinity if none has two."""
+    order = np.lexsort([periods, units])
+    gaps = np.diff(periods[order])[np.diff(units[order]) == 0]
+    return float(gaps.min()) if gaps.size else np.inf
+
+
 def on_the_sphere(latitude: Floats, longitude: Floats) -> Floats:
     """Turn degrees into unit vectors, for which the date line and the poles are nothing special."""
     north, east = np.radians(latitude), np.radians(longitude)

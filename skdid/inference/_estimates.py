@@ -18,6 +18,7 @@ from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import ParameterError
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._fit import Key
 from skdid.inference._testing.hypothesis import HypothesisTest
 from skdid.inference._testing.wald import quadratic_form, wald_result, warn_of_many_restrictions
 
@@ -32,7 +33,7 @@ class Estimates:
 
     names: tuple[str, ...]
     #: Labels that are equal in two fits only if the parameters mean the same.
-    keys: tuple[str, ...]
+    keys: tuple[Key, ...]
     n_coef: int
     params: Floats
     vcov: Floats

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +17,19 @@ from skdid.inference._covariances.wild import Layout, t_statistics
 
 #: The most numbers that the blocks of a shortcut may hold.
 MAX_SHORTCUT_FLOATS = 2**26
+
+
+#: A parameter's name, followed by the fields of its `Context`.
+Key = tuple[Hashable, ...]
+
+
+class Context(NamedTuple):
+    """What fixes a parameter's meaning besides its name. A refit counts only if this is equal."""
+
+    #: What it is measured against: base categories, reference periods, or a cohort of controls.
+    against: tuple[Hashable, ...] = ()
+    #: The omitted columns whose effects it takes on.
+    stands_for: tuple[str, ...] = ()
 
 
 class Shortcut(NamedTuple):
@@ -44,8 +57,8 @@ class Fit:
     #: NaN for a parameter that was omitted. The scores cover the others.
     params: Floats
     scores: Scores
-    #: For each parameter, what else fixes its meaning, such as a base category.
-    contexts: tuple[str, ...] | None = None
+    #: One for each parameter. None if their names say all.
+    contexts: tuple[Context, ...] | None = None
     #: The parameter that a causal estimator reports as `effect_`.
     headline: int | None = None
     #: False if the scores only describe the design, and give no valid variance.
@@ -68,9 +81,14 @@ class Fit:
         return ~np.isnan(self.params)
 
     @property
-    def keys(self) -> tuple[str, ...]:
+    def all_contexts(self) -> tuple[Context, ...]:
+        return self.contexts or (Context(),) * len(self.names)
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
         """Labels that are equal in two fits only if the parameters mean the same."""
-        return tuple(map(str.__add__, self.names, self.contexts)) if self.contexts else self.names
+        pairs = zip(self.names, self.all_contexts, strict=True)
+        return tuple((name, *context) for name, context in pairs)
 
     @property
     def blocks(self) -> Factor | None:
@@ -108,7 +126,7 @@ class Fit:
 Refit = Callable[[Sample], Fit]
 
 
-def line_up(values: Floats, keys: Sequence[str], wanted: Sequence[str]) -> Floats:
+def line_up(values: Floats, keys: Sequence[Key], wanted: Sequence[Key]) -> Floats:
     """Reorder the values of a refit for the full fit's keys. NaN marks those that were lost."""
     found = dict(zip(keys, values, strict=True))
     return np.array([found.get(key, np.nan) for key in wanted])

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from skdid._core.gmm import minimise, whitener_of
-from skdid._core.linear import meanings
+from skdid._core.linear import all_bases, stand_ins
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.rank import independent_columns
@@ -37,7 +37,7 @@ from skdid.inference._covariances.sandwich import (
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import inference_table
-from skdid.inference._fit import Fit
+from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
 from skdid.inference._testing.wald import (
     TOLERATED_RATE,
@@ -161,14 +161,14 @@ class Auxiliary:
 def _reduced_form(system: System, scores: LinearScores) -> Fit:
     """Return the regression of y on the instruments. Its scores serve only for leverage."""
     equation, k, reduced = system.equation, system.n_exogenous, system.reduced
-    contexts = meanings(equation.names, reduced)
-    bases = Encoding.learn(equation.sample.columns("instruments")).bases()
+    stands_for = stand_ins(equation.names, reduced)
+    bases = all_bases(Encoding.learn(equation.sample.columns("instruments")))
     return Fit(
         sample=equation.sample,
         names=tuple(equation.names_of(system.excluded)),
         n_coef=system.excluded.size,
         params=reduced.coef[k:],
-        contexts=tuple(contexts[j] + "".join(dict.fromkeys(bases)) for j in system.excluded),
+        contexts=tuple(Context(bases, stands_for[j]) for j in system.excluded),
         scores=replace(scores, root=system.root, transform=system.root[k:], model=None),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._core.effects import LinearModel
-from skdid._core.linear import LinearFit, least_squares, with_intercept_last
+from skdid._core.linear import LinearFit, all_bases, least_squares, with_intercept_last
 from skdid._core.regressor import Regressor
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
@@ -23,6 +23,7 @@ from skdid.exceptions import IdentificationError, InferenceWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._estimates import INTERCEPT
+from skdid.inference._fit import Context
 from skdid.panel._unit_effects import predict_with_units, with_unit_effects
 
 
@@ -128,9 +129,8 @@ class RandomEffects(Regressor):
         )
         rows = sample.assign("covariates", *regressors).assign("y", Numeric(sample.name("y"), y))
         fit = with_intercept_last(least_squares(rows, intercept=False), within.centres)
-        contexts = tuple(
-            map(str.__add__, [*encoding.bases(), "".join(encoding.bases())], fit.contexts or ())
-        )
+        bases = [*encoding.bases(), all_bases(encoding)]
+        contexts = tuple(map(Context, bases, [own.stands_for for own in fit.all_contexts]))
         row_is_noise = row * sample.n_rows <= 4 * within.noise**2
         attributes = {
             "row_variance_": row,

@@ -172,10 +172,8 @@ class GroupTrendsDisplay(Display):
         sample = _panel(estimator, X, y, sample_weight)
         starts, codes = np.unique(sample.values("cohort"), return_inverse=True)
         cohorts = Groups(codes, starts.size)
-        names = [
-            f"From {sample.period_label(at)}" if np.isfinite(at) else "Never treated"
-            for at in starts
-        ]
+        undated = {np.inf: "Never treated", -np.inf: "Always treated"}
+        names = [undated.get(at) or f"From {sample.period_label(at)}" for at in starts]
         treated = _means(sample, cohorts, sample.values("treatment")) > 0.5
         return cls(_means(sample, cohorts, sample.y).set_axis(names), treated, ylabel).plot(ax)
 

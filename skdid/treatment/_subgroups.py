@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -140,7 +140,8 @@ def _separately(estimator: Any, fit: Fit, rows: Bools, label: Any) -> tuple[Any,
     """Return a subgroup's effect, standard error, degrees of freedom and number of rows."""
     try:
         with about(f"In the subgroup {listing([label])}"):
-            own = estimator._estimate(fit.sample.drop(~rows))
+            # This is a fit of its own, and no refit: it may need other controls than the whole.
+            own = estimator._estimate(replace(fit.sample.drop(~rows), choices=None))
             found = estimator._infer(own)[0].lincom(None, 0, 0.05).iloc[0]
     except IdentificationError as error:
         warn(f"The subgroup {listing([label])} has no estimate. {error}", InferenceWarning)

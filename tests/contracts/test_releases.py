@@ -13,7 +13,9 @@ import pytest
 from tests.samples import ROOT
 
 #: The commit of each stored format.
-RELEASES = {"version 1": "1953209"}
+RELEASES = {"version 1": "1953209", "version 2": "885a84f"}
+#: For each, a module that its pickles name, and how many fits stored_fits.py makes with it.
+STORED = {"version 1": (b"skdid._effects", 24), "version 2": (b"skdid._core.effects", 35)}
 RUNNER = """
 import re, sys, numpy, pandas
 pandas.set_option("display.max_columns", None, "display.width", 1000)
@@ -28,13 +30,13 @@ for block in re.findall(pattern, text, flags=re.DOTALL):
 
 @pytest.fixture(scope="module", params=RELEASES)
 def release(request, tmp_path_factory):
-    """The tree of a release."""
+    """The tree of a release, in a folder that is named after it."""
     command = ["git", "archive", RELEASES[request.param]]
     try:
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         pytest.skip("this checkout has no git history of the release")
-    folder = tmp_path_factory.mktemp("release")
+    folder = tmp_path_factory.mktemp("release") / request.param
     with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
     return folder
@@ -58,8 +60,9 @@ def run(tree, folder, *arguments):
 def test_pickles_of_a_release_open_whole(release, tmp_path):
     script, stored = Path(__file__).with_name("stored_fits.py"), tmp_path / "fits.pickle"
     run(release, tmp_path, script, "save", stored)
-    assert b"skdid._effects" in stored.read_bytes()
-    assert run(ROOT, tmp_path, script, "check", stored) == "24 fits opened\n"
+    module, n_fits = STORED[release.name]
+    assert module in stored.read_bytes()
+    assert run(ROOT, tmp_path, script, "check", stored) == f"{n_fits} fits opened\n"
 
 
 @pytest.mark.slow

@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     #: The units or rows that make up the cell's size, and what each adds to it.
     members: Ints = _NONE
     masses: Floats = _NONE
+    n_controls: int = 0
     n_clipped: int = 0
     omitted: tuple[str, ...] = ()
 
@@ -53,12 +54,13 @@ class Estimate(NamedTuple):
 def plan(sample: Sample, anticipation: int, universal: bool, not_yet: bool) -> list[Cell]:
     """List the cells in order. Treated periods are compared with the last before anticipation."""
     periods = sample.factor("time").levels.to_numpy()
-    cohorts, cells = np.unique(sample.factor("unit").pick(sample.values("cohort"))), []
-    for cohort in cohorts[np.isfinite(cohorts)]:
+    cohorts = np.unique(sample.factor("unit").pick(sample.values("cohort")))
+    cohorts, cells = cohorts[np.isfinite(cohorts)], []
+    for cohort in cohorts:
         last = int(np.searchsorted(periods, cohort - anticipation)) - 1
         for period in range(periods.size):
             base = last if universal or periods[period] >= cohort else period - 1
-            clean = periods[max(period, base)] + anticipation if not_yet else cohorts[-2]
+            clean = periods[max(period, base)] + anticipation if not_yet else cohorts[-1]
             if base >= 0 and base != period:
                 cells.append(Cell(cohort, period, base, clean))
     return cells
@@ -135,7 +137,7 @@ class Comparer:
         else:
             members = sources[treated := np.flatnonzero(codes)]
             masses = np.broadcast_to(1.0, treated.size) if weights is None else weights[treated]
-        return found._replace(members=members, masses=masses)
+        return found._replace(members=members, masses=masses, n_controls=arms.counts[::2].sum())
 
     @cached_property
     def _cohort_rows(self) -> dict[float, tuple[Ints, Floats]]:

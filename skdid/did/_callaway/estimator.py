@@ -19,14 +19,18 @@ from skdid._utils.params import check_flag, check_option
 from skdid._utils.threads import each
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.did._callaway.cells import Cell, Comparer, Estimate, plan
+from skdid.did._callaway.fit import CallawayFit
 from skdid.did._callaway.scores import CellScores
 from skdid.did._staggered import timing
-from skdid.did._staggered.aggregation import Aggregation, CellFit, check_fixed_cohorts
+from skdid.did._staggered.aggregation import Aggregation, CellFit
 from skdid.did._staggered.base import Staggered
+from skdid.did._staggered.controls import context_of_controls, with_controls
+from skdid.did._staggered.fixed_cohorts import check_fixed_cohorts, with_fixed_cohorts
 from skdid.exceptions import CollinearityWarning, OverlapWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._covariances.scores import GroupScores, Scores
+from skdid.inference._fit import Context
 
 _AVERAGED = ("event_study", "cohort", "calendar")
 
@@ -171,36 +175,40 @@ class CallawaySantAnna(Staggered, Adjusted):
         if self.cv == "auto" and not self._has_learner:
             return sample
         cohorts = sample.values("cohort")  # The folds are stratified by cohort.
-        strata = 2 * np.unique(cohorts, return_inverse=True)[1] + np.isfinite(cohorts)
+        strata = 2 * np.unique(cohorts, return_inverse=True)[1] + (cohorts < np.inf)
         return self._with_folds(sample, strata)
 
     def _estimate(self, sample: Sample) -> CellFit:
         self._check_timing(sample, "CallawaySantAnna")
-        sample, controls = timing.with_controls(sample, self.anticipation)
+        sample = with_controls(sample, self.anticipation)
         timing.warn_of_undated_onsets(sample)
-        periods, universal = (
-            sample.factor("time").levels.to_numpy(),
-            self.base_period == "universal",
-        )
+        periods = sample.factor("time").levels.to_numpy()
+        universal = self.base_period == "universal"
         cells = plan(sample, self.anticipation, universal, self.control == "not_yet")
-        references = np.unique([periods[c.base] - c.cohort for c in cells if universal])
+        bases = np.unique([cell.cohort + 1j * periods[cell.base] for cell in cells if universal])
         if self.aggregate not in ("event_study", "cells"):
             cells = [cell for cell in cells if periods[cell.period] >= cell.cohort]
         keys = np.array([cell.cohort + 1j * periods[cell.period] for cell in cells])
-        aggregation = Aggregation.of(keys, self.aggregate, self.horizon, self.fixed_cohorts)
+        aggregation = Aggregation.of(keys, self.aggregate, self.horizon)
         found = self._compare(sample, cells)
-        aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
         known = {c: x for c, x in enumerate(found) if not isinstance(x, str)}
+        if self.fixed_cohorts and aggregation.treated[list(known)].any():
+            sample = with_fixed_cohorts(sample, keys[list(known)], bases, self.horizon)
+            kept = sample.choices.fixed_cohorts
+            aggregation = Aggregation.of(keys, self.aggregate, self.horizon, kept)
+        aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
         _warn_of_models(sample, aggregation, known)
         effects = np.array([known[c].effect if c in known else np.nan for c in range(len(cells))])
         params, scores = _averages(sample, self.panel, aggregation, effects, cells, known)
         names = aggregation.names(sample)
-        return CellFit(
+        # The units that are not yet treated are the same, whether or not the last cohort stands in.
+        context = context_of_controls(sample) if self.control == "never" else Context()
+        return CallawayFit(
             sample=sample,
             names=names + ("average",) * (self.aggregate in _AVERAGED),
             n_coef=aggregation.keys.size,
             params=params,
-            contexts=(controls,) * params.size,
+            contexts=(context,) * params.size,
             scores=scores,
             headline=len(names) - 1,
             analytic=self.method == "dr" or not self._uses_learner,
@@ -208,7 +216,9 @@ class CallawaySantAnna(Staggered, Adjusted):
             exact=bool(scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2),
             aggregation=aggregation,
             effects=effects,
-            references=references.astype(np.int64),
+            references=np.unique(bases.imag - bases.real).astype(np.int64),
+            known=known,
+            panel=self.panel,
         )
 
     @property
@@ -259,12 +269,17 @@ def _averages(
     slopes = shares * (effects - params[:, None]) * reciprocal(sizes)
     if aggregation.mode in ("event_study", "calendar"):
         post = np.flatnonzero((np.nan_to_num(shares[:-1]) @ aggregation.treated) > 0)
-        shares, slopes = (np.vstack([x, x[post].mean(axis=0)]) for x in (shares, slopes))
+        shares, slopes = (np.vstack([x, _mean_row(x[post])]) for x in (shares, slopes))
         params = shares @ effects
     used, unit = np.ix_(~np.isnan(params), list(known)), sample.factor("unit")
     own = [cells[c] for c in known], list(known.values()), shares[used], slopes[used]
     scores = CellScores(*own, unit.size if panel else sample.n_rows, panel)
     return params, GroupScores(scores, unit, unit.size) if panel else scores
+
+
+def _mean_row(rows: Floats) -> Floats:
+    """A refit can lack all of the fixed cohorts, and then has no terms to average."""
+    return rows.mean(axis=0) if len(rows) else np.full(rows.shape[1], np.nan)
 
 
 def _warn_of_models(sample: Sample, aggregation: Aggregation, known: dict[int, Estimate]) -> None:

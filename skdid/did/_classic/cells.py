@@ -56,9 +56,8 @@ def regress_on_cells(sample: Sample, roles: Sequence[str]) -> LinearFit:
     rows = with_interactions(sample, roles)
     effect, *others = (column.name for column in rows.columns("covariates")[: 2 ** len(roles) - 1])
     fit = least_squares(rows, spare=others)
-    if not fit.estimated[0] or (
-        sample.has("absorb") and any(f" with {name}" in fit.keys[0] for name in others)
-    ):
+    is_confounded = not set(others).isdisjoint(fit.all_contexts[0].stands_for)
+    if not fit.estimated[0] or (sample.has("absorb") and is_confounded):
         raise IdentificationError(
             f"The fixed effects absorb {effect!r}, so no effect is identified. Absorb coarser ones."
         )

@@ -212,14 +212,30 @@ def _given(estimates: Any, vcov: Any) -> tuple[pd.Series, Floats]:
     return estimates.astype(float), matrix
 
 
-def _fitted(model: Any, weights: pd.Series, alpha: float) -> _EventStudy:
+def _reference_of(model: Any) -> int:
+    """Return the one event time against which all leads are measured, or say why there is none."""
+    needed = "honest_intervals needs an event study whose leads have one reference period"
     references: Any = getattr(model, "reference_times_", ())
-    if len(references) != 1:
-        raise ParameterError(
-            "honest_intervals needs an event study whose leads have one reference period, and this "
-            f"{type(model).__name__} is none. Fit CallawaySantAnna with its universal base, "
-            "SunAbraham or TwoWayEventStudy, with aggregate='event_study' and one reference."
+    if len(references) == 1:
+        return int(references[0])
+    if len(references) and np.size(getattr(model, "reference", -1)) > 1:
+        raise ParameterError(f"{needed}, and this has {listing(references)}. Give one reference.")
+    if len(references):
+        raise InputError(
+            f"{needed}, but the cohorts' last periods before treatment are the event times "
+            f"{listing(references)}. Some cohort starts between two periods, or they are unevenly "
+            "spaced. Number the periods 1, 2, 3, ..., and give each cohort the number of its first "
+            "treated period."
         )
+    raise ParameterError(
+        f"{needed}, and this {type(model).__name__} is none. Fit CallawaySantAnna with its "
+        "universal base, SunAbraham or TwoWayEventStudy, with aggregate='event_study' and one "
+        "reference."
+    )
+
+
+def _fitted(model: Any, weights: pd.Series, alpha: float) -> _EventStudy:
+    reference = _reference_of(model)
     names, times, estimates = model.coef_names_, model.event_times_, model._estimates
     if not (model.df_ > 0).any():
         raise ParameterError(
@@ -227,14 +243,14 @@ def _fitted(model: Any, weights: pd.Series, alpha: float) -> _EventStudy:
             "with one treated cluster, use randomization_test instead."
         )
     usable = np.array([name.startswith("event_time=") for name in names]) & (model.df_ > 0)
-    if (unused := ~usable & (times < references[0])).any():
+    if (unused := ~usable & (times < reference)).any():
         warn(
             f"The leads {listing(names[unused])} are binned or have no valid variance, and are "
             "left out.",
             DataWarning,
         )
     path = pd.Series(model.coef_[usable], times[usable])
-    study = _EventStudy.of(path, model.vcov_[np.ix_(usable, usable)], references[0], weights)
+    study = _EventStudy.of(path, model.vcov_[np.ix_(usable, usable)], reference, weights)
     if estimates.satterthwaite is not None:  # The normal intervals widen as far as t's would.
         df = model.lincom(weights.reindex(times, fill_value=0).to_numpy())["df"]
         widening = critical_value(df, alpha) / critical_value(np.inf, alpha)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, cast
 
 import numpy as np
@@ -10,25 +11,28 @@ import pandas as pd
 from skdid._core.effects import drop_singletons
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._learning.refits import unfitted
 from skdid._linalg.groups import Groups
-from skdid._utils.messages import listing
+from skdid._utils.messages import listing, quiet
 from skdid._utils.params import check_option, is_integer
-from skdid._utils.typing import Bools, Columns, Seed, Slopes
+from skdid._utils.typing import Bools, Columns, Floats, Seed, Slopes
 from skdid.did._regressions.cells import CellRegression, RegressionFit
 from skdid.did._staggered import timing
+from skdid.did._staggered.absorbed import warn_of_missing_effects
 from skdid.did._staggered.aggregation import (
     Aggregation,
-    check_fixed_cohorts,
     warn_of_small_cohorts,
 )
 from skdid.did._staggered.base import Staggered
+from skdid.did._staggered.controls import context_of_controls, require_controls, with_controls
+from skdid.did._staggered.fixed_cohorts import check_fixed_cohorts, with_fixed_cohorts
 from skdid.did._staggered.terms import Window, keys_of_rows, numbered, window_of
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.kernels import DriscollKraay, Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.inference._engine import GENERIC
 from skdid.inference._estimates import Estimates
-from skdid.inference._fit import Fit
+from skdid.inference._fit import Context, Fit
 from skdid.inference._resampling.result import BootstrapResult
 
 
@@ -80,15 +84,16 @@ class EventRegression(Staggered):
             last = ~np.isin(events, np.concatenate(earlier)) & (events > window_of(self.horizon)[0])
             last = (last & (events < -self.anticipation)) | (events == before.max())
         else:
-            last = cells.imag == periods[ends - 1]
+            last = (ends > 0) & (cells.imag == periods[ends - 1])
         return np.isin(events, wanted[wanted != -1]) | (last & (-1 in wanted))
 
     def _regress(
-        self, sample: Sample, pooled: Window | None, fixed_cohorts: bool = False, context: str = ""
+        self, sample: Sample, pooled: Window | None, fixed_cohorts: bool = False
     ) -> RegressionFit:
         """Give each cohort and period an effect; or if `pooled`, each event time in that window."""
         sample = drop_singletons(sample)
-        timing.require_both_kinds(sample, timing.exposed_rows(sample, self.anticipation))
+        exposed = timing.exposed_rows(sample, self.anticipation)
+        timing.require_both_kinds(sample, exposed, "the singletons")
         timing.warn_of_undated_onsets(sample)
         mode = "cells" if pooled is None else "event_study"
         rows, keys = keys_of_rows(sample, mode, pooled or window_of(None))
@@ -98,20 +103,19 @@ class EventRegression(Staggered):
         references = np.unique((keys.imag - keys.real)[~own]).astype(np.int64)
         codes = np.append(np.where(own, np.cumsum(own) - 1, own.sum()), own.sum())
         regression = CellRegression.of(sample, Groups(codes[cells.codes], int(own.sum()) + 1))
-        aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon, fixed_cohorts)
+        aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon)
         effects = regression.effects()
+        reason = "collinear with the fixed effects, or without rows at the reference"
         if regression.confounded:
             reason = f"collinear with {listing(regression.confounded)}"
-            mend = "Leave that out of covariates."
-        else:
-            reason = "collinear with the fixed effects, or without rows at the reference"
-            two = sorted({int(x) for x in keys.imag - keys.real if x < -self.anticipation})[-2:]
-            mend = (
-                "With unit trends, or without units that are never treated, give two references, "
-                f"such as reference={two}."
-            )
         if np.isnan(effects[aggregation.treated]).all():
+            mend = self._mend_for(regression, keys.imag - keys.real, pooled)
             raise IdentificationError(f"The event times are {reason}. {mend}")
+        if fixed_cohorts:
+            estimated = keys[own][~np.isnan(effects)]
+            sample = with_fixed_cohorts(sample, estimated, keys[~own], self.horizon)
+            kept = sample.choices.fixed_cohorts
+            aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon, kept)
         lost = dict.fromkeys(np.flatnonzero(np.isnan(effects)).tolist(), reason)
         aggregation.report_lost(sample, lost, pooled)
         shares = aggregation.shares(
@@ -119,12 +123,13 @@ class EventRegression(Staggered):
         )
         params, names = shares @ np.nan_to_num(effects), aggregation.names(sample)
         scores = regression.scores(shares[~np.isnan(params)])
+        context = Context(tuple(references.tolist())) if pooled else context_of_controls(sample)
         return RegressionFit(
             sample=sample,
             names=names,
             n_coef=aggregation.keys.size,
             params=params,
-            contexts=(f"{context} against {references.tolist() if pooled else ''}",) * len(names),
+            contexts=(context,) * len(names),
             scores=scores,
             headline=len(names) - 1,
             linear_in_y=True,
@@ -136,7 +141,27 @@ class EventRegression(Staggered):
             pooled=pooled,
         )
 
+    def _mend_for(self, regression: CellRegression, events: Floats, pooled: Window | None) -> str:
+        """Say how to identify some treated cell. Two references are advised only if they do."""
+        if regression.confounded:
+            return "Leave that out of covariates."
+        two = np.unique(events[events < -self.anticipation])[-2:].astype(int).tolist()
+        if len(two) == 2 and self.reference != two:
+            with quiet(), suppress(IdentificationError):
+                unfitted(self, {"reference": two})._regress(regression.sample, pooled)
+                return (
+                    "With unit trends, or without units that are never treated, give two "
+                    f"references, such as reference={two}."
+                )
+        return (
+            "A treated row needs untreated rows of other units in its own period and in the "
+            "reference period, and unit trends need two references. Add earlier periods, or units "
+            "that are never treated."
+        )
+
     def _keep(self, fit: RegressionFit) -> None:
+        if self.absorb is not None:
+            warn_of_missing_effects(fit.sample)
         self._keep_cells(fit)
         self.covariate_coef_ = pd.Series(self._untreated.slopes, self._untreated.encoding.names)
         self.fixed_effects_ = self._untreated.effects_by_name
@@ -229,6 +254,8 @@ class TwoWayEventStudy(EventRegression):
 
     def _estimate(self, sample: Sample) -> RegressionFit:
         self._check_timing(sample, "An event study")
+        timing.require_both_kinds(sample, timing.exposed_rows(sample, self.anticipation))
+        sample = timing.without_unknown_starts(sample, self.anticipation)
         return self._regress(sample, window_of(self.horizon))
 
 
@@ -326,8 +353,9 @@ class SunAbraham(EventRegression):
 
     def _estimate(self, sample: Sample) -> RegressionFit:
         self._check_timing(sample, "SunAbraham")
-        sample, controls = timing.with_controls(sample, self.anticipation)
-        return self._regress(sample, None, self.fixed_cohorts, controls)
+        sample = with_controls(sample, self.anticipation)
+        require_controls(sample)
+        return self._regress(sample, None, self.fixed_cohorts)
 
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
         estimates, replicates = super()._infer(fit, screened)

@@ -15,7 +15,6 @@ from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, counted, listing, quiet, warn
-from skdid._utils.params import check_flag
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.did._staggered.terms import (
     UNBOUNDED,
@@ -32,7 +31,6 @@ from skdid.exceptions import (
     DroppedRowsWarning,
     FewClustersWarning,
     IdentificationError,
-    ParameterError,
 )
 from skdid.inference._fit import Fit
 
@@ -56,11 +54,14 @@ class Aggregation:
     keys: Any
 
     @classmethod
-    def of(cls, cells: Any, mode: str, horizon: Any, fixed_cohorts: bool = False) -> Aggregation:
+    def of(
+        cls, cells: Any, mode: str, horizon: Any, fixed_cohorts: tuple[float, ...] | None = None
+    ) -> Aggregation:
+        """With `fixed_cohorts`, the terms take only those cohorts, and nothing is binned."""
         window, cohorts, events = window_of(horizon), cells.real, cells.imag - cells.real
         rows, keys = keys_of(mode, window, events >= 0, cohorts, cells.imag)
-        if fixed_cohorts:
-            inside = _spanning(cohorts, events, window) & (events == np.clip(events, *window))
+        if fixed_cohorts is not None:
+            inside = np.isin(cohorts, fixed_cohorts) & (events == np.clip(events, *window))
             rows, keys, window = rows[inside[rows]], keys[inside[rows]], UNBOUNDED
         terms, keys = numbered(rows, keys, cells.size)
         check_memory(
@@ -116,27 +117,6 @@ class Aggregation:
         if pooled:
             return term_name(sample, "event_study", pooled, int(self.cells[cell].imag))
         return term_name(sample, "cells", UNBOUNDED, self.cells[cell])
-
-
-def check_fixed_cohorts(fixed_cohorts: bool, horizon: Any) -> None:
-    check_flag("fixed_cohorts", fixed_cohorts)
-    if fixed_cohorts and horizon is None:
-        raise ParameterError(
-            "fixed_cohorts needs the window over which they are fixed. Set "
-            "aggregate='event_study' and horizon."
-        )
-
-
-def _spanning(cohorts: Floats, events: Floats, window: Window) -> Bools:
-    """Flag the cells of the cohorts that are seen to both ends of the window, where it has them."""
-    early = np.isin(cohorts, cohorts[events <= window[0]]) | (window[0] in (-np.inf, -1))
-    late = np.isin(cohorts, cohorts[events >= window[1]]) | (window[1] == np.inf)
-    if not (early & late).any():
-        raise IdentificationError(
-            f"No cohort is seen from event time {window[0]:g} to {window[1]:g}. Narrow horizon, or "
-            "set fixed_cohorts=False."
-        )
-    return early & late
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

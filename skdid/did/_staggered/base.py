@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from skdid._core.regressor import Regressor
@@ -68,7 +69,7 @@ class Staggered(Regressor):
 
     def _derive(self, sample: Sample, fitting: bool) -> Sample:
         needed = fitting and (self._dated or sample.has("cohort"))
-        return timing.complete_timing(sample) if needed else sample
+        return timing.complete_timing(sample, self.anticipation) if needed else sample
 
     def _check_timing(self, sample: Sample, purpose: str) -> None:
         """`purpose` names what needs treatment to stay on, if anything does."""
@@ -121,4 +122,5 @@ def read_staggered(
             f"{type(model).__name__}."
         )
     data = given.X, given.y, given.sample_weight
-    return model, model._read(*data, timing.complete_timing, given.seed)[1]
+    derive = partial(timing.complete_timing, anticipation=model.anticipation)
+    return model, model._read(*data, derive, given.seed)[1]

@@ -46,8 +46,11 @@ def keys_of(
     """Return the rows or cells that lie in a term, and keys that tell the terms apart.
 
     A key is an event time, a cohort or a period. For a cell, it is a complex number, which sorts
-    by the cohort in its real part and then by the period.
+    by the cohort in its real part and then by the period. A row whose start is unknown lies in no
+    term that goes by the start.
     """
+    if mode not in ("static", "calendar"):
+        treated = treated & (cohorts > -np.inf)
     if mode not in ("event_study", "cells"):
         rows = np.flatnonzero(treated)
         values = {"static": treated * 0, "cohort": cohorts, "calendar": times}[mode]
@@ -123,13 +126,15 @@ class IndicatorModel:
     def predict(self, sample: Sample, overall: float) -> Floats:
         rows, keys = keys_of_rows(sample, self.mode, self.window)
         at = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
-        seen, treated = self.keys[at] == keys, sample.values("treatment")[rows] == 1
-        if n_unseen := int((treated & ~seen).sum()):
+        is_seen = self.keys[at] == keys
+        unseen = sample.values("treatment") == 1
+        unseen[rows[is_seen]] = False
+        if n_unseen := int(unseen.sum()):
             warn(
                 f"The fit has no effect for the event time, cohort or period of "
                 f"{counted(n_unseen, 'treated row')}. Predictions use the overall effect there.",
                 UnseenLevelWarning,
             )
-        out = np.zeros(sample.n_rows)
-        out[rows] = np.where(seen, self.effects[at], overall * treated)
+        out = np.where(unseen, overall, 0.0)
+        out[rows[is_seen]] = self.effects[at[is_seen]]
         return out

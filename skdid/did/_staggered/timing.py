@@ -1,8 +1,12 @@
-"""When each unit is treated."""
+"""When each unit is treated.
+
+A unit's cohort is its first treated period. It is infinity for the never treated, and minus
+infinity for a unit that is treated from some unknown time before its first row.
+"""
 
 from __future__ import annotations
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +21,7 @@ from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationError, InputError
 
 
-def complete_timing(sample: Sample) -> Sample:
+def complete_timing(sample: Sample, anticipation: int = 0) -> Sample:
     """Give a sample both a treatment and a cohort, from whichever it has.
 
     Rows that lack the outcome or a covariate still tell when treatment starts, so this comes
@@ -25,10 +29,15 @@ def complete_timing(sample: Sample) -> Sample:
     """
     if sample.has("treatment"):
         return _with_cohort(sample)
-    periods, cohort = cast(Calendar, sample.calendar).positions, sample.values("cohort")
-    late = cohort > periods.max(initial=-np.inf)
-    sample = sample.assign("cohort", Numeric(sample.name("cohort"), np.where(late, np.inf, cohort)))
-    return with_treatment(sample)
+    last_period = cast(Calendar, sample.calendar).positions.max(initial=-np.inf)
+    return with_treatment(with_late_as_never(sample, anticipation, last_period))
+
+
+def with_late_as_never(sample: Sample, anticipation: int, last_period: float) -> Sample:
+    """Count a cohort as never treated if it does not even anticipate by the last period."""
+    cohort = sample.values("cohort")
+    cohort = np.where(cohort - anticipation > last_period, np.inf, cohort)
+    return sample.assign("cohort", Numeric(sample.name("cohort"), cohort))
 
 
 def with_treatment(sample: Sample) -> Sample:
@@ -38,9 +47,40 @@ def with_treatment(sample: Sample) -> Sample:
 
 def with_known_cohorts(sample: Sample, known: pd.Series) -> Sample:
     """Date the treatment of new rows from those rows and the cohorts that `fit` found."""
-    earlier = np.append(known.to_numpy(), np.inf)[sample.factor("unit").lookup(known.index)]
-    cohort = np.minimum(earlier, _with_cohort(sample).values("cohort"))
+    unit = sample.factor("unit")
+    places = unit.lookup(known.index)
+    onsets = _Onsets.of(sample)
+    earlier = np.append(known.to_numpy(), np.inf)[places]
+    cohort = np.minimum(earlier, onsets.periods[unit.codes])
+    cohort[(places < 0) & onsets.is_unknown[unit.codes]] = -np.inf
     return sample.assign("cohort", Numeric("cohort", cohort))
+
+
+def unknown_starts(sample: Sample) -> Bools:
+    return sample.values("cohort") == -np.inf
+
+
+def without_unknown_starts(sample: Sample, anticipation: int) -> Sample:
+    """Drop the units whose time since treatment is unknown, for terms that go by it."""
+    if not anywhere(unknown := unknown_starts(sample)):
+        return sample
+    unit = sample.factor("unit")
+    dropped = unit.levels_of(unknown)
+    warn(
+        f"Dropped {counted(len(dropped), 'always treated unit')} ({unit.name!r} "
+        f"{listing(dropped)}), whose start of treatment is unknown. If you know it, give it in "
+        "cohort, also where it lies before the first period.",
+        DroppedRowsWarning,
+    )
+    sample = sample.drop(unknown)
+    require_both_kinds(sample, exposed_rows(sample, anticipation), "the always treated units")
+    return with_late_as_never(sample, anticipation, sample.factor("time").levels[-1])
+
+
+def cohort_numbers(sample: Sample) -> Floats:
+    """Return finite numbers that only tell the treated cohorts apart, and date nothing."""
+    first_period = sample.factor("time").levels[0]
+    return np.where(unknown_starts(sample), first_period, sample.values("cohort"))
 
 
 def event_times(sample: Sample) -> Floats:
@@ -54,52 +94,12 @@ def exposed_rows(sample: Sample, anticipation: int) -> Bools:
     return treated | (event_times(sample) >= -anticipation) if anticipation else treated
 
 
-def with_controls(sample: Sample, anticipation: int) -> tuple[Sample, str]:
-    """Keep the cohorts that are seen before treatment, and make sure of never-treated controls.
-
-    If there are none, the last cohort stands in until it is exposed. The text then says so.
-    """
-    unit, time = sample.factor("unit"), sample.factor("time")
-    require_both_kinds(sample, exposed_rows(sample, anticipation))
-    cohorts = unit.pick(sample.values("cohort"))
-    early, last, controls = cohorts - anticipation <= time.levels[0], cohorts.max(), ""
-    if early.any():
-        warn(
-            f"Dropped {counted(int(early.sum()), 'unit')} whose cohort has no period before "
-            f"treatment{' and anticipation' * bool(anticipation)}: {unit.name!r} "
-            f"{listing(unit.levels[early])}{early_cohorts(sample, early[unit.codes])}.",
-            DroppedRowsWarning,
-        )
-        sample = sample.drop(early[unit.codes])
-    if np.isfinite(last):
-        if (cohorts[~early] == last).all():
-            raise IdentificationError(
-                f"All units that are seen untreated start in {sample.period_label(last)}, so there "
-                "are no controls. Add units that are treated later, or never."
-            )
-        late, controls = sample.times() >= last - anticipation, " against the last cohort"
-        warn(
-            f"No unit is never treated, so the last cohort, of {sample.period_label(last)}, is the "
-            f"control group. Dropped {counted(int(late.sum()), 'row')} of the periods in which it "
-            "is exposed too.",
-            DroppedRowsWarning,
-        )
-        sample = sample.drop(late)
-        starts = np.where(
-            sample.values("cohort") >= last - anticipation, np.inf, sample.values("cohort")
-        )
-        sample = sample.assign("cohort", Numeric(sample.name("cohort"), starts))
-    if early.any() or controls:
-        require_both_kinds(sample, exposed_rows(sample, anticipation))
-    return sample, controls
-
-
 def early_cohorts(sample: Sample, rows: Bools) -> str:
     """Show the cohorts of some rows that lie before the data, since they may be codes."""
     if not sample.has("cohort"):
         return ""
     starts = pooled(np.unique(sample.values("cohort")[rows]), np.union1d)
-    early = starts[starts < sample.factor("time").levels[0]]
+    early = starts[np.isfinite(starts) & (starts < sample.factor("time").levels[0])]
     if not early.size:
         return ""
     shown = listing(map(sample.period_label, early), 3)
@@ -109,13 +109,24 @@ def early_cohorts(sample: Sample, rows: Bools) -> str:
     )
 
 
-def require_both_kinds(sample: Sample, exposed: Bools) -> None:
+def require_both_kinds(sample: Sample, exposed: Bools, dropped: str = "") -> None:
+    """Require treated and untreated rows. `dropped` names any rows that have just been dropped."""
     if not anywhere(sample.values("treatment") != 0, usually=True):
+        if dropped:
+            raise IdentificationError(
+                f"No treated row is left without {dropped}, so there is no effect to estimate. Add "
+                "units that are seen both before and during treatment."
+            )
         raise IdentificationError(
             f"None of the {counted(sample.n_total, 'row')} is treated, so there is no effect to "
             "estimate. Check the treatment or cohort column."
         )
     if not anywhere(~exposed, usually=True):
+        if dropped:
+            raise IdentificationError(
+                f"No untreated row is left without {dropped}, so there is no counterfactual. Add "
+                "earlier periods, or units that are never treated."
+            )
         raise IdentificationError(
             f"None of the {counted(sample.n_total, 'row')} is untreated, so there is no "
             "counterfactual. Check the treatment or cohort column, and anticipation."
@@ -183,22 +194,43 @@ def warn_of_undated_onsets(sample: Sample) -> None:
         )
 
 
+class _Onsets(NamedTuple):
+    """What a treatment column shows of each unit's start. The last entry is for missing units."""
+
+    #: The first treated period.
+    periods: Floats
+    #: Whether no untreated row comes before it.
+    is_unknown: Bools
+    #: Whether one does, but not in the period just before.
+    follows_gap: Bools
+
+    @classmethod
+    def of(cls, sample: Sample) -> _Onsets:
+        unit, time = sample.factor("unit"), sample.factor("time")
+        treatment = sample.values("treatment")
+        treated = np.flatnonzero((treatment == 1) & (time.codes >= 0))
+        first = np.full(unit.size + 1, time.size)
+        np.minimum.at(first, unit.codes[treated], time.codes[treated])
+        first = unit.settle(first, np.minimum)
+
+        before = np.flatnonzero((treatment == 0) & (time.codes < first[unit.codes]))
+        last_before = np.full(unit.size + 1, -1)
+        np.maximum.at(last_before, unit.codes[before], time.codes[before])
+        last_before = unit.settle(last_before, np.maximum)
+
+        periods = np.append(time.levels.to_numpy(), np.inf)
+        step = np.diff(periods).min(initial=np.inf)
+        is_treated = first < time.size
+        is_unknown = is_treated & (last_before < 0)
+        follows_gap = is_treated & (periods[first] > periods[last_before] + step)
+        return cls(periods[first], is_unknown, follows_gap)
+
+
 def _with_cohort(sample: Sample) -> Sample:
     """Take each unit's first treated period as its cohort, and flag those that follow a gap."""
-    unit, time = sample.factor("unit"), sample.factor("time")
-    # The extra last entry takes the rows whose unit is missing.
-    treatment, first = sample.values("treatment"), np.full(unit.size + 1, time.size)
-    treated = np.flatnonzero((treatment == 1) & (time.codes >= 0))
-    np.minimum.at(first, unit.codes[treated], time.codes[treated])
-    first = unit.settle(first, np.minimum)
-    just_before = np.flatnonzero(time.codes == (first - 1)[unit.codes])
-    dated = first == time.size
-    dated[unit.codes[just_before[treatment[just_before] == 0]]] = True
-    dated = unit.settle(dated, np.logical_or)
-    gaps = np.diff(time.levels.to_numpy(), prepend=-np.inf)
-    dated &= np.append(gaps == gaps.min(initial=np.inf), True)[first]
-    cohort = np.append(time.levels.to_numpy(), np.inf)[first]
-    sample = sample.assign("cohort", Numeric("cohort", cohort[unit.codes]))
-    if dated.all() and not is_partitioned():
+    onsets, units = _Onsets.of(sample), sample.factor("unit").codes
+    cohorts = np.where(onsets.is_unknown, -np.inf, onsets.periods)
+    sample = sample.assign("cohort", Numeric("cohort", cohorts[units]))
+    if not onsets.follows_gap.any() and not is_partitioned():
         return sample
-    return sample.assign("undated", Numeric("undated", (~dated).astype(float)[unit.codes]))
+    return sample.assign("undated", Numeric("undated", onsets.follows_gap.astype(float)[units]))

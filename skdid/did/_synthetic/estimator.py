@@ -12,15 +12,17 @@ from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._learning.refits import unfitted
 from skdid._linalg.groups import Groups
+from skdid._utils.messages import counted, listing, warn
 from skdid._utils.params import check_option
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import Aggregation
 from skdid.did._staggered.base import Staggered
+from skdid.did._staggered.controls import context_of_controls, require_controls, with_controls
 from skdid.did._synthetic.panel import SyntheticPanel
 from skdid.did._synthetic.variance import SyntheticFit, fixed_weight_jackknife, placebo
 from skdid.did._two_stage.first_stage import FirstStage
-from skdid.exceptions import ParameterError
+from skdid.exceptions import DroppedRowsWarning, ParameterError
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
 from skdid.inference._engine import infer_by_resampling, infer_from
 from skdid.inference._estimates import Estimates
@@ -154,7 +156,9 @@ class SyntheticDiD(Staggered):
 
     def _estimate(self, sample: Sample) -> SyntheticFit:
         self._check_timing(sample, "SyntheticDiD")
-        sample, controls = timing.with_controls(sample, self.anticipation)
+        sample = with_controls(sample, self.anticipation)
+        require_controls(sample)
+        sample = _without_late_cohorts(sample)
         unit, time, y = sample.factor("unit"), sample.factor("time"), sample.y
         if sample.has("covariates"):
             first = FirstStage(sample, self.anticipation, False, sample)
@@ -179,7 +183,7 @@ class SyntheticDiD(Staggered):
             names=names,
             n_coef=aggregation.keys.size,
             params=shares @ panel.effects,
-            contexts=(controls,) * len(names),
+            contexts=(context_of_controls(sample),) * len(names),
             scores=_design_scores(panel, shares, unit),
             headline=len(names) - 1,
             analytic=False,
@@ -222,6 +226,20 @@ class SyntheticDiD(Staggered):
             pd.concat(parts, keys=cohorts, names=["cohort"]) if len(parts) > 1 else parts[0]
             for parts in (unit_weights, time_weights)
         )
+
+
+def _without_late_cohorts(sample: Sample) -> Sample:
+    """Drop the units that only anticipate. They are no controls, and have no effect to match."""
+    unit, cohorts = sample.factor("unit"), sample.values("cohort")
+    late = np.isfinite(cohorts) & (cohorts > sample.factor("time").levels[-1])
+    if late.any():
+        units = unit.levels_of(late)
+        warn(
+            f"Dropped {counted(len(units), 'unit')} whose treatment starts after the last period "
+            f"used, but within anticipation of it: {unit.name!r} {listing(units)}.",
+            DroppedRowsWarning,
+        )
+    return sample.drop(late)
 
 
 def _design_scores(panel: SyntheticPanel, shares: Floats, unit: Groups) -> GroupScores:

@@ -81,6 +81,8 @@ class SyntheticPanel:
         controls[self.never] = simplex_weights(gaps, ridge**2 * before.sum(), weights)
         if self.differenced:
             gaps = donors[:, before] - donors[:, self.periods >= start].mean(axis=1, keepdims=True)
+            # A single donor must leave exact zeros, or rounding would choose the weights.
+            gaps = gaps - gaps[0]
             gaps = (gaps - np.average(gaps, 0, weights)) * np.sqrt(weights)[:, None]
             tiny = (_TIE_BREAKER * noise) ** 2 * weights.sum()
             periods[before] = simplex_weights(gaps, tiny, np.ones(before.sum()))

@@ -19,9 +19,10 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
 from skdid._utils.params import check_option
-from skdid._utils.pooling import is_partitioned, pooled
+from skdid._utils.pooling import anywhere, is_partitioned, pooled
 from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
 from skdid.did._staggered import timing
+from skdid.did._staggered.absorbed import warn_of_missing_effects
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
 from skdid.did._staggered.terms import IndicatorModel, window_of
 from skdid.did._two_stage.first_stage import FirstStage
@@ -42,6 +43,9 @@ from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Shortcut
 from skdid.inference._resampling.result import BootstrapResult
+
+#: The second stages whose terms go by each unit's start of treatment.
+_BY_START = ("event_study", "cohort", "cells")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -251,7 +255,7 @@ class TwoStageDiD(Staggered):
 
     @property
     def _dated(self) -> bool:
-        by_cohort = self._mode in ("event_study", "cohort", "cells") or self.first_stage == "all"
+        by_cohort = self._mode in _BY_START or self.first_stage == "all"
         return by_cohort or self.anticipation > 0 or self.cov_type == "imputation"
 
     def _estimate(self, sample: Sample) -> TwoStageFit:
@@ -259,6 +263,10 @@ class TwoStageDiD(Staggered):
         purpose = "An event study" if mode in ("event_study", "cells") else ""
         self._check_timing(sample, purpose or "anticipation" * bool(self.anticipation))
         first = FirstStage.identified(sample, self.anticipation, all_rows)
+        # Effects of units have lost these rows already, but coarser effects have not.
+        if mode in _BY_START and anywhere(timing.unknown_starts(first.sample)):
+            dated = timing.without_unknown_starts(first.with_singletons, self.anticipation)
+            first = FirstStage.identified(dated, self.anticipation, all_rows)
         sample = first.sample
         timing.warn_of_undated_onsets(sample)
         if self.outcome_model is None:
@@ -298,6 +306,8 @@ class TwoStageDiD(Staggered):
         return super()._infer(fit, screened)
 
     def _keep(self, fit: TwoStageFit) -> None:
+        if self.absorb is not None:
+            warn_of_missing_effects(fit.sample)
         second = fit.scores.seconds[0]
         linear = fit.learned.fixed if fit.learned else fit.scores.first.model()
         self._untreated, self._treated = fit.learned or linear, second.model

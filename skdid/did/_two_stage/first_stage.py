@@ -19,7 +19,12 @@ from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.pooling import anywhere, count, pooled, settled
 from skdid._utils.typing import Bools, Floats
-from skdid.did._staggered.timing import early_cohorts, exposed_rows, require_both_kinds
+from skdid.did._staggered.timing import (
+    cohort_numbers,
+    early_cohorts,
+    exposed_rows,
+    require_both_kinds,
+)
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
 
 _LEAK = 1e-7
@@ -43,10 +48,11 @@ class FirstStage:
     @classmethod
     def identified(cls, sample: Sample, anticipation: int, all_rows: bool) -> FirstStage:
         """Fit on the rows that have a counterfactual, and warn of the others."""
-        whole = sample
+        whole, dropped = sample, ""
         while True:
             stage = cls(sample, anticipation, all_rows, whole)
-            require_both_kinds(sample, stage.exposed)
+            require_both_kinds(sample, stage.exposed, dropped)
+            dropped = "the singletons"
             lost, reason = stage._without_effects()
             if not reason and find_singletons(sample.factors("absorb")):
                 sample = drop_singletons(sample)
@@ -81,7 +87,7 @@ class FirstStage:
             weights = weighted((~self.exposed).astype(float), sample.weights)
             return absorber_of(sample, weights)
         time, cells = sample.factor("time"), np.zeros(sample.n_rows, dtype=np.intp)
-        cohorts = sample.values("cohort")[self.exposed].astype(np.int64)
+        cohorts = cohort_numbers(sample)[self.exposed].astype(np.int64)
         used = partition_alike(cohorts * time.size + time.codes[self.exposed])[0]
         cells[self.exposed] = used.codes + 1
         return absorber_of(sample, sample.weights, Groups(cells, used.size + 1, shared=used.shared))
@@ -160,11 +166,10 @@ class FirstStage:
             return np.zeros_like(self.exposed), ""
         factors = self.sample.factors("absorb")
         drawn = self.absorber.random_effects(1)
-        if self.all_rows:
-            drawn[-1][:] = 0
         probe = self.absorber.expand(drawn)
-        effects = self.absorber.sweep(probe)
-        lost = self.exposed & (np.abs(self.at_level_zero(probe, effects[-1])[:, 0]) > _LEAK)
+        # The cells' effects are drawn too: the solver sets one that it cannot identify to zero.
+        errors = self.absorber.sweep(probe)[-1] - drawn[-1]
+        lost = self.exposed & (np.abs(self.at_level_zero(probe, errors)[:, 0]) > _LEAK)
         if not anywhere(lost, usually=True):
             return lost, ""
         reasons, unexplained = [], lost.copy()

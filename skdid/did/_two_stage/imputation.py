@@ -8,7 +8,7 @@ import numpy as np
 from skdid._linalg.groups import reciprocal, weighted
 from skdid.did._staggered.aggregation import warn_of_small_cohorts
 from skdid.did._staggered.terms import UNBOUNDED, keys_of, numbered
-from skdid.did._staggered.timing import complete_timing
+from skdid.did._staggered.timing import cohort_numbers, complete_timing
 from skdid.did._two_stage.gardner import TwoStageScores
 
 
@@ -22,7 +22,7 @@ def for_imputation(scores: TwoStageScores) -> TwoStageScores:
     first, sample = scores.first, scores.first.sample
     if not sample.has("cohort"):  # The fit was made for another covariance.
         sample = complete_timing(sample)
-    treated, cohorts = sample.values("treatment") == 1, sample.values("cohort")
+    treated, cohorts = sample.values("treatment") == 1, cohort_numbers(sample)
     rows, keys = keys_of("cells", UNBOUNDED, treated, cohorts, sample.times())
     cells, _ = numbered(rows[treated[rows]], keys[treated[rows]], sample.n_rows)
     spells = sample.factor("unit").cross(sample.factor("time"))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.linear import meanings
+from skdid._core.linear import contexts_of
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, dense, summarised, weighted
@@ -30,6 +30,7 @@ from skdid.did._staggered.terms import (
     term_name,
 )
 from skdid.exceptions import CollinearityWarning, IdentificationError
+from skdid.inference._fit import Context
 
 MODES = ("static", "event_study", "cohort", "calendar")
 
@@ -39,7 +40,7 @@ class SecondStage(ABC):
 
     names: tuple[str, ...]
     params: Floats
-    contexts: tuple[str, ...]
+    contexts: tuple[Context, ...]
     bread: Floats
     adjusted: Floats
     #: What `predict` needs.
@@ -112,7 +113,7 @@ class Indicators(SecondStage):
         totals, outcomes = pooled(sums)
         self.bread = np.diag(1 / totals[:-1])
         self.params = outcomes[:-1] * np.diag(self.bread)
-        self.contexts = ("",) * keys.size
+        self.contexts = (Context(),) * keys.size
         self.adjusted = adjusted
         self.model = IndicatorModel(mode, window, keys, self.params)
 
@@ -141,7 +142,8 @@ class Overall(SecondStage):
     def __init__(self, sample: Sample, adjusted: Floats) -> None:
         self.treated = sample.values("treatment")
         weights = weighted(self.treated, sample.weights)
-        self.names, self.contexts = (sample.name("treatment"),), ("",)
+        self.names = (sample.name("treatment"),)
+        self.contexts = (Context(),)
         total, outcome = pooled((weights.sum(), dot(weights, adjusted)))
         self.bread = np.array([[1 / total]])
         self.params = self.bread[0] * outcome
@@ -167,7 +169,7 @@ class UserColumns(SecondStage):
         k, self.names = len(encoding.names), encoding.names
         data = partial_out([*encoding.expand(columns), adjusted], absorber_for([], sample.weights))
         solution = data.regress(np.arange(k), k)
-        self.contexts = tuple(map(str.__add__, encoding.bases(), meanings(self.names, solution)))
+        self.contexts = contexts_of(encoding, solution)
         self.params = solution.slopes(k)
         _report_omitted(np.array(self.names, dtype=object)[np.isnan(self.params)], k)
         self.design, self.bread = data.columns(solution.kept), solution.bread

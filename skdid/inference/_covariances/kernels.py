@@ -15,11 +15,11 @@ from skdid._data.columns import Factor, Numeric
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, partition
-from skdid._linalg.neighbours import lag_sums, nearby_sums, on_the_sphere
-from skdid._utils.messages import listing
+from skdid._linalg.neighbours import lag_sums, nearby_sums, on_the_sphere, shortest_lag
+from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_flag, check_integer, check_number, check_option
 from skdid._utils.typing import Columns, Floats
-from skdid.exceptions import IdentificationError, InputError, ParameterError
+from skdid.exceptions import IdentificationError, InferenceWarning, InputError, ParameterError
 
 EARTH_RADIUS = 6371.01
 #: The roles are the kernel's own, since an estimator may have a time or a unit too.
@@ -79,8 +79,9 @@ class DriscollKraay(Kernel):
         The largest distance that has a weight. None is the fourth root of the number of periods,
         T, rounded down.
     small_sample : bool, default=True
-        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1), as fixest does. K
-        leaves out the effects of periods. Otherwise there is no factor, and tests are normal.
+        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1). K leaves out the
+        effects of periods. fixest 0.14 counts those too, so its standard errors are larger.
+        Otherwise there is no factor, and tests are normal.
 
     Examples
     --------
@@ -123,9 +124,9 @@ class NeweyWest(Kernel):
         The largest distance that has a weight. None is the fourth root of the number of periods,
         T, rounded down.
     small_sample : bool, default=True
-        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1), as fixest does. K
-        leaves out the effects of units and periods. Otherwise there is no factor, and tests are
-        normal.
+        Whether to multiply by (N - 1) / (N - K) T / (T - 1) and use t(T - 1). K leaves out the
+        effects of units and periods. fixest 0.14 counts those too, so its standard errors are
+        larger. Otherwise there is no factor, and tests are normal.
 
     Examples
     --------
@@ -282,7 +283,25 @@ def _over_lags(sample: Sample, cells: Groups, unit: Groups | None, lags: int | N
     time, numbers = sample.columns(_TIME)
     lags = int(cast(Factor, time).size ** 0.25) if lags is None else lags
     periods = cells.pick(cast(Numeric, numbers).values).astype(np.int64)
-    return partial(lag_sums, periods, cells.pick(unit.codes) if unit else 0 * periods, lags)
+    units = cells.pick(unit.codes) if unit else np.zeros_like(periods)
+    if lags and (nearest := shortest_lag(periods, units)) > lags:
+        _warn_of_no_pairs(time.name, lags, nearest)
+    return partial(lag_sums, periods, units, lags)
+
+
+def _warn_of_no_pairs(time: str, lags: int, nearest: float) -> None:
+    if np.isfinite(nearest):
+        cause = (
+            f"the nearest periods of {time!r} are {nearest:,.0f} steps apart. If it counts days or "
+            "seconds, convert it to dates, or number the periods 1, 2, 3, ...; or else raise lags."
+        )
+    else:
+        cause = f"no unit is seen in two periods of {time!r}. Check the kernel's unit."
+    warn(
+        f"With lags={lags}, no rows were paired, so the covariance allows for no correlation over "
+        f"time: {cause}",
+        InferenceWarning,
+    )
 
 
 def _degrees(sample: Sample, role: str, limit: int) -> Floats:

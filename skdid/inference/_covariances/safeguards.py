@@ -92,9 +92,9 @@ def lone(fit: Fit, cluster: Factor | None, known: Bools) -> Bools:
     if (new := found & ~known).any():
         source = f"{_unit_of(fit)} of {cluster.name!r}" if cluster else "row"
         warn(
-            f"The rows of {_terms(fit, new)} lie in a single {source}. A standard error leaves out "
-            "its noise and is too small, so these terms get no p-value or interval. Pool them with "
-            "others, as horizon does in an event study.",
+            f"The rows of {_terms(fit, new)} lie in a single {source}, or their controls do. A "
+            "standard error leaves out its noise and is too small, so these terms get no p-value "
+            "or interval. Pool them with others, as horizon does in an event study.",
             FewClustersWarning,
         )
     return found
@@ -160,7 +160,9 @@ def _warn_of_sole_source(
     else:
         source = f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(culprits)})"
         mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
-        if _unit_of(fit) == "cluster":
+        if _unit_of(fit) == "cluster" and not (fit.analytic and fit.sample.has("cluster")):
+            mend += " With one treated cluster, use skdid.randomization_test."
+        elif _unit_of(fit) == "cluster":
             mend += (
                 " With one treated cluster, use skdid.randomization_test or SyntheticDiD. Under "
                 "cov_type='CR1_unchecked' the textbook standard error is shown, but it is "

@@ -20,7 +20,7 @@ from skdid._utils.threads import row_blocks
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import IdentificationError, TooLargeError
 from skdid.inference._estimates import Estimates
-from skdid.inference._fit import Fit, Refit, Shortcut, line_up
+from skdid.inference._fit import Fit, Key, Refit, Shortcut, line_up
 
 _MAX_JACKKNIFE_ROWS = 1e10
 _MAX_PARTITIONED_REFITS = 20
@@ -99,7 +99,7 @@ class Replicates:
         return cls(np.array(params), np.array(stderr), Counter(filter(None, failures)))
 
 
-def attempt(keys: tuple[str, ...], refit: Callable[[], Fit | Estimates]) -> Outcome:
+def attempt(keys: tuple[Key, ...], refit: Callable[[], Fit | Estimates]) -> Outcome:
     """Run one refit, and line up its results with the parameters `keys` of the full fit."""
     missing = np.full(len(keys), np.nan)
     try:
@@ -214,7 +214,7 @@ class Replicator:
 class _Refits:
     resampler: SampleResampler
     plan: Plan
-    keys: tuple[str, ...]
+    keys: tuple[Key, ...]
     refit: Refit
     studentize: Callable[[Fit], Estimates] | None
 

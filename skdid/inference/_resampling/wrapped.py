@@ -15,6 +15,7 @@ from skdid._linalg.groups import Groups
 from skdid._utils.parallel import run
 from skdid._utils.typing import Data, Ints
 from skdid.inference._estimates import Estimates
+from skdid.inference._fit import Key
 from skdid.inference._refit import Refitted
 from skdid.inference._resampling.replicates import Outcome, Plan, Replicates, Replicator, attempt
 
@@ -27,7 +28,7 @@ class WrapperRefits:
     X: Data
     y: pd.Series
     weights: Data
-    keys: tuple[str, ...]
+    keys: tuple[Key, ...]
     #: The rows of X that can be drawn, and their blocks.
     rows: Ints
     blocks: Blocks

@@ -17,7 +17,7 @@ from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import DroppedRowsWarning, IdentificationError, ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
-from skdid.inference._fit import Fit
+from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import chi2_test
 from skdid.panel._arellano_bond import moments as gmm
 from skdid.panel._arellano_bond.model import DynamicModel
@@ -200,7 +200,7 @@ class ArellanoBond(Regressor):
             names=names,
             n_coef=len(names),
             params=params,
-            contexts=("",) * self.lags + tuple(encoding.bases()),
+            contexts=(Context(),) * self.lags + tuple(map(Context, encoding.bases())),
             scores=GroupScores(influence, cluster, data.y.size, group_leverage=leverage),
             outcome_terms=lagged,
             data=data,

@@ -244,7 +244,8 @@ def warn_of_many_instruments(n_instruments: int, cluster: Factor) -> None:
     if n_instruments >= cluster.size:
         warn(
             f"{n_instruments:,} instruments for {cluster.size:,} clusters of {cluster.name!r} bias "
-            f"the estimate and leave no J test. {_FEWER}",
+            f"the estimate and leave no J test. Limit them with max_lag, and with collapse=True "
+            "if that is not set yet. Time effects and covariates count among them too.",
             InferenceWarning,
         )
 

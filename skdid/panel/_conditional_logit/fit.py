@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from skdid._core.linear import Equation, meanings
+from skdid._core.linear import Equation, contexts_of
 from skdid._data.design import Encoding
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
@@ -105,7 +105,7 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         names=encoding.names,
         n_coef=params.size,
         params=params,
-        contexts=tuple(map(str.__add__, encoding.bases(), meanings(encoding.names, solution))),
+        contexts=contexts_of(encoding, solution),
         scores=GroupScores(
             influence,
             group,

@@ -23,7 +23,7 @@ from skdid._utils.messages import listing
 from skdid._utils.typing import Floats
 from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import InfluenceScores, n_effects
-from skdid.inference._fit import Fit
+from skdid.inference._fit import Context, Fit
 
 #: The roles that are predicted from the covariates, and the parameter that holds each one's model.
 TARGETS = {"y": "outcome_model", "treatment": "treatment_model", "instruments": "instrument_model"}
@@ -102,7 +102,7 @@ def fit_partially_linear(
         names=names,
         n_coef=len(names),
         params=coefs.mean(axis=0),
-        contexts=tuple(encodings["treatment"].bases()),
+        contexts=tuple(map(Context, encodings["treatment"].bases())),
         scores=scores,
         headline=0 if len(names) == 1 else None,
         exact=bool(sum_of_squares(repeats[0].errors, weights) <= noise),

@@ -1,0 +1,51 @@
+"""The fit, which knows the units behind each cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdid._linalg.groups import Groups
+from skdid._utils.caching import cached_property
+from skdid._utils.typing import Bools, Ints
+from skdid.did._callaway.cells import Estimate
+from skdid.did._staggered.aggregation import CellFit
+
+_SEVERAL = -1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CallawayFit(CellFit):
+    #: The cells that have an estimate, by their numbers.
+    known: dict[int, Estimate]
+    #: Whether their sources are units, and not rows.
+    panel: bool
+
+    def lone_terms(self, cluster: Groups | None) -> Bools:
+        """Flag also the terms whose controls all lie in one cluster, as late cells' may."""
+        lone = super().lone_terms(cluster)
+        sole = self._sole_controls(cluster or Groups.of_rows(self.sample.n_rows))
+        if self.headline and (sole != _SEVERAL).any():
+            terms = self.aggregation.terms.codes[list(self.known)]
+            for term in np.unique(terms[(sole != _SEVERAL) & (terms < self.n_coef)]):
+                lone[term] |= np.unique(sole[terms == term]).size == 1
+        return lone
+
+    def _sole_controls(self, cluster: Groups) -> Ints:
+        """Return, for each known cell, the one cluster that holds its controls, or `_SEVERAL`."""
+        sole, largest = np.full(len(self.known), _SEVERAL), cluster.counts.max()
+        for position, (cell, estimate) in enumerate(self.known.items()):
+            if estimate.n_controls <= largest:
+                rows = self._rows_of(estimate.sources)
+                is_control = self.sample.values("cohort")[rows] != self.aggregation.cells[cell].real
+                clusters = np.unique(cluster.codes[rows[is_control]])
+                sole[position] = clusters[0] if clusters.size == 1 else _SEVERAL
+        return sole
+
+    def _rows_of(self, sources: Ints) -> Ints:
+        return self._row_of_unit[sources] if self.panel else sources
+
+    @cached_property
+    def _row_of_unit(self) -> Ints:
+        return self.sample.factor("unit").pick(np.arange(self.sample.n_rows))
