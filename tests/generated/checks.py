@@ -1,0 +1,168 @@
+"""What must hold of any design. Each check says whether it got to judge a fit.
+
+A check fails by an assertion, or by an error that is not skdid's own.
+"""
+
+import re
+import zlib
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import skdid
+from tests.generated import advice, regressions, rewritings, staggered
+from tests.generated.design import Scale, attempt, pick, refused, results
+
+GENERATORS = {
+    **dict.fromkeys(staggered.ESTIMATORS, staggered.draw),
+    **dict.fromkeys(regressions.FAMILIES, regressions.draw),
+}
+#: Trends and weak instruments magnify this noise, but by far less than the tolerance allows.
+TINY_NOISE = 1e-7
+TRUTH_TOLERANCE = 1e-4
+#: Two ways to one number agree to this share of its standard error, or of the outcome's noise.
+#: Iterative solvers stop at about 1e-8 of that.
+TWIN_TOLERANCE = 1e-5
+#: The largest ratio between two valid standard errors of an ample design.
+LIKE_SIZE = 3
+
+
+def run(check, name, seed):
+    """Draw the design that a check, an estimator and a seed stand for, and check it."""
+    rng = np.random.default_rng([seed, zlib.crc32(f"{check.__name__} {name}".encode())])
+    try:
+        return check(lambda scale: GENERATORS[name](name, rng, scale), rng)
+    except Exception as error:
+        error.add_note(f"To repeat: run({check.__name__}, {name!r}, {seed})")
+        raise
+
+
+def known_truth(draw, rng):
+    design = draw(Scale(noise=TINY_NOISE))
+    fitted = design.fit()
+    if refused(fitted):
+        return False
+    truth = pd.Series(design.truth(design, fitted), dtype=float)
+    estimates = results(fitted)["estimate"].dropna()
+    terms = estimates.index.intersection(truth.index)
+    assert_allclose(estimates[terms], truth[terms], 0, TRUTH_TOLERANCE, err_msg=str(list(terms)))
+    return terms.size > 0
+
+
+def same_thing_twice(draw, rng):
+    design = draw(Scale())
+    if design.model.cov_type == "auto" and design.data["unit"].nunique() < 25:
+        design = design.with_params(cov_type=pick(rng, "auto", "auto", "jackknife_df"))
+    fitted = design.fit()
+    for rewrite, has_same_notes in rewritings.REWRITINGS.items():
+        other = rewrite(design, rng)
+        if other is None:
+            continue
+        where = f"{rewrite.__name__}: {fitted}; {other}"
+        assert refused(other) == refused(fitted), where
+        if not refused(fitted):
+            assert_same_results(fitted, other, where)
+            assert other.notes_ == fitted.notes_ or not has_same_notes, where
+            assert doubts(other) == doubts(fitted), where
+    return not refused(fitted)
+
+
+def assert_same_results(fitted, other, where):
+    expected, found = (results(model).dropna(subset="estimate") for model in (fitted, other))
+    assert expected.shape == found.shape, where
+    assert (fitted.n_obs_, fitted.n_clusters_) == (other.n_obs_, other.n_clusters_), where
+    scale = np.fmax(expected[["std_error"]].to_numpy(), 0.1)
+    assert_allclose(found / scale, expected / scale, 0, TWIN_TOLERANCE, err_msg=where)
+
+
+def doubts(fitted):
+    """List how the notes on inference begin. Their labels depend on how the data is written."""
+    openings = ("Inference on", "Few effective", "The rows of", "The cohorts have", "The variance")
+    return [opening for note in fitted.notes_ for opening in openings if note.startswith(opening)]
+
+
+def every_covariance(draw, rng):
+    design = draw(Scale(ample=True))
+    default = design.fit()
+    if refused(default):
+        return False
+    errors = {"auto": results(default)["std_error"]}
+    for cov_type in (*design.model._cov_types(), "jackknife", "jackknife_df", "bootstrap"):
+        # Each covariance refuses clusters that it would ignore, or demands those that it needs.
+        cluster = None if cov_type in ("iid", "HC0", "HC1", "HC2", "HC3") else "state"
+        fitted = design.with_params(cov_type=cov_type, cluster=cluster).fit()
+        if not refused(fitted):
+            errors[cov_type] = results(fitted)["std_error"]
+    errors = pd.DataFrame(errors)
+    assert {"jackknife_df", "bootstrap"} <= set(errors), f"Resampling is refused: {list(errors)}"
+    if not design.has_variance:
+        return False
+    sound = errors[(errors > 0).all(axis=1)]
+    assert len(sound), f"No term has all its standard errors:\n{errors.T}"
+    ratios = sound.max(axis=1) / sound.min(axis=1)
+    assert ratios.min() < LIKE_SIZE, f"The standard errors are unlike:\n{errors.T}"
+    return True
+
+
+def advice_works(draw, rng):
+    design = draw(Scale())
+    fitted = design.fit()
+    for message in messages(fitted):
+        advice.check_claims(message, design)
+        for mended in advice.mends(message, design):
+            after = mended.fit()
+            where = f"After {mended.model} for: {message}\n{messages(after)}"
+            assert refused(fitted) or not refused(after), where
+            if mended.model.cov_type == "CR1_unchecked":  # It promises no more than a number.
+                has_errors = results(after).dropna(subset="estimate").notna().all(axis=None)
+                assert has_errors or re.search("by construction|exactly", str(after.notes_)), where
+            else:
+                assert advice.gist(message) not in map(advice.gist, messages(after)), where
+    if not refused(fitted):
+        for refusal in filter(refused, follow_ups(fitted, design)):
+            assert not advice.is_followed_already(str(refusal), fitted), str(refusal)
+    return not refused(fitted)
+
+
+def messages(result):
+    return [str(result)] if refused(result) else list(result.notes_)
+
+
+def follow_ups(fitted, design):
+    """Do what users do with a fit. Each step may refuse, but none may crash."""
+    yield attempt(skdid.report, fitted)
+    yield attempt(fitted.predict, design.data)
+    if hasattr(fitted, "anticipation"):
+        yield attempt(skdid.pretrend_test, fitted, design.data)
+        yield attempt(skdid.twfe_weights, fitted, design.data)
+        yield attempt(skdid.bacon_decomposition, fitted, design.data)
+    if hasattr(fitted, "event_times_"):
+        yield attempt(skdid.honest_intervals, fitted, bounds=1)
+
+
+def nothing_silent(draw, rng):
+    """Effects that are missing, and lags that pair no rows, get a message."""
+    design = draw(Scale(ample=True))
+    params = design.model.get_params()
+    if "anticipation" in params and "absorb" in params:
+        fitted = design.with_params(absorb=pick(rng, "unit", "time", ["region", "time"])).fit()
+        assert refused(fitted) or "absorb has no" in str(fitted.notes_), fitted
+
+    kernel = pick(rng, skdid.NeweyWest("time", "unit", 2), skdid.DriscollKraay("time", 2))
+    lagged = design.with_params(cov_type=kernel, cluster=None)
+    has_own_lags = "time" in params and "anticipation" not in params
+    design = design if has_own_lags else lagged
+    if refused(design.fit()):
+        return False
+    # Months that are written as days or seconds since 1970 lie far apart.
+    unit = pick(rng, pd.Timedelta(days=1), pd.Timedelta(seconds=1))
+    epoch = pd.Timestamp("1970-01-01")
+    fitted = rewritings.with_periods(
+        design, lambda number: (rewritings.month(number).start_time - epoch) // unit
+    ).fit()
+    assert refused(fitted) or "no rows were paired" in str(fitted.notes_), fitted
+    return True
+
+
+CHECKS = (known_truth, same_thing_twice, every_covariance, advice_works, nothing_silent)

@@ -1,0 +1,48 @@
+"""Every estimator on designs that nobody chose. docs/contributing.md describes the checks."""
+
+import pytest
+
+from tests.cases import SPECIFICATIONS
+from tests.generated import checks, staggered
+from tests.generated.checks import CHECKS, GENERATORS, run
+
+#: How many designs each check draws for a staggered estimator, and how many for any other.
+QUICK = {checks.known_truth: (12, 2), checks.advice_works: (3, 1)}
+SLOW = {
+    checks.known_truth: (150, 20),
+    checks.same_thing_twice: (25, 6),
+    checks.every_covariance: (12, 3),
+    checks.advice_works: (40, 8),
+    checks.nothing_silent: (6, 3),
+}
+#: Refusing must not be a way to pass. The awkward designs leave about a quarter without an answer.
+LEAST_SHARE_JUDGED = 0.5
+#: These take no kernel, and have no lags of their own.
+WITHOUT_LAGS = ("CallawaySantAnna", "SyntheticDiD", "DonaldLang", "ConditionalLogit")
+
+every_estimator = pytest.mark.parametrize("name", GENERATORS)
+every_check = pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+
+
+def count_of(counts, name):
+    return counts[0] if name in staggered.ESTIMATORS else counts[1]
+
+
+def test_every_estimator_has_a_generator():
+    assert set(GENERATORS) == set(SPECIFICATIONS)
+
+
+@every_estimator
+@every_check
+def test_a_sample_of_designs(check, name):
+    for seed in range(count_of(QUICK.get(check, (1, 1)), name)):
+        run(check, name, seed)
+
+
+@pytest.mark.slow
+@every_estimator
+@every_check
+def test_many_designs(check, name):
+    judged = [run(check, name, 100 + seed) for seed in range(count_of(SLOW[check], name))]
+    if check is not checks.nothing_silent or name not in WITHOUT_LAGS:
+        assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)
