@@ -1,5 +1,6 @@
 """Data sets that several test files use."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,11 @@ ROOT = Path(__file__).parents[1]
 
 def replication(name):
     """Read public replication data that is kept outside the repository."""
-    path = ROOT.parent / "shared" / "data" / name
+    path = Path(os.environ.get("SKDID_DATA", ROOT.parent / "shared" / "data"), name)
     if not path.exists():
-        pytest.skip(f"the replication data {name} is not beside this checkout")
+        reason = f"The replication data {path} is missing. See docs/contributing.md."
+        # Whoever names the folder, as CI does, means these tests to run.
+        (pytest.fail if "SKDID_DATA" in os.environ else pytest.skip)(reason)
     return pd.read_csv(path)
 
 

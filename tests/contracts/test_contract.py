@@ -221,7 +221,10 @@ def test_nearly_collinear_covariates_cost_the_other_terms_no_accuracy(name):
     expected = clone(model).fit(X, y).summary()[["estimate", "std_error"]]
     found = model.fit(X.assign(x1=X["x0"] + 1e-6 * X["x1"]), y).summary()[list(expected)]
     found.loc[found.index == "x1"] *= 1e-6
-    assert_allclose(*(x.drop("x0", errors="ignore") for x in (found, expected)), rtol=1e-7)
+    gaps = (found - expected).div(expected["std_error"], axis=0).drop("x0", errors="ignore")
+    # The condition number of 1e6 magnifies the rounding of a sum over the rows. Normal equations
+    # would square it, and miss this bound by a factor of a thousand.
+    assert_allclose(gaps, 0, atol=1e6 * len(X) * np.finfo(float).eps)
 
 
 def test_no_parameter_takes_nonsense(name):

@@ -5,6 +5,7 @@ import io
 import json
 import pickle
 import sys
+import tomllib
 
 import pytest
 
@@ -55,6 +56,12 @@ def test_imports_run_one_way_and_need_only_the_dependencies():
                 allowed = known and "._" not in module
             faults += [] if allowed else [f"{path.name}: {module}"]
     assert faults == []
+
+
+def test_ci_tries_the_oldest_versions_that_are_declared():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    pinned = (ROOT / ".ci" / "oldest.txt").read_text().splitlines()[1:]
+    assert pinned == [f"{bound.replace('>=', '==')}.0" for bound in declared]
 
 
 def stored_names():

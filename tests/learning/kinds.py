@@ -270,7 +270,8 @@ class Kinds:
 
     def without_routing(self):
         kind = self._pick(ensemble.AdaBoostRegressor, ensemble.AdaBoostClassifier)
-        return self._after_scaler(kind(n_estimators=2))
+        # Its default trees have splits that tie, which rounding would decide.
+        return self._after_scaler(kind(self._linear(), n_estimators=2))
 
     def bagging(self):
         kind = self._pick(ensemble.BaggingRegressor, ensemble.BaggingClassifier)

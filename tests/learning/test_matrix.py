@@ -120,7 +120,9 @@ def test_each_kind_with_weights_and_clusters(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(("slot", "kind", "weighted", "clustered"), CELL_GROUPS)
 def test_every_cell(slot, kind, weighted, clustered):
-    run_cells(slot, kind, weighted, clustered, SETTINGS)
+    """Each runs with routing off and on. A slot and a kind meet every container in some cell."""
+    containers = np.roll(list(CONTAINERS), len(slot + kind) + 2 * weighted + clustered)
+    run_cells(slot, kind, weighted, clustered, [(False, containers[0]), (True, containers[1])])
 
 
 def test_every_slot_is_in_the_matrix():

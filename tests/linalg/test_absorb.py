@@ -63,7 +63,8 @@ def test_a_long_thin_network_is_solved_exactly():
     absorber = Absorber(factors)
     values = absorber.expand(absorber.random_effects(1))
     absorber.sweep(values)
-    assert np.abs(values).max() < 1e-8
+    # The condition number of a chain grows with the square of its length.
+    assert np.abs(values).max() < 20_000**2 * np.finfo(float).eps
     assert absorber.rank == 40_000
 
 

@@ -126,7 +126,11 @@ def test_every_covariance_equals_its_formula(data, weighted, alpha):
 
 def test_resampling_draws_whole_groups(data):
     expected = dense.leave_one_out(data, "unit", lambda d: clogit().fit(d, d["y"]).coef_)
-    assert_allclose(clogit(cov_type="jackknife").fit(data, data["y"]).vcov_, expected)
+    # Newton's method stops 1e-8 standard errors from each maximum. A replicate lies only about a
+    # tenth of one from the estimate, so its square is good to a few parts in 1e7.
+    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    found = clogit(cov_type="jackknife").fit(data, data["y"]).vcov_
+    assert_allclose(found / scale, expected / scale, rtol=0, atol=5e-7)
     model = clogit(cov_type="bootstrap", n_bootstrap=150, random_state=0).fit(data, data["y"])
     assert_allclose(model.stderr_, np.sqrt(np.diag(expected)), rtol=0.25)
 
@@ -257,7 +261,8 @@ def test_the_fourier_sum_equals_the_recursion_on_large_groups(share, slope, monk
     found = evaluate()
     monkeypatch.setattr(_exact_likelihood, "MAX_RECURSION_ROWS", 700)
     for part, expected in zip(found, evaluate(), strict=True):
-        assert_allclose(part, expected, rtol=1e-9, atol=1e-9)
+        # The recursion rounds second moments of up to 700² in each of its 700 steps.
+        assert_allclose(part, expected, rtol=1e-9, atol=700**3 * np.finfo(float).eps)
 
 
 @pytest.mark.parametrize("gap", [1e-5, 1e-6, 3e-7])

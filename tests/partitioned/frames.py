@@ -12,6 +12,10 @@ from sklearn.base import BaseEstimator, clone
 from skdid.datasets import make_staggered_panel
 
 BY_ROW = {"sample_mask_", "propensity_", "outcome_predictions_"}
+#: One covariate lies this far from zero, beside a spread of one.
+OFFSET = 1e6
+#: The offset magnifies rounding, and partitions add their hundreds of rows in another order.
+TOLERANCE = 200 * OFFSET * np.finfo(float).eps
 
 
 def untidy_panel(seed=0, n_units=90):
@@ -23,7 +27,7 @@ def untidy_panel(seed=0, n_units=90):
         name=[f"u{u:04}" for u in unit],
         state=[f"s{u % 11}" for u in unit],
         region=np.where(unit < 3, "rare", rng.choice(["north", "south", "west"], n)),
-        x1=(1e6 + data["x1"]).mask(rng.random(n) < 0.03),
+        x1=(OFFSET + data["x1"]).mask(rng.random(n) < 0.03),
         z0=z0,
         z1=z1,
         w=z0 + 0.5 * z1 + shock,
@@ -102,6 +106,6 @@ def assert_close(found, expected, name):
         assert list(found.index) == list(expected.index), name
         assert_close(found.to_numpy(), expected.to_numpy(), name)
     elif np.asarray(expected).dtype.kind == "f":
-        np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(found, expected, rtol=TOLERANCE, atol=TOLERANCE, err_msg=name)
     else:
         np.testing.assert_array_equal(found, expected, err_msg=name)
