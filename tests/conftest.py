@@ -1,5 +1,8 @@
 import io
+import math
 import os
+import zlib
+from collections import defaultdict
 from itertools import count
 
 import numpy as np
@@ -20,6 +23,19 @@ settings.register_profile(
     phases=[Phase.generate],
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Leave a fixed third of the cases of a `sampled` test quick, and mark the others slow."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    for own in cases.values():
+        own.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in own[math.ceil(len(own) / 3) :]:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -129,6 +129,7 @@ CONTAINERS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_any_container(name, container):
     model, X, y = make_case(name)
@@ -147,6 +148,7 @@ def test_arrays_by_position(name, convert):
     assert_allclose(by_position.predict(convert(X)), model.predict(X), atol=1e-8)
 
 
+@pytest.mark.sampled
 @settings(max_examples=5)
 @given(seed=st.integers(0, 1000), scale=st.floats(1e-9, 1e9))
 def test_row_order_names_and_weight_scale_do_not_matter(name, seed, scale):

@@ -134,6 +134,7 @@ def test_many_ways_to_store_the_data(name, way):
     check_one_way(name, **way)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("factor", [1e-15, 1e15])
 @pytest.mark.parametrize("column", ["y", "x0", "z0", "d"])
 @pytest.mark.parametrize("cov_type", ["auto", pytest.param("jackknife", marks=pytest.mark.slow)])
@@ -153,6 +154,7 @@ def test_units_do_not_matter(name, column, factor, cov_type):
             )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("container", [lambda d: d, lambda d: d.astype(float), pl.from_pandas])
 def test_single_precision_columns_that_are_collinear(name, container):
     model, X, y = make_case(name)

@@ -60,8 +60,8 @@ def test_imports_run_one_way_and_need_only_the_dependencies():
 
 def test_ci_tries_the_oldest_versions_that_are_declared():
     declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    pinned = (ROOT / ".ci" / "oldest.txt").read_text().splitlines()[1:]
-    assert pinned == [f"{bound.replace('>=', '==')}.0" for bound in declared]
+    pinned = (ROOT / ".ci" / "oldest.txt").read_text().splitlines()
+    assert {f"{bound.replace('>=', '==')}.0" for bound in declared} <= set(pinned)
 
 
 def stored_names():

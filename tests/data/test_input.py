@@ -75,6 +75,7 @@ def test_a_blank_id_is_missing(panel):
         fit(panel.assign(unit=panel["unit"].astype(str).mask(panel.index == 0, " ")))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "words", [(False, True), ("no", "Yes"), ("FALSE", "true "), ("Control", "Treated"), ("0", "1")]
 )

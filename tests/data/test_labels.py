@@ -47,6 +47,7 @@ BINARY_ROLES = [
 ]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("coding", CODINGS)
 @pytest.mark.parametrize(("name", "column"), BINARY_ROLES)
 def test_binary_roles(name, column, coding):
@@ -60,6 +61,7 @@ def test_binary_roles(name, column, coding):
     assert f"Coded as one in {column}: {data[column][ones].iloc[0]}," in skdid.report(model)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 @pytest.mark.parametrize("name", SPECIFICATIONS)
 @pytest.mark.parametrize("coding", ["any negation", "order", "words against the order"])

@@ -41,6 +41,7 @@ def model_terms(model):
     return list(skdid.compare([model]).index.unique("term"))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "form"),
     [  # Each estimator meets one form in the quick tests.

@@ -143,6 +143,7 @@ def test_an_unbalanced_panel_has_the_estimate_of_diff_diff():
     assert model.effect_ == pytest.approx(-0.02933366, abs=1e-8)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.OverlapWarning")
 @pytest.mark.parametrize("panel", [True, pytest.param(False, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
@@ -171,6 +172,7 @@ def test_the_variance_is_that_of_the_derivatives_in_the_weights(options, panel):
     assert_allclose((slopes.T @ slopes)[known][:, known], found.vcov[known][:, known], 1e-4, 1e-7)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("learners", [False, True])
 @pytest.mark.parametrize("panel", [True, False])
 def test_a_cell_is_a_difference_in_differences(panel, learners):

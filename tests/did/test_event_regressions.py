@@ -141,6 +141,7 @@ CLUSTERED = ["CR0", "CR1", "CR2", "CR3", "moulton"]
 COVARIANCES = [*CLUSTERED, "iid", "HC1", "HC2", "HC3", NeweyWest("time", "unit", 1)]
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
 @pytest.mark.parametrize("cov_type", COVARIANCES, ids=str)
 @pytest.mark.parametrize("kind", [TwoWayEventStudy, SunAbraham])

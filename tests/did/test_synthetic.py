@@ -156,6 +156,7 @@ def test_the_default_interval_covers(n_treated, cov_type):
     assert 0.015 * (cov_type == "placebo") < np.mean(np.array(p_values) < 0.05) < 0.08
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_placebos():
     data = make_staggered_panel(30, cohorts=[5, 7], never_treated=0.8, random_state=0)
     model = SyntheticDiD(**TIMING, aggregate="cohort", n_bootstrap=20, random_state=0).fit(

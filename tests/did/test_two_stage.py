@@ -75,6 +75,7 @@ def test_autor_with_always_treated_states_and_a_repeal():
     assert model.n_obs_ == 731
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("anticipation", [0, 1])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("first_stage", ["untreated", "all"])

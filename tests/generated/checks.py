@@ -101,7 +101,7 @@ def every_covariance(draw, rng):
     sound = errors[(errors > 0).all(axis=1)]
     assert len(sound), f"No term has all its standard errors:\n{errors.T}"
     ratios = sound.max(axis=1) / sound.min(axis=1)
-    assert ratios.min() < LIKE_SIZE, f"The standard errors are unlike:\n{errors.T}"
+    assert ratios.median() < LIKE_SIZE, f"The standard errors are unlike:\n{errors.T}"
     return True
 
 

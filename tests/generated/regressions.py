@@ -121,8 +121,8 @@ def linear(name, rng, scale, params, design):
         # Units whose outcomes are all zero are separated.
         is_zero = (data["unit"] == 5) & (effects["absorb"] is not None)
         rate = np.exp(fixed / 3 + linear_part(data, params))
-        noise = np.exp(data["error"] / 3 - scale.noise**2 / 18)
-        return params | effects, with_outcome(design, rate * noise * ~is_zero)
+        counts = rng.poisson(3 * rate) if scale.noise == 1 else rate * (1 + data["error"])
+        return params | effects, with_outcome(design, counts * ~is_zero)
     if name == "PartiallyLinear":
         params |= {"treatment": "d", "instruments": pick(rng, None, "z0")}
     elif name != "WithinFE":

@@ -60,6 +60,7 @@ def refit_plainly(monkeypatch):
         monkeypatch.setattr(kind, "batch_refit", lambda *_: None)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("cov_type", ["jackknife", "bootstrap"])
 @pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
 def test_batches_equal_plain_refits(model, data, cov_type, monkeypatch):

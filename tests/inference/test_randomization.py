@@ -33,6 +33,7 @@ def assign(data, units):
     return data.assign(cohort=4 * chosen, treated=1 * (chosen & (data["time"] >= 4)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "model",
     [

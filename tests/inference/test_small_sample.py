@@ -70,6 +70,7 @@ def test_moulton_on_angrist_krueger():
     assert found.residual_correlation == pytest.approx(0.005933, rel=1e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.usefixtures("path")
 @pytest.mark.filterwarnings("ignore:The weights vary within absorbed units")
 @pytest.mark.parametrize("weights", ["none", "by unit", "by row"])

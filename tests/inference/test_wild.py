@@ -114,6 +114,7 @@ def test_wildboottest_on_petersens_panel():
     assert (test.ci_low, test.ci_high) == pytest.approx((0.9570555289, 1.109475678), rel=1e-7)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("cluster", [["g"], ["firm", "g"]], ids=str)
 @pytest.mark.parametrize("absorb", [[], ["unit", "time"]], ids=str)
 @pytest.mark.parametrize("null", [[0.4], [0.6, 1.5]], ids=["single", "joint"])

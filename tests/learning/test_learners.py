@@ -43,6 +43,7 @@ def effect_model(**options):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:.*feature names")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "without_weights"])
 def test_the_users_learner_is_unchanged_and_the_fitted_one_is_plain(data, kind):
@@ -65,6 +66,7 @@ class WatchfulFolds(GroupKFold):
         return super().split(X, y, groups)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("wrapped", [False, True])
 @pytest.mark.parametrize("cluster", [None, "site"])
 def test_an_inner_splitter_keeps_bootstrap_copies_together(data, cluster, wrapped):

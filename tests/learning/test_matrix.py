@@ -105,6 +105,7 @@ CELL_GROUPS = list(product(SLOTS, KINDS, [False, True], [False, True]))
 SAMPLE = np.random.default_rng(0).choice(len(CELL_GROUPS), 45, replace=False)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("number", SAMPLE)
 def test_a_sample_of_cells(number):
     run_cells(*CELL_GROUPS[number], [SETTINGS[number % len(SETTINGS)]])

@@ -103,6 +103,7 @@ def weights_decide():
     return X, y, np.where(heavy, 50, 1.0)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("request_", [None, True, "survey", False])
 @pytest.mark.parametrize("still_on", [False, True])
 def test_refits_route_the_weights_as_the_fit_did(request_, still_on):

@@ -41,6 +41,7 @@ def path(request, monkeypatch):
         monkeypatch.setattr(solvers, "_MAX_LU_FLOPS", -1)
 
 
+@pytest.mark.sampled
 @pytest.mark.usefixtures("path")
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("n_factors", [1, 2, 3, 4])

@@ -71,6 +71,7 @@ def data():
     return panel.assign(z0=z0, z1=z1, d=z0 + z1 + v)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:Inference on")
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize(("absorb", "slopes"), DESIGNS, ids=str)

@@ -75,6 +75,7 @@ def compare(model, data, how, weighted):
     assert np.isfinite(large.stderr_).any()
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "how",
     [

@@ -93,6 +93,7 @@ ERRORS = {
 SPLITS = ["unit", *(pytest.param(how, marks=pytest.mark.slow) for how in ("random", "cut"))]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("how", SPLITS)
 @pytest.mark.parametrize("name", FITS)
 def test_the_same_numbers_and_warnings(data, name, how):
@@ -100,6 +101,7 @@ def test_the_same_numbers_and_warnings(data, name, how):
     assert_same_fit(model, change(data), split(data, how, change(data)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("how", SPLITS)
 @pytest.mark.parametrize("name", ERRORS)
 def test_the_same_errors(data, name, how):

@@ -99,6 +99,7 @@ def test_with_built_in_models_it_is_least_squares(instruments, absorb, cov_type)
     assert_allclose(model.predict(X), other.predict(X))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "model",
     [

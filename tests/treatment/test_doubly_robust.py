@@ -93,6 +93,7 @@ def moments(theta, data, method, estimand, normalize, clip, rows=1):
     return np.column_stack(columns) * data[["w"]].to_numpy()
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.OverlapWarning")
 @pytest.mark.parametrize("clip", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 @pytest.mark.parametrize("estimand", ["ate", "att"])
