@@ -124,7 +124,7 @@ def pretrend_test(
     if not 0 < count < seen.size:
         raise IdentificationError(
             f"Treated units have {seen.size} untreated event times, and one must be the reference, "
-            f"so {max(count, 1)} leads cannot be tested. Lower n_leads, or add earlier periods."
+            f"so {counted(max(count, 1), 'lead')} cannot be tested. {_more_leads(count)}"
         )
     timing.warn_of_undated_onsets(sample)
     leads = [Numeric(f"event_time={at:.0f}", (events == at).astype(float)) for at in seen[-count:]]
@@ -158,8 +158,8 @@ def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> P
     if not 0 < count <= seen.size:
         raise IdentificationError(
             f"The fit has {counted(seen.size, 'event time')} before treatment besides its "
-            f"reference, so {max(count, 1)} cannot be tested. Lower n_leads, widen any horizon, or "
-            "add earlier periods."
+            f"reference, so {max(count, 1)} cannot be tested. {_more_leads(count)} A wider "
+            "horizon gives more leads too."
         )
     names = [fit.names[j] for j in np.flatnonzero(leads & (events >= seen[-count]))]
     with quiet():  # Its warnings would be about other terms too.
@@ -178,6 +178,10 @@ def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> P
             FewClustersWarning,
         )
     return _result(estimates, names)
+
+
+def _more_leads(count: int) -> str:
+    return "Lower n_leads, or add earlier periods." if count > 1 else "Add earlier periods."
 
 
 def _result(estimates: Estimates, names: list[str]) -> PretrendTest:

@@ -120,7 +120,9 @@ class RandomEffects(Regressor):
             column + (kept * mean)[unit.codes]
             for column, mean in zip(within.matrix.T, means.T, strict=True)
         )
-        rounding = within.rounding[:-1] / np.sqrt(sizes.sum())
+        # Centring leaves a constant column as rounding error, which must not pass for a regressor.
+        centring = 4 * np.finfo(float).eps * np.abs(within.centres)
+        rounding = np.maximum(within.rounding / np.sqrt(sizes.sum()), centring)[:-1]
         regressors = map(
             Numeric.computed,
             (INTERCEPT, *encoding.names),

@@ -87,6 +87,14 @@ def test_a_refit_keeps_the_fixed_cohorts(kind):
     )
 
 
+def test_fixed_cohorts_whose_event_times_alternate_get_a_warning():
+    data = make_cohorts({2004: 30, 2007: 30, np.inf: 30}, range(2000, 2014, 2))
+    model = CallawaySantAnna(**EVENTS, horizon=(-2, 2), fixed_cohorts=True)
+    with pytest.warns(DataWarning, match="cohorts of 2007 start between two periods"):
+        model.fit(data, "y")
+    assert list(model.fit(data.replace({"cohort": {2007: 2008}}), "y").event_times_) == [0, 2]
+
+
 def test_anticipation_that_leaves_no_controls_is_named():
     data = make_cohorts({4: 5, 5: 5})
     with pytest.raises(IdentificationError, match=r"have no controls\. Lower anticipation"):

@@ -17,6 +17,7 @@ from tests.generated.design import Design, chance, effects_of, pick
 #: A rare category has no effect, so that the truth is the same whichever of them is omitted.
 SLOPES = {"d": 1.5, "x0": 0.7, "x1": -0.4, "kind=b": 0.5, "kind=c": 0, "kind=d": 0}
 EFFECT = 2.0
+REDUNDANT = ("x0_plus_x1", "constant")
 
 
 def draw(name, rng, scale):
@@ -48,7 +49,7 @@ def draw_panel(rng, scale):
         x0=x0 + 0.5 * effects_of(rng, data["unit"]),
         x1=x1,
         x0_plus_x1=lambda rows: rows["x0"] + rows["x1"],
-        constant=3.0,
+        constant=pick(rng, 3.0, 0.1, 1e6 / 3),
         z0=z0,
         z1=z1,
         d=z0 + z1 + shared,
@@ -93,7 +94,8 @@ def draw_effects(rng, data, with_slopes):
 
 
 def true_slopes(design, fitted):
-    return SLOPES | {"side": 1.2, "y_lag1": 0.5}
+    """A column that repeats others must get no number."""
+    return SLOPES | {"side": 1.2, "y_lag1": 0.5} | dict.fromkeys(REDUNDANT, np.nan)
 
 
 def true_effect(design, fitted):
@@ -102,8 +104,9 @@ def true_effect(design, fitted):
 
 def by_hand(design):
     """Leave out the columns that repeat others."""
-    redundant = ("x0_plus_x1", "constant")
-    return design.with_params(covariates=[x for x in design.model.covariates if x not in redundant])
+    if isinstance(getattr(design.model, "cv", None), int):  # The folds depend on all columns.
+        return None
+    return design.with_params(covariates=[x for x in design.model.covariates if x not in REDUNDANT])
 
 
 def with_outcome(design, y):

@@ -27,16 +27,24 @@ def draw(name, rng, scale):
     data = draw_rows(rng, starts, periods, scale, balanced=name == "SyntheticDiD")
     data = with_timing(rng, data, params, step)
     data = with_outcome(name, rng, data, params, scale)
-    n_never = data.loc[data["start"] - params["anticipation"] > periods[-1], "unit"].nunique()
-    never_only = name in WITH_CONTROL_GROUP and params.get("control") != "not_yet"
     return Design(
         getattr(skdid, name)(**params),
         data,
         weights=pick(rng, None, None, "w"),
         truth=true_terms,
         by_hand=by_hand,
-        has_variance=not (never_only and n_never == 1),
+        has_variance=has_several_controls(name, data, params),
     )
+
+
+def has_several_controls(name, data, params):
+    """A single never-treated unit carries every comparison, unless later cohorts serve too."""
+    exposure = data["start"] - params["anticipation"]
+    if data.loc[exposure > data["time"].max(), "unit"].nunique() != 1:
+        return True
+    first_treated = data.loc[(data["time"] >= data["start"]) & (exposure > data["time"].min())]
+    n_untreated = data.loc[exposure > first_treated["time"].min(), "unit"].nunique()
+    return n_untreated > 1 and (name == "TwoStageDiD" or params.get("control") == "not_yet")
 
 
 def draw_periods(rng, step, scale):

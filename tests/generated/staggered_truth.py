@@ -71,11 +71,13 @@ def fixed_cohorts(cells, rows, fitted):
     }
     inside = range(0 if first is None else first, 0 if last is None else last + 1)
     wanted = set(inside) & set().union(*reaching.values())
-    step = np.gcd.reduce(np.diff(np.unique(rows["time"])))
+    periods = np.unique(rows["time"])
+    step = np.gcd.reduce(np.diff(periods))
     return [
         start
         for start, times in reaching.items()
         if all(at in times or (at - min(times)) % step for at in wanted)
+        and all(at in times or start + at not in periods for at in inside)
     ]
 
 

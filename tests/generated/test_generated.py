@@ -16,8 +16,15 @@ SLOW = {
 }
 #: Refusing must not be a way to pass. The awkward designs leave about a quarter without an answer.
 LEAST_SHARE_JUDGED = 0.5
-#: These take no kernel, and have no lags of their own.
-WITHOUT_LAGS = ("CallawaySantAnna", "SyntheticDiD", "DonaldLang", "ConditionalLogit")
+#: These have no lags of their own, and take no kernel with some or all of their options.
+WITHOUT_LAGS = (
+    "CallawaySantAnna",
+    "SunAbraham",
+    "SyntheticDiD",
+    "DifferenceInDifferences",
+    "DonaldLang",
+    "ConditionalLogit",
+)
 
 every_estimator = pytest.mark.parametrize("name", GENERATORS)
 every_check = pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)

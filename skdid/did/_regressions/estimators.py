@@ -67,8 +67,9 @@ class EventRegression(Staggered):
         before = events[events < -self.anticipation]
         if not (before.size and np.isin(wanted[wanted != -1], before).all()):
             seen = listing(np.unique(before)[::-1].astype(int)) or "none"
+            absent = [at for at in wanted.tolist() if at != -1 and at not in before] or [-1]
             raise IdentificationError(
-                f"No treated unit is seen at reference={self.reference!r}. The event times before "
+                f"No treated unit is seen at reference={absent[0]}. The event times before "
                 f"treatment and anticipation are: {seen}. Choose one of them, widen any horizon, "
                 "or add earlier periods."
             )
@@ -155,7 +156,8 @@ class EventRegression(Staggered):
                 )
         return (
             "A treated row needs untreated rows of other units in its own period and in the "
-            "reference period, and unit trends need two references. Add earlier periods, or units "
+            "reference period. Unit trends need two references, and without never-treated units, "
+            "cohorts that start several periods apart need more. Add earlier periods, or units "
             "that are never treated."
         )
 

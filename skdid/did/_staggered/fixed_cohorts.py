@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from skdid._data.sample import Sample
-from skdid._utils.messages import listing, note
+from skdid._utils.messages import listing, note, warn
 from skdid._utils.params import check_flag
 from skdid._utils.typing import Floats
 from skdid.did._staggered.terms import Window, window_of
-from skdid.exceptions import IdentificationError, ParameterError
+from skdid.exceptions import DataWarning, IdentificationError, ParameterError
 
 
 def check_fixed_cohorts(fixed_cohorts: bool, horizon: Any) -> None:
@@ -34,37 +34,53 @@ def with_fixed_cohorts(sample: Sample, estimated: Any, references: Any, horizon:
         return sample
     cells, window = np.concatenate([estimated, references]), window_of(horizon)
     seen = {start: cells.imag[cells.real == start] - start for start in np.unique(estimated.real)}
-    step = np.gcd.reduce(np.diff(sample.factor("time").levels).astype(np.int64))
-    kept = _seen_throughout(seen, window, step)
+    periods = sample.factor("time").levels.to_numpy()
+    step = np.gcd.reduce(np.diff(periods).astype(np.int64))
+    kept = _seen_throughout(seen, window, periods, step)
     if not kept:
         raise IdentificationError(
-            f"No cohort is seen from event time {window[0]:g} to {window[1]:g}, with controls and "
-            "without a gap. Narrow horizon, or set fixed_cohorts=False."
+            f"No cohort is seen over the whole of horizon={horizon!r}, with controls and without a "
+            "gap. Narrow horizon, or set fixed_cohorts=False."
         )
     if others := [sample.period_label(start) for start in seen if start not in kept]:
         note(
             f"The event times leave out the cohorts of {listing(others)}, which are not seen over "
             "the whole horizon."
         )
+    if np.unique(np.mod(kept, step)).size > 1:
+        between = [sample.period_label(start) for start in kept if (start - periods[0]) % step]
+        warn(
+            f"The cohorts of {listing(between)} start between two periods, so their event times "
+            "are not the other cohorts', and the terms still differ in their cohorts. Give each "
+            "cohort as its first treated period in the data.",
+            DataWarning,
+        )
     return replace(sample, choices=replace(sample.choices, fixed_cohorts=kept))
 
 
-def _seen_throughout(seen: dict[float, Floats], window: Window, step: int) -> tuple[float, ...]:
-    """Keep the cohorts whose event times reach both ends, and lack none that the others have."""
+def _seen_throughout(
+    seen: dict[float, Floats], window: Window, periods: Floats, step: int
+) -> tuple[float, ...]:
+    """Keep the cohorts whose event times reach both ends of the window, and have no gap in it.
+
+    A cohort has a gap if it lacks a period of the data, or an event time that another cohort has.
+    """
     first, last = window
     reaching = {
         start: times
         for start, times in seen.items()
         if (first == -np.inf or times.min() <= first) and (last == np.inf or times.max() >= last)
     }
-    wanted = np.unique(np.concatenate([[], *reaching.values()]))
+    of_others = np.unique(np.concatenate([[], *reaching.values()]))
     # An open end asks for nothing on its side of the start.
-    wanted = wanted[wanted >= (first if np.isfinite(first) else 0)]
-    wanted = wanted[wanted <= (last if np.isfinite(last) else -1)]
+    lowest = first if np.isfinite(first) else 0
+    highest = last if np.isfinite(last) else -1
 
-    def is_complete(times: Floats) -> bool:
+    def is_complete(start: float) -> bool:
         # With biennial periods, a cohort has only the even event times, or only the odd ones.
-        possible = wanted[(wanted - times[0]) % step == 0]
-        return bool(np.isin(possible, times).all())
+        possible = of_others[(start + of_others - periods[0]) % step == 0]
+        wanted = np.union1d(possible, periods - start)
+        wanted = wanted[(lowest <= wanted) & (wanted <= highest)]
+        return bool(np.isin(wanted, reaching[start]).all())
 
-    return tuple(start for start, times in reaching.items() if is_complete(times))
+    return tuple(filter(is_complete, reaching))
