@@ -26,6 +26,8 @@ TRUTH_TOLERANCE = 1e-4
 TWIN_TOLERANCE = 1e-5
 #: The largest ratio between two valid standard errors of an ample design.
 LIKE_SIZE = 3
+#: With fewer degrees of freedom a term rests on a few clusters, where covariances part by design.
+LEAST_DF = 4
 
 
 def run(check, name, seed):
@@ -84,24 +86,28 @@ def doubts(fitted):
 
 def every_covariance(draw, rng):
     design = draw(Scale(ample=True))
-    default = design.fit()
-    if refused(default):
+    fits = {"auto": design.fit()}
+    if refused(fits["auto"]):
         return False
-    errors = {"auto": results(default)["std_error"]}
     for cov_type in (*design.model._cov_types(), "jackknife", "jackknife_df", "bootstrap"):
         # Each covariance refuses clusters that it would ignore, or demands those that it needs.
         cluster = None if cov_type in ("iid", "HC0", "HC1", "HC2", "HC3") else "state"
         fitted = design.with_params(cov_type=cov_type, cluster=cluster).fit()
         if not refused(fitted):
-            errors[cov_type] = results(fitted)["std_error"]
-    errors = pd.DataFrame(errors)
-    assert {"jackknife_df", "bootstrap"} <= set(errors), f"Resampling is refused: {list(errors)}"
+            fits[cov_type] = fitted
+    assert {"jackknife_df", "bootstrap"} <= set(fits), f"Resampling is refused: {list(fits)}"
     if not design.has_variance:
         return False
-    sound = errors[(errors > 0).all(axis=1)]
-    assert len(sound), f"No term has all its standard errors:\n{errors.T}"
-    ratios = sound.max(axis=1) / sound.min(axis=1)
-    assert ratios.median() < LIKE_SIZE, f"The standard errors are unlike:\n{errors.T}"
+    errors = pd.DataFrame({name: fitted.stderr_ for name, fitted in fits.items()})
+    is_sound = (errors > 0).all(axis=1)
+    assert is_sound.any(), f"No term has all its standard errors:\n{errors.T}"
+
+    # One draw with hardly any controls can outweigh all others, so compare the draws' quartiles.
+    replicates = fits["bootstrap"].bootstrap_.replicates.iloc[:, : len(errors)]
+    errors["bootstrap"] = np.diff(replicates.quantile([0.25, 0.75]), axis=0)[0] / 1.35
+    errors = errors[is_sound & (fits["jackknife_df"].df_ >= LEAST_DF)]
+    ratios = errors.max(axis=1) / errors.min(axis=1)
+    assert errors.empty or ratios.median() < LIKE_SIZE, f"The errors are unlike:\n{errors.T}"
     return True
 
 

@@ -38,9 +38,10 @@ def draw(name, rng, scale):
 
 
 def has_several_controls(name, data, params):
-    """A single never-treated unit carries every comparison, unless later cohorts serve too."""
+    """A single unit in the control group carries every comparison, unless others serve too."""
     exposure = data["start"] - params["anticipation"]
-    if data.loc[exposure > data["time"].max(), "unit"].nunique() != 1:
+    is_control = (exposure > data["time"].max()) | (exposure == exposure.max())
+    if data.loc[is_control, "unit"].nunique() > 1:
         return True
     first_treated = data.loc[(data["time"] >= data["start"]) & (exposure > data["time"].min())]
     n_untreated = data.loc[exposure > first_treated["time"].min(), "unit"].nunique()

@@ -391,6 +391,16 @@ def test_arellano_bond_predicts_by_its_own_recursion_and_scores_with_observed_la
     assert model.score(data, data["y"]) > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:Inference on 'rare' is NaN")
+def test_a_dummy_for_one_difference_takes_that_row_out_of_two_step_gmm():
+    data = make_linear_panel(80, n_periods=6, random_state=0).query("unit > 0 or time < 4")
+    data = data.assign(rare=(data["unit"] == 0) & (data["time"] == 3))
+    model = ArellanoBond(unit="unit", time="time", covariates="x0", max_lag=3, cov_type="CR0")
+    expected = model.fit(data.query("unit > 0"), "y").summary()[["estimate", "std_error"]]
+    found = model.set_params(covariates=["x0", "rare"]).fit(data, "y").summary()
+    assert_allclose(found.loc[expected.index, expected.columns], expected, rtol=1e-6)
+
+
 def test_too_many_instruments():
     data = make_linear_panel(25, 10, persistence=0.5, random_state=0)
     with pytest.warns(InferenceWarning, match="collapse=True"):

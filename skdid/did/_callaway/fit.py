@@ -39,8 +39,8 @@ class CallawayFit(CellFit):
             if estimate.n_controls <= largest:
                 rows = self._rows_of(estimate.sources)
                 is_control = self.sample.values("cohort")[rows] != self.aggregation.cells[cell].real
-                clusters = np.unique(cluster.codes[rows[is_control]])
-                sole[position] = clusters[0] if clusters.size == 1 else _SEVERAL
+                clusters = cluster.codes[rows[is_control]]
+                sole[position] = _SEVERAL if np.ptp(clusters) else clusters[0]
         return sole
 
     def _rows_of(self, sources: Ints) -> Ints:

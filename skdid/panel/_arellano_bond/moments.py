@@ -210,7 +210,7 @@ def two_step(data: Differenced, first: Solved) -> Solved:
     The sandwich of this influence is Windmeijer's (2005) corrected variance.
     """
     moments = data.moments(data.residuals(first.found.coef))
-    whitener = whitener_of(moments.T @ moments, allow_singular=True)
+    whitener = whitener_of(_spread_of(moments), allow_singular=True)
     found = data.minimise(whitener)
     response = found.response @ found.combinations.T
     weighted = whitener.T @ (whitener @ (data.instruments.T @ data.residuals(found.coef)))
@@ -220,6 +220,18 @@ def two_step(data: Differenced, first: Solved) -> Solved:
     change += moments.T @ dense(data.clusters.matrix(data.instruments @ weighted) @ data.regressors)
     influence = moments @ response.T + first.influence @ (response @ change).T
     return Solved(found, influence, len(whitener))
+
+
+def _spread_of(moments: Floats) -> Floats:
+    """Return the moments' covariance, in which none consists of rounding error.
+
+    The first step fits the moment of a dummy for a single row exactly. A small variance of its own
+    keeps it so, and leaves the other moments' weights as they would be without that row.
+    """
+    squares = np.square(moments).sum(axis=0)
+    is_exact = squares < np.finfo(float).eps * squares.max()
+    moments = moments * ~is_exact
+    return moments.T @ moments + np.diag(is_exact * 1e-10 * squares.max())
 
 
 def serial_correlation(data: Differenced, solved: Solved, order: int) -> HypothesisTest | None:
