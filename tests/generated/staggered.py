@@ -38,13 +38,14 @@ def draw(name, rng, scale):
 
 
 def has_several_controls(name, data, params):
-    """A single unit in the control group carries every comparison, unless others serve too."""
+    """A single cluster in the control group carries every comparison, unless others serve too."""
+    data = data[data.duplicated("unit", keep=False)]  # A unit with one row compares nothing.
     exposure = data["start"] - params["anticipation"]
     is_control = (exposure > data["time"].max()) | (exposure == exposure.max())
-    if data.loc[is_control, "unit"].nunique() > 1:
+    if data.loc[is_control, "state"].nunique() > 1:
         return True
     first_treated = data.loc[(data["time"] >= data["start"]) & (exposure > data["time"].min())]
-    n_untreated = data.loc[exposure > first_treated["time"].min(), "unit"].nunique()
+    n_untreated = data.loc[exposure > first_treated["time"].min(), "state"].nunique()
     return n_untreated > 1 and (name == "TwoStageDiD" or params.get("control") == "not_yet")
 
 
