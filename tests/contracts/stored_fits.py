@@ -105,8 +105,9 @@ def check(path):
         assert "tabular" in skdid.make_table([model])
         terms = final.coef_names_[:2]
         assert np.isnan(final.wald_test(terms).p_value) == np.isnan(final.df_[:2]).any()
-        again = skdid.bootstrap(model, X, y, n_bootstrap=2).estimates
-        np.testing.assert_allclose(again.iloc[: len(final.coef_)], final.coef_, rtol=1e-7)
+        if isinstance(final.cov_type, str):  # A fit with a kernel has no bootstrap.
+            again = skdid.bootstrap(model, X, y, n_bootstrap=2).estimates
+            np.testing.assert_allclose(again.iloc[: len(final.coef_)], final.coef_, rtol=1e-7)
         assert model.fit(X, y) is model
     print(f"{len(fits)} fits opened")
 

@@ -76,7 +76,8 @@ def test_the_code_of_a_release_prints_its_numbers(release, tmp_path, pattern):
         arguments = ["-c", RUNNER, path]
         then, now = (numbers(run(tree, tmp_path, *arguments)) for tree in (release, ROOT))
         rest = iter(now)
-        lost = next((x for x in then if pytest.approx(x, rel=1e-9) not in rest), None)
+        # Rounding can tip the last of the six decimals that pandas prints.
+        lost = next((x for x in then if pytest.approx(x, rel=1e-6, abs=1.5e-6) not in rest), None)
         assert lost is None, path.name
         compared += len(then)
     assert compared > 10

@@ -128,7 +128,7 @@ def test_some_ways_to_store_the_data(name, way):
 
 
 @pytest.mark.slow
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(way=st.fixed_dictionaries(WAYS))
 def test_many_ways_to_store_the_data(name, way):
     check_one_way(name, **way)

@@ -270,8 +270,9 @@ class Kinds:
 
     def without_routing(self):
         kind = self._pick(ensemble.AdaBoostRegressor, ensemble.AdaBoostClassifier)
-        # Its default trees have splits that tie, which rounding would decide.
-        return self._after_scaler(kind(self._linear(), n_estimators=2))
+        # The regressor's default trees have splits that tie, which rounding would decide.
+        base = None if self.classifies else self._linear()
+        return self._after_scaler(kind(base, n_estimators=2))
 
     def bagging(self):
         kind = self._pick(ensemble.BaggingRegressor, ensemble.BaggingClassifier)

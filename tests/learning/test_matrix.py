@@ -119,10 +119,13 @@ def test_each_kind_with_weights_and_clusters(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("slot", "kind", "weighted", "clustered"), CELL_GROUPS)
-def test_every_cell(slot, kind, weighted, clustered):
-    """Each runs with routing off and on. A slot and a kind meet every container in some cell."""
-    containers = np.roll(list(CONTAINERS), len(slot + kind) + 2 * weighted + clustered)
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("slot", "kind"), list(product(SLOTS, KINDS)))
+def test_every_kind_in_every_slot(slot, kind, weighted):
+    """A pair's two cases cover clusters and none, routing off and on, and every container."""
+    turn = list(SLOTS).index(slot) + len(kind)
+    clustered = bool((turn + weighted) % 2)
+    containers = np.roll(list(CONTAINERS), turn // 2 + 2 * weighted)
     run_cells(slot, kind, weighted, clustered, [(False, containers[0]), (True, containers[1])])
 
 
