@@ -86,6 +86,9 @@ def doubts(fitted):
 
 def every_covariance(draw, rng):
     design = draw(Scale(ample=True))
+    if isinstance(design.model, skdid.SyntheticDiD):
+        # Its weights are fitted to the leads, whose errors can then be near zero.
+        design = design.with_params(aggregate="calendar", horizon=None)
     fits = {"auto": design.fit()}
     if refused(fits["auto"]):
         return False

@@ -44,6 +44,8 @@ def has_several_controls(name, data, params):
     is_control = (exposure > data["time"].max()) | (exposure == exposure.max())
     if data.loc[is_control, "state"].nunique() > 1:
         return True
+    if "absorb_slopes" in params:  # Trends can cost the early cohorts their counterfactuals.
+        return False
     first_treated = data.loc[(data["time"] >= data["start"]) & (exposure > data["time"].min())]
     n_untreated = data.loc[exposure > first_treated["time"].min(), "state"].nunique()
     return n_untreated > 1 and (name == "TwoStageDiD" or params.get("control") == "not_yet")
