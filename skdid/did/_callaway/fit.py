@@ -25,16 +25,18 @@ class CallawayFit(CellFit):
     def lone_terms(self, cluster: Groups | None) -> Bools:
         """Flag also the terms whose controls all lie in one cluster, as late cells' may."""
         lone = super().lone_terms(cluster)
+        if not self.headline:  # The overall effect is the only term.
+            return lone
         sole = self._sole_controls(cluster or Groups.of_rows(self.sample.n_rows))
-        if self.headline and (sole != _SEVERAL).any():
-            terms = self.aggregation.terms.codes[list(self.known)]
-            for term in np.unique(terms[(sole != _SEVERAL) & (terms < self.n_coef)]):
-                lone[term] |= np.unique(sole[terms == term]).size == 1
+        terms = self.aggregation.terms.codes[list(self.known)]
+        for term in np.unique(terms[(sole != _SEVERAL) & (terms < self.n_coef)]):
+            lone[term] |= np.unique(sole[terms == term]).size == 1
         return lone
 
     def _sole_controls(self, cluster: Groups) -> Ints:
         """Return, for each known cell, the one cluster that holds its controls, or `_SEVERAL`."""
-        sole, largest = np.full(len(self.known), _SEVERAL), cluster.counts.max()
+        sole = np.full(len(self.known), _SEVERAL)
+        largest = cluster.counts.max()
         for position, (cell, estimate) in enumerate(self.known.items()):
             if estimate.n_controls <= largest:
                 rows = self._rows_of(estimate.sources)

@@ -14,6 +14,7 @@ import numpy as np
 
 from skdid._data.sample import Sample
 from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Bools
 from skdid.did._staggered import timing
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
 from skdid.inference._fit import Context
@@ -31,8 +32,9 @@ class Choices:
 
 def with_controls(sample: Sample, anticipation: int) -> Sample:
     """Keep the cohorts that are seen before treatment, and make sure of never-treated controls."""
-    timing.require_both_kinds(sample, timing.exposed_rows(sample, anticipation))
-    kept = _without_early_cohorts(sample, anticipation)
+    exposed = timing.exposed_rows(sample, anticipation)
+    timing.require_both_kinds(sample, exposed)
+    kept = _without_early_cohorts(sample, exposed, anticipation)
     if sample.choices is not None:
         return kept
     if kept is not sample:  # The last period may have gone with them.
@@ -58,10 +60,10 @@ def context_of_controls(sample: Sample) -> Context:
     return Context() if stand_in is None else Context(against=(stand_in,))
 
 
-def _without_early_cohorts(sample: Sample, anticipation: int) -> Sample:
+def _without_early_cohorts(sample: Sample, exposed: Bools, anticipation: int) -> Sample:
     unit, time = sample.factor("unit"), sample.factor("time")
     # A period in which every row is exposed is no period before treatment for anyone.
-    first_period = time.levels[time.codes[~timing.exposed_rows(sample, anticipation)].min()]
+    first_period = time.levels[time.codes[~exposed].min()]
     early = unit.pick(sample.values("cohort")) - anticipation <= first_period
     if not early.any():
         return sample
