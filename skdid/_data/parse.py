@@ -184,7 +184,9 @@ def _is_blank(levels: pd.Index) -> Any:
 
 
 def finite(values: Floats, name: str) -> Numeric:
-    if np.isfinite(values).all():
+    with np.errstate(over="ignore", invalid="ignore"):
+        sum_is_finite = np.isfinite(values.sum())  # This needs no array of flags.
+    if sum_is_finite or np.isfinite(values).all():
         return Numeric(name, values)
     if n_infinite := int(np.isinf(values).sum()):
         raise InputError(

@@ -54,9 +54,15 @@ class PooledAbsorber(Absorber):
 
     @cached_property
     def _schur(self) -> SchurComplement:
+        if self.own:
+            return SchurComplement(self.own, self.shared, self.weights)
         zeros = np.zeros(self.shared[0].codes.size)
         nothing = Slope(zeros.astype(np.intp), 1, zeros, None, 1.0, zeros[:0], ())
-        return SchurComplement(self.own or [nothing], self.shared, self.weights)
+        return SchurComplement([nothing], self.shared, self.weights)
+
+    @cached_property
+    def _lead_totals(self) -> Floats:
+        return self.own[0].totals(self.weights)
 
     @cached_property
     def _own_system(self) -> tuple[Floats, Floats]:
@@ -123,7 +129,8 @@ class PooledAbsorber(Absorber):
             for column, values in zip(matrix.T, effect.T, strict=True):
                 column -= factor.spread(np.ascontiguousarray(values), out=spare)
         for lead in self.own:
-            add_up, inverse = lead.adder(self.weights), reciprocal(lead.totals(self.weights))
+            add_up = lead.adder(self.weights)
+            inverse = reciprocal(self._lead_totals)
             effects[lead] = np.empty((lead.size, matrix.shape[1]), order="F")
             for column, means in zip(matrix.T, effects[lead].T, strict=True):
                 column -= lead.spread(np.multiply(add_up(column), inverse, out=means), out=spare)
@@ -135,8 +142,8 @@ class PooledAbsorber(Absorber):
 
     @cached_property
     def rank(self) -> int:
-        used = sum(pooled(np.count_nonzero(lead.totals(self.weights))) for lead in self.own)
-        return int(used) + (self.cholesky.rank if self.shared else 0)
+        n_own = pooled(np.count_nonzero(self._lead_totals)) if self.own else 0
+        return int(n_own) + (self.cholesky.rank if self.shared else 0)
 
     @property
     def quick_rank(self) -> int:

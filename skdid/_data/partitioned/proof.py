@@ -18,7 +18,7 @@ from skdid._data.parse import factorize, hashed
 from skdid._data.partitioned.partitions import Partitions
 from skdid._data.partitioned.whole import Whole, changing
 from skdid._utils.messages import listing
-from skdid._utils.threads import row_blocks
+from skdid._utils.threads import Scratch, row_blocks
 
 #: Any large odd number spreads a value's bits.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
@@ -125,9 +125,11 @@ def _hashes(columns: Sequence[Any], n_rows: int) -> tuple[Any, int]:
     """Return the sum of each column, and that of a hash of each row. Both wrap around."""
     by_column = np.zeros(len(columns), dtype=np.uint64)
     of_rows = 0
+    scratch = Scratch()
     for rows in row_blocks(n_rows, 2**15):  # A block stays in the processor's cache.
         blocks = [column[rows] for column in columns]
-        mixed = np.zeros(blocks[0].size, dtype=np.uint64)
+        mixed, upper_half = scratch.arrays(2, blocks[0].shape).view(np.uint64)
+        mixed[:] = 0
         sums = np.empty_like(by_column)
         for j, block in enumerate(blocks):
             mixed += block
@@ -135,8 +137,8 @@ def _hashes(columns: Sequence[Any], n_rows: int) -> tuple[Any, int]:
             sums[j] = block.sum(dtype=np.uint64)
         by_column += sums
         # So far the hash is linear in the values, and its sum would not see how they are paired.
-        mixed ^= mixed >> _HALF
+        mixed ^= np.right_shift(mixed, _HALF, out=upper_half)
         mixed *= _SPREAD
-        mixed ^= mixed >> _HALF
+        mixed ^= np.right_shift(mixed, _HALF, out=upper_half)
         of_rows += int(mixed.sum())
     return by_column, of_rows % 2**64

@@ -36,7 +36,9 @@ def complete_timing(sample: Sample, anticipation: int = 0) -> Sample:
 def with_late_as_never(sample: Sample, anticipation: int, last_period: float) -> Sample:
     """Count a cohort as never treated if it does not even anticipate by the last period."""
     cohort = sample.values("cohort")
-    cohort = np.where(cohort - anticipation > last_period, np.inf, cohort)
+    is_late = (cohort > last_period + anticipation) & (cohort < np.inf)
+    if is_late.any():
+        cohort = np.where(is_late, np.inf, cohort)
     return sample.assign("cohort", Numeric(sample.name("cohort"), cohort))
 
 
