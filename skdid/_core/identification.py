@@ -19,7 +19,7 @@ from skdid._utils.typing import Floats, Ints
 
 def redundant_columns(sample: Sample, role: str, columns: Sequence[Floats]) -> Ints:
     """Find the columns that are linear in a role's covariates, any effects and earlier columns."""
-    covariates = _judging_covariates(sample, role)
+    covariates = judging_covariates(sample, role)
     numbers = [column.values for column in covariates if isinstance(column, Numeric)]
     categories = [column for column in covariates if isinstance(column, Factor)]
     with quiet():
@@ -33,7 +33,7 @@ def redundant_columns(sample: Sample, role: str, columns: Sequence[Floats]) -> I
     return omitted[omitted >= first] - first
 
 
-def _judging_covariates(sample: Sample, role: str) -> list[Column]:
+def judging_covariates(sample: Sample, role: str) -> list[Column]:
     """Leave out covariates that are so many as to fit anything. A learner can still use those."""
     for columns in (sample.columns(role), narrow(sample.columns(role))):
         width = sum(column.size if isinstance(column, Factor) else 1 for column in columns)

@@ -9,9 +9,10 @@ import numpy as np
 
 from skdid._core.effects import absorber_of
 from skdid._data.sample import Sample
+from skdid._learning.judging import Fault, fault_of
 from skdid._learning.losses import squared_errors
 from skdid._learning.refits import unfitted
-from skdid._utils.messages import warn
+from skdid._utils.messages import quiet, warn
 from skdid._utils.typing import Data, Floats
 from skdid.exceptions import LearnerWarning
 
@@ -63,3 +64,13 @@ def errors_net_of_effects(
     residuals = np.subtract(targets, predicted).T
     absorber_of(sample, sample.weights).sweep(residuals)
     return squared_errors(residuals, targets)
+
+
+def fault_net_of_effects(
+    sample: Sample, name: str, target: Floats, predicted: Floats
+) -> Fault | None:
+    """Judge held-out predictions by what they add to the fixed effects."""
+    pair = np.column_stack([target, predicted])
+    with quiet():
+        absorber_of(sample, sample.weights).sweep(pair)
+    return fault_of(sample, repr(name), pair[:, 0], pair[:, 1])

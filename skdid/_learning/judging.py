@@ -6,18 +6,20 @@ is left alone in small samples and in huge ones.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from skdid._data.design import Encoding, narrow
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, partition, reciprocal, weighted
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, warn
-from skdid._utils.typing import Bools, Floats
+from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import LearnerWarning
 
 #: The one-sided level of each test. It is low because a fit may judge hundreds of models.
@@ -29,6 +31,10 @@ _TOO_CERTAIN = 2
 _TOO_FLAT = 5
 #: The bias is the product of two learners' errors, so two that are this flat matter together.
 _FLAT = 1.5
+#: Predictions that vary by less than this share of their squared error are as good as a constant.
+_CONSTANT = 1e-3
+#: Below this share of their square, predictions vary by rounding alone.
+_ROUNDING = 1e-26
 #: An error below this share of the target's spread is that of a solver.
 _NEGLIGIBLE = 1e-3
 
@@ -37,7 +43,8 @@ _CALIBRATE = (
     "CalibratedClassifierCV."
 )
 _FIT_THE_MEAN = "Give it an intercept and a squared-error loss, on the column's own scale."
-_TUNE = "Tune it with skdid.model_selection.NuisanceSearchCV."
+TUNE = "Tune it with skdid.model_selection.NuisanceSearchCV."
+NO_SECOND_MODEL = "No other model makes up for that, so what it misses can bias the estimate."
 
 
 class Fault(NamedTuple):
@@ -54,6 +61,8 @@ class Verdict(NamedTuple):
     parameter: str
     faults: Iterable[Fault | None]
     consequence: str
+    #: Whether the estimate has no second model that could make up for a mild fault.
+    stands_alone: bool = False
 
 
 def worst(faults: Iterable[Fault | None]) -> Fault | None:
@@ -63,11 +72,11 @@ def worst(faults: Iterable[Fault | None]) -> Fault | None:
 def warn_of_faults(*verdicts: Verdict) -> None:
     """Report the worst fault of each of a fit's learners."""
     found = [(own, fault) for own in verdicts if (fault := worst(own.faults))]
-    for (parameter, _, consequence), fault in found:
-        if len(found) > 1 or not fault.is_mild:
+    for verdict, fault in found:
+        if len(found) > 1 or verdict.stands_alone or not fault.is_mild:
             warn(
-                f"{parameter} {fault.finding} {consequence} {fault.mend} Or leave {parameter} at "
-                "None, for the built-in model.",
+                f"{verdict.parameter} {fault.finding} {verdict.consequence} {fault.mend} Or leave "
+                f"{verdict.parameter} at None, for the built-in model.",
                 LearnerWarning,
             )
 
@@ -99,7 +108,16 @@ def fault_of(
         or held_out.off_on_average()
         or held_out.worse_than_a_constant()
         or held_out.too_flat()
+        or held_out.learnt_nothing(_covariates(sample, used))
     )
+
+
+def _covariates(sample: Sample, rows: Ints) -> Iterator[tuple[str, Floats]]:
+    """Yield the covariates' numbers and dummies with their names, once they are asked for."""
+    columns = narrow(sample.columns("covariates"))
+    encoding = Encoding.learn(columns)
+    for name, values in zip(encoding.names, encoding.expand(columns), strict=True):
+        yield name, values[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +147,12 @@ class _HeldOut:
     def claimed_variances(self) -> Floats:
         """The squared errors that probabilities lead one to expect."""
         return np.maximum(self.predicted * (1 - self.predicted), 0)
+
+    @cached_property
+    def signal(self) -> Floats:
+        """The predictions less their fold's level, which can vary more than flat ones do."""
+        levels = self.folds.means(self.predicted, self.shares)
+        return self.predicted - levels[self.folds.codes]
 
     def too_certain(self) -> Fault | None:
         if not self.is_binary:
@@ -175,15 +199,14 @@ class _HeldOut:
         return Fault(
             f"loses to a constant: its squared error for {self.name} is {excess:.0%} larger, so it "
             "has mostly learnt noise.",
-            _TUNE,
+            TUNE,
         )
 
     def too_flat(self) -> Fault | None:
-        # Each fold's model has its own level, which can vary more than such predictions do.
-        levels = self.folds.means(self.predicted, self.shares)
-        signal = self.predicted - levels[self.folds.codes]
-        variance = self._mean(signal**2)
-        products = signal * (self.errors - self._mean(self.errors))
+        variance = self._mean(self.signal**2)
+        if variance <= _ROUNDING * self._mean(self.predicted**2):
+            return None
+        products = self.signal * self._centred(self.errors)
         covariance = self._mean(products)
         if covariance <= (_FLAT - 1) * variance or not self._is_positive(products):
             return None
@@ -192,14 +215,44 @@ class _HeldOut:
         return Fault(
             f"is shrunk too far: its predictions of {self.name} should vary "
             f"{factor:,.1f} times as much as they do.",
-            _TUNE,
+            TUNE,
             is_mild=factor < _TOO_FLAT or gain < _MATTERS,
+        )
+
+    def learnt_nothing(self, covariates: Iterable[tuple[str, Floats]]) -> Fault | None:
+        """A constant has no slope to judge, so ask whether a covariate would have done better."""
+        if self._mean(self.signal**2) >= _CONSTANT * self.loss:
+            return None
+        errors = self._centred(self.errors) / np.sqrt(self.loss)
+        found = [
+            (abs(self._mean(errors * self._standardised(values))), name, values)
+            for name, values in covariates
+            if np.ptp(values)
+        ]
+        if not found:
+            return None
+        correlation, name, values = max(found, key=itemgetter(0))
+        products = errors * self._standardised(values)
+        if not self._is_positive(np.sign(self._mean(products)) * products, n_tests=2 * len(found)):
+            return None
+        return Fault(
+            f"has learnt nothing: it predicts a constant for {self.name}, although {name!r} alone "
+            f"explains {correlation**2:.1%} of the variance.",
+            TUNE,
+            is_mild=correlation**2 < _MATTERS,
         )
 
     def _mean(self, values: Floats) -> float:
         return float(self.shares @ values)
 
-    def _is_positive(self, values: Floats, least_variance: float = 0.0) -> bool:
+    def _centred(self, values: Floats) -> Floats:
+        return values - self._mean(values)
+
+    def _standardised(self, values: Floats) -> Floats:
+        centred = self._centred(values)
+        return centred / np.sqrt(self._mean(centred**2))
+
+    def _is_positive(self, values: Floats, least_variance: float = 0.0, n_tests: int = 1) -> bool:
         """Say whether the mean of the values is above zero by far more than chance."""
         mean = self._mean(values)
         scores = self.shares * (values - mean)
@@ -208,4 +261,4 @@ class _HeldOut:
         if scores.size < 2:
             return False
         variance = max(float(scores @ scores) * scores.size / (scores.size - 1), least_variance)
-        return bool(mean > -stdtrit(scores.size - 1, _LEVEL) * np.sqrt(variance))
+        return bool(mean > -stdtrit(scores.size - 1, _LEVEL / n_tests) * np.sqrt(variance))

@@ -219,7 +219,10 @@ def _learns_from_y(pipeline: Pipeline, position: int, X: Data, y: Data) -> bool 
     with_y = _tried(output, y)
     if with_y is None:
         return None
-    without_y = _tried(output, None)
+    # A selector that keeps every column insists on some y, and does the same with any.
+    selectors = [x for x in parts(pipeline.steps[position][1]) if hasattr(x, "get_support")]
+    keeps_all = selectors and all(getattr(x, "k", None) == "all" for x in selectors)
+    without_y = _tried(output, y[::-1] if keeps_all else None)
     if without_y is None:
         return True
     # A step that is random without a seed differs from itself too.

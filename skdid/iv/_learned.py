@@ -5,28 +5,27 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import absorber_of, drop_singletons
+from skdid._core.effects import drop_singletons
 from skdid._core.identification import redundant_columns
-from skdid._core.tuning import HeldOutLoss, errors_net_of_effects
+from skdid._core.tuning import HeldOutLoss, errors_net_of_effects, fault_net_of_effects
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding, narrow
 from skdid._data.sample import Sample
 from skdid._learning.builtin import OLS, Features, is_builtin
 from skdid._learning.crossfit import Task, average_prediction, cross_fit
 from skdid._learning.folds import assign_folds, content_key, resolve_cv, rows_by_content
-from skdid._learning.judging import Fault, Verdict, fault_of, warn_of_faults
+from skdid._learning.judging import Verdict, warn_of_faults
 from skdid._learning.learners import check_learner, check_target, predict_mean, refuse_shared_frozen
 from skdid._learning.losses import by_fold, mean_loss
 from skdid._learning.nested import Nesting
 from skdid._learning.parts import is_frozen
 from skdid._learning.refits import unfitted
 from skdid._linalg.groups import weighted
-from skdid._utils.messages import listing, quiet
+from skdid._utils.messages import listing
 from skdid._utils.typing import Data, Floats
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._fit import Fit
@@ -107,7 +106,10 @@ class LearnsInstruments(Instrumented):
         if name == "variance_model" and is_frozen(model):
             predictions = [_in_own_units(predictions[0])]
         if not is_builtin(model):
-            faults = list(map(partial(_fault, sample), targets, targets.values(), predictions))
+            faults = [
+                fault_net_of_effects(sample, label, target, predicted)
+                for (label, target), predicted in zip(targets.items(), predictions, strict=True)
+            ]
             # One target of several may have nothing to learn, as an intercept's derivative has.
             if sum(map(bool, faults)) > len(faults) / 2:
                 warn_of_faults(Verdict(name, faults, _CONSEQUENCES[name]))
@@ -196,13 +198,6 @@ def _squares(residuals: Floats) -> dict[str, Floats]:
 def _in_own_units(variances: Floats) -> Floats:
     """A frozen model predicts in the units of its own training."""
     return variances / np.abs(variances).mean()
-
-
-def _fault(sample: Sample, name: str, target: Floats, predicted: Floats) -> Fault | None:
-    pair = np.column_stack([target, predicted])
-    with quiet():
-        absorber_of(sample, sample.weights).sweep(pair)
-    return fault_of(sample, repr(name), pair[:, 0], pair[:, 1])
 
 
 def _require_own_variation(sample: Sample) -> None:

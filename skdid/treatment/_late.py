@@ -175,7 +175,8 @@ class DoublyRobustLATE(Adjusted):
         for name, adjustment in (("outcome_model", outcome), ("treatment_model", first_stage)):
             mend = "Give a learner that is not frozen."
             check_frozen_outcomes([adjustment], name, getattr(self, name), mend)
-        judge([outcome], on_outcomes("treatment_model", outcome_faults(first_stage)))
+        faults = outcome_faults(first_stage)
+        judge([outcome], on_outcomes("treatment_model", faults, first_stage.method.kind))
         fit = RatioFit.of([outcome, first_stage], _PARTS)
         (top, bottom), scores = fit.params, cast(InfluenceScores, fit.scores)
         if abs(bottom) < 1e-12:

@@ -58,7 +58,9 @@ def bad_learners_are_flagged(draw, rng):
         return True
     where = f"{spoiled}: {fitted.effect_} ({fitted.effect_stderr_})"
     assert is_right(fitted), where
-    assert fitted.effect_stderr_ > LEAST_SHARE_OF_ERROR * design.fit().effect_stderr_, where
+    # Without confounding, a flat propensity comes near the difference in means, which is precise.
+    if design.data["confounding"].any():
+        assert fitted.effect_stderr_ > LEAST_SHARE_OF_ERROR * design.fit().effect_stderr_, where
     return True
 
 
@@ -109,7 +111,14 @@ def pipelines_keep_the_model(draw, rng):
 
 def linear_step(rng):
     """These leave the span of the columns as it is, and so the built-in models' predictions."""
-    return pick(rng, StandardScaler(), MinMaxScaler(), PCA(), make_pipeline(MinMaxScaler(), PCA()))
+    return pick(
+        rng,
+        StandardScaler(),
+        MinMaxScaler(),
+        PCA(),
+        make_pipeline(MinMaxScaler(), PCA()),
+        SelectKBest(f_regression, k="all"),
+    )
 
 
 def without_bystanders(model, data, *kept):

@@ -10,8 +10,13 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
+from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import (
+    HistGradientBoostingClassifier,
+    HistGradientBoostingRegressor,
+    RandomForestClassifier,
+)
+from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer, StandardScaler
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
@@ -126,6 +131,8 @@ def bad_classifier(rng):
         LogisticRegression(C=1e-5),
         HistGradientBoostingClassifier(class_weight="balanced", **BOOSTING),
         DecisionTreeClassifier(),
+        RandomForestClassifier(15, min_samples_leaf=2),
+        DummyClassifier(),
         Undersampled(),
         HardLabels(),
     )
@@ -136,6 +143,7 @@ def bad_regressor(rng):
         rng,
         LinearRegression(fit_intercept=False),
         Ridge(1e6),
+        Lasso(10),
         DecisionTreeRegressor(),
         HistGradientBoostingRegressor(loss="quantile", quantile=0.8, max_iter=25),
         TransformedTargetRegressor(func=np.arcsinh, inverse_func=np.sinh),
@@ -143,7 +151,9 @@ def bad_regressor(rng):
 
 
 def shrunk_learners(rng, n_rows):
-    """Return a classifier and a regressor whose slopes are a half to a quarter of the true ones."""
+    """Return a classifier and a regressor with a half to a quarter of the true slopes, or none."""
+    if chance(rng, 0.3):
+        return DummyClassifier(), Lasso(10)
     penalty = pick(rng, 0.3, 0.6) * n_rows
     return LogisticRegression(C=4 / penalty), Ridge(penalty)
 

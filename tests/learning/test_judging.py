@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
 from sklearn.calibration import CalibratedClassifierCV
+from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
@@ -17,7 +19,9 @@ from sklearn.utils.validation import check_is_fitted
 import skdid
 from skdid import DoublyRobustATE, PartiallyLinear
 from skdid.exceptions import DataWarning, IdentificationError, LearnerWarning, ParameterError
-from tests.generated.learning import HardLabels, Untagged
+from tests.generated.design import effects_of
+from tests.generated.learner_checks import MOST_ERRORS, is_flagged
+from tests.generated.learning import HardLabels, Untagged, bad_regressor, good_regressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.OverlapWarning")
 
@@ -48,10 +52,12 @@ BALANCED = LogisticRegression(class_weight="balanced")
         ("propensity_model", LogisticRegression(C=1e-5), "shrunk too far", LogisticRegression()),
         ("outcome_model", LinearRegression(fit_intercept=False), "off on average", Ridge()),
         ("outcome_model", Ridge(1e6), "shrunk too far", Ridge()),
+        ("outcome_model", Lasso(10), "learnt nothing", Lasso(0.01)),
+        ("propensity_model", DummyClassifier(), "learnt nothing", LogisticRegression()),
     ],
 )
 def test_each_finding_and_its_mend(data, name, learner, finding, mended):
-    with pytest.warns(LearnerWarning, match=f"^{name} is {finding}") as caught:
+    with pytest.warns(LearnerWarning, match=f"^{name} (is|has) {finding}") as caught:
         fitted = effect_model(**{name: learner}).fit(data, "y")
     assert sum(issubclass(own.category, LearnerWarning) for own in caught) == 1
     assert not fitted.set_params(clip=0.001, **{name: mended}).fit(data, "y").notes_
@@ -64,6 +70,80 @@ def test_flat_learners_are_flagged_together_but_not_alone(data):
     assert len(caught) == 2
     for name, learner in flat.items():
         effect_model(estimand="att", **{name: learner}).fit(data, "y")
+
+
+@pytest.mark.parametrize(
+    ("method", "flat"),
+    [
+        ("ipw", {"propensity_model": LogisticRegression(C=0.005)}),
+        ("regression", {"outcome_model": Ridge(800)}),
+    ],
+)
+def test_a_flat_learner_is_flagged_if_no_other_model_makes_up_for_it(data, method, flat):
+    with pytest.warns(LearnerWarning, match="shrunk too far"):
+        effect_model(estimand="att", method=method, cov_type="none", **flat).fit(data, "y")
+
+
+def test_a_constant_propensity_suits_an_experiment(data):
+    data = data.assign(d=1 * (data["z"] > 0))
+    assert not effect_model(propensity_model=DummyClassifier()).fit(data, "y").notes_
+
+
+def weakly_confounded(seed, n_rows=500):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n_rows, 3)), columns=[*X, "error"])
+    data["d"] = 1 * (rng.random(n_rows) < expit(0.7 * data["x0"]))
+    return data.eval("y = 2 * d + x0 - x1 / 2 + error")
+
+
+def test_noise_in_the_treatment_s_learner_is_flagged_with_what_it_does():
+    data = weakly_confounded(0)
+    forest = RandomForestRegressor(15, min_samples_leaf=4)
+    model = effect_model(PartiallyLinear, treatment_model=forest)
+    with pytest.warns(LearnerWarning, match="^treatment_model has an error that matters") as caught:
+        model.fit(data, "y")
+    predicted = model.treatment_predictions_["d"]
+    design = np.column_stack([np.ones(len(data)), data[X], predicted])
+    residual = data["d"] - design @ np.linalg.lstsq(design, data["d"])[0]
+    improved = residual @ (data["y"] - model.outcome_predictions_["y"]) / (residual @ residual)
+    assert f"would be {improved:.3g}, not {model.effect_:.3g}" in str(caught[0].message)
+    assert not model.set_params(treatment_model__min_samples_leaf=50).fit(data, "y").notes_
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
+@pytest.mark.parametrize("leaf", [1, 5, 40])
+def test_a_forest_for_the_treatment_covers_or_is_flagged(leaf):
+    forest = RandomForestRegressor(15, min_samples_leaf=leaf)
+    model = effect_model(PartiallyLinear, treatment_model=forest)
+    fits = [clone(model).fit(weakly_confounded(seed), "y") for seed in range(100)]
+    misled = [abs(x.effect_ - 2) > 1.96 * x.effect_stderr_ and not x.notes_ for x in fits]
+    assert np.mean(misled) < 0.12  # Three standard errors above 5%.
+
+
+def confounded_rollout(rng):
+    """The treated units' covariate drifts, and the effect is 2."""
+    data = skdid.datasets.make_staggered_panel(300, 6, random_state=int(rng.integers(2**31)))
+    drift = data["time"] * (data.groupby("unit")["treated"].transform("max")) / 3
+    data["x"] = rng.normal(size=len(data)) + drift
+    noise = rng.normal(size=len(data))
+    return data.assign(y=2 * data["treated"] + data["x"] + effects_of(rng, data["unit"]) + noise)
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(j, marks=pytest.mark.slow) for j in range(1, 30))]
+)
+def test_the_learner_of_untreated_outcomes_gives_the_effect_or_is_flagged(seed):
+    rng = np.random.default_rng(seed)
+    data = confounded_rollout(rng)
+    model = skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates="x")
+    stderr = model.fit(data, "y").effect_stderr_
+    model.set_params(cov_type="none", random_state=0)
+    for learner in (Lasso(10), Ridge(2000), bad_regressor(rng), good_regressor(rng)):
+        model.set_params(outcome_model=learner).fit(data, "y")
+        assert is_flagged(model) or abs(model.effect_ - 2) < MOST_ERRORS * stderr, learner
+    assert not is_flagged(model)
 
 
 def test_a_step_that_resamples_cannot_take_weights(data):

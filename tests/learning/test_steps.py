@@ -128,8 +128,9 @@ def test_a_step_that_learns_from_y(data, step):
     assert not model.set_params(outcome_model=inside, treatment_model=inside).fit(data, "y").notes_
 
 
-def test_a_random_step_does_not(data):
-    pipeline = covariate_pipeline(Scaler(reads_y=False), WithinFE(covariates=X))
+@pytest.mark.parametrize("step", [Scaler(reads_y=False), SelectKBest(f_regression, k="all")])
+def test_a_random_step_does_not_nor_one_that_keeps_all(data, step):
+    pipeline = covariate_pipeline(step, WithinFE(covariates=X))
     assert not pipeline.fit(data, "y")[-1].notes_
 
 

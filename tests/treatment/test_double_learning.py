@@ -218,6 +218,7 @@ def test_a_flexible_learner_covers_where_the_linear_model_fails(model, learners)
         (DoublyRobustATE(treatment="arm", control=0), "outcome_model", metrics.neg_outcome_mse),
     ],
 )
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_each_learner_is_tuned_by_its_own_scorer(model, slot, scorer):
     data, outcomes = nonlinear(0)
     data["bent"] = data["offer"] * (data["x"].abs() > 1)
@@ -227,6 +228,7 @@ def test_each_learner_is_tuned_by_its_own_scorer(model, slot, scorer):
     assert search.fit(data, outcomes["x"]).best_index_ == 1
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_each_arm_and_each_model_gets_its_own():
     data, outcomes = nonlinear(0)
     models = {"untreated": DummyRegressor(), "treated": Ridge()}

@@ -259,6 +259,7 @@ class NeverSeesItsRows(DummyRegressor):
 
 @pytest.mark.parametrize("cluster", [None, "cluster"])
 @pytest.mark.parametrize("wrap", [lambda m: m, lambda m: make_pipeline(FunctionTransformer(), m)])
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_bootstrap_copies_share_a_fold(data, cluster, wrap):
     model = wrap(dr(outcome_model=NeverSeesItsRows(), cluster=cluster, clip=0))
     assert bootstrap(model, data, data["y"], n_bootstrap=4).replicates["treated"].nunique() == 4
@@ -400,6 +401,7 @@ def test_stacks_and_votes_take_weights(data):
         dr(propensity_model=LinearSVC()).fit(data, data["y"])
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_a_splitter_is_seeded_and_survives_a_pipelines_bootstrap(data):
     model = dr(outcome_model=NeverSeesItsRows(), cv=StratifiedKFold(3, shuffle=True), clip=0)
     assert model.fit(data, data["y"]).effect_ == clone(model).fit(data, data["y"]).effect_

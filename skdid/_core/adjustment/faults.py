@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from skdid._core.adjustment.means import Adjustment
-from skdid._learning.judging import Fault, Verdict, fault_of, warn_of_faults, worst
+from skdid._learning.judging import NO_SECOND_MODEL, Fault, Verdict, fault_of, warn_of_faults, worst
 from skdid._learning.parts import frozen_model
 from skdid._utils.messages import listing, warn
 from skdid._utils.pooling import is_partitioned
@@ -32,14 +32,19 @@ def judge(adjustments: Sequence[Adjustment], *others: Verdict) -> None:
         )
         propensity = []
     outcomes = [fault for own in adjustments for fault in outcome_faults(own)]
-    warn_of_faults(on_propensity(propensity), on_outcomes("outcome_model", outcomes), *others)
+    kind = adjustments[0].method.kind
+    warn_of_faults(
+        on_propensity(propensity, kind), on_outcomes("outcome_model", outcomes, kind), *others
+    )
 
 
-def on_propensity(faults: Iterable[Fault | None]) -> Verdict:
-    return Verdict("propensity_model", faults, _WRONG_WEIGHTS)
+def on_propensity(faults: Iterable[Fault | None], kind: str) -> Verdict:
+    return Verdict("propensity_model", faults, _WRONG_WEIGHTS, stands_alone=kind == "ipw")
 
 
-def on_outcomes(parameter: str, faults: Iterable[Fault | None]) -> Verdict:
+def on_outcomes(parameter: str, faults: Iterable[Fault | None], kind: str) -> Verdict:
+    if kind == "regression":
+        return Verdict(parameter, faults, NO_SECOND_MODEL, stands_alone=True)
     return Verdict(parameter, faults, _POOR_PREDICTIONS)
 
 

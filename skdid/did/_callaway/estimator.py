@@ -213,7 +213,7 @@ class CallawaySantAnna(Staggered, Adjusted):
             kept = sample.choices.fixed_cohorts
             aggregation = Aggregation.of(keys, self.aggregate, self.horizon, kept)
         aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
-        _warn_of_models(sample, aggregation, known)
+        _warn_of_models(sample, aggregation, known, self.method)
         effects = np.array([known[c].effect if c in known else np.nan for c in range(len(cells))])
         params, scores = _averages(sample, self.panel, aggregation, effects, cells, known)
         names = aggregation.names(sample)
@@ -359,7 +359,9 @@ def _mean_row(rows: Floats) -> Floats:
     return rows.mean(axis=0) if len(rows) else np.full(rows.shape[1], np.nan)
 
 
-def _warn_of_models(sample: Sample, aggregation: Aggregation, known: dict[int, Estimate]) -> None:
+def _warn_of_models(
+    sample: Sample, aggregation: Aggregation, known: dict[int, Estimate], method: str
+) -> None:
     def names(cells: list[int]) -> str:
         shown = listing((aggregation.cell_name(sample, c) for c in cells), 3)
         return f"{counted(len(cells), 'cell')} ({shown})"
@@ -376,9 +378,10 @@ def _warn_of_models(sample: Sample, aggregation: Aggregation, known: dict[int, E
         where = aggregation.cell_name(sample, cell) if fault else ""
         return fault and fault._replace(finding=f"{fault.finding} That is in the cell {where!r}.")
 
+    propensity = [in_cell(cell, own.propensity_fault) for cell, own in known.items()]
+    outcomes = [in_cell(cell, own.outcome_fault) for cell, own in known.items()]
     warn_of_faults(
-        on_propensity([in_cell(c, own.propensity_fault) for c, own in known.items()]),
-        on_outcomes("outcome_model", [in_cell(c, own.outcome_fault) for c, own in known.items()]),
+        on_propensity(propensity, method), on_outcomes("outcome_model", outcomes, method)
     )
     if reduced := [c for c, own in known.items() if own.omitted]:
         omitted = dict.fromkeys(name for c in reduced for name in known[c].omitted)

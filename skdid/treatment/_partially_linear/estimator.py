@@ -29,6 +29,7 @@ from skdid._utils.typing import Columns, Data, Floats, Seed
 from skdid.exceptions import CollinearityWarning, ParameterError, WeakInstrumentWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.treatment._partially_linear.faults import judge
 from skdid.treatment._partially_linear.fit import (
     TARGETS,
     PartialFit,
@@ -180,6 +181,7 @@ class PartiallyLinear(CrossFitted):
 
     def _keep(self, fit: PartialFit) -> None:
         sample, learned = fit.sample, iter(fit.learned)
+        judge(fit)
         self._warn_of_overfitting(sample)
         builtin = [own.models[0] for own in fit.learned if is_builtin(own.models[0][0])]
         self._encoding = fit.features.encoding if builtin else None

@@ -15,7 +15,6 @@ from skdid._data.design import Encoding, check_instruments, narrow
 from skdid._data.sample import Sample
 from skdid._learning.builtin import OLS, Features, is_builtin
 from skdid._learning.crossfit import Learned, Task, cross_fit
-from skdid._learning.judging import Fault, Verdict, fault_of, warn_of_faults
 from skdid._learning.learners import check_target, refuse_shared_frozen
 from skdid._learning.losses import by_fold
 from skdid._linalg.absorb import Absorber
@@ -31,14 +30,6 @@ from skdid.inference._fit import Context, Fit
 
 #: The roles that are predicted from the covariates, and the parameter that holds each one's model.
 TARGETS = {"y": "outcome_model", "treatment": "treatment_model", "instruments": "instrument_model"}
-_CONSEQUENCES = {
-    "y": "That costs precision, and biases the estimate unless the other models are right.",
-    "treatment": (
-        "Its error passes for variation in the treatment, which shrinks the estimate towards zero "
-        "or leaves it confounded."
-    ),
-    "instruments": "Its error passes for variation in the instrument, which can bias the estimate.",
-}
 _MAX_ROUNDS = 6
 #: The rounds end once the predictions move by less than this share of the residuals.
 _SETTLED = 0.05
@@ -79,17 +70,19 @@ def fit_partially_linear(
     check_instruments(sample.columns("instruments"))
     features, absorber = Features(sample, ("covariates",)), absorber_of(sample, sample.weights)
     encodings = {role: Encoding.learn(sample.columns(role)) for role in TARGETS}
-    by_role = {role: _tasks(features, role, models.get(name)) for role, name in TARGETS.items()}
+    by_role = {
+        role: _tasks(features, role, encodings[role], models.get(parameter))
+        for role, parameter in TARGETS.items()
+    }
     tasks = [task for own in by_role.values() for task in own]
     if not all(is_builtin(task.model) for task in tasks):
         _require_identified(sample, by_role, encodings["treatment"].names)
     learned = _learn(sample, tasks, n_jobs)
     targets, names = [task.target for task in tasks], encodings["treatment"].names
     repeats = [
-        _regress(targets, [own.predictions[r] for own in learned], absorber, encodings)
+        regress_residuals(targets, [own.predictions[r] for own in learned], absorber, encodings)
         for r in range(len(learned[0].predictions))
     ]
-    _judge(sample, by_role, dict(zip(tasks, learned, strict=True)), encodings, absorber)
     coefs = np.array([own.coef for own in repeats])
     spread, weights = coefs - coefs.mean(axis=0), sample.weights
     loadings = [times(own.projected, own.bread / len(repeats)) for own in repeats]
@@ -126,18 +119,18 @@ def fit_partially_linear(
 
 def out_of_fold_losses(given: Sample, role: str, model: Any) -> Floats:
     sample = drop_singletons(given)
-    tasks = _tasks(Features(sample, ("covariates",)), role, model)
+    encoding = Encoding.learn(sample.columns(role))
+    tasks = _tasks(Features(sample, ("covariates",)), role, encoding, model)
     targets = [task.target for task in tasks]
     predicted = [own.predictions[0] for own in _learn(sample, tasks, n_jobs=1)]
     return by_fold(sample, errors_net_of_effects(sample, targets, predicted))
 
 
-def _tasks(features: Features, role: str, model: Any) -> list[Task]:
+def _tasks(features: Features, role: str, encoding: Encoding, model: Any) -> list[Task]:
     """List what one model must learn: each of its role's columns."""
     parameter = TARGETS[role]
     model = OLS() if model is None else model
     columns = features.sample.columns(role)
-    encoding = Encoding.learn(columns)
     mend = "Give a learner that is not frozen, or fit one of them at a time."
     refuse_shared_frozen(parameter, model, encoding.names, mend)
     tasks = []
@@ -171,27 +164,6 @@ def _unidentified(names: Iterable[str], instrumented: bool) -> IdentificationErr
         f"The effect of {listing(names)} is not identified: given the covariates, any effects and "
         f"the earlier treatments, {cause}. Leave it out, or use fewer covariates."
     )
-
-
-def _judge(
-    sample: Sample,
-    tasks: Mapping[str, list[Task]],
-    learned: Mapping[Task, Learned],
-    encodings: Mapping[str, Encoding],
-    absorber: Absorber,
-) -> None:
-    def fault(name: str, task: Task) -> Fault | None:
-        if is_builtin(task.model):
-            return None
-        pair = np.column_stack([task.target, learned[task].predictions[0]])
-        absorber.sweep(pair)
-        return fault_of(sample, repr(name), pair[:, 0], pair[:, 1])
-
-    verdicts = [
-        Verdict(parameter, map(fault, encodings[role].names, tasks[role]), _CONSEQUENCES[role])
-        for role, parameter in TARGETS.items()
-    ]
-    warn_of_faults(*verdicts)
 
 
 def _linear_design(sample: Sample, learners: bool) -> list[Floats]:
@@ -233,7 +205,7 @@ def _with_effects(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list
     return learned
 
 
-def _regress(
+def regress_residuals(
     targets: list[Floats],
     predicted: list[Floats],
     absorber: Absorber,
