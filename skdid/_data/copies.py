@@ -1,12 +1,13 @@
 """Recognising a column that is a copy of another, such as the outcome among the covariates."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._utils.messages import warn
-from skdid.exceptions import DataWarning
+from skdid.exceptions import DataWarning, InputError
 
 #: So many rows do not fall in one order by chance.
 _ENOUGH_ROWS = 1000
@@ -32,6 +33,15 @@ def warn_of_raw_outcome(name: str, column: Any, y: Any) -> None:
             "covariate. Adjusting for it takes the effect away. List the covariates that you want.",
             DataWarning,
         )
+
+
+def outcome_as_term(name: Hashable, role: str, is_default: bool) -> InputError:
+    """Word the refusal of a regressor that is y. `is_default` says that nobody listed it."""
+    if is_default:
+        mend = f"List the {role} that you want, or give y by its column's name."
+    else:
+        mend = f"Leave it out of {role}."
+    return InputError(f"Column {name!r}, among the {role}, is equal to y, the outcome. {mend}")
 
 
 def is_outcome_itself(column: pd.Series, y: pd.Series) -> bool:

@@ -15,7 +15,7 @@ import pandas as pd
 from skdid._data import parse
 from skdid._data.columns import Factor, Numeric, Raw
 from skdid._data.containers import collected
-from skdid._data.copies import warn_of_raw_outcome
+from skdid._data.copies import outcome_as_term, warn_of_raw_outcome
 from skdid._data.labels import (
     Pair,
     find_classes,
@@ -277,14 +277,8 @@ class Schema:
         for role, (kind, _) in self.roles.items():
             for column in sample.roles[role] if kind == "terms" else ():
                 if isinstance(column, Numeric) and _same(column.values, sample.y):
-                    raise InputError(
-                        f"Column {column.name!r}, among the {role}, is equal to y, the outcome. "
-                        + (
-                            f"List the {role} that you want, or give y by its column's name."
-                            if role == "covariates" and self.default_covariates
-                            else f"Leave it out of {role}."
-                        )
-                    )
+                    is_default = role == "covariates" and self.default_covariates
+                    raise outcome_as_term(column.name, role, is_default)
         if self.default_covariates and not is_partitioned():
             for column in sample.numerics("covariates"):
                 if column.name == self.outcome:

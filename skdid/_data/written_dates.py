@@ -103,6 +103,8 @@ def written_like(levels: pd.Index, known: pd.Index, name: str) -> pd.Index:
     is_dates = [isinstance(index, pd.DatetimeIndex) for index in (levels, known)]
     if not any(is_text) or sum(is_text) + sum(is_dates) < 2:
         return levels
+    if all(is_text) and levels.isin(known).all():
+        return levels
     try:
         order = order_of_day(known, name) if is_text[1] else None
         label_of = dict(zip(_as_dates(known, order, name), known, strict=True))

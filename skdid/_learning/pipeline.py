@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from skdid._data.containers import collected
-from skdid._data.copies import is_outcome_itself
+from skdid._data.copies import is_outcome_itself, outcome_as_term
 from skdid._data.formula import is_formula
 from skdid._data.parse import with_plain_numbers
 from skdid._data.roles import Role, flatten
@@ -27,7 +27,7 @@ from skdid._linalg.least_squares import factor_with_ones
 from skdid._linalg.precision import rounding_of
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.typing import Data
-from skdid.exceptions import CollinearityWarning, DataWarning, InputError, ParameterError
+from skdid.exceptions import CollinearityWarning, DataWarning, ParameterError
 
 
 def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
@@ -211,11 +211,7 @@ def _refuse_outcome(frame: pd.DataFrame, y: Data, listed: bool) -> None:
         outcome = as_vector(y, "y", Table.of(np.empty((len(frame), 1))))
     for label, column in frame.items():
         if is_outcome_itself(column, outcome):
-            mend = "List the covariates that you want, or give y by its column's name."
-            raise InputError(
-                f"Column {label!r}, among the covariates, is equal to y, the outcome. "
-                + ("Leave it out of covariates." if listed else mend)
-            )
+            raise outcome_as_term(label, "covariates", is_default=not listed)
 
 
 def _warn_of_rounded_copies(frame: pd.DataFrame) -> None:

@@ -46,9 +46,8 @@ def follow(fit: Callable[[], Any], log: list[Step], number: int) -> list[Step]:
     except _Wait:
         pass
     except Exception:
-        if (
-            not participant.shares
-        ):  # Else provisional values may have caused it. The next pass tells.
+        # Once there are shares, provisional values may have caused it. The next pass tells.
+        if not participant.shares:
             raise
     return participant.shares
 
