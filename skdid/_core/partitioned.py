@@ -14,7 +14,7 @@ from sklearn.base import is_classifier
 from skdid._data.containers import is_dask
 from skdid._data.partitioned.formulas import require_row_by_row
 from skdid._data.partitioned.layout import Needs, arrange
-from skdid._data.partitioned.partitions import Partitions, without_rows
+from skdid._data.partitioned.partitions import Partitions, only_columns, without_rows
 from skdid._data.partitioned.proof import (
     ChangingFrameError,
     Evidence,
@@ -184,7 +184,7 @@ def predict_partitions(
     """Map `predict` lazily over the partitions. `empty` is the array that it gives for no rows."""
     schema, meta = estimator._schema, without_rows(frame)
     wanted = [Table.of(meta).resolve(x, role) for role in roles for x in schema.labels_of(role)]
-    used = frame[[label for label in meta if label in wanted]]
+    used = only_columns(frame, [label for label in meta if label in wanted])
     for group in (x for role in ("group", "unit") if role in roles for x in schema.labels_of(role)):
         # Dask may cut the frame otherwise for other columns, so look at these very partitions.
         indexed = _with_index(used)

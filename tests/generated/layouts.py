@@ -13,11 +13,29 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.testing import assert_allclose
 
 from skdid._data.partitioned import layout
 from tests.generated import advice
-from tests.generated.design import Scale, assert_same_results, chance, pick, refused
+from tests.generated.design import (
+    TWIN_TOLERANCE,
+    Scale,
+    assert_same_results,
+    attempt,
+    chance,
+    pick,
+    refused,
+)
 from tests.generated.rewritings import with_plain_cohorts
+
+DASK_ERRORS = (
+    TypeError,
+    ValueError,
+    KeyError,
+    NotImplementedError,
+    AssertionError,
+    pa.ArrowException,
+)
 
 
 def in_order_of_appearance(values):
@@ -95,6 +113,11 @@ def filtered(frame, data, rng):
     return frame[frame["w"] > data["w"].quantile(0.1)]
 
 
+def has_all_rows(rows, data):
+    """After `set_index`, Dask's own `compute` now and then loses partitions."""
+    return len(rows) in (len(data), len(filtered(data, data, None)))
+
+
 def categorized(frame, data, rng):
     return frame.categorize(["state"])
 
@@ -124,7 +147,8 @@ def draw_frame(data, rng, folder):
     frame = source(data, rng, folder)
     moves = (repartitioned, repartitioned_by_size, filtered, shuffled, merged)
     steps = [step for step in (pick(rng, *moves), pick(rng, *moves), indexed) if chance(rng, 0.4)]
-    steps = [categorized, *steps] if chance(rng, 0.2) else steps
+    if chance(rng, 0.2):
+        steps = [categorized, *steps]
     for step in steps:
         frame = step(frame, data, rng)
     return frame, [order, ids, clusters, *(x.__name__ for x in (source, *steps))]
@@ -145,11 +169,15 @@ def any_layout_equals_memory(draw, rng):
         stack.enter_context(patch.object(layout, "FEW_IDS", pick(rng, 5, 5, 1000)))
         try:
             frame, how = draw_frame(design.data, rng, folder)
-            expected = design.with_data(frame.compute())
-        except (TypeError, ValueError, NotImplementedError, AssertionError, pa.ArrowException):
+            rows = frame.compute()
+        except DASK_ERRORS:
             return False  # Dask itself cannot make or collect this frame.
-        expected = expected.fit()
+        if not has_all_rows(rows, design.data):
+            return False
+        expected = design.with_data(rows).fit()
         found = design.with_data(frame).fit()
+        if not (refused(expected) or refused(found)):
+            assert_same_predictions(expected, rows, found, frame, how)
     where = f"{how}: {expected}; {found}"
     if refused(found) and "On a Dask frame" in str(found).replace("A Dask", "On a Dask"):
         return False
@@ -159,6 +187,20 @@ def any_layout_equals_memory(draw, rng):
     assert_same_results(expected, found, where)
     assert said(found) == said(expected), f"{where}\n{expected.notes_}\n{found.notes_}"
     return True
+
+
+def assert_same_predictions(expected, rows, found, frame, how):
+    """Dask may order the rows otherwise for other columns, so the values are sorted."""
+    in_memory = attempt(expected.predict, rows)
+    lazy = attempt(found.predict, frame)
+    if refused(lazy) and "frame.shuffle" in str(lazy):
+        return
+    lazy = lazy if refused(lazy) else attempt(lazy.compute)
+    assert refused(lazy) == refused(in_memory), f"{how}: {in_memory}; {lazy}"
+    # Where effects are unconnected, the rows that the fit dropped go by a normalisation.
+    if not refused(lazy) and expected.n_obs_ == len(rows):
+        tolerance = TWIN_TOLERANCE * rows["y"].std()
+        assert_allclose(np.sort(lazy), np.sort(in_memory), 0, tolerance, err_msg=str(how))
 
 
 def said(fitted):

@@ -47,7 +47,7 @@ class Partitions:
         """Read just these columns, where Dask can leave out the others at the source."""
         # Tuning would fuse small partitions, and in another way for each choice of columns.
         with _dask().config.set({"optimization.tune.active": False}):
-            return replace(self, parts=_only(self.frame, columns).to_delayed())
+            return replace(self, parts=only_columns(self.frame, columns).to_delayed())
 
     def fold(self, task: Callable[[pd.DataFrame, int], Any], merge: Merge, what: str) -> Any:
         """Merge `task(rows, number)` over the partitions, always in the same order."""
@@ -90,7 +90,7 @@ class Partitions:
     ) -> Partitions:
         """Shuffle by `key` once, and keep the result for all passes."""
         n_parts = max(len(self.parts), n_rows // _SHUFFLED_ROWS)
-        frame = _only(self.frame, columns)
+        frame = only_columns(self.frame, columns)
         meta = _with_hash(without_rows(frame), key)
         frame = frame.map_partitions(_with_hash, key, meta=meta)
         frame = frame.shuffle(_HASH, ignore_index=True, npartitions=n_parts)
@@ -99,7 +99,7 @@ class Partitions:
     def kept(self, columns: Sequence[Hashable], cleanup: ExitStack, label: str) -> Partitions:
         """Compute the partitions once, and keep them: in the workers, or on disk."""
         dask = _dask()
-        frame = _only(self.frame, columns)
+        frame = only_columns(self.frame, columns)
         if _client() is not None:
             return replace(self, frame=frame.persist()).select(columns)
         folder = TemporaryDirectory(prefix="skdid-", dir=dask.config.get("temporary-directory"))
@@ -120,7 +120,7 @@ def without_rows(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(optional("dask.dataframe.dispatch", "dask").make_meta(frame))
 
 
-def _only(frame: Any, columns: Sequence[Hashable]) -> Any:
+def only_columns(frame: Any, columns: Sequence[Hashable]) -> Any:
     """Select columns; after reading them all, if Dask fails to move the selection to the source."""
     selection = frame[list(columns)]
     try:
