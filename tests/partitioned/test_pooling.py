@@ -20,6 +20,8 @@ from sklearn.base import clone
 import skdid
 from skdid import WithinFE
 from skdid._data.partitioned.partitions import Partitions
+from skdid._linalg.groups import Groups
+from skdid._linalg.tall import cross, dot, gram, sum_of_squares
 from skdid._utils.pooling import is_partitioned, partition_number, pooled
 from tests.partitioned.frames import split
 from tests.partitioned.test_equality import MAIN, OTHERS, outcome_of
@@ -30,24 +32,51 @@ REDUCTIONS = {
     *("any", "all", "sum", "prod", "max", "min", "ptp", "mean", "average", "std", "var", "median"),
     *("quantile", "count_nonzero", "unique", "argmax", "argmin", "norm", "array_equal", "allclose"),
 }
+#: numpy's `bincount` and `@` cannot be watched, but the source's own sums and products can.
+OWN_REDUCTIONS = {
+    function.__code__
+    for function in (Groups.sums, Groups.totals, Groups.means, cross, dot, gram, sum_of_squares)
+}
 POOLS = {"pooled", "pooled_once", "anywhere", "count", "gathered", "pool", "over_groups", "summed"}
 PACKAGE = Path(skdid.__file__).parent
 #: The functions that reduce rows outside such a call, and on how many lines, by their reason.
 ALLOWED = {
     "The function or its caller pools the result.": {
         "_losses": 1,
-        "_numeric_moments": 1,
+        "_numeric_moments": 2,
         "Block.sums": 1,
         "_same": 2,
         "Logit.fit": 1,
         "Groups._is_constant_here": 1,
         "_factor_partitions": 1,
         "average": 1,
-        "squares_about_mean": 1,
+        "squares_about_mean": 2,
         "TwoStageScores.responses": 1,
         "effective_clusters": 1,
         "_squares": 1,
         "LinearScores.has_shares_below": 2,
+        "LinearScores.totals": 2,
+        "InfluenceScores.totals": 1,
+        "TwoStageScores.totals": 1,
+        "sums_of_squares": 1,
+        "LinearModel.with_effects": 1,
+        "_Means._propensity_equations": 1,
+        "_Means._outcome_equations": 1,
+        "_climb": 1,
+        "Groups.totals": 1,
+        "Groups.sums_of_effects": 1,
+        "Absorber.fit": 1,
+        "PooledAbsorber._own_system": 1,
+        "SchurComplement._gather": 1,
+        "SchurComplement._totals": 1,
+        "SchurComplement._through_lead": 2,
+        "FirstStage._without_effects": 1,
+        "Indicators.__init__": 1,
+        "Indicators.products": 1,
+        "Overall.products": 1,
+        "Overall.sums": 1,
+        "UserColumns.products": 1,
+        "UserColumns.sums": 1,
     },
     "A partition raises the error by itself.": {
         "as_learned": 1,
@@ -72,6 +101,7 @@ ALLOWED = {
         "_partial_out_partitions": 1,
         "rounding_of_product": 1,
         "polarised": 1,
+        "with_late_as_never": 1,
         "ConditionalLikelihood.__init__": 1,
     },
     "It runs across repetitions, terms or columns, and not across rows.": {
@@ -101,6 +131,14 @@ def is_numpy(frame):
     return frame.f_globals["__name__"].startswith("numpy") and frame.f_code.co_argcount > 0
 
 
+def rows_to_pool(frame):
+    """Sums within groups that only one partition has are complete already."""
+    first = frame.f_locals[frame.f_code.co_varnames[0]]
+    if isinstance(first, Groups):
+        return first.codes if first.shared else None
+    return first
+
+
 @contextmanager
 def watching(function):
     before = sys.getprofile()
@@ -120,6 +158,8 @@ def unpooled_reductions(models, data, folder=PACKAGE):
             array, caller = getattr(argument, "__self__", None), frame
         elif event == "call" and frame.f_code.co_name in REDUCTIONS and is_numpy(frame):
             array, caller = frame.f_locals[frame.f_code.co_varnames[0]], frame.f_back
+        elif event == "call" and frame.f_code in OWN_REDUCTIONS:
+            array, caller = rows_to_pool(frame), frame.f_back
         else:
             return
         path = caller.f_code.co_filename
@@ -153,12 +193,16 @@ class Forgetful(WithinFE):
     def _prepare(self, sample):
         self.n_huge = pooled(np.sum(sample.y > 1e9))
         self.would_warn = (sample.y > 1e9).any()
+        self.squares = dot(sample.y, sample.y)
+        self.by_period = sample.factor("absorb").sums(sample.y)
         return sample
 
 
 def test_a_forgotten_reduction_that_decides_nothing_here_is_found(data):
-    found = unpooled_reductions([Forgetful(covariates="x0")], data, Path(__file__).parent)
-    assert found == {"Forgetful._prepare": 1}
+    found = unpooled_reductions(
+        [Forgetful(absorb="time", covariates="x0")], data, Path(__file__).parent
+    )
+    assert found == {"Forgetful._prepare": 3}
 
 
 def test_a_partition_that_leaves_the_driver_s_path_names_both_places(data, monkeypatch):
