@@ -53,6 +53,7 @@ class Variable:
             inputs = inputs.dropna()
         found = self._compute(inputs, self.state if learning else deepcopy(self.state))
         if learning:
+            self._require_values(found)
             self._warn_if_rows_interact(inputs, found)
         found = found.reindex(pd.RangeIndex(table.n_rows))
         if found.shape[1] == 1:
@@ -86,6 +87,14 @@ class Variable:
             if whole
             else found
         )
+
+    def _require_values(self, found: pd.DataFrame) -> None:
+        """A partition may have no value by chance, but it takes no polynomials."""
+        if found.shape[1] > 1 and len(found) and found.isna().all().any():
+            raise InputError(
+                f"The formula {self.name!r} gives no number for any row in some of its columns, as "
+                "a polynomial does whose degree is too high for the data. Lower the degree."
+            )
 
     def _warn_if_rows_interact(self, inputs: pd.DataFrame, found: pd.DataFrame) -> None:
         """Check on a few rows that `predict` will give a row the value that it has here."""

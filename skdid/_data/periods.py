@@ -147,6 +147,14 @@ def may_be_packed(numbers: Any) -> bool:
 
 def _packing(numbers: Any, name: str) -> str:
     """Recognise numbers such as 20104, between which differences do not count periods."""
+    if _ends_in_years(numbers):
+        warn(
+            f"Column {name!r} has numbers such as {numbers[-1]:.0f}, which are taken as they are. "
+            "If they are dates that end in the year, they are not even in order: convert them with "
+            "pandas.to_datetime(..., format='%m%d%Y'), or whichever format they have.",
+            DataWarning,
+        )
+        return ""
     if not may_be_packed(numbers):
         return ""
     if numbers.min() > 1e7:
@@ -173,6 +181,17 @@ def _packing(numbers: Any, name: str) -> str:
             DataWarning,
         )
     return ""
+
+
+def _ends_in_years(numbers: Any) -> bool:
+    """Recognise dates such as 01152020, 15012020 and 012020."""
+    if not (numbers.size and 10_000 < numbers.min() <= numbers.max() < 3.2e7):
+        return False
+    rest, years = np.divmod(numbers, 10_000)
+    if not np.ptp(rest) or years.min() < 1900 or years.max() > 2100:
+        return False
+    smaller, larger = np.sort(np.divmod(rest, 100), axis=0)
+    return bool(rest.max() <= 12 or ((smaller >= 1) & (smaller <= 12) & (larger <= 31)).all())
 
 
 def _unpack(number: float, kind: str) -> np.datetime64 | None:

@@ -294,3 +294,9 @@ def test_the_count_of_a_formulas_terms_is_a_close_bound(monkeypatch, formula):
     monkeypatch.setattr(formula_size, "MAX_TERMS", n_terms - 1)
     with pytest.raises(TooLargeError, match="would expand"):
         model.fit(data, "y")
+
+
+def test_a_polynomial_that_overflows_is_not_blamed_on_missing_values():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(1600, 2)), columns=["x", "y"])
+    with pytest.raises(InputError, match="Lower the degree"):
+        WithinFE(covariates="~ poly(1e3 * x, 150)").fit(data, "y")

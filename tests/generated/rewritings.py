@@ -29,9 +29,16 @@ CODINGS = {
     "packed dates": lambda number: int(month(number).strftime("%Y%m01")),
     "quarters as text": lambda number: str(pd.Period("2009Q3") + number),
     "school years": lambda number: f"{2010 + number}-{2011 + number}",
+    "months by name": lambda number: month(number).strftime("%b %Y"),
+    "Stata's dates": lambda number: month(number).strftime("05%b%Y").lower(),
+    "day first": lambda number: month(number).strftime("13/%m/%Y"),
+    "month first": lambda number: month(number).strftime("%m/13/%Y"),
 }
 #: These are periods only in a column that the fit knows as its time.
-NEED_A_TIME = ("ends of months", "quarters as text", "school years")
+NEED_A_TIME = (
+    *("ends of months", "quarters as text", "school years", "months by name"),
+    *("Stata's dates", "day first", "month first"),
+)
 
 
 def by_hand(design, rng):
