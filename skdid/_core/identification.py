@@ -19,7 +19,8 @@ from skdid._utils.typing import Floats, Ints
 
 def redundant_columns(sample: Sample, role: str, columns: Sequence[Floats]) -> Ints:
     """Find the columns that are linear in a role's covariates, any effects and earlier columns."""
-    covariates = judging_covariates(sample, role)
+    # More covariates than this would fit anything. A learner can still use those.
+    covariates = covariates_within(sample, role, sample.n_rows / 2)
     numbers = [column.values for column in covariates if isinstance(column, Numeric)]
     categories = [column for column in covariates if isinstance(column, Factor)]
     with quiet():
@@ -33,10 +34,10 @@ def redundant_columns(sample: Sample, role: str, columns: Sequence[Floats]) -> I
     return omitted[omitted >= first] - first
 
 
-def judging_covariates(sample: Sample, role: str) -> list[Column]:
-    """Leave out covariates that are so many as to fit anything. A learner can still use those."""
+def covariates_within(sample: Sample, role: str, most: float) -> list[Column]:
+    """Return all covariates, or the narrow ones, or none, so as to have at most so many slopes."""
     for columns in (sample.columns(role), narrow(sample.columns(role))):
         width = sum(column.size if isinstance(column, Factor) else 1 for column in columns)
-        if width <= sample.n_rows / 2:
+        if width <= most:
             return columns
     return []

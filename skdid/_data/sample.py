@@ -48,6 +48,8 @@ class Sample:
     #: What a fit chose in view of all its rows, such as who the controls are. A refit on some of
     #: the rows keeps to it. None leaves the choice to the next fit.
     choices: Any = None
+    #: Whether learners get rows that lack covariates, which the built-in models cannot take.
+    passes_missing: bool = False
 
     @property
     def families(self) -> dict[str, tuple[str, ...]]:
@@ -208,7 +210,8 @@ class Sample:
         """
         if missing == "pass":
             filled = {role: tuple(c.filled() for c in self.roles[role]) for role in self.raw}
-            return replace(self, roles={**self.roles, **filled}).complete("drop", fate=fate)
+            passing = replace(self, roles={**self.roles, **filled}, passes_missing=True)
+            return passing.complete("drop", fate=fate)
         incomplete, counts = np.zeros(self.n_rows, dtype=bool), {}
         family = {name: key for key, names in self.families.items() for name in names}
         for column in self._columns():

@@ -29,6 +29,8 @@ _MATTERS = 0.05
 #: Forests and boosters are often too certain or too flat, but by less than these factors.
 _TOO_CERTAIN = 2
 _TOO_FLAT = 5
+#: A probability this near to zero or one is extreme.
+_EXTREME = 0.01
 #: The bias is the product of two learners' errors, so two that are this flat matter together.
 _FLAT = 1.5
 #: Predictions that vary by less than this share of their squared error are as good as a constant.
@@ -69,14 +71,17 @@ def worst(faults: Iterable[Fault | None]) -> Fault | None:
     return min(filter(None, faults), key=lambda fault: fault.is_mild, default=None)
 
 
-def warn_of_faults(*verdicts: Verdict) -> None:
+def warn_of_faults(sample: Sample, *verdicts: Verdict) -> None:
     """Report the worst fault of each of a fit's learners."""
     found = [(own, fault) for own in verdicts if (fault := worst(own.faults))]
+    built_in = "the built-in model"
+    if sample.passes_missing:
+        built_in += ", and set missing='drop'"
     for verdict, fault in found:
         if len(found) > 1 or verdict.stands_alone or not fault.is_mild:
             warn(
                 f"{verdict.parameter} {fault.finding} {verdict.consequence} {fault.mend} Or leave "
-                f"{verdict.parameter} at None, for the built-in model.",
+                f"{verdict.parameter} at None, for {built_in}.",
                 LearnerWarning,
             )
 
@@ -88,6 +93,8 @@ def fault_of(
     predicted: Floats,
     rows: Bools | None = None,
     emphasis: Floats | None = None,
+    *,
+    is_propensity: bool = False,
 ) -> Fault | None:
     """Judge the predictions of a target on the rows, and with the emphasis, of its model's fit."""
     weights = weighted(np.ones(sample.n_rows) if emphasis is None else emphasis, sample.weights)
@@ -106,6 +113,7 @@ def fault_of(
     return (
         held_out.too_certain()
         or held_out.off_on_average()
+        or (held_out.wrong_at_the_extremes() if is_propensity else None)
         or held_out.worse_than_a_constant()
         or held_out.too_flat()
         or held_out.learnt_nothing(_covariates(sample, used))
@@ -113,11 +121,12 @@ def fault_of(
 
 
 def _covariates(sample: Sample, rows: Ints) -> Iterator[tuple[str, Floats]]:
-    """Yield the covariates' numbers and dummies with their names, once they are asked for."""
+    """Yield the covariates and their squares with their names, once they are asked for."""
     columns = narrow(sample.columns("covariates"))
     encoding = Encoding.learn(columns)
     for name, values in zip(encoding.names, encoding.expand(columns), strict=True):
-        yield name, values[rows]
+        yield repr(name), values[rows]
+        yield f"a parabola in {name!r}", np.square(values[rows] - values[rows].mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +176,19 @@ class _HeldOut:
             f"is far too certain, as hard labels are: for {self.name}, it gave what happened a "
             f"chance below 10% in {n_wrong:,} of {counted(self.target.size, 'row')}.",
             "It must give probabilities. Remove any threshold from it, and regularise it.",
+        )
+
+    def wrong_at_the_extremes(self) -> Fault | None:
+        """Such errors hardly show in the loss, but each gives a row a weight of 100 or more."""
+        is_extreme = np.minimum(self.predicted, 1 - self.predicted) <= _EXTREME
+        is_wrong = is_extreme & (np.abs(self.errors) > 0.5)
+        if not self._is_positive(is_wrong - _TOO_CERTAIN * _EXTREME * is_extreme):
+            return None
+        return Fault(
+            f"is far too certain: for {self.name}, it gave one outcome a chance of at most "
+            f"{_EXTREME:.0%} in {counted(int(is_extreme.sum()), 'row')}, and yet that happened in "
+            f"{int(is_wrong.sum()):,} of them.",
+            TUNE,
         )
 
     def off_on_average(self) -> Fault | None:
@@ -227,16 +249,18 @@ class _HeldOut:
         found = [
             (abs(self._mean(errors * self._standardised(values))), name, values)
             for name, values in covariates
-            if np.ptp(values)
+            if np.ptp(values) > _NEGLIGIBLE**3 * np.abs(values).max()
         ]
         if not found:
             return None
         correlation, name, values = max(found, key=itemgetter(0))
+        if correlation**2 < _CONSTANT:
+            return None
         products = errors * self._standardised(values)
         if not self._is_positive(np.sign(self._mean(products)) * products, n_tests=2 * len(found)):
             return None
         return Fault(
-            f"has learnt nothing: it predicts a constant for {self.name}, although {name!r} alone "
+            f"has learnt nothing: it predicts a constant for {self.name}, although {name} alone "
             f"explains {correlation**2:.1%} of the variance.",
             TUNE,
             is_mild=correlation**2 < _MATTERS,

@@ -39,6 +39,9 @@ from skdid.exceptions import DataWarning, InferenceWarning, SkdidError
 
 #: The steps are tried on this many rows, which keeps the checks cheap.
 _TRIAL_ROWS = 300
+_TRIAL_COLUMNS = 5
+#: The roles of which no covariate may be a function.
+_CAUSES = ("treatment", "endog", "instrument", "instruments")
 _COVARIATES = ("covariates", *OWN_COVARIATES)
 
 WRAPPERS = (Pipeline, TransformedTargetRegressor)
@@ -97,6 +100,7 @@ def check_wrapper(wrapper: Any, X: Data, y: Data, schema: Schema, given: Data) -
     else:
         _warn_of_changed_roles(schema, before, after)
     _warn_of_outcome(wrapper, schema, before, outcome)
+    _warn_of_causes(wrapper, schema, before)
     if isinstance(wrapper, Pipeline):
         _warn_of_supervised_steps(wrapper, X, outcome)
 
@@ -156,6 +160,22 @@ def _warn_of_outcome(wrapper: Any, schema: Schema, before: Table, outcome: pd.Se
                 f"Column {before.name(label)!r} of X is y or its source, and the steps hand it on "
                 "among the covariates. Adjusting for the outcome takes the effect away. Drop that "
                 "column from X, or list the covariates that you want.",
+                DataWarning,
+            )
+
+
+def _warn_of_causes(wrapper: Any, schema: Schema, before: Table) -> None:
+    """Warn if the steps make covariates out of a treatment or an instrument."""
+    causes = [(role, label) for role in _CAUSES for label in schema.labels_of(role)]
+    for role, label in causes[:_TRIAL_COLUMNS] if before.named else ():
+        # A formula may name a covariate among the treatments, as in an interaction.
+        if before.labels.count(label) != 1 or label in schema.labels_of("covariates"):
+            continue
+        if _reaches_covariates(wrapper, schema, before, before.labels.index(label)):
+            warn(
+                f"The steps of the Pipeline make covariates out of {before.name(label)!r} "
+                f"({role}). Adjusting for those changes the effect, and can reverse it. To "
+                "transform only the covariates, use skdid.covariate_pipeline.",
                 DataWarning,
             )
 

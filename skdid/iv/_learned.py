@@ -112,7 +112,7 @@ class LearnsInstruments(Instrumented):
             ]
             # One target of several may have nothing to learn, as an intercept's derivative has.
             if sum(map(bool, faults)) > len(faults) / 2:
-                warn_of_faults(Verdict(name, faults, _CONSEQUENCES[name]))
+                warn_of_faults(sample, Verdict(name, faults, _CONSEQUENCES[name]))
         return predictions, [own.models[0] for own in found]
 
     def _instrumented(

@@ -165,6 +165,20 @@ def role_changed_in_place(rng, model, data):
     return make_pipeline(FunctionTransformer(reverse), model), data.drop(columns="y")
 
 
+def treatment_among_covariates(rng, model, data):
+    params = model.get_params()
+    cause = params.get("treatment") or params.get("endog")
+    if cause is None:
+        return step_that_learns_from_y(rng, model, data)
+    mixed = pick(rng, PCA(3), FunctionTransformer(lambda rows: rows.prod(axis=1).to_frame("all")))
+    roles = [column for column in without_bystanders(model, data) if column not in COVARIATES]
+    step = make_column_transformer(
+        (mixed, [*COVARIATES, cause]), ("passthrough", roles), verbose_feature_names_out=False
+    )
+    pipeline = make_pipeline(step, model.set_params(covariates=None))
+    return pipeline.set_output(transform="pandas"), data.drop(columns="y")
+
+
 def step_that_learns_from_y(rng, model, data):
     step = pick(rng, SelectKBest(f_regression, k=2), SelectFromModel(Ridge(), max_features=1))
     return covariate_pipeline(step, model), data
@@ -178,6 +192,7 @@ FORMS = {
     outcome_among_covariates: False,
     everything_scaled: False,
     role_changed_in_place: False,
+    treatment_among_covariates: False,
     step_that_learns_from_y: False,
 }
 CHECKS = (

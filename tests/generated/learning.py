@@ -151,9 +151,12 @@ def bad_regressor(rng):
 
 
 def shrunk_learners(rng, n_rows):
-    """Return a classifier and a regressor with a half to a quarter of the true slopes, or none."""
+    """Return a classifier and a regressor whose slopes are shrunk by a third or more."""
     if chance(rng, 0.3):
         return DummyClassifier(), Lasso(10)
+    if chance(rng, 0.3):
+        slow = {"max_iter": 15, "learning_rate": 0.06, "max_depth": 3}
+        return HistGradientBoostingClassifier(**slow), HistGradientBoostingRegressor(**slow)
     penalty = pick(rng, 0.3, 0.6) * n_rows
     return LogisticRegression(C=4 / penalty), Ridge(penalty)
 

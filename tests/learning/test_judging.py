@@ -1,5 +1,7 @@
 """Learners are judged by what they predict, and identification by the raw columns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +10,11 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
@@ -18,7 +22,13 @@ from sklearn.utils.validation import check_is_fitted
 
 import skdid
 from skdid import DoublyRobustATE, PartiallyLinear
-from skdid.exceptions import DataWarning, IdentificationError, LearnerWarning, ParameterError
+from skdid.exceptions import (
+    DataWarning,
+    DroppedRowsWarning,
+    IdentificationError,
+    LearnerWarning,
+    ParameterError,
+)
 from tests.generated.design import effects_of
 from tests.generated.learner_checks import MOST_ERRORS, is_flagged
 from tests.generated.learning import HardLabels, Untagged, bad_regressor, good_regressor
@@ -49,6 +59,7 @@ BALANCED = LogisticRegression(class_weight="balanced")
     [
         ("propensity_model", BALANCED, "off on average", CalibratedClassifierCV(BALANCED)),
         ("propensity_model", HardLabels(), "far too certain", LogisticRegression()),
+        ("propensity_model", KNeighborsClassifier(), "far too certain", LogisticRegression()),
         ("propensity_model", LogisticRegression(C=1e-5), "shrunk too far", LogisticRegression()),
         ("outcome_model", LinearRegression(fit_intercept=False), "off on average", Ridge()),
         ("outcome_model", Ridge(1e6), "shrunk too far", Ridge()),
@@ -65,7 +76,7 @@ def test_each_finding_and_its_mend(data, name, learner, finding, mended):
 
 def test_flat_learners_are_flagged_together_but_not_alone(data):
     flat = {"propensity_model": LogisticRegression(C=0.005), "outcome_model": Ridge(800)}
-    with pytest.warns(LearnerWarning, match="shrunk too far") as caught:
+    with pytest.warns(LearnerWarning, match="shrunk too far|does not make up for") as caught:
         effect_model(estimand="att", **flat).fit(data, "y")
     assert len(caught) == 2
     for name, learner in flat.items():
@@ -121,6 +132,55 @@ def test_a_forest_for_the_treatment_covers_or_is_flagged(leaf):
     assert np.mean(misled) < 0.12  # Three standard errors above 5%.
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "roles", [{"treatment": "d"}, {"treatment": ["d", "z"]}, {"treatment": "d", "instruments": "z"}]
+)
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
+def test_the_harmless_noise_of_many_slopes_is_rarely_flagged(roles):
+    names = ["outcome_model", "treatment_model", "instrument_model"][: len(roles) + 1]
+    model = PartiallyLinear(**roles, **dict.fromkeys(names, Ridge()), random_state=0)
+    flagged = []
+    for rng in map(np.random.default_rng, range(60)):
+        data = pd.DataFrame(rng.normal(size=(600, 15))).add_prefix("x")
+        confounder = data.sum(axis=1) / 4
+        data["z"] = confounder + rng.normal(size=600)
+        data["d"] = confounder + data["z"] + rng.normal(size=600)
+        data["y"] = confounder + data["d"] + rng.normal(size=600)
+        flagged.append(is_flagged(model.set_params(covariates=list(data)[:15]).fit(data, "y")))
+    assert np.mean(flagged) <= 0.05
+
+
+def test_the_shift_that_two_slow_learners_leave_is_their_bias():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(4000, 2)), columns=X)
+    data["d"] = rng.random(4000) < expit(data["x0"])
+    data["y"] = data["d"] + 4 * data["x0"] + rng.normal(size=4000)
+    flat = {"propensity_model": LogisticRegression(C=0.01), "outcome_model": Ridge(250)}
+    with pytest.warns(LearnerWarning, match="^outcome_model has an error that the prop") as caught:
+        fitted = effect_model(**flat).fit(data, "y")
+    shift = float(re.search(r"the estimate by (\d\.\d+)", str(caught[0].message))[1])
+    assert abs(fitted.effect_ - 1) > 3 * fitted.effect_stderr_
+    assert abs(fitted.effect_ - shift - 1) < 3 * fitted.effect_stderr_
+
+
+def test_a_constant_is_flagged_where_the_confounding_is_a_curve(data):
+    data = data.eval("d = x0**2 + z").eval("y = d + x0**2 + error")
+    with pytest.warns(LearnerWarning, match="a parabola in 'x0' alone explains"):
+        effect_model(PartiallyLinear, outcome_model=Lasso(10)).fit(data, "y")
+
+
+def test_the_built_in_model_is_offered_with_what_it_needs(data):
+    data = data.assign(x1=data["x1"].mask(data["z"] > 2))
+    learners = {"outcome_model": Ridge(1e6), "propensity_model": LogisticRegression()}
+    learners = {name: make_pipeline(SimpleImputer(), own) for name, own in learners.items()}
+    model = effect_model(missing="pass", **learners)
+    with pytest.warns(LearnerWarning, match="built-in model, and set missing='drop'"):
+        model.fit(data, "y")
+    with pytest.warns(DroppedRowsWarning):
+        assert not is_flagged(model.set_params(outcome_model=None, missing="drop").fit(data, "y"))
+
+
 def confounded_rollout(rng):
     """The treated units' covariate drifts, and the effect is 2."""
     data = skdid.datasets.make_staggered_panel(300, 6, random_state=int(rng.integers(2**31)))
@@ -140,7 +200,8 @@ def test_the_learner_of_untreated_outcomes_gives_the_effect_or_is_flagged(seed):
     model = skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates="x")
     stderr = model.fit(data, "y").effect_stderr_
     model.set_params(cov_type="none", random_state=0)
-    for learner in (Lasso(10), Ridge(2000), bad_regressor(rng), good_regressor(rng)):
+    stumps = HistGradientBoostingRegressor(max_iter=12, max_depth=2)
+    for learner in (Lasso(10), Ridge(2000), stumps, bad_regressor(rng), good_regressor(rng)):
         model.set_params(outcome_model=learner).fit(data, "y")
         assert is_flagged(model) or abs(model.effect_ - 2) < MOST_ERRORS * stderr, learner
     assert not is_flagged(model)

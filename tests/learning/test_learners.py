@@ -167,6 +167,7 @@ WITH_HOLES = {
 
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.DroppedRowsWarning")
 @pytest.mark.parametrize("container", WITH_HOLES)
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_boosters_get_numbers_from_any_column_with_holes(data, container):
     hole = data.index % 50 == 0
     data = data.assign(x1=(9 * data["x1"]).round().mask(hole), x2=(data["x2"] > 0).mask(hole))

@@ -111,6 +111,7 @@ def test_a_search_finds_the_right_untreated_model():
         assert search.fit(data, y).best_params_ == right
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
 def test_the_nuisance_scorers_find_the_better_learners():
     data = make_confounded(3000, propensity_curvature=4, outcome_curvature=3, random_state=0)
     curved = [

@@ -3,10 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from skdid._core.adjustment.means import Adjustment
-from skdid._learning.judging import NO_SECOND_MODEL, Fault, Verdict, fault_of, warn_of_faults, worst
+import numpy as np
+
+from skdid._core.adjustment.means import Adjustment, estimate
+from skdid._core.avoidable import Estimated, corrected, moved
+from skdid._learning.judging import (
+    NO_SECOND_MODEL,
+    TUNE,
+    Fault,
+    Verdict,
+    fault_of,
+    warn_of_faults,
+    worst,
+)
 from skdid._learning.parts import frozen_model
 from skdid._utils.messages import listing, warn
 from skdid._utils.pooling import is_partitioned
@@ -34,7 +46,10 @@ def judge(adjustments: Sequence[Adjustment], *others: Verdict) -> None:
     outcomes = [fault for own in adjustments for fault in outcome_faults(own)]
     kind = adjustments[0].method.kind
     warn_of_faults(
-        on_propensity(propensity, kind), on_outcomes("outcome_model", outcomes, kind), *others
+        adjustments[0].sample,
+        on_propensity(propensity, kind),
+        on_outcomes("outcome_model", outcomes, kind),
+        *others,
     )
 
 
@@ -56,23 +71,51 @@ def propensity_fault(adjustment: Adjustment) -> Fault | None:
         return None
     name = f"the share of {comparison.names[1].removesuffix(' pre')} rows"
     predicted = nuisance.propensity.predictions[0]
-    return fault_of(adjustment.sample, name, comparison.treated, predicted)
+    return fault_of(adjustment.sample, name, comparison.treated, predicted, is_propensity=True)
 
 
 def outcome_faults(adjustment: Adjustment) -> Iterator[Fault | None]:
     sample = adjustment.sample
     comparison = adjustment.comparison
     nuisance = adjustment.nuisance
-    for cell in adjustment.modelled_cells:
-        learned = nuisance.outcomes[cell]
-        if nuisance.is_builtin(learned):
-            continue
+    for cell in adjustment.learned_cells:
         emphasis = None
         if adjustment.method.kind == "wls":
             emphasis = comparison.balancing(nuisance.propensity.predictions.mean(axis=0))[0]
         name = f"{sample.name('y')!r} among the {comparison.names[cell]} rows"
         rows = comparison.cells.codes == cell
-        yield fault_of(sample, name, sample.y, learned.predictions[0], rows, emphasis)
+        predicted = nuisance.outcomes[cell].predictions[0]
+        yield fault_of(sample, name, sample.y, predicted, rows, emphasis)
+    if adjustment.learned_cells and adjustment.is_orthogonal and not nuisance.knows_propensity:
+        yield _harmful_error(adjustment)
+
+
+def _harmful_error(adjustment: Adjustment) -> Fault | None:
+    """Correct the outcome models. That moves the estimate only if the propensity is off too."""
+    sample = adjustment.sample
+    cells = adjustment.comparison.cells
+    outcomes = list(adjustment.nuisance.outcomes)
+    for cell in adjustment.learned_cells:
+        rows = cells.codes == cell
+        repeats = [corrected(sample, sample.y, [own], rows) for own in outcomes[cell].predictions]
+        outcomes[cell] = replace(outcomes[cell], predictions=np.array(repeats))
+    improved = replace(adjustment, nuisance=replace(adjustment.nuisance, outcomes=outcomes))
+    fitted, other = _difference(adjustment), _difference(improved)
+    if not moved(sample, fitted, other).size:
+        return None
+    shift = abs(other.values[0] - fitted.values[0])
+    return Fault(
+        "has an error that the propensity does not make up for: the best line in its predictions "
+        f"and the covariates would move the estimate by {shift:.2g}.",
+        TUNE,
+    )
+
+
+def _difference(adjustment: Adjustment) -> Estimated:
+    """Estimate the difference between two cells, or that in differences among four."""
+    signs = [-1.0, 1.0] if adjustment.comparison.cells.size == 2 else [1.0, -1.0, -1.0, 1.0]
+    values, scores = estimate([adjustment], np.array([signs]))
+    return Estimated(values, scores.values)
 
 
 def check_frozen_outcomes(

@@ -381,7 +381,7 @@ def _warn_of_models(
     propensity = [in_cell(cell, own.propensity_fault) for cell, own in known.items()]
     outcomes = [in_cell(cell, own.outcome_fault) for cell, own in known.items()]
     warn_of_faults(
-        on_propensity(propensity, method), on_outcomes("outcome_model", outcomes, method)
+        sample, on_propensity(propensity, method), on_outcomes("outcome_model", outcomes, method)
     )
     if reduced := [c for c, own in known.items() if own.omitted]:
         omitted = dict.fromkeys(name for c in reduced for name in known[c].omitted)

@@ -28,10 +28,11 @@ from skdid.did._staggered import timing
 from skdid.did._staggered.absorbed import warn_of_missing_effects
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
 from skdid.did._staggered.terms import IndicatorModel, window_of
+from skdid.did._two_stage.faults import judge
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.gardner import TwoStageScores
 from skdid.did._two_stage.imputation import for_imputation
-from skdid.did._two_stage.learned_stage import LearnedModel, backfit, judge
+from skdid.did._two_stage.learned_stage import LearnedModel, backfit
 from skdid.did._two_stage.losses import out_of_fold_losses, untreated_loss, with_held_out_rows
 from skdid.did._two_stage.reweighting import two_stage_shortcut
 from skdid.did._two_stage.second_stage import (
@@ -318,7 +319,7 @@ class TwoStageDiD(Staggered):
         if fit.sample.has("cohort"):
             self._keep_cohorts(fit.sample)
         if fit.learned:
-            judge(fit.scores.first, self.outcome_model, fit.learned, self.n_jobs)
+            judge(fit.scores.first, self.outcome_model, fit.learned, fit.params[-1], self.n_jobs)
             self.outcome_model_ = fit.learned.learner
         else:
             self.first_stage_coef_ = pd.Series(linear.slopes, linear.encoding.names)

@@ -8,15 +8,11 @@ from typing import Any
 import numpy as np
 
 from skdid._core.effects import LinearModel
-from skdid._core.tuning import fault_net_of_effects
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
-from skdid._learning.crossfit import Task, cross_fit
-from skdid._learning.folds import assign_folds
-from skdid._learning.judging import NO_SECOND_MODEL, Verdict, warn_of_faults
 from skdid._learning.learners import fit_learner, groups_for, predict_mean
-from skdid._utils.messages import note, warn
+from skdid._utils.messages import warn
 from skdid._utils.typing import Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.exceptions import ConvergenceWarning
@@ -88,24 +84,6 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
         rest = whole.y - predict_mean(best[0], whole.features("covariates"))
         fixed = fixed.with_singletons(whole.assign("y", Numeric("y", rest)))
     return LearnedModel(best[0], fixed)
-
-
-def judge(first: FirstStage, outcome_model: Any, fitted: LearnedModel, n_jobs: int | None) -> None:
-    """Warn of the learner's faults, which show when it predicts the untreated rows of other units.
-
-    The fit itself holds no rows out, so this fits the learner again on each half of the units.
-    """
-    untreated = first.sample.drop(first.exposed)
-    target = untreated.y - fitted.fixed.predict(untreated)
-    task = Task("outcome_model", outcome_model, untreated.features("covariates"), target)
-    try:
-        halved = assign_folds(untreated.assign("blocks", untreated.factor("unit")), cv=2)
-        (learned,) = cross_fit(halved, [task], n_jobs)
-    except Exception as error:  # Half the rows may be too few for it, or lack a category.
-        note(f"The learner was not judged, since it failed on half the units: {error}")
-        return
-    fault = fault_net_of_effects(halved, untreated.name("y"), target, learned.predictions[0])
-    warn_of_faults(Verdict("outcome_model", [fault], NO_SECOND_MODEL, stands_alone=True))
 
 
 def _extrapolate(history: list[tuple[Floats, Floats]]) -> Floats:

@@ -1,0 +1,65 @@
+"""The part of a learner's error that a line could remove, and whether it moves an estimate.
+
+An error may be too small to stand out in a learner's loss, and still bias an estimate by more than
+its standard error. That shows when the estimate is formed again from corrected predictions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skdid._core.effects import absorber_of
+from skdid._core.identification import covariates_within
+from skdid._data.design import Encoding, narrow
+from skdid._data.sample import Sample
+from skdid._linalg.groups import weighted
+from skdid._linalg.least_squares import partial_out
+from skdid._utils.messages import quiet
+from skdid._utils.typing import Bools, Floats, Ints
+
+#: A bias of this many standard errors leaves a 95% interval a coverage of 83%.
+_HARMFUL = 1.0
+#: Two consistent estimates rarely differ by this many standard errors of their difference.
+_BEYOND_CHANCE = 3.0
+#: With fewer rows than this for each covariate, a line in them adds more noise than it removes.
+_ROWS_PER_SLOPE = 20
+
+
+class Estimated(NamedTuple):
+    values: Floats
+    #: Each row's influence on each value, of shape (n_rows, n_values).
+    influence: Floats
+
+
+def corrected(
+    sample: Sample, target: Floats, predictions: Sequence[Floats], rows: Bools | None = None
+) -> Floats:
+    """Predict every row by the best line, on `rows`, in some predictions and the covariates."""
+    n_fitted = sample.n_rows if rows is None else int(rows.sum())
+    covariates = narrow(covariates_within(sample, "covariates", n_fitted / _ROWS_PER_SLOPE))
+    regressors = [*Encoding.learn(covariates).expand(covariates), *predictions]
+    weights = sample.weights if rows is None else weighted(1.0 * rows, sample.weights)
+    with quiet():
+        absorber = absorber_of(sample, weights)
+    intercept = not absorber.factors
+    data = partial_out([*regressors, target], absorber, intercept=intercept)
+    last = intercept + len(regressors)
+    solution = data.regress(np.arange(last), last)
+    return target - data.combine(solution.residual_weights(last, last + 1))
+
+
+def moved(sample: Sample, fitted: Estimated, other: Estimated) -> Ints:
+    """Find the values that differ by a harmful amount, and by more than chance (Hausman, 1978)."""
+
+    def stderr(influence: Floats) -> Floats:
+        sums = sample.blocks.sums(influence) if sample.blocks else influence
+        return np.linalg.norm(sums, axis=0)
+
+    harmful = _HARMFUL * stderr(fitted.influence)
+    by_chance = _BEYOND_CHANCE * stderr(fitted.influence - other.influence)
+    rounding = 1e-8 * np.abs(fitted.values)
+    limits = np.max([harmful, by_chance, rounding], axis=0)
+    return np.flatnonzero(np.abs(fitted.values - other.values) > limits)
