@@ -22,7 +22,7 @@ from skdid._data.partitioned.proof import (
     Proof,
     is_whole,
 )
-from skdid._data.partitioned.whole import Whole
+from skdid._data.partitioned.whole import Whole, changing
 from skdid._data.schema import Schema
 from skdid._data.table import Table, name_of
 from skdid._learning.refits import unfitted
@@ -73,6 +73,8 @@ def fit_partitions(estimator: Any, frame: Any, y: Data, sample_weight: Data) -> 
                 fit(cleanup, trusting=True)
             except MisplacedRowsError:
                 fit(cleanup, trusting=False)
+        except MisplacedRowsError:
+            raise InputError(changing("they move between the partitions")) from None
         except ChangingFrameError as error:
             raise InputError(str(error)) from None
 

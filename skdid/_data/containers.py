@@ -27,7 +27,7 @@ def is_lazy(data: Data) -> bool:
 
 
 def is_dask(data: Data) -> bool:
-    return library(data) in ("dask", "dask_expr") and hasattr(data, "npartitions")
+    return library(data) in ("dask", "dask_expr") and hasattr(type(data), "npartitions")
 
 
 def refuse_dask(data: Data) -> None:
@@ -103,3 +103,24 @@ def from_arrow(array: Any) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
+
+
+def is_dictionary(dtype: Any) -> bool:
+    """Say whether a pandas column holds Arrow's own kind of categories."""
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
+
+
+def from_pandas(series: pd.Series) -> pd.Series:
+    """Make categories of a dictionary, whose unused values pandas would count as present."""
+    if not is_dictionary(series.dtype):
+        return series
+    categories = from_arrow(series.array.__arrow_array__())
+    return pd.Series(categories.array, series.index, name=series.name)
+
+
+def with_categories(rows: pd.DataFrame) -> pd.DataFrame:
+    """Apply `from_pandas` to a partition."""
+    rows = rows.copy(deep=False)
+    for position in np.flatnonzero(list(map(is_dictionary, rows.dtypes))):
+        rows.isetitem(position, from_pandas(rows.iloc[:, position]).array)
+    return rows

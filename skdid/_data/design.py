@@ -137,9 +137,11 @@ def check_size(columns: Sequence[Column], mend: str = _ABSORB) -> None:
         return
     widest, n_rows = factors[0], factors[0].codes.size
     if widest.size > MAX_DUMMIES:
+        # The driver of a fit on Dask has no rows from which to tell the size.
+        size = f" ({24 * widest.size * n_rows / 2**30:,.1f} GiB)" if n_rows else ""
         raise TooLargeError(
             f"Dummies for the {widest.size:,} levels of {widest.name!r} exceed the limit of "
-            f"{MAX_DUMMIES:,} ({24 * widest.size * n_rows / 2**30:,.1f} GiB). {mend}"
+            f"{MAX_DUMMIES:,}{size}. {mend}"
         )
     n_levels = sum(factor.size for factor in factors)
     work = f"Dummies for the {n_levels:,} levels of {listing(f.name for f in factors)}"

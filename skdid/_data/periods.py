@@ -173,7 +173,11 @@ def _packing(numbers: Any, name: str) -> str:
                 DataWarning,
             )
             return kind
-    if kinds and numbers.min() > 1e5 and np.diff(np.unique(numbers)).max() > 40:
+    gaps = np.diff(np.unique(numbers))
+    # Dates such as 191001 have a year of two digits. Evenly spaced numbers do no harm.
+    are_short_dates = all(_unpack(2e7 + number, "days") is not None for number in numbers)
+    is_suspect = kinds or (are_short_dates and gaps.size and np.ptp(gaps))
+    if is_suspect and numbers.min() > 1e5 and gaps.max() > 40:
         warn(
             f"Column {name!r} has numbers such as {numbers[-1]:.0f}, which are taken as they are. "
             "If they pack a year and a part of it, their differences do not count periods: convert "

@@ -17,6 +17,7 @@ from skdid._data.containers import (
     as_matrix,
     as_series,
     from_arrow,
+    from_pandas,
     from_polars,
     is_dask,
     is_lazy,
@@ -87,8 +88,9 @@ class Table:
 
         def fetch(j: int) -> pd.Series:
             if j < len(labels):
-                return X.iloc[:, j]
-            return pd.Series(X.index.get_level_values(levels[j - len(labels)]), X.index)
+                return from_pandas(X.iloc[:, j])
+            level = X.index.get_level_values(levels[j - len(labels)])
+            return from_pandas(pd.Series(level, X.index))
 
         return cls(labels, len(X), fetch, index=X.index, levels=levels)
 
@@ -208,7 +210,7 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
         )
     column_vector, values = False, values.collect() if is_lazy(values) else values
     if isinstance(values, pd.Series):
-        series = values
+        series = from_pandas(values)
     elif library(values) == "polars" and not hasattr(values, "columns"):
         series = from_polars(values)
     elif library(values) == "pyarrow" and not hasattr(values, "column_names"):

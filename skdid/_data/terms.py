@@ -115,7 +115,11 @@ def resolve_terms(columns: Any, table: Table, role: str, hint: str) -> tuple[Ter
 
     def label_of(key: Any) -> Hashable:
         by_position = not table.named and isinstance(key, str) and re.fullmatch(r"x\d+", key)
-        return table.resolve(int(key[1:]) if by_position else key, role, hint)
+        if by_position:
+            key = int(key[1:])
+        elif table.named and key not in table:  # A formula can write a number only as text.
+            key = next((x for x in table.labels + table.levels if str(x) == key), key)
+        return table.resolve(key, role, hint)
 
     if is_formula(columns, table):
         terms = parse_formula(columns, role)

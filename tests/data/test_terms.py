@@ -300,3 +300,11 @@ def test_a_polynomial_that_overflows_is_not_blamed_on_missing_values():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(1600, 2)), columns=["x", "y"])
     with pytest.raises(InputError, match="Lower the degree"):
         WithinFE(covariates="~ poly(1e3 * x, 150)").fit(data, "y")
+
+
+@pytest.mark.parametrize("label", [2020, 1.5, 1])
+def test_a_label_that_is_a_number_goes_in_backticks(label):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=[label, "y"])
+    expected = WithinFE(covariates=[label]).fit(data, "y").coef_
+    assert_allclose(WithinFE(covariates=f"~ `{label}`").fit(data, "y").coef_, expected)
+    assert_allclose(WithinFE(covariates=f"~ I(2 * `{label}`)").fit(data, "y").coef_, expected / 2)

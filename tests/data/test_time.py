@@ -283,14 +283,14 @@ def test_two_spellings_of_a_period_get_one_effect(forms):
         assert_allclose(found.predict(data[rows]), expected.predict(plain[rows]))
 
 
-@pytest.mark.parametrize("form", ["%m%d%Y", "%d%m%Y", "%m%Y"])
+@pytest.mark.parametrize("form", ["%m%d%Y", "%d%m%Y", "%m%Y", "%y%m%d"])
 @pytest.mark.parametrize("kind", [str, int])
-def test_packed_dates_that_end_in_the_year_are_not_taken_in_silence(form, kind):
+def test_packed_dates_in_other_orders_are_not_taken_in_silence(form, kind):
     dates = pd.date_range("2019-10-01", periods=5, freq="MS") + pd.Timedelta(days=14)
     data = written_panel(lambda column: column, dates)[1]
     data = data.assign(treated=data["time"] >= data.pop("cohort"))
     data["time"] = data["time"].dt.strftime(form).astype(kind)
-    with pytest.warns(DataWarning, match="dates that end in the year"):
+    with pytest.warns(DataWarning, match="which are taken as they are"):
         TwoStageDiD(unit="unit", time="time", treatment="treated").fit(data, "y")
 
 

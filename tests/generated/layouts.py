@@ -94,7 +94,8 @@ def from_files(data, rng, folder):
     for number, piece in enumerate(cut(data, rng)):
         if len(piece):
             write(piece, folder / f"{number}.parquet")
-    return dd.read_parquet(folder, split_row_groups=chance(rng, 0.5))
+    types = {"dtype_backend": "pyarrow"} if chance(rng, 0.4) else {}
+    return dd.read_parquet(folder, split_row_groups=chance(rng, 0.5), **types)
 
 
 def as_arrow(rows):
@@ -128,6 +129,7 @@ def shuffled(frame, data, rng):
 
 def merged(frame, data, rng):
     periods = data[["time"]].drop_duplicates().assign(unused=1.0)
+    periods = periods.astype({"time": frame["time"].dtype})
     other = dd.from_pandas(periods, npartitions=pick(rng, 1, 2))
     return frame.merge(other, on="time", shuffle_method="tasks")
 

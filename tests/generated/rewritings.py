@@ -78,10 +78,18 @@ def other_container(design, rng):
     data = with_plain_cohorts(design.data)
     ids = {column: data[column].map("id {:04}".format) for column in ("unit", "state")}
     data = data.assign(**ids)
-    convert = pick(rng, pl.from_pandas, pa.Table.from_pandas, pd.DataFrame.convert_dtypes)
+    convert = pick(
+        rng, pl.from_pandas, pa.Table.from_pandas, pd.DataFrame.convert_dtypes, with_arrow_types
+    )
     if convert is pd.DataFrame.convert_dtypes:  # It cannot make integers of infinite values.
         data = data.replace(np.inf, 99999)
     return design.with_data(convert(data.reset_index(drop=True))).fit()
+
+
+def with_arrow_types(data):
+    """Store the ids as Arrow's dictionaries, each with a value that no row has."""
+    ids = {x: data[x].astype("category").cat.add_categories("unused") for x in ("unit", "state")}
+    return pa.Table.from_pandas(data.assign(**ids)).to_pandas(types_mapper=pd.ArrowDtype)
 
 
 def with_plain_cohorts(data):

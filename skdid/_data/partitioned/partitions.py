@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._data.containers import is_dictionary, with_categories
 from skdid._data.parse import factorize, hashed
 from skdid._utils.extras import optional
 from skdid._utils.messages import around_threads
@@ -117,6 +118,10 @@ def without_rows(frame: Any) -> pd.DataFrame:
             "X must be a Dask DataFrame. Make one with .to_frame(), or from an array with "
             "dask.dataframe.from_dask_array(X, columns=names)."
         )
+    return with_categories(_declared(frame))
+
+
+def _declared(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(optional("dask.dataframe.dispatch", "dask").make_meta(frame))
 
 
@@ -126,9 +131,11 @@ def only_columns(frame: Any, columns: Sequence[Hashable]) -> Any:
     try:
         selection.simplify()
     except (KeyError, ValueError):  # It does so after `categorize`.
-        meta = without_rows(selection)
-        return frame.map_partitions(itemgetter(list(columns)), meta=meta)
-    return selection
+        selection = frame.map_partitions(itemgetter(list(columns)), meta=_declared(selection))
+    if not any(map(is_dictionary, selection.dtypes)):
+        return selection
+    meta = optional("dask.dataframe.utils", "dask").clear_known_categories(without_rows(selection))
+    return selection.map_partitions(with_categories, meta=meta)
 
 
 def _dask() -> Any:
