@@ -35,6 +35,10 @@ _EXTREME = 0.01
 _FLAT = 1.5
 #: Predictions that vary by less than this share of their squared error are as good as a constant.
 _CONSTANT = 1e-3
+#: A constant is harmless if no covariate explains this share of the target's variance.
+_WORTH_LEARNING = 1e-3
+#: A covariate whose range is below this share of its size is constant.
+_SAME_VALUE = 1e-9
 #: Below this share of their square, predictions vary by rounding alone.
 _ROUNDING = 1e-26
 #: An error below this share of the target's spread is that of a solver.
@@ -249,12 +253,12 @@ class _HeldOut:
         found = [
             (abs(self._mean(errors * self._standardised(values))), name, values)
             for name, values in covariates
-            if np.ptp(values) > _NEGLIGIBLE**3 * np.abs(values).max()
+            if np.ptp(values) > _SAME_VALUE * np.abs(values).max()
         ]
         if not found:
             return None
         correlation, name, values = max(found, key=itemgetter(0))
-        if correlation**2 < _CONSTANT:
+        if correlation**2 < _WORTH_LEARNING:
             return None
         products = errors * self._standardised(values)
         if not self._is_positive(np.sign(self._mean(products)) * products, n_tests=2 * len(found)):
