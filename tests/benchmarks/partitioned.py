@@ -10,6 +10,7 @@ import re
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import dask.dataframe as dd
 import pandas as pd
@@ -76,18 +77,23 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def measure(files, memory, name):
+def measure(files, memory, name, n_rounds):
     model, y, columns = CASES[name]
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=memory, **options)
     with cluster, Client(cluster) as client:
         frame = dd.read_parquet(files)
         client.run(exec, "import skdid")
-        scan = min(seconds(frame[columns].sum().compute) for _ in range(2))
+        scan = frame[columns].sum().compute
+        scan()  # This brings the files into the system's cache.
         client.run(peak), peak()
-        fit = seconds(lambda: model.fit(frame, y))
+        # Scans and fits take turns, so that both meet the same load on the machine.
+        rounds = [(seconds(scan), seconds(lambda: model.fit(frame, y))) for _ in range(n_rounds)]
+        fit = median(fit for _, fit in rounds)
+        ratios = [fit / scan for scan, fit in rounds]
         print(
-            f"| {name} | {model.n_obs_:,} | {fit:.1f} | {fit / scan:.1f} "
+            f"| {name} | {model.n_obs_:,} | {fit:.1f} | {median(ratios):.1f} "
+            f"| {min(ratios):.1f} to {max(ratios):.1f} "
             f"| {max(client.run(peak).values()):,.0f} | {peak():,.0f} |",
             flush=True,
         )
@@ -99,8 +105,9 @@ def main():
     parser.add_argument("--files", type=int, nargs="+", default=[10, 100])
     parser.add_argument("--folder", type=Path, help="read files that are written already")
     parser.add_argument("--by-period", action="store_true", help="split the rows by period")
+    parser.add_argument("--rounds", type=int, default=3, help="how often to time each fit")
     args = parser.parse_args()
-    print("| Fit | Rows | Seconds | Scans | Worker, MB | Driver, MB |\n|" + "---|" * 6)
+    print("| Fit | Rows | Seconds | Scans | Range | Worker, MB | Driver, MB |\n|" + "---|" * 7)
     with tempfile.TemporaryDirectory() as temporary:
         folder = args.folder or Path(temporary)
         if not args.folder:
@@ -112,7 +119,8 @@ def main():
                 write_by_period(files, periods)
                 files = sorted(periods.iterdir())
             for name in args.cases:
-                measure(list(map(str, files)), "3GB" if args.by_period else "1.5GB", name)
+                memory = "3GB" if args.by_period else "1.5GB"
+                measure(list(map(str, files)), memory, name, args.rounds)
 
 
 if __name__ == "__main__":
