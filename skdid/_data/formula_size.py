@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from math import comb, prod
 
@@ -64,11 +65,30 @@ def _count_of_power(operand: str) -> int:
 
 def requested_width(code: str | None) -> float:
     """Return the number of columns that an expression asks of a polynomial or a spline, or one."""
-    widths = [1.0]
-    for call in ast.walk(ast.parse(code or "")):
-        if isinstance(call, ast.Call) and ast.unparse(call.func) in _WIDE_TRANSFORMS:
-            named = [keyword.value for keyword in call.keywords if keyword.arg in _WIDTHS]
-            for argument in [*call.args[1:2], *named]:
-                with suppress(Exception):  # If it is no constant, the transform will say so.
-                    widths.append(float(eval(ast.unparse(argument), {"_float": float})))
-    return max(widths)
+    arguments = []
+    for call in _calls(code, _WIDE_TRANSFORMS):
+        arguments += call.args[1:2]
+        arguments += [keyword.value for keyword in call.keywords if keyword.arg in _WIDTHS]
+    return _largest(arguments)
+
+
+def spline_degree(code: str | None) -> float:
+    """Return the degree that an expression asks of a B-spline, or one."""
+    arguments = []
+    for call in _calls(code, ["bs"]):
+        arguments += call.args[3:4]  # It follows the column, df and knots.
+        arguments += [keyword.value for keyword in call.keywords if keyword.arg == "degree"]
+    return _largest(arguments)
+
+
+def _calls(code: str | None, functions: Collection[str]) -> list[ast.Call]:
+    calls = [node for node in ast.walk(ast.parse(code or "")) if isinstance(node, ast.Call)]
+    return [call for call in calls if ast.unparse(call.func) in functions]
+
+
+def _largest(arguments: list[ast.expr]) -> float:
+    values = [1.0]
+    for argument in arguments:
+        with suppress(Exception):  # If it is no constant, the transform will say so.
+            values.append(float(eval(ast.unparse(argument), {"_float": float})))
+    return max(values)

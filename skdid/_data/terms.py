@@ -16,7 +16,7 @@ import pandas as pd
 from skdid._data.columns import Column, Factor, Numeric, Raw
 from skdid._data.design import MAX_DUMMIES, Encoding
 from skdid._data.formula import Variable, is_formula, parse_formula
-from skdid._data.formula_size import requested_width
+from skdid._data.formula_size import requested_width, spline_degree
 from skdid._data.table import Table, as_list
 from skdid._linalg.precision import rounding_of_product
 from skdid._utils.messages import check_memory, listing, quiet
@@ -88,17 +88,25 @@ class Term:
         return found
 
 
+#: A B-spline's recursion forms all its columns once for each degree.
+_MAX_SPLINE_STEPS = 5_000_000_000
 _ABSORB = "Name it in absorb or absorb_slopes if the estimator has them, or merge levels."
 
 
 def check_transforms(terms: Iterable[Term], n_rows: int) -> None:
     """Refuse polynomials and splines that are too wide, alone or together, before they are made."""
-    widths = {v.name: requested_width(v.code) for term in terms for v in term.variables if v.code}
+    codes = {v.name: v.code for term in terms for v in term.variables if v.code}
     mend = "Lower the degree, or the degrees of freedom."
-    for name, width in widths.items():
+    total = 0.0
+    for name, code in codes.items():
+        width = requested_width(code)
         if width > MAX_DUMMIES:
             raise TooLargeError(f"{name!r} would have over {MAX_DUMMIES:,} terms. {mend}")
-    total = sum(widths.values())
+        if n_rows * width * spline_degree(code) > _MAX_SPLINE_STEPS:
+            raise TooLargeError(
+                f"{name!r} would take over {_MAX_SPLINE_STEPS:,} steps on {n_rows:,} rows. {mend}"
+            )
+        total += width
     check_memory(3.0 * n_rows * total, f"The {total:,.0f} columns of the formula", mend)
 
 

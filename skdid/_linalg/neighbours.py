@@ -4,14 +4,17 @@ Each function multiplies one matrix by the kernel K, and another by the squares 
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.spatial import KDTree
 
+from skdid._linalg.groups import DENSE_CELLS
 from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import TooLargeError
 
 MAX_PAIRS = 2_000_000_000
+#: Up to so many neighbours, a pass for each is about as quick as a convolution.
+_FEW_LAGS = 50
 _PAIRS_AT_ONCE = 2**20
 _SOME_POINTS = 1000
 
@@ -21,33 +24,49 @@ def lag_sums(
 ) -> tuple[Floats, Floats]:
     """Use Bartlett's weights between the periods of a unit, each of which occurs once."""
     order = np.lexsort([periods, units])
-    _check_pairs(periods[order], units[order], lags)
+    reach = min(lags, int(np.ptp(periods)))
+    places = _on_one_line(periods[order], units[order], reach)
+    n_later = np.searchsorted(places, places + reach, side="right") - np.arange(1, order.size + 1)
+    most_later = int(n_later.max())
+    if most_later > _FEW_LAGS and places[-1] <= DENSE_CELLS * order.size:
+        weights = 1 - np.abs(np.arange(-reach, reach + 1)) / (lags + 1)
+        by_row = np.empty(order.size, dtype=np.intp)
+        by_row[order] = places
+        return _convolved(first, by_row, weights), _convolved(second, by_row, weights**2)
+    if (n_pairs := int(n_later.sum())) > MAX_PAIRS:
+        raise TooLargeError(
+            f"With lags={lags:,}, {n_pairs:,} pairs of periods would be joined, above the limit of "
+            f"{MAX_PAIRS:,}. Use fewer lags, or coarser periods."
+        )
     sums = first.copy(), second.copy()
-    for shift in range(1, min(lags, order.size - 1) + 1):
-        early, late = order[:-shift], order[shift:]
-        gaps = periods[late] - periods[early]
-        if not (near := (units[early] == units[late]) & (gaps <= lags)).any():
-            break
-        early, late, weights = early[near], late[near], 1 - gaps[near, None] / (lags + 1)
+    near = np.arange(order.size)
+    for shift in range(1, most_later + 1):
+        near = near[n_later[near] >= shift]
+        early, late = order[near], order[near + shift]
+        weights = 1 - (periods[late] - periods[early])[:, None] / (lags + 1)
         for total, values, weight in zip(sums, (first, second), (weights, weights**2), strict=True):
             total[early] += weight * values[late]
             total[late] += weight * values[early]
     return sums
 
 
-def _check_pairs(periods: Ints, units: Ints, lags: int) -> None:
-    """The periods are sorted within each unit. The work is a pass for each later neighbour."""
-    if periods.size * min(lags, periods.size) <= MAX_PAIRS:
-        return
-    span = int(np.ptp(periods)) + 1
-    reach = min(lags, span)
-    places = units * 2.0 * span + (periods - periods.min())  # Units lie beyond each other's reach.
-    later = np.searchsorted(places, places + reach, side="right") - np.arange(1, places.size + 1)
-    if (pairs := int(later.sum())) > MAX_PAIRS:
-        raise TooLargeError(
-            f"With lags={lags:,}, {pairs:,} pairs of periods would be joined, above the limit of "
-            f"{MAX_PAIRS:,}. Use fewer lags, or coarser periods."
-        )
+def _on_one_line(periods: Ints, units: Ints, reach: int) -> Floats:
+    """Place sorted periods so that only those of one unit lie within each other's reach."""
+    steps = np.minimum(np.diff(periods), reach + 1)
+    steps[np.diff(units) != 0] = reach + 1
+    return np.append(0, np.cumsum(steps, dtype=float))
+
+
+def _convolved(values: Floats, places: Ints, weights: Floats) -> Floats:
+    """Smooth each column by Fourier transforms, whose cost hardly grows with the lags."""
+    # The padding keeps the ends of the line from wrapping round to each other.
+    line = np.zeros(fft.next_fast_len(int(places.max()) + weights.size, real=True))
+    spectrum = fft.rfft(weights, line.size)
+    sums = np.empty_like(values)
+    for column, out in zip(values.T, sums.T, strict=True):
+        line[places] = column
+        out[:] = fft.irfft(fft.rfft(line) * spectrum, line.size)[places + weights.size // 2]
+    return sums
 
 
 def shortest_lag(periods: Ints, units: Ints) -> float:

@@ -132,8 +132,8 @@ def with_id_as_time(name):
     return getattr(skdid, name)(**params).fit(data, "y")
 
 
-def with_long_lags(kernel):
-    return skdid.WithinFE(covariates="x0", cov_type=kernel).fit(long_panel(), "y")
+def with_long_lags(kernel, n_units):
+    return skdid.WithinFE(covariates="x0", cov_type=kernel).fit(long_panel(n_units), "y")
 
 
 def with_formula(covariates):
@@ -155,7 +155,8 @@ def calls_with_data():
         if "time" in params:
             yield f"{name}: an id as time", partial(with_id_as_time, name)
     for kernel in (skdid.DriscollKraay("row", HUGE), skdid.NeweyWest("row", lags=HUGE)):
-        yield f"{kernel}", partial(with_long_lags, kernel)
+        yield f"{kernel}", partial(with_long_lags, kernel, 6000)
+        yield f"{kernel}, 60,000 periods", partial(with_long_lags, kernel, 3000)
     columns = [f"x{j}" for j in range(30)]
     for formula in (
         " * ".join(columns),
@@ -165,6 +166,7 @@ def calls_with_data():
         "poly(x0, degree=10**9)",
         f"bs(x0, df={HUGE})",
         f"bs(x0, degree={HUGE})",
+        "bs(x0, df=1000, degree=900)",
         f"cr(x0, df={HUGE})",
         f"hashed(g0, levels={HUGE})",
         " + ".join(f"poly({column}, 1000)" for column in columns),

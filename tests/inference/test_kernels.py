@@ -1,6 +1,7 @@
 """DriscollKraay, NeweyWest and Conley."""
 
 import pickle
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,31 @@ def test_kernels_equal_weights_between_all_rows(panel, kernel, monkeypatch):
     assert model._estimates.effective[0] == pytest.approx(
         loads.sum() ** 2 / (loads @ between**2 @ loads)
     )
+
+
+@pytest.mark.parametrize("few_lags", [0, 99], ids=["convolved", "by pairs"])
+@given(
+    cells=st.sets(st.tuples(st.integers(0, 2), st.integers(-9, 9)), min_size=1),
+    lags=st.sampled_from([0, 1, 2, 5, 18, 10**9]),
+)
+def test_sums_over_lags_equal_a_product_with_all_weights(few_lags, cells, lags):
+    units, periods = np.array(list(cells)).T
+    values = np.random.default_rng(0).normal(size=(len(cells), 2))
+    weights = (1 - np.abs(periods[:, None] - periods) / (lags + 1)).clip(0)
+    weights *= units[:, None] == units
+    with patch.object(neighbours, "_FEW_LAGS", few_lags):
+        found = neighbours.lag_sums(periods, units, lags, values, values)
+    assert_allclose(found, [weights @ values, weights**2 @ values], rtol=0, atol=1e-12)
+
+
+def test_many_lags_are_refused_only_between_scattered_periods(monkeypatch):
+    monkeypatch.setattr(neighbours, "MAX_PAIRS", 100)
+    steps = np.arange(200)
+    data = pd.DataFrame({"regular": steps, "scattered": steps**2, "x": np.sin(steps)})
+    model = WithinFE(covariates="x", cov_type=NeweyWest("regular", lags=1000))
+    assert model.fit(data, np.cos(steps)).stderr_ > 0
+    with pytest.raises(TooLargeError, match="pairs of periods"):
+        model.set_params(cov_type__time="scattered").fit(data, np.cos(steps))
 
 
 @pytest.mark.parametrize(
