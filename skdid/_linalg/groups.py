@@ -285,9 +285,11 @@ def partition(keys: Any) -> tuple[Groups, Any]:
     else:
         offsets = np.subtract(keys, low, dtype=np.intp, casting="unsafe")
     groups = Groups(offsets, high - low + 1)
-    present = groups.counts > 0
+    counts = groups.counts
+    present = counts > 0
     if not present.all():
         groups = Groups((np.cumsum(present) - 1)[groups.codes], int(np.count_nonzero(present)))
+        vars(groups).update(counts=counts[present])
     return groups, np.flatnonzero(present) + low
 
 

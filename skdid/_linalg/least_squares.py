@@ -26,6 +26,8 @@ from skdid._utils.typing import Bools, Floats, Ints
 RANK_TOLERANCE = 1e-7
 _MIN_GRAM_EIGENVALUE = 1e-5
 _NOISE = 1e-10
+#: Weights within this factor of the largest count alike in a rough look at a column.
+_EVEN_WEIGHTS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +154,7 @@ def partial_out(
 
     def fill(j: int) -> None:
         column = columns[j - intercept]
-        if absorber.plain and weights is None and _is_near_centred(column):
+        if absorber.plain and _is_near_centred(column, weights):
             sources[j] = column  # The effects take up its mean, which saves two passes.
         else:
             if intercept or absorber.plain:
@@ -234,12 +236,16 @@ def _factor_partitions(
     return Factored(whole.centres, triangle, floors, limit, np.sqrt(rounding)), effects
 
 
-def _is_near_centred(column: Floats) -> bool:
+def _is_near_centred(column: Floats, weights: Floats | None) -> bool:
     """Say, from some of its rows, whether a long column's mean is small beside its spread."""
     if column.size < MIN_ROWS:
         return False
-    some = column[:: column.size // 1000 + 1]
-    return bool(abs(some.mean()) < 2 * some.std())
+    rows = slice(None, None, column.size // 1000 + 1)
+    some = column[rows]
+    if weights is not None:
+        # Rows far heavier than the sampled ones could have any spread, which would go unseen.
+        some = some[weights[rows] > weights.max() / _EVEN_WEIGHTS]
+    return bool(some.size > 100 and abs(some.mean()) < 2 * some.std())
 
 
 def _explained(

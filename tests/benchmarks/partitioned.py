@@ -15,6 +15,7 @@ from statistics import median
 import dask.dataframe as dd
 import pandas as pd
 from dask.distributed import Client, LocalCluster
+from sklearn.base import clone
 
 from skdid import TSLS, ConditionalLogit, DoublyRobustATE, TwoStageDiD, WithinFE
 from tests.benchmarks.workloads import COVARIATES, staggered_panel
@@ -71,9 +72,9 @@ def peak():
     return found
 
 
-def seconds(work):
+def seconds(work, *arguments):
     start = time.perf_counter()
-    work()
+    work(*arguments)
     return time.perf_counter() - start
 
 
@@ -87,12 +88,14 @@ def measure(files, memory, name, n_rounds):
         scan = frame[columns].sum().compute
         scan()  # This brings the files into the system's cache.
         client.run(peak), peak()
-        # Scans and fits take turns, so that both meet the same load on the machine.
-        rounds = [(seconds(scan), seconds(lambda: model.fit(frame, y))) for _ in range(n_rounds)]
-        fit = median(fit for _, fit in rounds)
-        ratios = [fit / scan for scan, fit in rounds]
+        times, ratios = [], []
+        for _ in range(n_rounds):  # Scans and fits take turns, so that both meet the same load.
+            fitted = clone(model)  # The last round's effects must not count in the driver's peak.
+            scan_time = seconds(scan)
+            times.append(seconds(fitted.fit, frame, y))
+            ratios.append(times[-1] / scan_time)
         print(
-            f"| {name} | {model.n_obs_:,} | {fit:.1f} | {median(ratios):.1f} "
+            f"| {name} | {fitted.n_obs_:,} | {median(times):.1f} | {median(ratios):.1f} "
             f"| {min(ratios):.1f} to {max(ratios):.1f} "
             f"| {max(client.run(peak).values()):,.0f} | {peak():,.0f} |",
             flush=True,

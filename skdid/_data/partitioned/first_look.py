@@ -37,8 +37,9 @@ class Distinct(NamedTuple):
 
     @classmethod
     def of(cls, series: pd.Series, factor: Factor, counts: Ints | None = None) -> Distinct:
-        if counts is None and factor.is_sorted and factor.missing() is None:
-            return cls(series.iloc[factor.bounds[:-1]].reset_index(drop=True), factor.counts)
+        if counts is None and factor.missing() is None:
+            rows = factor.bounds[:-1] if factor.is_sorted else factor.pick(np.arange(len(series)))
+            return cls(series.iloc[rows].reset_index(drop=True), factor.counts)
         places = factor.codes + 1  # The first is for what is missing.
         rows = np.full(factor.size + 1, -1)
         rows[places] = np.arange(len(series))
