@@ -30,8 +30,12 @@ _ROWS_PER_SLOPE = 20
 
 class Estimated(NamedTuple):
     values: Floats
-    #: Each row's influence on each value, of shape (n_rows, n_values).
+    #: The influence of each cluster, or else of each row, on each value.
     influence: Floats
+
+    @classmethod
+    def from_rows(cls, sample: Sample, values: Floats, influence: Floats) -> Estimated:
+        return cls(values, sample.blocks.sums(influence) if sample.blocks else influence)
 
 
 def corrected(
@@ -51,15 +55,10 @@ def corrected(
     return target - data.combine(solution.residual_weights(last, last + 1))
 
 
-def moved(sample: Sample, fitted: Estimated, other: Estimated) -> Ints:
+def moved(fitted: Estimated, other: Estimated) -> Ints:
     """Find the values that differ by a harmful amount, and by more than chance (Hausman, 1978)."""
-
-    def stderr(influence: Floats) -> Floats:
-        sums = sample.blocks.sums(influence) if sample.blocks else influence
-        return np.linalg.norm(sums, axis=0)
-
-    harmful = _HARMFUL * stderr(fitted.influence)
-    by_chance = _BEYOND_CHANCE * stderr(fitted.influence - other.influence)
+    harmful = _HARMFUL * np.linalg.norm(fitted.influence, axis=0)
+    by_chance = _BEYOND_CHANCE * np.linalg.norm(fitted.influence - other.influence, axis=0)
     rounding = 1e-8 * np.abs(fitted.values)
     limits = np.max([harmful, by_chance, rounding], axis=0)
     return np.flatnonzero(np.abs(fitted.values - other.values) > limits)

@@ -1,38 +1,49 @@
 """Recognising a column that is a copy of another, such as the outcome among the covariates."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._utils.messages import warn
+from skdid._utils.pooling import pooled
+from skdid._utils.typing import Floats
 from skdid.exceptions import DataWarning, InputError
 
-#: So many rows do not fall in one order by chance.
+#: A first look at a column reads so many rows.
 _ENOUGH_ROWS = 1000
+#: So many rows do not fall in one order by chance.
+_BEYOND_CHANCE = 30
 #: A copy may be in single precision.
 ROUNDING = 1e-6
 
 
-def is_monotone(column: Any, y: Any) -> bool:
-    """Say whether y only rises, or only falls, with a column, as its log or a threshold does."""
-    pairs = pd.DataFrame({"column": column[:_ENOUGH_ROWS], "y": y[:_ENOUGH_ROWS]})
-    pairs = pairs.select_dtypes(["number", bool]).dropna()
-    if pairs.shape[1] < 2 or pairs.nunique().min() < 2:
+def is_source(column: Floats, y: Floats, has_its_name: bool) -> bool:
+    """Say whether y only rises, or only falls, with a column, as its log or a threshold does.
+
+    A few rows may do so by chance. They are enough only if y bears the column's name.
+    """
+    rows = slice(None, None, y.size // _ENOUGH_ROWS + 1)
+    column, y = column[rows], y[rows]
+    known = np.flatnonzero(np.isfinite(column) & np.isfinite(y))
+    order = known[np.argsort(column[known])]
+    column, y = column[order], y[order]
+    steps = np.diff(y)
+    ambiguous = steps[np.diff(column) == 0]
+    n_ambiguous, n_rises, n_falls, n_unlike_first, n_unlike_last = pooled(
+        [np.count_nonzero(x) for x in (ambiguous, steps > 0, steps < 0, y != y[:1], y != y[-1:])]
+    )
+    if n_ambiguous or (n_rises and n_falls):
         return False
-    ordered = pairs.sort_values("column")["y"]
-    return ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing
+    return bool(min(n_unlike_first, n_unlike_last) >= (1 if has_its_name else _BEYOND_CHANCE))
 
 
-def warn_of_raw_outcome(name: str, column: Any, y: Any) -> None:
-    """Warn if y, which has the name of a default covariate, is that column in other units."""
-    if is_monotone(column, y):
-        warn(
-            f"y seems to be made from the column {name!r}, which has no role and so is a "
-            "covariate. Adjusting for it takes the effect away. List the covariates that you want.",
-            DataWarning,
-        )
+def warn_of_source(name: str) -> None:
+    warn(
+        f"y seems to be made from the column {name!r}, which has no role and so is a covariate. "
+        "Adjusting for it takes the effect away. List the covariates that you want.",
+        DataWarning,
+    )
 
 
 def outcome_as_term(name: Hashable, role: str, is_default: bool) -> InputError:
@@ -65,5 +76,5 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
-def as_numbers(column: pd.Series) -> Any:
+def as_numbers(column: pd.Series) -> Floats:
     return column.to_numpy(float, na_value=np.nan)

@@ -15,7 +15,7 @@ import pandas as pd
 from skdid._data import parse
 from skdid._data.columns import Factor, Numeric, Raw
 from skdid._data.containers import collected
-from skdid._data.copies import outcome_as_term, warn_of_raw_outcome
+from skdid._data.copies import is_source, outcome_as_term, warn_of_source
 from skdid._data.labels import (
     Pair,
     find_classes,
@@ -40,7 +40,7 @@ from skdid._data.terms import (
 )
 from skdid._data.time import Calendar
 from skdid._utils.messages import counted, note, quiet
-from skdid._utils.pooling import anywhere, is_partitioned, pooled
+from skdid._utils.pooling import anywhere, pooled
 from skdid._utils.typing import Data
 from skdid.exceptions import InputError, ParameterError
 
@@ -273,16 +273,15 @@ class Schema:
         return replace(sample, raw=raw, terms=tuple(terms.items()))
 
     def refuse_outcome_as_term(self, sample: Sample) -> None:
-        """Refuse a regressor that is the outcome itself."""
+        """Refuse a regressor that is the outcome, and warn of a default one that is its source."""
         for role, (kind, _) in self.roles.items():
             for column in sample.roles[role] if kind == "terms" else ():
                 if isinstance(column, Numeric) and _same(column.values, sample.y):
                     is_default = role == "covariates" and self.default_covariates
                     raise outcome_as_term(column.name, role, is_default)
-        if self.default_covariates and not is_partitioned():
-            for column in sample.numerics("covariates"):
-                if column.name == self.outcome:
-                    warn_of_raw_outcome(column.name, column.values, sample.y)
+        for column in sample.numerics("covariates") if self.default_covariates else ():
+            if is_source(column.values, sample.y, column.name == self.outcome):
+                warn_of_source(column.name)
 
 
 def _values(table: Table, label: Hashable, role: str) -> pd.Series:

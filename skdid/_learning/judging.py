@@ -224,7 +224,7 @@ class _HeldOut:
             return None
         return Fault(
             f"loses to a constant: its squared error for {self.name} is {excess:.0%} larger, so it "
-            "has mostly learnt noise.",
+            "is mostly noise.",
             TUNE,
         )
 

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import VotingClassifier, VotingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import KFold
 from sklearn.pipeline import Pipeline
@@ -28,8 +30,13 @@ def is_frozen(value: Any) -> bool:
 
 def frozen_model(model: Any) -> Any:
     """Return the frozen model that makes a learner's predictions, or None if it learns them."""
-    while isinstance(model, Pipeline):
-        model = model[-1]
+    if isinstance(model, Pipeline):
+        return frozen_model(model[-1])
+    if isinstance(model, TransformedTargetRegressor) and model.transformer is None:
+        return frozen_model(model.regressor)
+    if isinstance(model, VotingClassifier | VotingRegressor):
+        members = [member for _, member in model.estimators if is_estimator(member)]
+        return model if all(frozen_model(member) is not None for member in members) else None
     return model.estimator if is_frozen(model) else None
 
 

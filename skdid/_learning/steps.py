@@ -7,8 +7,7 @@ Pipeline among its callers. The steps are then judged by what they do to some of
 from __future__ import annotations
 
 import sys
-import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from types import FrameType
 from typing import Any
@@ -19,27 +18,25 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from skdid._data.containers import is_lazy, own_copy
+from skdid._data.containers import is_lazy
 from skdid._data.copies import (
     ROUNDING,
     as_numbers,
-    is_monotone,
     is_numeric,
     is_outcome_itself,
+    is_source,
     same_values,
 )
 from skdid._data.resample import take_rows, untagged
 from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._data.table import Table, as_vector
-from skdid._learning.parts import is_estimator, is_frozen, parts, seeded
+from skdid._learning.parts import is_estimator, is_frozen, parts
+from skdid._learning.trials import TRIAL_COLUMNS, TRIAL_ROWS, CovariateProbe, learns_from_y, tried
 from skdid._learning.wrappers import final_estimator, unwrap
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.typing import Data
 from skdid.exceptions import DataWarning, InferenceWarning, SkdidError
 
-#: The steps are tried on this many rows, which keeps the checks cheap.
-_TRIAL_ROWS = 300
-_TRIAL_COLUMNS = 5
 #: The roles of which no covariate may be a function.
 _CAUSES = ("treatment", "endog", "instrument", "instruments")
 _COVARIATES = ("covariates", *OWN_COVARIATES)
@@ -94,13 +91,15 @@ def check_wrapper(wrapper: Any, X: Data, y: Data, schema: Schema, given: Data) -
         )
         return
     if given is X:  # A step may have worked in place, so see what it does to a copy.
-        trial = take_rows(X, np.arange(min(before.n_rows, _TRIAL_ROWS)))
-        if again := _tried(lambda rows: unwrap(wrapper, rows)[1], trial):
+        trial = take_rows(X, np.arange(min(before.n_rows, TRIAL_ROWS)))
+        if again := tried(lambda rows: unwrap(wrapper, rows)[1], trial):
             _warn_of_changed_roles(schema, Table.of(trial), again)
     else:
         _warn_of_changed_roles(schema, before, after)
-    _warn_of_outcome(wrapper, schema, before, outcome)
-    _warn_of_causes(wrapper, schema, before)
+    covariates = [label for role in _COVARIATES for label in schema.labels_of(role)]
+    probe = CovariateProbe(wrapper, before, covariates)
+    _warn_of_outcome(probe, outcome)
+    _warn_of_causes(probe, schema)
     if isinstance(wrapper, Pipeline):
         _warn_of_supervised_steps(wrapper, X, outcome)
 
@@ -149,29 +148,31 @@ def _was_changed(label: Hashable, kind: str, before: Table, after: Table) -> boo
         return abs(pd.Series(as_numbers(old)).corr(pd.Series(as_numbers(new)))) > 1 - ROUNDING
 
 
-def _warn_of_outcome(wrapper: Any, schema: Schema, before: Table, outcome: pd.Series) -> None:
+def _warn_of_outcome(probe: CovariateProbe, outcome: pd.Series) -> None:
+    before = probe.table
     for position, label in enumerate(before.labels):
         column = before.fetch(position)
-        is_outcome = is_outcome_itself(column, outcome) or (
-            label == outcome.name and is_monotone(column.to_numpy(), outcome.to_numpy())
-        )
-        if is_outcome and _reaches_covariates(wrapper, schema, before, position):
+        is_outcome = is_outcome_itself(column, outcome)
+        if not is_outcome and is_numeric(column) and is_numeric(outcome):
+            is_outcome = is_source(as_numbers(column), as_numbers(outcome), label == outcome.name)
+        if is_outcome and probe.is_reached_by(position):
             warn(
                 f"Column {before.name(label)!r} of X is y or its source, and the steps hand it on "
-                "among the covariates. Adjusting for the outcome takes the effect away. Drop that "
-                "column from X, or list the covariates that you want.",
+                "among the covariates. Adjusting for the outcome takes the effect away. Keep that "
+                "column from the steps: list the covariates, and use skdid.covariate_pipeline.",
                 DataWarning,
             )
 
 
-def _warn_of_causes(wrapper: Any, schema: Schema, before: Table) -> None:
+def _warn_of_causes(probe: CovariateProbe, schema: Schema) -> None:
     """Warn if the steps make covariates out of a treatment or an instrument."""
+    before = probe.table
     causes = [(role, label) for role in _CAUSES for label in schema.labels_of(role)]
-    for role, label in causes[:_TRIAL_COLUMNS] if before.named else ():
+    for role, label in causes[:TRIAL_COLUMNS] if before.named else ():
         # A formula may name a covariate among the treatments, as in an interaction.
         if before.labels.count(label) != 1 or label in schema.labels_of("covariates"):
             continue
-        if _reaches_covariates(wrapper, schema, before, before.labels.index(label)):
+        if probe.is_reached_by(before.labels.index(label)):
             warn(
                 f"The steps of the Pipeline make covariates out of {before.name(label)!r} "
                 f"({role}). Adjusting for those changes the effect, and can reverse it. To "
@@ -180,35 +181,13 @@ def _warn_of_causes(wrapper: Any, schema: Schema, before: Table) -> None:
             )
 
 
-def _reaches_covariates(wrapper: Any, schema: Schema, table: Table, position: int) -> bool:
-    """Say whether the last row's covariates move with its own value in that column.
-
-    That tells the outcome itself from its lags and its first value, which are fair covariates.
-    """
-    rows = np.arange(max(table.n_rows - _TRIAL_ROWS, 0), table.n_rows)
-    codes = pd.factorize(table.fetch(position), sort=True)[0]
-    is_high = codes[-1] > codes.max() / 2
-    donors = rows.copy()
-    donors[-1] = np.argmax(codes == 0) if is_high else np.argmax(codes)
-    labels = [label for role in _COVARIATES for label in schema.labels_of(role)]
-
-    def last_covariates(sources: Any) -> Any:
-        X = table.take(rows).frame(table.labels + table.levels, "X")
-        X.isetitem(position, table.fetch(position).array[sources])
-        X = X.set_index(list(table.levels)) if table.levels else X
-        handed_on = unwrap(wrapper, X if table.named else X.to_numpy())[1]
-        return Table.of(handed_on).frame(labels, "covariates").iloc[-1:]
-
-    return _depends(last_covariates, rows, donors)
-
-
 def _warn_of_supervised_steps(pipeline: Pipeline, X: Data, y: pd.Series) -> None:
-    rows = np.unique(np.linspace(0, len(y) - 1, _TRIAL_ROWS).astype(int))
+    rows = np.unique(np.linspace(0, len(y) - 1, TRIAL_ROWS).astype(int))
     trials = [(take_rows(X, rows), y.to_numpy()[rows]), (X, y.to_numpy())]
     for position, (name, step) in enumerate(pipeline.steps[:-1]):
         if not is_estimator(step) or is_frozen(step):
             continue
-        verdicts = (_learns_from_y(pipeline, position, *trial) for trial in trials)
+        verdicts = (learns_from_y(pipeline, position, *trial) for trial in trials)
         # A step may fail on a few rows, as with a rare class. All rows then decide.
         if next((verdict for verdict in verdicts if verdict is not None), False):
             members = [type(x).__name__ for x in parts(step) if _is_leaf(x)]
@@ -224,48 +203,3 @@ def _warn_of_supervised_steps(pipeline: Pipeline, X: Data, y: pd.Series) -> None
 
 def _is_leaf(part: Any) -> bool:
     return is_estimator(part) and not any(hasattr(part, x) for x in ("steps", "transformers"))
-
-
-def _learns_from_y(pipeline: Pipeline, position: int, X: Data, y: Data) -> bool | None:
-    """Say whether a copy of the step does otherwise without y; None if it fails even with y."""
-
-    def output(target: Data) -> Any:
-        rows = own_copy(X)
-        for _, earlier in pipeline.steps[:position]:
-            rows = earlier.transform(rows) if is_estimator(earlier) else rows
-        step = seeded(pipeline.steps[position][1], 0)
-        return Pipeline([("step", step), ("end", "passthrough")]).fit_transform(rows, target)
-
-    with_y = _tried(output, y)
-    if with_y is None:
-        return None
-    # A selector that keeps every column insists on some y, and does the same with any.
-    selectors = [x for x in parts(pipeline.steps[position][1]) if hasattr(x, "get_support")]
-    keeps_all = selectors and all(getattr(x, "k", None) == "all" for x in selectors)
-    without_y = _tried(output, y[::-1] if keeps_all else None)
-    if without_y is None:
-        return True
-    # A step that is random without a seed differs from itself too.
-    return not _alike(with_y, without_y) and _alike(with_y, _tried(output, y))
-
-
-def _depends(function: Callable[[Any], Any], first: Any, second: Any) -> bool:
-    results = _tried(function, first), _tried(function, second)
-    if results[0] is None or results[1] is None or _alike(*results):
-        return False
-    return _alike(results[0], _tried(function, first))
-
-
-def _tried(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Return None if a user's step fails on the trial rows. It has not failed on its own."""
-    with quiet(), warnings.catch_warnings(), suppress(Exception):
-        warnings.simplefilter("ignore")
-        result = function(argument)
-        return Table.of(result.toarray() if hasattr(result, "toarray") else result)
-    return None
-
-
-def _alike(first: Table, second: Table | None) -> bool:
-    if second is None or (first.labels, first.n_rows) != (second.labels, second.n_rows):
-        return False
-    return all(same_values(first.fetch(j), second.fetch(j)) for j in range(len(first.labels)))

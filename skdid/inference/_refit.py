@@ -31,6 +31,9 @@ from skdid.exceptions import DataWarning, InputError, ParameterError, SkdidError
 from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit
 
+#: A bootstrap of so many replicates shows whether two fits agree.
+_TRIAL_REPLICATES = 5
+
 
 def was_weighted(estimator: Any) -> bool:
     return getattr(final_estimator(estimator), "_weighted", False)
@@ -69,23 +72,38 @@ def resolved(
 
 
 def require_plain_fit(estimator: Any, X: Data, y: Data, sample_weight: Data) -> None:
-    """Refuse a subclass whose own `fit` changes the estimates, since refits bypass it."""
+    """Refuse a subclass whose own `fit` changes the results, since refits bypass it."""
     if type(estimator).fit.__module__.partition(".")[0] == "skdid":
         return
-    own = unfitted(estimator, {"cov_type": "none"} if isinstance(estimator.cov_type, str) else {})
+    # A subclass with a constructor of its own may lack that parameter.
+    is_offered = "n_bootstrap" in estimator.get_params(deep=False)
+    own = unfitted(estimator, {"n_bootstrap": _TRIAL_REPLICATES} if is_offered else {})
     plain = unfitted(own)
     with quiet():
         own.fit(own_copy(X), own_copy(y), *([] if sample_weight is None else [sample_weight]))
         with suppress(SkdidError):
-            fit = Refitted(plain, X, y, sample_weight, own._seed).fit
-            is_reported = np.array_equal(own.coef_, own._estimates.params[: fit.n_coef], True)
-            if _reproduces(fit, own) and is_reported:
+            plain._fit(X, y, sample_weight, own._seed)
+            if _have_same_results(own, plain):
                 return
     raise ParameterError(
-        f"{type(estimator).__name__} has a fit of its own that changes the estimates, and this "
-        "function would bypass it. Make that change in X and y before the fit, in a Pipeline "
-        "step, or in a TransformedTargetRegressor, and use skdid's own class."
+        f"{type(estimator).__name__} has a fit of its own that changes the estimates or their "
+        "errors, and this function would bypass it. Make that change in the constructor's "
+        "arguments, in X and y before the fit, in a Pipeline step, or in a "
+        "TransformedTargetRegressor, and use skdid's own class."
     )
+
+
+def _have_same_results(first: Any, second: Any) -> bool:
+    if first._estimates.names != second._estimates.names or first.n_clusters_ != second.n_clusters_:
+        return False
+    # An estimate may lie near zero, so its tolerance is on the scale of the standard error too.
+    floors = 1e-6 * np.nan_to_num(second._estimates.stderr)
+    comparisons = (
+        (first._estimates.params, second._estimates.params, floors),
+        (first.coef_, second.coef_, floors[: second.coef_.size]),
+        (first.stderr_, second.stderr_, 0),
+    )
+    return all(np.allclose(a, b, 1e-6, floor, equal_nan=True) for a, b, floor in comparisons)
 
 
 @dataclass(frozen=True, eq=False)

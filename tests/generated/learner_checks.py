@@ -7,6 +7,7 @@ from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
+from sklearn.impute import KNNImputer
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, StandardScaler
@@ -147,6 +148,29 @@ def outcome_among_covariates(rng, model, data):
     return covariate_pipeline(linear_step(rng), model.set_params(covariates=None)), X
 
 
+def source_among_covariates(rng, model, data):
+    """The outcome is a function of another column, whose name does not give that away."""
+    X = without_bystanders(model, data).assign(raw=np.exp(data["y"] / data["y"].std()))
+    return covariate_pipeline(linear_step(rng), model.set_params(covariates=None)), X
+
+
+def change_in_the_outcome(rng, model, data):
+    """The rows of a group lie side by side, or as far apart as they can."""
+    position = np.arange(len(data))
+    X = data.assign(family=pick(rng, position // 2, position % (len(data) // 2)))
+
+    def with_change(rows):
+        return rows.assign(x0=rows["x0"] + rows.groupby("family")["y"].diff().fillna(0))
+
+    return make_pipeline(FunctionTransformer(with_change), model), X
+
+
+def imputed_from_the_outcome(rng, model, data):
+    X = without_bystanders(model, data, "y")
+    X = X.assign(x0=X["x0"].mask(rng.random(len(X)) < 0.2))
+    return make_pipeline(KNNImputer().set_output(transform="pandas"), model), X
+
+
 def everything_scaled(rng, model, data):
     X = without_bystanders(model, data, *pick(rng, [], ["y"]))
     step = pick(rng, StandardScaler(), MinMaxScaler())
@@ -190,6 +214,9 @@ FORMS = {
     step_by_hand: True,
     passed_through: True,
     outcome_among_covariates: False,
+    source_among_covariates: False,
+    change_in_the_outcome: False,
+    imputed_from_the_outcome: False,
     everything_scaled: False,
     role_changed_in_place: False,
     treatment_among_covariates: False,

@@ -9,15 +9,16 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import BaseEstimator, clone
 from sklearn.calibration import CalibratedClassifierCV
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor, VotingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression, Ridge
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from sklearn.utils.validation import check_is_fitted
 
 import skdid
@@ -164,6 +165,39 @@ def test_the_shift_that_two_slow_learners_leave_is_their_bias():
     assert abs(fitted.effect_ - shift - 1) < 3 * fitted.effect_stderr_
 
 
+def small_cohorts(rng):
+    """The covariates set both the chance of treatment and the trend. The effect is 1."""
+    units = pd.DataFrame(rng.normal(size=(600, 4))).add_prefix("x")
+    index = units.sum(axis=1) / 2
+    is_treated = rng.random(600) < expit(0.6 * index)
+    units = units.assign(unit=units.index, trend=0.3 * index)
+    units["cohort"] = np.where(is_treated, rng.integers(1, 5, 600), np.nan)
+    data = units.merge(pd.DataFrame({"time": range(5)}), how="cross")
+    effect = data["time"] >= data["cohort"]
+    return data.assign(y=effect + data["time"] * data["trend"] + rng.normal(size=len(data)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+def test_learners_are_judged_by_the_average_of_many_small_cells():
+    model = skdid.CallawaySantAnna(
+        unit="unit", time="time", cohort="cohort", covariates=[*X, "x2", "x3"], cv=2, random_state=0
+    )
+    good = clone(model).set_params(propensity_model=LogisticRegression(), outcome_model=Ridge())
+    stumps = clone(model).set_params(
+        propensity_model=DecisionTreeClassifier(max_depth=1, min_samples_leaf=40),
+        outcome_model=DecisionTreeRegressor(max_depth=1),
+    )
+    false_alarms, misses = [], []
+    for data in map(small_cohorts, map(np.random.default_rng, range(40))):
+        false_alarms.append(is_flagged(good.fit(data, "y")))
+        if abs(stumps.fit(data, "y").effect_ - 1) > 2 * stumps.effect_stderr_:
+            misses.append(is_flagged(stumps))
+    assert np.mean(false_alarms) <= 0.05
+    assert len(misses) > 8
+    assert np.mean(misses) > 2 / 3
+
+
 def test_a_constant_is_flagged_where_the_confounding_is_a_curve(data):
     data = data.eval("d = x0**2 + z").eval("y = d + x0**2 + error")
     with pytest.warns(LearnerWarning, match="a parabola in 'x0' alone explains"):
@@ -285,20 +319,23 @@ def test_one_frozen_model_never_predicts_two_things(data):
     line = FrozenEstimator(LinearRegression().fit(data[X], data["y"]))
     panel = skdid.datasets.make_staggered_panel(n_covariates=2, random_state=0)
     staggered = {"unit": "unit", "time": "time", "cohort": "cohort", "covariates": X}
-    inside = make_pipeline(FunctionTransformer(), line)
+    inside = make_pipeline(FunctionTransformer(), TransformedTargetRegressor(line))
+    voting = VotingRegressor([("line", line)])
     for model, rows in [
         (effect_model(treatment="arm", control=0, propensity_model=logit), data),
         (effect_model(outcome_model=line, method="regression"), data),
         (effect_model(PartiallyLinear, treatment=["d", "z"], treatment_model=inside), data),
+        (effect_model(PartiallyLinear, treatment=["d", "z"], treatment_model=voting), data),
         (effect_model(PartiallyLinear, treatment_model=line, outcome_model=line), data),
         (skdid.CallawaySantAnna(propensity_model=logit, **staggered), panel),
         (skdid.CallawaySantAnna(outcome_model=line, **staggered), panel),
     ]:
         with pytest.raises(ParameterError, match="frozen"):
             model.fit(rows, "y")
-    with pytest.warns(LearnerWarning) as caught:
-        effect_model(outcome_model=line, clip=0.001).fit(data, "y")
-    assert "stands for each of 'untreated', 'treated'" in str(caught[0].message)
+    for shared in (line, {0: line, 1: line}):
+        with pytest.warns(LearnerWarning) as caught:
+            effect_model(outcome_model=shared, clip=0.001).fit(data, "y")
+        assert "stands for each of 'untreated', 'treated'" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -322,6 +359,20 @@ def test_a_learners_errors_identify_nothing(data, model):
         model = clone(model).set_params(**dict.fromkeys(names, learner))
     with pytest.raises(IdentificationError):
         model.fit(data, "y")
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.LearnerWarning")
+@pytest.mark.parametrize("share", [0.002, 0.5])
+def test_missing_covariates_hide_no_collinearity_and_feign_none(data, share):
+    lacks = np.random.default_rng(0).random(len(data)) < share
+    data = data.assign(sum=data["x0"] + data["x1"], x0=data["x0"].mask(lacks), rare=1 * lacks)
+    learner = make_pipeline(SimpleImputer(), Ridge())
+    model = effect_model(
+        PartiallyLinear, missing="pass", outcome_model=learner, treatment_model=learner
+    )
+    with pytest.raises(IdentificationError, match="'sum' is not identified"):
+        model.set_params(treatment="sum").fit(data, "y")
+    assert np.isfinite(model.set_params(treatment=["d", "rare"]).fit(data, "y").coef_).all()
 
 
 def test_more_covariates_than_rows_are_left_to_the_learner():

@@ -55,14 +55,16 @@ def test_the_outcome_is_found_behind_a_transformed_target(data):
         wrapper.fit(data, data["y"])
 
 
-def test_a_lag_or_a_first_value_of_the_outcome_is_a_fair_covariate(data):
+@pytest.mark.parametrize("unit", ["position // 4", "position % 100"])
+def test_a_lag_or_a_first_value_of_the_outcome_is_a_fair_covariate(data, unit):
     def add_history(rows):
         by_unit = rows.groupby("unit")["y"]
         return rows.assign(lag=by_unit.shift(fill_value=0), first=by_unit.transform("first"))
 
     model = PartiallyLinear(treatment="d", covariates=["lag", "first"])
     pipeline = make_pipeline(FunctionTransformer(add_history), model)
-    assert not pipeline.fit(data.assign(unit=data.index // 4), data["y"])[-1].notes_
+    data = data.assign(position=data.index, unused=data["x0"].mask(data.index == 8))
+    assert not pipeline.fit(data.assign(unit=data.eval(unit)), data["y"])[-1].notes_
 
 
 @pytest.mark.parametrize("off", ["passthrough", None])
@@ -145,6 +147,18 @@ class Doubled(PartiallyLinear):
         return self
 
 
+class Clustered(PartiallyLinear):
+    def fit(self, X, y, sample_weight=None):
+        self.cluster = "site"
+        return super().fit(X.assign(site=X.index % 40), y, sample_weight)
+
+
+class Cautious(PartiallyLinear):
+    def fit(self, X, y, sample_weight=None):
+        super().fit(X, y, sample_weight).stderr_ *= 2
+        return self
+
+
 class Counted(PartiallyLinear):
     def fit(self, X, y):
         self.n_given = len(X)
@@ -163,7 +177,7 @@ FUNCTIONS = {
 def test_a_subclass_is_refused_if_its_own_fit_matters(data, function):
     options = {"treatment": "d", "covariates": X}
     FUNCTIONS[function](Counted(**options), data, data["y"])
-    for kind in (Winsorised, Doubled):
+    for kind in (Winsorised, Doubled, Clustered, Cautious):
         with pytest.raises(ParameterError, match=f"{kind.__name__} has a fit of its own"):
             FUNCTIONS[function](kind(**options), data, data["y"])
 
@@ -178,11 +192,18 @@ def test_a_curve_goes_through_a_subclass_s_fit(data):
     assert curve["estimate"].item() == pytest.approx(model.fit(data, data["y"]).effect_)
 
 
-def test_the_source_of_a_transformed_outcome_is_no_silent_covariate(data):
+@pytest.mark.parametrize("transform", [np.arcsinh, np.negative, np.signbit])
+@pytest.mark.parametrize("name", ["y", "other", None])
+def test_the_source_of_a_transformed_outcome_is_no_silent_covariate(data, transform, name):
     model = PartiallyLinear(treatment="d")
     for estimator in (model, covariate_pipeline(PCA(2), model)):
         with pytest.warns(DataWarning, match="Adjusting for .* takes the effect away"):
-            estimator.fit(data, np.arcsinh(data["y"]))
+            estimator.fit(data, transform(data["y"].clip(-3)).rename(name))
+
+
+def test_a_few_rows_may_rise_together_by_chance(data):
+    rows = data[:12].assign(x0=np.arange(12))
+    assert not WithinFE().fit(rows[X], np.exp(rows["x0"] / 4).rename("growth")).notes_
 
 
 def test_a_covariate_pipeline_is_scored_with_y_by_name(data):

@@ -71,6 +71,10 @@ FITS = {
         but(FE, covariates=None),
         lambda d: d[["unit", "time", "x0", "region", "y"]],
     ),
+    "source of the outcome": (
+        but(FE, covariates=None),
+        lambda d: d[["unit", "time", "x0", "y"]].assign(level=np.exp(d["y"])),
+    ),
 }
 ERRORS = {
     "no column": (but(FE, covariates="absent"), lambda d: d),

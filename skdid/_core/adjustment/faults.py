@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -45,12 +45,10 @@ def judge(adjustments: Sequence[Adjustment], *others: Verdict) -> None:
         propensity = []
     outcomes = [fault for own in adjustments for fault in outcome_faults(own)]
     kind = adjustments[0].method.kind
-    warn_of_faults(
-        adjustments[0].sample,
-        on_propensity(propensity, kind),
-        on_outcomes("outcome_model", outcomes, kind),
-        *others,
-    )
+    verdict = on_outcomes("outcome_model", outcomes, kind)
+    if adjustments[0].nuisance.knows_propensity and not verdict.stands_alone:
+        verdict = verdict._replace(consequence="That costs precision.")
+    warn_of_faults(adjustments[0].sample, on_propensity(propensity, kind), verdict, *others)
 
 
 def on_propensity(faults: Iterable[Fault | None], kind: str) -> Verdict:
@@ -75,6 +73,12 @@ def propensity_fault(adjustment: Adjustment) -> Fault | None:
 
 
 def outcome_faults(adjustment: Adjustment) -> Iterator[Fault | None]:
+    yield from faults_of_predictions(adjustment)
+    if improved := with_better_outcomes(adjustment):
+        yield harmful_error(_difference(adjustment), _difference(improved))
+
+
+def faults_of_predictions(adjustment: Adjustment) -> Iterator[Fault | None]:
     sample = adjustment.sample
     comparison = adjustment.comparison
     nuisance = adjustment.nuisance
@@ -86,24 +90,27 @@ def outcome_faults(adjustment: Adjustment) -> Iterator[Fault | None]:
         rows = comparison.cells.codes == cell
         predicted = nuisance.outcomes[cell].predictions[0]
         yield fault_of(sample, name, sample.y, predicted, rows, emphasis)
-    if adjustment.learned_cells and adjustment.is_orthogonal and not nuisance.knows_propensity:
-        yield _harmful_error(adjustment)
 
 
-def _harmful_error(adjustment: Adjustment) -> Fault | None:
-    """Correct the outcome models. That moves the estimate only if the propensity is off too."""
+def with_better_outcomes(adjustment: Adjustment) -> Adjustment | None:
+    """Correct the learners of the outcome, if their errors could bias a doubly robust estimate."""
+    nuisance = adjustment.nuisance
+    if not (adjustment.learned_cells and adjustment.is_orthogonal) or nuisance.knows_propensity:
+        return None
     sample = adjustment.sample
-    cells = adjustment.comparison.cells
-    outcomes = list(adjustment.nuisance.outcomes)
+    outcomes = list(nuisance.outcomes)
     for cell in adjustment.learned_cells:
-        rows = cells.codes == cell
+        rows = adjustment.comparison.cells.codes == cell
         repeats = [corrected(sample, sample.y, [own], rows) for own in outcomes[cell].predictions]
         outcomes[cell] = replace(outcomes[cell], predictions=np.array(repeats))
-    improved = replace(adjustment, nuisance=replace(adjustment.nuisance, outcomes=outcomes))
-    fitted, other = _difference(adjustment), _difference(improved)
-    if not moved(sample, fitted, other).size:
+    return replace(adjustment, nuisance=replace(nuisance, outcomes=outcomes))
+
+
+def harmful_error(fitted: Estimated, improved: Estimated) -> Fault | None:
+    """Better outcome models move an estimate only if the propensity is off too."""
+    if not moved(fitted, improved).size:
         return None
-    shift = abs(other.values[0] - fitted.values[0])
+    shift = abs(improved.values[0] - fitted.values[0])
     return Fault(
         "has an error that the propensity does not make up for: the best line in its predictions "
         f"and the covariates would move the estimate by {shift:.2g}.",
@@ -115,7 +122,7 @@ def _difference(adjustment: Adjustment) -> Estimated:
     """Estimate the difference between two cells, or that in differences among four."""
     signs = [-1.0, 1.0] if adjustment.comparison.cells.size == 2 else [1.0, -1.0, -1.0, 1.0]
     values, scores = estimate([adjustment], np.array([signs]))
-    return Estimated(values, scores.values)
+    return Estimated.from_rows(adjustment.sample, values, scores.values)
 
 
 def check_frozen_outcomes(
@@ -123,7 +130,7 @@ def check_frozen_outcomes(
 ) -> None:
     """A frozen model predicts the same in every cell, so only the weights tell the cells apart."""
     names = [own.comparison.names[cell] for own in adjustments for cell in own.learned_cells]
-    if frozen_model(model) is None or len(names) < 2:
+    if len(names) < 2 or not _shares_a_frozen_model(model):
         return
     problem = f"A frozen {parameter} predicts one thing, but stands for each of {listing(names)}"
     if adjustments[0].method.kind == "regression":
@@ -134,3 +141,11 @@ def check_frozen_outcomes(
             f"error omits that model's noise. {mend}",
             LearnerWarning,
         )
+
+
+def _shares_a_frozen_model(model: Any) -> bool:
+    """Say whether this learner, or dict of learners by arm, gives two arms one frozen model."""
+    if not isinstance(model, Mapping):
+        return frozen_model(model) is not None
+    frozen = [own for own in map(frozen_model, model.values()) if own is not None]
+    return len(set(map(id, frozen))) < len(frozen)

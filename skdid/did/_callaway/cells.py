@@ -7,7 +7,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from skdid._core.adjustment.faults import outcome_faults, propensity_fault
+from skdid._core.adjustment.faults import (
+    faults_of_predictions,
+    propensity_fault,
+    with_better_outcomes,
+)
 from skdid._core.adjustment.means import Method, adjust, estimate
 from skdid._core.adjustment.nuisance import Comparison, NuisanceModels, constant
 from skdid._data.columns import Numeric
@@ -59,6 +63,8 @@ class Estimate(NamedTuple):
     n_unmatched: int = 0
     propensity_fault: Fault | None = None
     outcome_fault: Fault | None = None
+    #: The effect and its influence once the outcome learner's predictions are corrected.
+    improved: tuple[float, Floats] | None = None
     #: The models of one fold, for the scorers. Those of all folds and cells could fill the memory.
     models: NuisanceModels | None = None
 
@@ -221,7 +227,12 @@ class Comparer:
         propensity = nuisance.propensity.predictions[0]
         if propensity[comparison.treated].min() > _SEPARATED:
             raise IdentificationError("the covariates tell all its treated units from the controls")
-        (effect,), scores = estimate([adjustment], np.array([signs], dtype=float))
+        contrast = np.array([signs], dtype=float)
+        (effect,), scores = estimate([adjustment], contrast)
+        improved = None
+        if better := with_better_outcomes(adjustment):
+            (better_effect,), better_scores = estimate([better], contrast)
+            improved = better_effect, better_scores.values[:, 0]
         kept = adjustment.comparison.kept
         return Estimate(
             effect=effect,
@@ -233,7 +244,8 @@ class Comparer:
             trimmed=_NONE if kept is None else sources[~kept],
             n_unmatched=adjustment.comparison.count_unmatched(nuisance.propensity),
             propensity_fault=propensity_fault(adjustment),
-            outcome_fault=worst(outcome_faults(adjustment)),
+            outcome_fault=worst(faults_of_predictions(adjustment)),
+            improved=improved,
             models=nuisance.models(comparison).of_first_fold(),
         )
 

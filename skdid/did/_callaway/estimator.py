@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,33 +9,30 @@ import numpy as np
 
 from skdid._core.adjustment.base import Adjusted
 from skdid._core.adjustment.diagnostics import warn_of_unmatched
-from skdid._core.adjustment.faults import on_outcomes, on_propensity
 from skdid._core.adjustment.means import Method
 from skdid._core.tuning import HeldOutLoss
 from skdid._data.panel import require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._learning.judging import Fault, warn_of_faults
 from skdid._learning.learners import refuse_shared_frozen
-from skdid._linalg.groups import reciprocal
-from skdid._utils.messages import check_memory, counted, listing, note, warn
+from skdid._utils.messages import check_memory, counted, note
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_option
 from skdid._utils.threads import each
 from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid.did._callaway.averages import Averages
 from skdid.did._callaway.cells import Cell, Comparer, Estimate, plan
+from skdid.did._callaway.faults import warn_of_models
 from skdid.did._callaway.fit import CallawayFit
 from skdid.did._callaway.losses import CellModels, held_out_loss, out_of_fold_losses
-from skdid.did._callaway.scores import CellScores
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import Aggregation, CellFit
 from skdid.did._staggered.base import Staggered
 from skdid.did._staggered.controls import context_of_controls, with_controls
 from skdid.did._staggered.fixed_cohorts import check_fixed_cohorts, with_fixed_cohorts
-from skdid.exceptions import CollinearityWarning, OverlapWarning, ParameterError
+from skdid.exceptions import ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
-from skdid.inference._covariances.scores import GroupScores, Scores
 from skdid.inference._fit import Context
 
 _AVERAGED = ("event_study", "cohort", "calendar")
@@ -213,9 +209,9 @@ class CallawaySantAnna(Staggered, Adjusted):
             kept = sample.choices.fixed_cohorts
             aggregation = Aggregation.of(keys, self.aggregate, self.horizon, kept)
         aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
-        _warn_of_models(sample, aggregation, known, self.method)
-        effects = np.array([known[c].effect if c in known else np.nan for c in range(len(cells))])
-        params, scores = _averages(sample, self.panel, aggregation, effects, cells, known)
+        averages = Averages(sample, self.panel, aggregation, cells, known)
+        warn_of_models(averages, self.method)
+        params, scores = averages.estimate()
         names = aggregation.names(sample)
         # The units that are not yet treated are the same, whether or not the last cohort stands in.
         context = context_of_controls(sample) if self.control == "never" else Context()
@@ -231,7 +227,7 @@ class CallawaySantAnna(Staggered, Adjusted):
             bias=self._bias,
             exact=bool(scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2),
             aggregation=aggregation,
-            effects=effects,
+            effects=averages.effects,
             references=np.unique(bases.imag - bases.real).astype(np.int64),
             known=known,
             panel=self.panel,
@@ -324,70 +320,3 @@ class CallawaySantAnna(Staggered, Adjusted):
 def _treated_cells(sample: Sample, cells: list[Cell]) -> list[Cell]:
     periods = sample.factor("time").levels
     return [cell for cell in cells if periods[cell.period] >= cell.cohort]
-
-
-def _averages(
-    sample: Sample,
-    panel: bool,
-    aggregation: Aggregation,
-    effects: Floats,
-    cells: Sequence[Cell],
-    known: dict[int, Estimate],
-) -> tuple[Floats, Scores]:
-    """Weight the cells by their sizes, and return the parameters with their scores."""
-    sizes, effects = np.zeros(effects.size), np.nan_to_num(effects)
-    sizes[list(known)] = [own.masses.sum() for own in known.values()]
-    shares = aggregation.shares(sizes)
-    if aggregation.mode == "cohort":  # A cohort's size is the mean of its cells' sizes.
-        cohorts = aggregation.terms
-        weights = sizes * reciprocal(cohorts.sums(1.0 * (sizes > 0)))[cohorts.codes]
-        shares = np.vstack([shares, weights / weights.sum()])
-    params = shares @ effects
-    slopes = shares * (effects - params[:, None]) * reciprocal(sizes)
-    if aggregation.mode in ("event_study", "calendar"):
-        post = np.flatnonzero((np.nan_to_num(shares[:-1]) @ aggregation.treated) > 0)
-        shares, slopes = (np.vstack([x, _mean_row(x[post])]) for x in (shares, slopes))
-        params = shares @ effects
-    used, unit = np.ix_(~np.isnan(params), list(known)), sample.factor("unit")
-    own = [cells[c] for c in known], list(known.values()), shares[used], slopes[used]
-    scores = CellScores(*own, unit.size if panel else sample.n_rows, panel)
-    return params, GroupScores(scores, unit, unit.size) if panel else scores
-
-
-def _mean_row(rows: Floats) -> Floats:
-    """A refit can lack all of the fixed cohorts, and then has no terms to average."""
-    return rows.mean(axis=0) if len(rows) else np.full(rows.shape[1], np.nan)
-
-
-def _warn_of_models(
-    sample: Sample, aggregation: Aggregation, known: dict[int, Estimate], method: str
-) -> None:
-    def names(cells: list[int]) -> str:
-        shown = listing((aggregation.cell_name(sample, c) for c in cells), 3)
-        return f"{counted(len(cells), 'cell')} ({shown})"
-
-    if clipped := [c for c, own in known.items() if own.n_clipped]:
-        warn(
-            f"Overlap is poor in {names(clipped)}: in one cell, up to "
-            f"{counted(max(known[c].n_clipped for c in clipped), 'propensity score')} above "
-            "1 - clip. Such units have no like controls. Use fewer covariates, or leave them out.",
-            OverlapWarning,
-        )
-
-    def in_cell(cell: int, fault: Fault | None) -> Fault | None:
-        where = aggregation.cell_name(sample, cell) if fault else ""
-        return fault and fault._replace(finding=f"{fault.finding} That is in the cell {where!r}.")
-
-    propensity = [in_cell(cell, own.propensity_fault) for cell, own in known.items()]
-    outcomes = [in_cell(cell, own.outcome_fault) for cell, own in known.items()]
-    warn_of_faults(
-        sample, on_propensity(propensity, method), on_outcomes("outcome_model", outcomes, method)
-    )
-    if reduced := [c for c, own in known.items() if own.omitted]:
-        omitted = dict.fromkeys(name for c in reduced for name in known[c].omitted)
-        warn(
-            f"Omitted {listing(omitted)} in {names(reduced)}: constant or collinear with earlier "
-            "columns there, or among the controls there. Remove such columns to silence this "
-            "warning.",
-            CollinearityWarning,
-        )

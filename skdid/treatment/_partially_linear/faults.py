@@ -50,7 +50,7 @@ def _harmful_error(fit: PartialFit, source: str) -> Fault | None:
     except IdentificationError:  # The line leaves nothing to compare with.
         return None
     fitted = fit.repeats[0]
-    terms = moved(fit.sample, _estimated(fit, fitted), _estimated(fit, improved))
+    terms = moved(_estimated(fit, fitted), _estimated(fit, improved))
     if fit.exact or not terms.size:
         return None
     term = terms[0]
@@ -65,4 +65,4 @@ def _harmful_error(fit: PartialFit, source: str) -> Fault | None:
 def _estimated(fit: PartialFit, residuals: Residuals) -> Estimated:
     loadings = times(residuals.projected, residuals.bread)
     errors = weighted(residuals.errors, fit.sample.weights)
-    return Estimated(residuals.coef, weighted(loadings, errors))
+    return Estimated.from_rows(fit.sample, residuals.coef, weighted(loadings, errors))
