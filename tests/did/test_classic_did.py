@@ -222,6 +222,19 @@ def test_the_triple_difference_removes_a_group_trend():
     assert 0.91 < np.mean(covered) < 0.99
 
 
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("roles", [{}, {"eligible": "eligible"}], ids=["double", "triple"])
+def test_the_jackknife_refits_the_rows_that_are_left_without_singletons(data, roles):
+    """Only one state has the rare covariate, so leaving that state out takes a refit."""
+    data = data.assign(site=data["unit"].mod(7).mask(data.index == 0, 7), rare=data.index == 99)
+    kind = TripleDifference if roles else DifferenceInDifferences
+    model = kind(group="group", post="post", covariates=[*X, "rare"], absorb="site", **roles)
+    left_out = [model.fit(data[data["state"] != j], "y").coef_[:-1] for j in range(25)]
+    model.set_params(cluster="state", cov_type="jackknife").fit(data, "y")
+    squares = np.square(left_out - model.coef_[:-1]).sum(axis=0)
+    assert_allclose(model.stderr_[:-1], np.sqrt(squares * 24 / 25), rtol=1e-7)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cluster", ["group", [("group", "post")]], ids=str)
 def test_clusters_that_are_the_cells(data, method, cluster):

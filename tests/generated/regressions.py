@@ -239,6 +239,8 @@ def classic_did(name, rng, scale, params, design):
     else:
         params["method"] = pick(rng, "ols", "regression", "ipw", "dr")
         params["unit"] = pick(rng, None, "unit")
+        if params["method"] == "ols" and not params["unit"]:
+            params["absorb"] = pick(rng, None, ["unit", "time"], "firm")
     if params.get("method") != "ipw" and not params.get("unit"):
         y += linear_part(data, params)
     data = data.assign(y=y + EFFECT * exposed)

@@ -54,16 +54,17 @@ def with_interactions(sample: Sample, roles: Sequence[str]) -> Sample:
 def regress_on_cells(sample: Sample, roles: Sequence[str]) -> LinearFit:
     """Fit all products of the roles. Fixed effects may take the place of any but the first."""
     rows = with_interactions(sample, roles)
-    effect, *others = (column.name for column in rows.columns("covariates")[: 2 ** len(roles) - 1])
+    n_products = 2 ** len(roles) - 1
+    effect, *others = (column.name for column in rows.columns("covariates")[:n_products])
     fit = least_squares(rows, spare=others)
     is_confounded = not set(others).isdisjoint(fit.all_contexts[0].stands_for)
     if not fit.estimated[0] or (sample.has("absorb") and is_confounded):
         raise IdentificationError(
             f"The fixed effects absorb {effect!r}, so no effect is identified. Absorb coarser ones."
         )
-    return replace(
-        fit, sample=fit.sample.assign("covariates", *sample.columns("covariates")), headline=0
-    )
+    # A refit forms the products anew. The fit's own columns have lost any singletons.
+    covariates = fit.sample.columns("covariates")[n_products:]
+    return replace(fit, sample=fit.sample.assign("covariates", *covariates), headline=0)
 
 
 def difference_table(pre: Floats, post: Floats) -> pd.DataFrame:
