@@ -89,13 +89,13 @@ class Factor(Groups):
         return Factor.of_groups(self.name, groups, levels)
 
     def lookup(self, known: pd.Index) -> Ints:
-        """Return each row's position among `known` levels, or -1."""
+        """Return each row's position among `known` levels; -1 if it is not there, or missing."""
         levels = written_like(self.levels, known, self.name)
         if {known.dtype.kind, levels.dtype.kind} in ({"b", "i"}, {"b", "f"}):
             known, levels = known.astype(float), levels.astype(float)
         elif known.nlevels != levels.nlevels:
             known, levels = known.to_flat_index(), levels.to_flat_index()
-        return known.get_indexer(levels)[self.codes]
+        return np.append(known.get_indexer(levels), -1)[self.codes]
 
     def levels_of(self, rows: Ints | Bools) -> pd.Index:
         """Return the levels that some rows have, in any partition."""

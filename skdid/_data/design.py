@@ -109,7 +109,7 @@ def narrow(columns: Sequence[Column]) -> list[Column]:
 def known_codes(factor: Factor, known: pd.Index) -> np.ndarray:
     """Look up each row among the levels of the fit, and warn of those that are not there."""
     codes = factor.lookup(known)
-    if (unseen := codes < 0).any():
+    if (unseen := (codes < 0) & (factor.codes >= 0)).any():
         with alone():
             levels = factor.levels_of(unseen)
         warn(

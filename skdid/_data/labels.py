@@ -143,7 +143,7 @@ def read_classes(y: pd.Series, name: str, classes: Sequence[Any]) -> Numeric:
     """Read the second class as 1 and the first as 0."""
     factor = factorize(y, name)
     known = factor.codes >= 0
-    codes = factor.lookup(pd.Index(classes, tupleize_cols=False)) if factor.size else factor.codes
+    codes = factor.lookup(pd.Index(classes, tupleize_cols=False))
     if (odd := known & (codes < 0)).any():
         raise InputError(
             f"The outcome {name!r} has {listing(factor.levels_of(odd))}, but the classes are "

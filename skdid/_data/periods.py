@@ -71,7 +71,7 @@ class Coding:
                     f"Column {name!r} has {listing(odd)}, which is no period. Make it missing "
                     f"with .cat.remove_categories({odd!r})."
                 )
-            if ordered:
+            if ordered and not _are_dates(levels):
                 return cls("waves", tuple(series.cat.categories))
             return cls(day_first=order_of_day(_written(levels), name))
         if not all(isinstance(value, Real) for value in values):
@@ -240,6 +240,25 @@ def _moment(value: Any) -> float | np.datetime64 | None:
 def _written(levels: pd.Index) -> list[Any]:
     """List the values that no other rule reads."""
     return [level for level in levels if _moment(level) is None]
+
+
+def _are_dates(categories: pd.Index) -> bool:
+    """Say whether ordered categories go by their dates. Their own order is often the alphabet's.
+
+    Dates with two readings keep their declared order if that is in time under either.
+    """
+    readings = [
+        [written_date(label, day_first) or _moment(label) for label in categories]
+        for day_first in (True, False)
+    ]
+    valid = [
+        np.array(dates, dtype=_DATES)
+        for dates in readings
+        if all(isinstance(x, date | np.datetime64) for x in dates)
+    ]
+    if len(valid) == 2 and not np.array_equal(valid[0], valid[1]):
+        return not any((dates[1:] > dates[:-1]).all() for dates in valid)
+    return bool(valid)
 
 
 def _date(make: Callable[..., Any], *arguments: Any) -> Any:

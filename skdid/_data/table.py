@@ -221,6 +221,11 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
         series = Table.of(values).fetch(0)
     else:
         array = as_array(values)
+        if array.ndim == 0 and table.named and array.item() in table:
+            raise InputError(
+                f"{name} can name a column only by text, and {values!r} is none. Give its values, "
+                f"as in X[{values!r}], and leave that column out of the covariates."
+            )
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             raise InputError(f"{name} should be a 1d array; got one of shape {array.shape}.")
         series, column_vector = as_series(array.ravel()), array.ndim == 2

@@ -90,6 +90,8 @@ class Term:
 
 #: A B-spline's recursion forms all its columns once for each degree.
 _MAX_SPLINE_STEPS = 5_000_000_000
+#: Forming a column of few rows takes as long as forming one of this many.
+_ROWS_OF_A_CALL = 50_000
 _ABSORB = "Name it in absorb or absorb_slopes if the estimator has them, or merge levels."
 
 
@@ -102,10 +104,8 @@ def check_transforms(terms: Iterable[Term], n_rows: int) -> None:
         width = requested_width(code)
         if width > MAX_DUMMIES:
             raise TooLargeError(f"{name!r} would have over {MAX_DUMMIES:,} terms. {mend}")
-        if n_rows * width * spline_degree(code) > _MAX_SPLINE_STEPS:
-            raise TooLargeError(
-                f"{name!r} would take over {_MAX_SPLINE_STEPS:,} steps on {n_rows:,} rows. {mend}"
-            )
+        if max(n_rows, _ROWS_OF_A_CALL) * width * spline_degree(code) > _MAX_SPLINE_STEPS:
+            raise TooLargeError(f"{name!r} would take minutes to compute. {mend}")
         total += width
     check_memory(3.0 * n_rows * total, f"The {total:,.0f} columns of the formula", mend)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric
-from skdid._data.parse import factorize, read_numbers
+from skdid._data.parse import as_floats, factorize, read_numbers
 from skdid._data.periods import Coding, may_be_packed
 from skdid._data.time import Calendar, read_time, require_same_kind
 from skdid._utils.messages import quiet
@@ -39,10 +39,25 @@ def read_trend(series: pd.Series, name: str, calendar: Calendar | None = None) -
         series = pd.Series(np.append(elapsed, np.nan)[factor.codes])
     elif isinstance(series.dtype, pd.PeriodDtype):
         series = pd.Series(series.array.asi8).where(series.notna().to_numpy())
-    elif series.dtype.kind == "M":
-        since_1970 = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+    elif (dates := _as_dates(series, name)) is not None:
+        since_1970 = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
         series = since_1970 / pd.Timedelta(days=1)
     return read_numbers(series, name)
+
+
+def _as_dates(series: pd.Series, name: str) -> pd.Series | None:
+    """Return a column of dates, also if they are text. None if it holds anything else."""
+    if series.dtype.kind == "M":
+        return series
+    if as_floats(series, name) is not None:
+        return None
+    factor = factorize(series, name)
+    with quiet():
+        coding = Coding.infer(series, factor.levels, name)
+    moments = list(map(coding.read, factor.levels))
+    if coding.kind or not (moments and all(isinstance(x, np.datetime64) for x in moments)):
+        return None
+    return pd.Series(np.array([*moments, "NaT"], dtype="datetime64[us]")[factor.codes])
 
 
 def _is_packed(series: pd.Series, name: str) -> bool:

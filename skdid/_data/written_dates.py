@@ -28,6 +28,7 @@ _MONTHS = [
     "december",
 ]
 _CLOCK = re.compile(r"(.*?\d)[ t](\d\d?):(\d\d)(?::(\d\d))?(?: ?([ap])m)?")
+_ISO_MONTH = re.compile(r"([12]\d{3})[-/m](0?[1-9]|1[0-2])")
 _PART = re.compile(r"\d+|[a-z]+")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SEPARATORS = re.compile(r"[-/., ]*")
@@ -124,11 +125,18 @@ def written_like(levels: pd.Index, known: pd.Index, name: str) -> pd.Index:
 def _holds_written_dates(index: pd.Index) -> bool:
     if index.empty or index.dtype.kind != "O" or not isinstance(index[0], str | datetime):
         return False
-    return any(written_date(index[0], order) for order in (True, False))
+    return any(_date_or_month(index[0], order) for order in (True, False))
 
 
 def _as_dates(index: pd.Index, day_first: bool | None, name: str) -> list[datetime | None]:
     if isinstance(index, pd.DatetimeIndex):
         return list(index.tz_localize(None))
     order = order_of_day(index, name) if day_first is None else day_first
-    return [written_date(value, bool(order)) for value in index]
+    return [_date_or_month(value, bool(order)) for value in index]
+
+
+def _date_or_month(value: Any, day_first: bool) -> datetime | None:
+    """Beside other dates, 2012-03 can only be a month."""
+    if found := _ISO_MONTH.fullmatch(str(value).strip().lower()):
+        return datetime(int(found[1]), int(found[2]), 1)
+    return written_date(value, day_first)

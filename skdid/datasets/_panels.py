@@ -99,7 +99,7 @@ def _index(
     """Return the covariates, and their index plus the unit effect."""
     check_integer("n_units", n_units, 1)
     check_integer("n_periods", n_periods, 1)
-    check_shape(n_units * n_periods, np.size(coef) + 3)
+    check_shape(int(n_units) * int(n_periods), np.size(coef) + 3)
     check_number("effect_correlation", correlation, -1, 1)
     slopes, effect = np.atleast_1d(coef), rng.normal(size=(n_units, 1))
     own = rng.normal(size=(slopes.size, n_units, n_periods))

@@ -104,7 +104,7 @@ def make_two_periods(
         The columns `unit`, `group`, `post`, `eligible`, `x0`, `x1` and `y`.
     """
     check_integer("n_units", n_units, 1)
-    check_shape(2 * n_units if panel else n_units, 7)
+    check_shape(2 * int(n_units) if panel else n_units, 7)
     check_number("eligible_share", eligible_share, 0, 1, "[]")
     rng = as_generator(random_state)
     x0, x1, level = rng.normal(size=(3, n_units))

@@ -77,7 +77,7 @@ def make_staggered_panel(
     check_integer("n_units", n_units, 1)
     check_integer("n_periods", n_periods, 2)
     check_integer("n_covariates", n_covariates, 0)
-    check_shape(n_units * n_periods, n_covariates + 6)
+    check_shape(int(n_units) * int(n_periods), n_covariates + 6)
     check_number("never_treated", never_treated, 0, 1, "[]")
     check_number("missing_share", missing_share, 0, 1, "[)")
     check_number("autocorrelation", autocorrelation, -1, 1)

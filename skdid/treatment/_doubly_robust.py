@@ -284,11 +284,11 @@ class DoublyRobustATE(Adjusted):
         try:
             return super()._read(*args, **kwargs)
         except InputError as error:
-            if f"{str(self.treatment)!r} must be binary" not in str(error):
+            mend = "For several arms, name the control arm in control."
+            # On a Dask frame, a partition has added the mend already.
+            if f"{str(self.treatment)!r} must be binary" not in str(error) or mend in str(error):
                 raise
-            raise InputError(
-                f"{error} For several arms, name the control arm in control."
-            ) from None
+            raise InputError(f"{error} {mend}") from None
 
     def _prepare(self, sample: Sample) -> Sample:
         refuse_as_covariates(sample, "treatment")

@@ -173,6 +173,7 @@ def calls_with_data():
         " + ".join(f"C(g{j}):C(g{j + 1})" for j in range(7)),
     ):
         yield formula[:40], partial(with_formula, f"~ {formula}")
+    yield "rows that overflow", partial(skdid.datasets.make_staggered_panel, np.int64(2**62))
     for name in ("TwoStageDiD", "TwoWayEventStudy", "SunAbraham", "CallawaySantAnna"):
         yield f"{name}: 10,000 event times", partial(with_many_event_times, name)
 

@@ -1,6 +1,7 @@
 """Every way to write periods and cohorts gives the same event study."""
 
 import datetime
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -265,6 +266,27 @@ def test_predictions_do_not_depend_on_how_either_side_writes_its_dates(fitted, a
     for form in SPELLINGS:
         if {form, fitted} != {"%d/%m/%Y", "%m/%d/%Y"}:  # The fit's order of day and month holds.
             assert_allclose(model.predict(data.assign(time=spelled(data["time"], form))), expected)
+
+
+@pytest.mark.parametrize("forms", list(permutations(["%b %Y", "%Y-%m", "%Ym%m", None], 2)), ids=str)
+def test_predictions_match_months_however_they_are_written(forms):
+    dates = pd.date_range("2019-11-01", periods=5, freq="MS")
+    fitted, data = written_panel(lambda column: spelled(column, forms[0]), dates)
+    other = written_panel(lambda column: spelled(column, forms[1]), dates)[1]
+    assert_allclose(fitted.predict(other), fitted.predict(data))
+
+
+def test_ordered_dates_with_two_readings_keep_only_an_order_that_can_be_right():
+    dates = pd.date_range("2019-10-01", periods=5, freq="MS")
+    labels = dates.strftime("%d/%m/%Y")
+
+    def fit(order):
+        dtype = pd.CategoricalDtype(order, ordered=True)
+        return written_panel(lambda column: spelled(column, "%d/%m/%Y").astype(dtype), dates)[0]
+
+    assert_allclose(fit(labels).summary(), written_panel(lambda x: x, dates)[0].summary())
+    with pytest.raises(InputError, match="no day above 12"):
+        fit(sorted(labels))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import skdid
+from skdid.inference._fit import line_up
+from skdid.inference._refit import Refitted
 from tests.generated import (
     advice,
     layouts,
@@ -20,7 +22,16 @@ from tests.generated import (
     rewritings,
     staggered,
 )
-from tests.generated.design import Scale, assert_same_results, attempt, pick, refused, results
+from tests.generated.design import (
+    TWIN_TOLERANCE,
+    Scale,
+    assert_same_results,
+    attempt,
+    chance,
+    pick,
+    refused,
+    results,
+)
 
 GENERATORS = {
     **dict.fromkeys(staggered.ESTIMATORS, staggered.draw),
@@ -180,4 +191,45 @@ def nothing_silent(draw, rng):
     return True
 
 
-CHECKS = (known_truth, same_thing_twice, every_covariance, advice_works, nothing_silent)
+def a_refit_repeats_the_fit(draw, rng):
+    """A replicate that draws each cluster once has the rows of the fit, and so its estimates."""
+    design = draw(Scale())
+    fit = attempt(lambda: Refitted.of(design.model, design.data, "y", design.weights).fit)
+    if refused(fit) or fit.failure:
+        return False
+    same_rows = fit.sample.take(np.arange(fit.sample.n_rows))
+    refit = attempt(design.model._estimate, same_rows)
+    assert not refused(refit), f"{design.model}: {refit}"
+    found = line_up(refit.params, refit.keys, fit.keys)
+    assert_allclose(found, fit.params, 0, TWIN_TOLERANCE, err_msg=str(design.model))
+    return True
+
+
+def incomplete_rows_get_nan(draw, rng):
+    """A row that comes alone and lacks a value is predicted as before, or not at all."""
+    design = draw(Scale())
+    if "kind" in design.data and chance(rng, 0.5):
+        design = design.with_params(covariates=[*design.model.covariates, ("x1", "kind")])
+    fitted = design.fit()
+    if refused(fitted):
+        return False
+    row = design.data.sample(1, random_state=rng)
+    predict = getattr(fitted, "predict_proba", fitted.predict)  # A label cannot be NaN.
+    expected = attempt(predict, row)
+    assert not refused(expected), expected
+    for column in row.columns.drop("cohort", errors="ignore"):  # No cohort means never treated.
+        found = attempt(predict, row.assign(**{column: row[column].mask([True])}))
+        assert not refused(found), f"{column}: {found}"
+        assert pd.isna(found).all() or np.array_equal(found, expected), f"{column}: {fitted}"
+    return True
+
+
+CHECKS = (
+    known_truth,
+    same_thing_twice,
+    every_covariance,
+    advice_works,
+    nothing_silent,
+    a_refit_repeats_the_fit,
+    incomplete_rows_get_nan,
+)

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from tests.generated.design import attempt, pick, refused
+from tests.generated.design import attempt, chance, pick, refused
 
 ON_DASK = ("WithinFE", "TSLS", "TwoStageDiD", "ConditionalLogit", "DoublyRobustATE")
 
@@ -25,6 +25,7 @@ CODINGS = {
     "packed months": lambda number: int(month(number).strftime("%Y%m")),
     "pandas periods": month,
     "days": lambda number: pd.Timestamp("2020-02-26") + pd.Timedelta(days=number),
+    "days as text": lambda number: CODINGS["days"](number).strftime("%d %b %Y"),
     "ends of months": lambda number: month(number).to_timestamp(how="end").normalize(),
     "packed dates": lambda number: int(month(number).strftime("%Y%m01")),
     "quarters as text": lambda number: str(pd.Period("2009Q3") + number),
@@ -55,7 +56,11 @@ def other_periods(design, rng):
     coding = pick(rng, *CODINGS)
     if coding in NEED_A_TIME and not hasattr(design.model, "time"):
         return None
-    return with_periods(design, CODINGS[coding]).fit()
+    design = with_periods(design, CODINGS[coding])
+    time = design.data["time"]
+    if isinstance(time.iloc[0], str) and chance(rng, 0.4):  # This orders them by the alphabet.
+        design = design.with_data(design.data.assign(time=pd.Categorical(time, ordered=True)))
+    return design.fit()
 
 
 def with_periods(design, write):

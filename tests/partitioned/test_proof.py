@@ -142,6 +142,13 @@ def test_the_rules_of_input_give_the_verdict_of_memory(data, monkeypatch, column
     assert verdict(WithinFE(**FE), frame) == verdict(WithinFE(**FE), rows)
 
 
+def test_ids_that_are_numbers_in_one_file_and_text_in_another(data, monkeypatch):
+    monkeypatch.setattr(layout, "FEW_IDS", 5)
+    parts = [data[data["time"] < 4], data[data["time"] >= 4].astype({"unit": str})]
+    fitted = WithinFE(**FE).fit(from_parts(parts), "y")
+    assert "differ only in case, spaces or type" in str(fitted.notes_)
+
+
 def test_a_formula_of_one_row_gives_the_fit_in_memory(data):
     terms = (
         "x0.clip(-1, 1) + x1.fillna(1e6) + time.isin([2, 3]) + np.round(z0) + I(region == 'west')"

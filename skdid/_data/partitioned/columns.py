@@ -52,8 +52,13 @@ def read_own(series: pd.Series, name: str) -> Factor:
     for message in pooled(notes, operator.add)[:1]:
         warn(message, DataWarning)
 
+    # Numbers need be compared as text only if another partition has text.
+    is_text = factor.levels.dtype == object
+    kinds = pooled({is_text} if factor.size else set(), set.union)
+    is_mixed = settled(len(kinds) > 1, False)
+
     def hashes() -> Any:
-        texts = parse.folded(factor.levels) if factor.levels.dtype == object else []
+        texts = parse.folded(factor.levels) if is_text or is_mixed else []
         return pd.util.hash_array(np.array(texts, dtype=object), categorize=False)
 
     def repeated() -> Any:

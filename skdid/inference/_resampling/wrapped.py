@@ -61,7 +61,7 @@ class WrapperRefits:
             # Incomplete rows travel with their cluster: they may date its treatment.
             raw = final._schema.read(Table.of(model.X), only=ID_ROLES)
             column = next(c for c in raw.columns(*ID_ROLES) if c.name == fit.blocks.name)
-            codes = np.where(column.codes < 0, -1, column.lookup(fit.blocks.levels))
+            codes = column.lookup(fit.blocks.levels)
             rows = np.flatnonzero(codes >= 0)
             blocks = Groups(codes[rows], fit.blocks.size)
         seed = fit.sample.seed
