@@ -66,12 +66,14 @@ def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
 
 def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats | None) -> Floats:
     """Return X'W X for a matrix that is formed a block at a time, while that is in the cache."""
-    (n_rows, k), scratch = shape, Scratch()
+    n_rows, k = shape
+    scratch, roots = Scratch(), Scratch()
 
     def product(rows: slice) -> Floats:
         x = block(rows)
         if weights is not None:
-            x = np.multiply(x, np.sqrt(weights[rows]), out=scratch.arrays(1, x.shape)[0])
+            root = np.sqrt(weights[rows], out=roots.arrays(1, x.shape[1:])[0])
+            x = np.multiply(x, root, out=scratch.arrays(1, x.shape)[0])
         return _block_gram(x)
 
     return _total(product, n_rows, k if k <= _NARROW else k**2, n_rows * k)

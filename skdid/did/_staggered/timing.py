@@ -43,8 +43,9 @@ def with_late_as_never(sample: Sample, anticipation: int, last_period: float) ->
 
 
 def with_treatment(sample: Sample) -> Sample:
-    treated = sample.times() >= sample.values("cohort")
-    return sample.assign("treatment", Numeric("treated", treated.astype(float)))
+    times = sample.times()
+    treated = np.greater_equal(times, sample.values("cohort"), out=times)  # Zeros and ones.
+    return sample.assign("treatment", Numeric("treated", treated))
 
 
 def with_known_cohorts(sample: Sample, known: pd.Series) -> Sample:

@@ -13,7 +13,7 @@ from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
-from skdid._utils.pooling import pooled, settled
+from skdid._utils.pooling import once, pooled, settled
 from skdid._utils.typing import Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.second_stage import SecondStage
@@ -54,8 +54,7 @@ class TwoStageScores(Scores):
     def responses(self) -> tuple[list[Floats], Floats]:
         """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect, and to the slopes."""
         first, weights = self.first, self.weights
-        design = first.counterfactual_design
-        products = pooled(np.hstack([stage.products(design, weights) for stage in self.seconds]))
+        products = once(self._products)
         sums = [
             np.hstack([stage.sums(factor, weights) for stage in self.seconds])
             for factor in first.absorber.factors[: -1 if first.all_rows else None]
@@ -65,6 +64,11 @@ class TwoStageScores(Scores):
             sums[-1][0] = sums[0].sum(axis=0)
         effects, slopes = first.absorber.solve(sums), first.solution.solve(settled(products))
         return list(map(self._times_bread, effects)), self._times_bread(slopes)
+
+    def _products(self) -> Floats:
+        """Return the covariates' rows of X12'W X2."""
+        design = self.first.counterfactual_design
+        return pooled(np.hstack([stage.products(design, self.weights) for stage in self.seconds]))
 
     def _times_bread(self, matrix: Floats) -> Floats:
         """Multiply each stage's columns by its (X2'W X2)^-1, in place."""

@@ -49,7 +49,8 @@ class SecondStage(ABC):
 
     @cached_property
     def residuals(self) -> Floats:
-        return self.adjusted - self.fitted(settled(self.params))
+        fitted = self.fitted(settled(self.params))
+        return np.subtract(self.adjusted, fitted, out=fitted)
 
     @abstractmethod
     def sums(self, groups: Groups, values: Floats | None) -> Floats:
