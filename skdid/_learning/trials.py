@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from functools import cache
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ TRIAL_ROWS = 300
 TRIAL_COLUMNS = 5
 #: A step may look back over so many earlier rows of one unit.
 _HISTORY = 50
+#: The row to watch is one of so many at the end.
+_CANDIDATES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +71,23 @@ class CovariateProbe:
         n_rows = self.table.n_rows
         latest = np.arange(max(n_rows - TRIAL_ROWS, 0), n_rows)
         columns = list(map(self.table.fetch, range(len(self.table.labels + self.table.levels))))
+
+        @cache
+        def alike(row: int) -> list[Ints]:
+            """A step that works by unit needs the unit's other rows, whichever column names it."""
+            return [_rows_like(row, column) for column in columns]
+
+        def n_shared_values(row: int) -> int:
+            return sum(rows.size > 1 for rows in alike(row))
+
+        # Such a step shows nothing in a row that is alone in its unit.
+        late = max(latest[::-1][:_CANDIDATES].tolist(), key=n_shared_values)
         # An imputer shows what it draws on only in a row that lacks a value.
-        watched = dict.fromkeys([n_rows - 1, *islice(_incomplete_rows(columns), TRIAL_COLUMNS)])
-        trials = []
-        for row in watched:
-            # A step that works by unit needs the unit's other rows, whichever column names it.
-            alike = [_rows_like(row, column) for column in columns]
-            others = np.setdiff1d(np.concatenate([latest, *alike]), row)
-            trials.append(np.append(others, row))
-        return trials
+        watched = dict.fromkeys([late, *_incomplete_rows(columns)])
+        return [
+            np.append(np.setdiff1d(np.concatenate([latest, *alike(row)]), row), row)
+            for row in watched
+        ]
 
 
 def _rows_like(row: int, column: pd.Series) -> Ints:
@@ -87,10 +98,11 @@ def _rows_like(row: int, column: pd.Series) -> Ints:
     return np.arange(0)
 
 
-def _incomplete_rows(columns: Sequence[pd.Series]) -> Iterator[int]:
-    """Yield, for each column with missing values, the last row that lacks it."""
-    for column in columns:
-        yield from np.flatnonzero(column.isna())[-1:].tolist()
+def _incomplete_rows(columns: Sequence[pd.Series]) -> list[int]:
+    """List a few rows with missing values, taking the columns in turn from their ends."""
+    lacking = [np.flatnonzero(column.isna())[::-1][:TRIAL_COLUMNS].tolist() for column in columns]
+    in_turn = chain.from_iterable(zip_longest(*lacking))
+    return [row for row in in_turn if row is not None][:TRIAL_COLUMNS]
 
 
 def learns_from_y(pipeline: Pipeline, position: int, X: Data, y: Data) -> bool | None:
