@@ -1,6 +1,9 @@
 """Recognising a column that is a copy of another, such as the outcome among the covariates."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,24 +21,46 @@ _BEYOND_CHANCE = 30
 ROUNDING = 1e-6
 
 
+class _Steps(NamedTuple):
+    """Counts of how y moves from row to row, once the rows are sorted by another column."""
+
+    rises: int
+    falls: int
+    #: Moves between rows that have the same value in that column.
+    ambiguous: int
+    #: The rows whose y is not the highest, and those whose y is not the lowest.
+    below_top: int
+    above_bottom: int
+
+    @classmethod
+    def of(cls, column: Floats, y: Floats) -> _Steps:
+        known = np.flatnonzero(np.isfinite(column) & np.isfinite(y))
+        order = known[np.argsort(column[known])]
+        y = y[order]
+        steps = np.diff(y)
+        ambiguous = steps[np.diff(column[order]) == 0]
+        below_top = y < y.max(initial=-np.inf)
+        above_bottom = y > y.min(initial=np.inf)
+        flags = steps > 0, steps < 0, ambiguous, below_top, above_bottom
+        return cls(*(int(np.count_nonzero(own)) for own in flags))
+
+    @property
+    def is_monotone(self) -> bool:
+        return not (self.ambiguous or (self.rises and self.falls))
+
+
 def is_source(column: Floats, y: Floats, has_its_name: bool) -> bool:
     """Say whether y only rises, or only falls, with a column, as its log or a threshold does.
 
     A few rows may do so by chance. They are enough only if y bears the column's name.
     """
-    rows = slice(None, None, y.size // _ENOUGH_ROWS + 1)
-    column, y = column[rows], y[rows]
-    known = np.flatnonzero(np.isfinite(column) & np.isfinite(y))
-    order = known[np.argsort(column[known])]
-    column, y = column[order], y[order]
-    steps = np.diff(y)
-    ambiguous = steps[np.diff(column) == 0]
-    n_ambiguous, n_rises, n_falls, n_unlike_first, n_unlike_last = pooled(
-        [np.count_nonzero(x) for x in (ambiguous, steps > 0, steps < 0, y != y[:1], y != y[-1:])]
-    )
-    if n_ambiguous or (n_rises and n_falls):
-        return False
-    return bool(min(n_unlike_first, n_unlike_last) >= (1 if has_its_name else _BEYOND_CHANCE))
+    some = slice(None, None, y.size // _ENOUGH_ROWS + 1)
+    steps = _Steps.of(column[some], y[some])
+    if steps.is_monotone:  # Those rows could all be a panel's first period, and y its baseline.
+        steps = _Steps.of(column, y)
+    steps = _Steps(*pooled(list(steps)))
+    enough = 1 if has_its_name else _BEYOND_CHANCE
+    return steps.is_monotone and bool(min(steps.below_top, steps.above_bottom) >= enough)
 
 
 def warn_of_source(name: str) -> None:

@@ -201,6 +201,13 @@ def test_the_source_of_a_transformed_outcome_is_no_silent_covariate(data, transf
             estimator.fit(data, transform(data["y"].clip(-3)).rename(name))
 
 
+@pytest.mark.parametrize("n_units", [100, 600, 900])
+def test_a_baseline_outcome_is_not_taken_for_its_source(n_units):
+    panel = skdid.datasets.make_linear_panel(n_units, n_periods=4, random_state=0)
+    X = panel[["x0"]].assign(baseline=panel.groupby("unit")["y"].transform("first"))
+    assert not WithinFE().fit(X, panel["y"]).notes_
+
+
 def test_a_few_rows_may_rise_together_by_chance(data):
     rows = data[:12].assign(x0=np.arange(12))
     assert not WithinFE().fit(rows[X], np.exp(rows["x0"] / 4).rename("growth")).notes_

@@ -39,6 +39,8 @@ OWN_REDUCTIONS = {
 }
 POOLS = {"pooled", "pooled_once", "anywhere", "count", "gathered", "pool", "over_groups", "summed"}
 PACKAGE = Path(skdid.__file__).parent
+#: The columns for a fit that lists no covariates.
+USED_BY_DEFAULT = ["unit", "time", "x0", "y", "weight"]
 #: The functions that reduce rows outside such a call, and on how many lines, by their reason.
 ALLOWED = {
     "The function or its caller pools the result.": {
@@ -46,6 +48,7 @@ ALLOWED = {
         "_numeric_moments": 2,
         "Block.sums": 1,
         "_same": 2,
+        "_Steps.of": 3,
         "Logit.fit": 1,
         "Groups._is_constant_here": 1,
         "_factor_partitions": 1,
@@ -185,6 +188,7 @@ def unpooled_reductions(models, data, folder=PACKAGE):
 @pytest.mark.slow
 def test_every_reduction_over_rows_is_pooled_or_has_its_reason(data):
     found = unpooled_reductions([*MAIN.values(), *OTHERS.values()], data)
+    found |= unpooled_reductions([WithinFE(absorb="unit")], data[USED_BY_DEFAULT])
     allowed = Counter({name: n for names in ALLOWED.values() for name, n in names.items()})
     assert dict(found - allowed) == {}
 
