@@ -14,7 +14,7 @@ SLOW = {
     checks.advice_works: (40, 8),
     checks.nothing_silent: (6, 3),
     checks.a_refit_repeats_the_fit: (20, 20),
-    checks.incomplete_rows_get_nan: (6, 4),
+    checks.incomplete_rows_get_nan: (20, 4),
 }
 #: Refusing must not be a way to pass. The awkward designs leave about a quarter without an answer.
 LEAST_SHARE_JUDGED = 0.5

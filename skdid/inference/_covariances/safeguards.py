@@ -249,7 +249,7 @@ def warn_of_few_clusters(fit: Fit, counts: Floats, few: Bools) -> None:
     advice = f"Use {' or '.join(mends)}."
     if is_partitioned():
         has_jackknife = type(fit).shortcut is not Fit.shortcut and len(clusters) == 1
-        in_memory = f"Fit in memory, and use {' or '.join(mends)}."
+        in_memory = f"{advice} For any of these, fit in memory."
         advice = f"Use {mends[0]}." if has_jackknife else in_memory
     warn(
         f"Few effective clusters, of the {sizes}, for {terms}. Such intervals are "
