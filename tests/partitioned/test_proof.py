@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skdid import ConditionalLogit, DoublyRobustATE, TwoStageDiD, WithinFE
-from skdid._data.partitioned import layout
+from skdid._data.partitioned import layout, proof
 from skdid._data.partitioned.first_look import Seen
+from skdid._data.partitioned.partitions import Partitions
 from skdid.exceptions import InputError, ParameterError
 from tests.partitioned.frames import assert_same_fit, split
 
@@ -30,6 +31,21 @@ def from_parts(parts):
 def test_a_first_look_that_is_wrong_costs_only_time(data, monkeypatch, absorb):
     monkeypatch.setattr(Seen, "is_apart", True)
     assert_same_fit(WithinFE(**FE | {"absorb": absorb}), data, split(data, "period"))
+
+
+@pytest.mark.parametrize("n_split", [0, 1, 20_000])
+def test_the_driver_keeps_no_hash_for_each_row_of_split_units(monkeypatch, n_split):
+    ids = [np.append(np.arange(n_split), np.arange(20_000) + 10**6 * j) for j in range(1, 6)]
+    parts = Partitions.of(from_parts([pd.DataFrame({"unit": own}) for own in ids]), ["unit"])
+    compared = []
+
+    def are_disjoint(sets, original=proof._are_disjoint):
+        compared.append(sum(map(len, sets)))
+        return original(sets)
+
+    monkeypatch.setattr(proof, "_are_disjoint", are_disjoint)
+    assert proof.is_whole(parts, "unit") == (n_split == 0)
+    assert max(compared) <= 100_005
 
 
 def test_partitions_that_depend_on_the_columns_read(data):

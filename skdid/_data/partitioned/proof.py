@@ -23,6 +23,8 @@ from skdid._utils.threads import Scratch, row_blocks
 #: Any large odd number spreads a value's bits.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
+#: One hash in 1,024 is below this.
+_SAMPLED = np.uint64(2**54)
 
 
 class MisplacedRowsError(Exception):
@@ -88,12 +90,30 @@ class Proof:
 
 def is_whole(parts: Partitions, label: Hashable) -> bool:
     """Say whether no value of a column lies in two partitions, from eight bytes for each value."""
-    hashes = parts.fold(partial(_listed_hashes, label), list.__add__, f"where {label!r} lies")
-    return _are_disjoint(hashes)
+    found = parts.fold(partial(_Ids.of, label), _merge_ids, f"where {label!r} lies")
+    return found is not None and _are_disjoint(found.by_partition)
 
 
-def _listed_hashes(label: Hashable, rows: pd.DataFrame, number: int) -> list[Any]:
-    return [_id_hashes(rows, label)]
+class _Ids(NamedTuple):
+    """The hashes of the ids in some partitions."""
+
+    by_partition: list[Any]
+    #: The lowest of them all, which are the same sample of the ids in every partition.
+    sampled: Any
+
+    @classmethod
+    def of(cls, label: Hashable, rows: pd.DataFrame, number: int) -> _Ids:
+        hashes = _id_hashes(rows, label)
+        return cls([hashes], hashes[hashes < _SAMPLED])
+
+
+def _merge_ids(first: _Ids | None, second: _Ids | None) -> _Ids | None:
+    """Give None once the sample shows a split id. With a file for each period, all hashes together
+    would be as many as the rows.
+    """
+    if first is None or second is None or not _are_disjoint([first.sampled, second.sampled]):
+        return None
+    return _Ids(first.by_partition + second.by_partition, np.append(first.sampled, second.sampled))
 
 
 def _id_hashes(rows: pd.DataFrame, label: Hashable) -> Any:
