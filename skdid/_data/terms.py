@@ -77,10 +77,13 @@ class Term:
         return parts[0] if len(parts) == 1 else self.numbers(parts)
 
     def numbers(self, parts: Parts) -> list[Numeric]:
+        absent = lacking([column for part in parts for column in part])
+        if absent.size and absent.all():  # A column without values may come in any type.
+            return [Numeric(name, np.full(absent.size, np.nan), True, 0.0) for name in self.names]
         pairs = list(zip(self.encodings or (), parts, strict=True))
         regressors = [encoding.expand(part) for encoding, part in pairs]
         single = any(any(encoding.roundings(part)) for encoding, part in pairs)
-        absent, found = lacking([column for part in parts for column in part]), []
+        found = []
         for name, pick in zip(self.names, self.picks, strict=True):
             values = np.where(absent, np.nan, prod(map(list.__getitem__, regressors, pick)))
             rounding = rounding_of_product(values) * single

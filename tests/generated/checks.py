@@ -218,7 +218,8 @@ def incomplete_rows_get_nan(draw, rng):
     expected = attempt(predict, row)
     assert not refused(expected), expected
     for column in row.columns.drop("cohort", errors="ignore"):  # No cohort means never treated.
-        found = attempt(predict, row.assign(**{column: row[column].mask([True])}))
+        missing = pick(rng, row[column].mask([True]), np.nan, None)
+        found = attempt(predict, row.assign(**{column: missing}))
         assert not refused(found), f"{column}: {found}"
         assert pd.isna(found).all() or np.array_equal(found, expected), f"{column}: {fitted}"
     return True
