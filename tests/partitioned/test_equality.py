@@ -75,6 +75,8 @@ def compare(model, data, how, weighted):
     frame = split(data, how)
     # Effects that fall into separate components have no one normalisation, but their sums do.
     loose = ["fixed_effects_"] * (model is OTHERS["interaction"])
+    if model is OTHERS["known"]:  # It is wrong for this data, which only a fit in memory checks.
+        loose = ["The known propensity"]
     small, large = assert_same_fit(model, data, frame, y, weights, loose)
     with warnings.catch_warnings(action="ignore", category=SkdidWarning):
         assert_close(large.predict(data), small.predict(data), "predict")
