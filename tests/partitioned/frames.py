@@ -79,7 +79,8 @@ def assert_same_fit(model, data, frame, y="y", weights=None, reworded=()):
         ]
 
     assert plain(found) == plain(expected)
-    assert len(large.notes_) == len(small.notes_)
+    n_notes = [len(plain((None, note) for note in own.notes_)) for own in (large, small)]
+    assert n_notes[0] == n_notes[1]
     names = {name for name in vars(small) if name.endswith("_")}
     assert names == {name for name in vars(large) if name.endswith("_")}
     for name in names - {"notes_"} - set(reworded):
