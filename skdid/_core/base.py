@@ -27,7 +27,7 @@ from skdid._learning.notebook import ShowsResults
 from skdid._learning.refits import unfitted
 from skdid._learning.steps import check_callers
 from skdid._linalg.tall import average
-from skdid._utils.messages import taking_notes, warn
+from skdid._utils.messages import saying_once, taking_notes, warn
 from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
 from skdid._utils.pooling import is_partitioned, pooled
 from skdid._utils.typing import Data, Floats, Seed
@@ -142,7 +142,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         return self
 
     def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> None:
-        with taking_notes() as notes:
+        with taking_notes() as notes, saying_once():
             schema, sample = self._read(X, y, sample_weight, seed=seed)
             if not is_partitioned():
                 check_callers(self, schema, X, y)

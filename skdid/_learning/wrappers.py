@@ -1,7 +1,8 @@
 """Finding the skdid estimator inside a Pipeline, a search or a TransformedTargetRegressor."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._data.containers import own_copy
 from skdid._learning.parts import is_frozen, is_ours
+from skdid._utils.messages import saying_once
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def is_search(estimator: Any) -> bool:
@@ -52,6 +56,17 @@ def fitted_estimator(estimator: Any) -> Any:
     final = final_estimator(estimator)
     check_is_fitted(final)
     return final
+
+
+def without_repeats(function: Function) -> Function:
+    """Keep a function of an estimator from repeating itself, or the estimator's fit."""
+
+    @wraps(function)
+    def once(estimator: Any, *args: Any, **kwargs: Any) -> Any:
+        with saying_once(getattr(final_estimator(estimator), "notes_", ())):
+            return function(estimator, *args, **kwargs)
+
+    return cast(Function, once)
 
 
 def own_key(estimator: Any, key: str) -> str | None:

@@ -180,16 +180,18 @@ class Groups:
         """Say whether each group lies within one group of `other`."""
         if self.codes is other.codes:
             return True
-        if not is_partitioned():
-            return not (self.size < other.size and other.counts.all()) and self.is_constant(
-                other.codes
-            )
         if other not in self._nesting:
-            nests = self.is_constant(other.codes, not self.shared)
-            if nests and self.shared and not other.shared:  # Those codes mean nothing elsewhere.
-                nests = settled(bool(pooled(1 * (self.counts > 0)).max() < 2))
-            self._nesting[other] = nests
+            self._nesting[other] = self._nests_in(other)
         return self._nesting[other]
+
+    def _nests_in(self, other: Groups) -> bool:
+        if not is_partitioned():
+            is_coarser = self.size < other.size and other.counts.all()
+            return not is_coarser and self.is_constant(other.codes)
+        nests = self.is_constant(other.codes, not self.shared)
+        if nests and self.shared and not other.shared:  # Those codes mean nothing elsewhere.
+            nests = settled(bool(pooled(1 * (self.counts > 0)).max() < 2))
+        return nests
 
     @cached_property
     def _nesting(self) -> dict[Groups, bool]:

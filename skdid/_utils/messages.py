@@ -19,14 +19,18 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the call that entered skdid."""
     message = _subject.get() + message
     note(message)
-    if _quiet.get():
+    said = _said.get()
+    if _quiet.get() or (said is not None and message in said):
         return
+    if said is not None:
+        said.add(message)
     frame: FrameType | None = sys._getframe()
     depth = level = 1
     while frame is not None:
@@ -46,6 +50,19 @@ def quiet() -> Iterator[None]:
     finally:
         _quiet.reset(tokens[0])
         _notes.reset(tokens[1])
+
+
+@contextmanager
+def saying_once(said: Iterable[str] = ()) -> Iterator[None]:
+    """Give each warning of this block once, and none of those that were `said` before it."""
+    outer = _said.get()
+    known = set() if outer is None else outer
+    known.update(said)
+    token = _said.set(known)
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 def around_threads() -> AbstractContextManager[None]:

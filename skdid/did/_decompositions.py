@@ -10,6 +10,7 @@ import pandas as pd
 
 from skdid._core.linear import least_squares
 from skdid._data.sample import Sample
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, dense, weighted
 from skdid._utils.messages import check_memory, listing, quiet, warn
 from skdid._utils.typing import Data, Floats
@@ -23,6 +24,7 @@ _KINDS = np.array(
 _ALTERNATIVE = "twfe_weights shows the regression's weights for such data."
 
 
+@without_repeats
 def bacon_decomposition(
     estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> pd.DataFrame:
@@ -150,6 +152,7 @@ class TwoWayWeights:
     weights: pd.Series = field(repr=False, compare=False)
 
 
+@without_repeats
 def twfe_weights(
     estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> TwoWayWeights:

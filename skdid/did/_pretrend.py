@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from skdid._core.effects import slopes_of
 from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._learning.wrappers import final_estimator
+from skdid._learning.wrappers import final_estimator, without_repeats
 from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.params import check_integer, check_option
 from skdid._utils.typing import Data
@@ -22,7 +22,6 @@ from skdid.did._staggered.aggregation import CellFit
 from skdid.did._staggered.base import read_staggered
 from skdid.did._synthetic.estimator import SyntheticDiD
 from skdid.exceptions import (
-    FewClustersWarning,
     IdentificationError,
     InferenceWarning,
     ParameterError,
@@ -49,6 +48,7 @@ class PretrendTest(HypothesisTest):
     leads: pd.DataFrame = field(repr=False, compare=False)
 
 
+@without_repeats
 def pretrend_test(
     estimator: Any,
     X: Data,
@@ -139,7 +139,9 @@ def pretrend_test(
         default = "CR1" if clustered else "HC1"
         own = estimator._chosen_cov_type(fit)
         cov_type = default if estimator.cov_type in ("auto", "none", "imputation") else own
-    return _result(estimator._infer_alike(fit, least_squares, cov_type), names)
+    with quiet():  # Its warnings would be about the controls too.
+        estimates = estimator._infer_alike(fit, least_squares, cov_type)
+    return _result(estimates, names, "Lower n_leads.")
 
 
 def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> PretrendTest:
@@ -164,27 +166,23 @@ def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> P
     names = [fit.names[j] for j in np.flatnonzero(leads & (events >= seen[-count]))]
     with quiet():  # Its warnings would be about other terms too.
         estimates = model.estimator._infer(fit)[0]
-    if unknown := [name for name in names if np.isnan(estimates.df[fit.names.index(name)])]:
-        mend = "Pool the cohorts, with aggregate='event_study'." if by_cell else "Lower n_leads."
-        warn(
-            f"The test is NaN: {listing(unknown, 4)} have no valid variance, as when they lie in a "
-            f"single cluster. {mend}",
-            InferenceWarning,
-        )
-    elif estimates.few is not None and estimates.few[list(map(fit.names.index, names))].any():
-        warn(
-            "Few effective clusters carry these leads, so the test likely rejects too often. Use "
-            "cov_type='jackknife_df'.",
-            FewClustersWarning,
-        )
-    return _result(estimates, names)
+    mend = "Pool the cohorts, with aggregate='event_study'." if by_cell else "Lower n_leads."
+    return _result(estimates, names, mend)
 
 
 def _more_leads(count: int) -> str:
     return "Lower n_leads, or add earlier periods." if count > 1 else "Add earlier periods."
 
 
-def _result(estimates: Estimates, names: list[str]) -> PretrendTest:
+def _result(estimates: Estimates, names: list[str], mend: str) -> PretrendTest:
+    """The estimates were made quietly. `mend` is the advice if some lead has no variance."""
+    if unknown := [name for name in names if np.isnan(estimates.df[estimates.names.index(name)])]:
+        warn(
+            f"The test is NaN: {listing(unknown, 4)} have no valid variance, as when they lie in a "
+            f"single cluster. {mend}",
+            InferenceWarning,
+        )
+    estimates = replace(estimates, only_noted=estimates.few)
     test, leads = estimates.wald_test(names, 0), estimates.summary(0.05).loc[names]
     name = f"Pre-trend {test.name} ({estimates.cov_type})"
     return PretrendTest(name, test.statistic, test.df, test.df_denom, test.p_value, leads)

@@ -10,16 +10,14 @@ from skdid._utils.messages import listing
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.correlated import KERNELS, kernel_covariance, neighbourhood
+from skdid.inference._covariances.doubts import warn_of_few_clusters
 from skdid.inference._covariances.effective import EffectiveClusters
+from skdid.inference._covariances.persistence import share_within_lags, warn_of_kernel
 from skdid.inference._covariances.safeguards import (
-    FEW_CLUSTERS,
-    FEW_STRETCHES,
-    Screening,
-    lone,
     screen,
+    short_multiway,
     vanishing,
-    warn_of_few_clusters,
-    warn_of_few_stretches,
+    warn_of_lone,
     warn_of_short_cr2,
     warn_of_short_multiway,
 )
@@ -32,6 +30,7 @@ from skdid.inference._covariances.sandwich import (
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import GroupScores
+from skdid.inference._covariances.support import Leverage, Support, support_of
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
 from skdid.inference._resampling.jackknife import jackknife_covariance
@@ -44,6 +43,8 @@ RESAMPLING = ("jackknife", "jackknife_df", "bootstrap")
 GENERIC = (*RESAMPLING, "none")
 #: CR1, also for terms that rest on a single cluster.
 UNCHECKED = "CR1_unchecked"
+#: These rest on a model of the errors, and not on the residuals of each cluster.
+_MODEL_BASED = ("iid", "moulton")
 
 
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
@@ -82,41 +83,51 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
         return _finish(fit, cov_type, Covariance(blank, np.nan), ~fit.estimated)
     if cov_type in KERNELS:
         return _infer_by_kernel(fit, cov_type, refit)
-    found, undefined, counts = covariance(fit.scores, cov_type, clusters), ~fit.estimated, None
-    lost = undefined
-    if refit is not None and cov_type not in ("iid", "moulton") and not np.isnan(found.df):
-        lost, counts = _screen(fit, refit)
-    estimates = _finish(fit, cov_type, found, undefined | (lost & withhold))
-    estimates.df[lost] = np.nan
-    for cluster in _dimensions(fit):  # Such a term keeps the standard error of other packages.
-        estimates.df[lone(fit, cluster, np.isnan(estimates.df))] = np.nan
+    found = covariance(fit.scores, cov_type, clusters)
+    if np.isnan(found.df) or refit is None or cov_type in _MODEL_BASED:
+        return _without_lone_terms(fit, _finish(fit, cov_type, found, ~fit.estimated))
+    leverages = _leverages(fit)
+    lost, lone = _screen(fit, refit, leverages, withhold)
+    estimates = _finish(fit, cov_type, found, ~fit.estimated | (lost & withhold))
+    estimates.df[lost | lone] = np.nan
+    shown = ~np.isnan(estimates.df)
     if isinstance(found.satterthwaite, Satterthwaite):
-        warn_of_short_cr2(fit, found.satterthwaite, ~np.isnan(estimates.df))
-    if len(clusters) > 1 and refit is not None:
-        warn_of_short_multiway(fit, np.diag(found.matrix), ~np.isnan(estimates.df))
-    return _with_counts(fit, estimates, counts)
+        return _flagged(fit, estimates, warn_of_short_cr2(fit, found.satterthwaite, shown))
+    estimates = _with_sizes(fit, estimates, found.factor, leverages)
+    if len(clusters) > 1 and estimates.few is not None:
+        short = short_multiway(fit, np.diag(found.matrix)) & shown & ~estimates.few
+        warn_of_short_multiway(fit, short)
+        return _flagged(fit, estimates, estimates.few | short)
+    return estimates
 
 
 def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     """Driscoll and Kraay's periods are screened as clusters are; otherwise the rows are."""
     near, counts = neighbourhood(fit.scores, fit.sample), np.full(fit.params.size, np.inf)
     found, counts[fit.estimated] = kernel_covariance(fit.scores, fit.sample, near)
-    undefined = ~fit.estimated
-    sources = fit.blocks if isinstance(fit.scores, GroupScores) else near.sources
-    if refit is not None and not np.isnan(found.df):
-        undefined |= screen(fit, sources, refit).lost
-    estimates = _finish(fit, cov_type, found, undefined)
-    estimates.df[lone(fit, sources, np.isnan(estimates.df))] = np.nan
-    few = (counts < FEW_STRETCHES) & ~np.isnan(estimates.df)
-    warn_of_few_stretches(fit, counts, few)
-    return replace(estimates, effective=counts, few=few)
+    if np.isnan(found.df):
+        return _finish(fit, cov_type, found, ~fit.estimated)
+    lost, lone = screen(
+        fit, fit.blocks if isinstance(fit.scores, GroupScores) else near.sources, refit
+    )
+    estimates = _finish(fit, cov_type, found, ~fit.estimated | lost)
+    estimates.df[lone] = np.nan
+    # The term and a constant each take one stretch's worth from the residuals.
+    support = Support(counts, 2 / np.maximum(counts, 2.1))
+    within_lags = np.ones(counts.size)
+    if refit is not None:
+        within_lags[fit.estimated] = share_within_lags(fit.scores, near, found)
+    seen = support.seen_by(cov_type, found.factor) * within_lags
+    few = rejection_rate(1, estimates.df, support.df, seen) > TOLERATED_RATE
+    warn_of_kernel(fit, near, counts, within_lags, few)
+    return replace(_flagged(fit, estimates, few), effective=counts, seen=seen)
 
 
 def infer_from(fit: Fit, cov_type: str, found: Covariance, counted: bool) -> Estimates:
     """Take a covariance that an estimator found itself. If `counted`, warn of few clusters."""
     check_clusters(cov_type, fit.sample.factors("cluster"))
     estimates = _finish(fit, cov_type, found, ~fit.estimated)
-    return _with_counts(fit, estimates, _screen(fit, None).counts if counted else None)
+    return _with_sizes(fit, estimates, 1.0, _leverages(fit)) if counted else estimates
 
 
 def infer_by_resampling(
@@ -145,36 +156,67 @@ def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
     if cov_type == "jackknife_df" and fit.estimated.any():
         effective = EffectiveClusters.of(fit.scores, dimensions, len(matrix))
     estimates = _finish(fit, cov_type, Covariance(matrix, df, effective), lost)
-    return estimates if effective else _with_counts(fit, estimates, _screen(fit, None).counts)
+    return estimates if effective else _with_sizes(fit, estimates, df / (df + 1), _leverages(fit))
 
 
 def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:
-    fit = replicator.fit
-    undefined, counts = _screen(fit, replicator.refit)
-    undefined |= lone(fit, fit.blocks, undefined)
+    fit, leverages = replicator.fit, _leverages(replicator.fit)
+    lost, lone = _screen(fit, replicator.refit, leverages)
     matrix = bootstrap_covariance(found.params[:, fit.estimated])
-    estimates = _finish(fit, "bootstrap", Covariance(matrix, replicator.n_blocks - 1), undefined)
-    return _with_counts(fit, estimates, counts)
+    estimates = _finish(fit, "bootstrap", Covariance(matrix, replicator.n_blocks - 1), lost | lone)
+    return _with_sizes(fit, estimates, 1.0, leverages)
 
 
 def _dimensions(fit: Fit) -> Sequence[Factor | None]:
     return fit.sample.factors("cluster") or [fit.blocks]
 
 
-def _screen(fit: Fit, refit: Refit | None) -> Screening:
-    lost, counts = zip(*(screen(fit, cluster, refit) for cluster in _dimensions(fit)), strict=True)
-    return Screening(np.any(lost, axis=0), np.min(counts, axis=0))
+def _leverages(fit: Fit) -> list[Leverage]:
+    return [Leverage.of(fit, cluster) for cluster in _dimensions(fit)]
 
 
-def _with_counts(fit: Fit, estimates: Estimates, counts: Floats | None) -> Estimates:
-    """Record the effective clusters, and warn of terms whose covariance does not allow for few."""
-    if counts is None or estimates.satterthwaite or estimates.cov_type in UNCLUSTERED:
+def _screen(
+    fit: Fit, refit: Refit, leverages: Sequence[Leverage], withhold: bool = True
+) -> tuple[Bools, Bools]:
+    """Flag the terms that are lost, and those that are lone, in any dimension of the clusters."""
+    pairs = zip(_dimensions(fit), leverages, strict=True)
+    found = [screen(fit, cluster, refit, leverage, withhold) for cluster, leverage in pairs]
+    lost, lone = np.any(found, axis=0)
+    return lost, lone
+
+
+def _without_lone_terms(fit: Fit, estimates: Estimates) -> Estimates:
+    """Withhold the p-values of the terms that plainly lie in one cluster. This needs no refit."""
+    for cluster in _dimensions(fit):
+        lone = fit.lone_terms(cluster) & ~np.isnan(estimates.df)
+        warn_of_lone(fit, cluster, lone)
+        estimates.df[lone] = np.nan
+    return estimates
+
+
+def _with_sizes(
+    fit: Fit, estimates: Estimates, factor: float, leverages: Sequence[Leverage]
+) -> Estimates:
+    """Flag the terms whose tests reject too often, and say so.
+
+    `factor` is the covariance's small-sample factor. Of several dimensions of clusters, the one
+    that is worst for a term counts.
+    """
+    if estimates.satterthwaite:
         return estimates
-    few = (counts < FEW_CLUSTERS) & ~np.isnan(estimates.df)
-    if estimates.cov_type in ("CR3", "jackknife"):  # Only their degrees of freedom are amiss.
-        few &= rejection_rate(1, estimates.df, counts) > TOLERATED_RATE
-    warn_of_few_clusters(fit, counts, few)
-    return replace(estimates, effective=counts, few=few)
+    pairs = zip(_dimensions(fit), leverages, strict=True)
+    supports = [support_of(fit, cluster, leverage) for cluster, leverage in pairs]
+    seen = np.array([support.seen_by(estimates.cov_type, factor) for support in supports])
+    sizes = rejection_rate(1, estimates.df, np.array([x.df for x in supports]), seen)
+    worst = np.argmax(np.nan_to_num(sizes), axis=0), np.arange(fit.params.size)
+    support = Support(*(np.array(values)[worst] for values in zip(*supports, strict=True)))
+    few = sizes[worst] > TOLERATED_RATE
+    warn_of_few_clusters(fit, support, sizes[worst], few)
+    return replace(_flagged(fit, estimates, few), effective=support.counts, seen=seen[worst])
+
+
+def _flagged(fit: Fit, estimates: Estimates, few: Bools) -> Estimates:
+    return replace(estimates, few=few, only_noted=few & ~fit.of_interest if few.any() else None)
 
 
 def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Estimates:

@@ -12,15 +12,20 @@ import pandas as pd
 from scipy import special
 
 from skdid._linalg.rank import independent_columns
-from skdid._utils.messages import listing
+from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_number, is_integer
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import ParameterError
+from skdid.exceptions import FewClustersWarning, ParameterError
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._fit import Key
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.inference._testing.wald import quadratic_form, wald_result, warn_of_many_restrictions
+from skdid.inference._testing.wald import (
+    TOLERATED_RATE,
+    quadratic_form,
+    rejection_rate,
+    wald_result,
+)
 
 _BAND_DRAWS = 50_000
 INTERCEPT = "Intercept"
@@ -43,11 +48,16 @@ class Estimates:
     #: Gives each contrast its own degrees of freedom, under CR2 and "jackknife_df".
     satterthwaite: Satterthwaite | EffectiveClusters | None = None
     failure: str = ""
-    #: Under the other clustered covariances: each term's effective clusters, and which are too few.
+    #: Under the other robust covariances, each term's effective clusters or rows.
     effective: Floats | None = None
+    #: The terms whose tests reject too often.
     few: Bools | None = None
     #: The terms that each product or transform became.
     families: Mapping[str, tuple[str, ...]] | None = None
+    #: The expected estimate of each variance, as a share of the truth.
+    seen: Floats | None = None
+    #: The controls among `few`. The fit made a note of them, and did not warn.
+    only_noted: Bools | None = None
 
     @property
     def stderr(self) -> Floats:
@@ -153,6 +163,7 @@ class Estimates:
         df = np.array([self._joint_df(row[None]) for row in rows])
         names = [self._describe(row) for row in rows]
         null = null_values(value, names)
+        self._warn_of_noted(rows)
         return inference_table(names, estimate, np.sqrt(variance), df, alpha, null)
 
     def restrictions(self, spec: Any, value: Any) -> tuple[Floats, Floats]:
@@ -168,9 +179,35 @@ class Estimates:
         estimate, vcov = self.combine(rows)
         q, df = len(rows), self._joint_df(rows)
         wald = quadratic_form(estimate - null, vcov)
-        if self.effective is not None and not np.isnan(wald):
-            warn_of_many_restrictions(q, df, self.effective[rows.any(axis=0)].min())
+        if not np.isnan(wald * df):
+            self._warn_of_size(rows, df)
         return wald_result(wald, q, df, self.cov_type in ("CR2", "jackknife_df"))
+
+    def _warn_of_size(self, rows: Floats, df: float) -> None:
+        """Warn of a joint test that does not allow for the noise of its covariance."""
+        q, used = len(rows), rows.any(axis=0)
+        if q > 1 and self.effective is not None:
+            count = self.effective[used].min()
+            seen = 1.0 if self.seen is None else self.seen[used].mean()
+            if rejection_rate(q, df, count - 1, seen) > TOLERATED_RATE:
+                sources = "rows" if self.cov_type.startswith("HC") else "clusters"
+                warn(
+                    f"A test of {q} restrictions with {min(count, df + 1):.1f} effective {sources} "
+                    "rejects too often under this covariance. Fit with cov_type='jackknife_df'.",
+                    FewClustersWarning,
+                )
+                return
+        self._warn_of_noted(rows)
+
+    def _warn_of_noted(self, rows: Floats) -> None:
+        """A control that the user tests has become a term of interest."""
+        if self.only_noted is not None and (terms := self.only_noted & rows.any(axis=0)).any():
+            warn(
+                f"The standard error of {listing(np.array(self.names, dtype=object)[terms], 4)} is "
+                "likely too small, so this test rejects too often. Fit with "
+                "cov_type='jackknife_df'.",
+                FewClustersWarning,
+            )
 
     def combine(self, rows: Floats) -> tuple[Floats, Floats]:
         """Return the estimates and the covariance of some rows of weights."""

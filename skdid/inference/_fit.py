@@ -11,6 +11,7 @@ import numpy as np
 from skdid._data.columns import Factor
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
+from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
 from skdid.inference._covariances.scores import Scores
 from skdid.inference._covariances.wild import Layout, t_statistics
@@ -61,6 +62,10 @@ class Fit:
     contexts: tuple[Context, ...] | None = None
     #: The parameter that a causal estimator reports as `effect_`.
     headline: int | None = None
+    #: Whether all coefficients are of interest, as event times and subgroups are.
+    all_of_interest: bool = False
+    #: The moments beyond those that identify the estimate, if their weights were estimated too.
+    n_spare_moments: int = 0
     #: False if the scores only describe the design, and give no valid variance.
     analytic: bool = True
     #: Then "auto" is the bootstrap, unless this says why that would not be valid either.
@@ -79,6 +84,41 @@ class Fit:
     @property
     def estimated(self) -> Bools:
         return ~np.isnan(self.params)
+
+    @property
+    def reported(self) -> Bools:
+        """Flag the coefficients and the headline effect."""
+        positions = np.arange(self.params.size)
+        return (positions < self.n_coef) | (positions == self.headline)
+
+    @cached_property
+    def of_interest(self) -> Bools:
+        """Flag the effects and their parts; in a plain regression, the first term that was named.
+
+        The others are controls. A category or a product counts with all its columns.
+        """
+        if self.all_of_interest:
+            return self.reported
+        if self.headline is not None:
+            return np.arange(self.params.size) == self.headline
+        family = {name: key for key, names in self.sample.families.items() for name in names}
+        stems = [family.get(name, name.partition("=")[0]) for name in self.names]
+        is_named = self.estimated & [name not in self.outcome_terms for name in self.names]
+        effects = [column.name for column in self.sample.columns("endog", "treatment")]
+        wanted = {stems[np.argmax(is_named)], *effects, *self.outcome_terms[:1]} if stems else ()
+        return np.array([stem in wanted for stem in stems], dtype=bool)
+
+    @property
+    def leading(self) -> Bools:
+        """Flag the headline effect, or else the terms of interest."""
+        if self.headline is None:
+            return self.of_interest
+        return np.arange(self.params.size) == self.headline
+
+    @property
+    def working_weights(self) -> Floats | None:
+        """The weights of the least squares problem whose solution the estimate is, or is near."""
+        return self.sample.weights
 
     @property
     def all_contexts(self) -> tuple[Context, ...]:
@@ -104,13 +144,6 @@ class Fit:
     def lone_terms(self, cluster: Groups | None) -> Bools:
         """Flag the parameters besides the headline that measure just one cluster, or one row."""
         return np.zeros(self.params.size, dtype=bool)
-
-    def term_loads(self, cluster: Groups) -> Floats | None:
-        """Return roughly what each cluster adds to the variance of each estimated coefficient.
-
-        It is for fits whose headline is not among their coefficients.
-        """
-        return None
 
     def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
         """Return the estimates and residuals for each column of `outcomes`, which it overwrites."""

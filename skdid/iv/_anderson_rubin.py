@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from skdid._utils.messages import quiet
+from skdid._learning.wrappers import without_repeats
+from skdid._utils.messages import counted, quiet, warn
 from skdid._utils.params import check_number
 from skdid._utils.typing import Data, Floats
-from skdid.exceptions import ParameterError
+from skdid.exceptions import FewClustersWarning, ParameterError
 from skdid.inference._engine import check_clusters
 from skdid.inference._estimates import null_values
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest, f_test
+from skdid.inference._testing.wald import TOLERATED_RATE
 from skdid.iv._diagnostics import Auxiliary
 from skdid.iv._fit import IVFit
+from skdid.iv._strength import MANY_INSTRUMENTS
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class AndersonRubinTest(HypothesisTest):
     confidence_set: tuple[tuple[float, float], ...] | None
 
 
+@without_repeats
 def anderson_rubin_test(
     estimator: Any,
     X: Data,
@@ -99,8 +103,7 @@ def anderson_rubin_test(
         [*endogenous, -1], [*-null_values(value, fit.equation.names_of(endogenous)), 1]
     )
     test = aux.test("Anderson-Rubin F", *aux.on_instruments(null))
-    if clusters and aux.cov_type in ("CR0", "CR1", "CR3", "jackknife"):
-        aux.warn_of_few_clusters(test)
+    _warn_of_size(aux, test)
     if aux.cov_type == "CR2":
         aux.warn_of_short_cr2()
     found, is_quadratic = None, len(clusters) < 2 and aux.cov_type not in ("moulton", "Conley")
@@ -108,6 +111,23 @@ def anderson_rubin_test(
         with quiet():
             found = _confidence_set(aux, fit, alpha)
     return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
+
+
+def _warn_of_size(aux: Auxiliary, test: HypothesisTest) -> None:
+    if np.isnan(test.p_value) or (rate := aux.size(test)) <= TOLERATED_RATE:
+        return
+    n_dimensions = len(aux.fit.sample.factors("cluster"))
+    mend = "Fit with cov_type='jackknife_df'"
+    if n_dimensions > 1:
+        mend += " and one column in cluster"
+    elif test.df > MANY_INSTRUMENTS:
+        mend = "Test with skdid.JIVE, whose test is made for many instruments"
+    warn(
+        f"With {counted(int(test.df), 'instrument')} and so few effective "
+        f"{'clusters' if n_dimensions else 'rows'}, this test rejects too often: about "
+        f"{rate:.0%} of true nulls at the 5% level. {mend}.",
+        FewClustersWarning,
+    )
 
 
 def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:

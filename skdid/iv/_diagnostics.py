@@ -12,6 +12,7 @@ from scipy import special
 
 from skdid._core.gmm import minimise, whitener_of
 from skdid._core.linear import all_bases, stand_ins
+from skdid._data.columns import Factor
 from skdid._data.design import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.rank import independent_columns
@@ -20,22 +21,23 @@ from skdid._utils.messages import listing, note, quiet, warn
 from skdid._utils.pooling import is_partitioned
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import (
-    FewClustersWarning,
     IdentificationError,
     InferenceWarning,
     TooLargeError,
-    WeakInstrumentWarning,
 )
 from skdid.inference._covariances.adjusted import has_uneven_weights
 from skdid.inference._covariances.correlated import KERNELS, covariance_in, spread_of_moments
-from skdid.inference._covariances.safeguards import FEW_CLUSTERS, screen, warn_of_short_cr2
+from skdid.inference._covariances.effective import EffectiveClusters, joint_df
+from skdid.inference._covariances.safeguards import screen, warn_of_short_cr2
 from skdid.inference._covariances.sandwich import (
     JACKKNIVES,
     SANDWICHES,
     Covariance,
+    small_sample_factor,
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._covariances.support import Leverage, support_of
 from skdid.inference._estimates import inference_table
 from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
@@ -46,11 +48,12 @@ from skdid.inference._testing.wald import (
     wald_result,
 )
 from skdid.iv._fit import IVFit
+from skdid.iv._strength import MANY_INSTRUMENTS, warn_if_weak
 from skdid.iv._system import System
 
-WEAK_F = 10
 _TOLERATED_BIAS = 0.1
-MAX_HTZ_TERMS = 30
+#: CR2's own degrees of freedom cost the fourth power of the number of terms.
+_MOST_HTZ_TERMS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,28 +84,43 @@ class Auxiliary:
         return self.fit.system
 
     def covariance(self, scores: LinearScores) -> Covariance:
-        return covariance_in(self.system.equation.sample, scores, self.cov_type)
+        """The scores' loadings are orthonormal."""
+        found = covariance_in(self.fit.system.equation.sample, scores, self.cov_type)
+        own = found.satterthwaite
+        is_rough = isinstance(own, EffectiveClusters) and own.lacks_shares
+        if own is not None and (is_rough or scores.n_estimates > _MOST_HTZ_TERMS):
+            return found._replace(joint_df=joint_df(scores, self.fit.blocks))
+        return found
 
     def test(self, name: str, estimate: Floats, found: Covariance) -> HypothesisTest:
         test = self.refer(quadratic_form(estimate, found.matrix, name), found)
         return replace(test, name=f"{name} ({self.cov_type})")
 
     def refer(self, wald: float, found: Covariance) -> HypothesisTest:
-        """Turn a Wald statistic into an F test. HTZ would cost the fourth power of many terms."""
+        """Turn a Wald statistic into an F test, or into Hotelling's if the covariance has one."""
         q = len(found.matrix)
-        if found.satterthwaite is None or q > MAX_HTZ_TERMS:
-            return wald_result(wald, q, found.df, False)
-        return wald_result(wald, q, found.df_of(np.eye(q)), True)
+        df = found.joint_df or found.df_of(np.eye(q))
+        return wald_result(wald, q, df, found.satterthwaite is not None)
+
+    @cached_property
+    def _reduced(self) -> Fit:
+        return _reduced_form(self.system, self.fit.scores)
+
+    @cached_property
+    def _leverages(self) -> list[tuple[Factor | None, Leverage]]:
+        """The leverage on the instruments' coefficients, in each dimension of the clusters."""
+        fit = self._reduced
+        return [(c, Leverage.of(fit, c)) for c in fit.sample.factors("cluster") or (fit.blocks,)]
 
     @cached_property
     def unsupported(self) -> Bools:
         """Flag the excluded instruments whose coefficients rest on one cluster, or one row."""
-        fit = _reduced_form(self.system, self.fit.scores)
+        fit = self._reduced
         lost = np.zeros(fit.params.size, dtype=bool)
         if self.cov_type not in ("iid", "moulton"):
             with quiet():
-                for cluster in fit.sample.factors("cluster") or (fit.blocks,):
-                    lost |= screen(fit, cluster, self._refit).lost
+                for cluster, leverage in self._leverages:
+                    lost |= screen(fit, cluster, self._refit, leverage).lost
         if lost.any():
             warn(
                 f"Tests of the instruments are NaN, because {listing(np.array(fit.names)[lost])} "
@@ -112,30 +130,28 @@ class Auxiliary:
             )
         return lost
 
-    def warn_of_few_clusters(self, test: HypothesisTest) -> None:
-        """Warn of a test of the excluded instruments that takes its clusters as many."""
-        fit, clusters = (
-            _reduced_form(self.system, self.fit.scores),
-            self.fit.sample.factors("cluster"),
-        )
-        count = min(screen(fit, cluster, None).counts.min() for cluster in clusters)
-        if test.df == 1 and count < FEW_CLUSTERS and self.cov_type in ("CR0", "CR1"):
-            rate = 1.0
-        else:
-            rate = rejection_rate(int(test.df), test.df_denom, count)
-        if rate > TOLERATED_RATE:
-            mend = "Fit with cov_type='jackknife_df'" + " and one column in cluster" * (
-                len(clusters) > 1
-            )
-            warn(
-                f"With {min(count, clusters[0].size):.1f} effective clusters, this test "
-                f"rejects too often. {mend}.",
-                FewClustersWarning,
-            )
+    def size(self, test: HypothesisTest) -> float:
+        """Return how often a 5% test of the excluded instruments rejects a true null.
+
+        It is 0.05 under the covariances that allow for their own noise, or assume a model.
+        """
+        if self.cov_type in ("iid", "moulton", "CR2", "jackknife_df", *KERNELS):
+            return 0.05
+        fit, q, rates = self._reduced, int(test.df), []
+        scores = cast(LinearScores, fit.scores)
+        factor = small_sample_factor(scores, self.cov_type, fit.sample.factors("cluster"))
+        for cluster, leverage in self._leverages:
+            support = support_of(fit, cluster, leverage)
+            true_df, seen = support.df.min(), support.seen_by(self.cov_type, factor).mean()
+            if q > MANY_INSTRUMENTS:  # Each of many dummies has few rows, but not the same ones.
+                orthonormal = replace(scores, transform=self.system.select_excluded)
+                true_df = joint_df(orthonormal, cluster)
+            rates.append(rejection_rate(q, test.df_denom or np.inf, true_df, seen))
+        return float(max(rates))
 
     def warn_of_short_cr2(self) -> None:
         """Warn of a test of the excluded instruments that uneven weights make too liberal."""
-        fit = _reduced_form(self.system, self.fit.scores)
+        fit = self._reduced
         if has_uneven_weights(fit.scores, fit.sample.factor("cluster")):
             found = self.covariance(cast(LinearScores, fit.scores)).satterthwaite
             warn_of_short_cr2(fit, cast(Satterthwaite, found), fit.estimated)
@@ -168,6 +184,7 @@ def _reduced_form(system: System, scores: LinearScores) -> Fit:
         names=tuple(equation.names_of(system.excluded)),
         n_coef=system.excluded.size,
         params=reduced.coef[k:],
+        all_of_interest=True,
         contexts=tuple(Context(bases, stands_for[j]) for j in system.excluded),
         scores=replace(scores, root=system.root, transform=system.root[k:], model=None),
     )
@@ -216,7 +233,12 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
     # The published statistic is per instrument, though the test has fewer degrees of freedom.
     statistic = test.statistic * test.df / system.excluded.size
     rank = replace(test, name=f"{name} ({aux.cov_type})", statistic=statistic)
-    _warn_if_weak(strength, rank)
+    warn_if_weak(aux.fit, strength, rank)
+    if test.df <= MANY_INSTRUMENTS and aux.size(test) > TOLERATED_RATE:
+        note(
+            "Too few clusters or rows carry the instruments for this covariance, so the p-values "
+            "of the diagnostics are likely too small. For those, use cov_type='jackknife_df'."
+        )
     return strength, pd.concat(tables, names=["endog", "instrument"]), rank
 
 
@@ -276,19 +298,6 @@ def _rank_test(aux: Auxiliary, name: str) -> HypothesisTest:
 def _is_explained(system: System, column: int) -> bool:
     left = system.triangle @ system.unexplained(system.combination([column], 1))
     return bool(np.linalg.norm(left) <= system.equation.partialled.floors[column])
-
-
-def _warn_if_weak(strength: pd.DataFrame, rank: HypothesisTest) -> None:
-    if len(strength) == 1:
-        label, value = "effective F", strength["effective_f"].iloc[0]
-    else:
-        label, value = "rank F", rank.statistic
-    if value < WEAK_F:
-        warn(
-            f"The instruments are weak: the {label} is {value:.2f}, below {WEAK_F}. The estimate "
-            "may be biased and its interval too narrow. Use skdid.anderson_rubin_test.",
-            WeakInstrumentWarning,
-        )
 
 
 def overidentification(aux: Auxiliary) -> HypothesisTest | None:

@@ -27,6 +27,8 @@ class IVFit(LinearFit):
     criterion: float | None = None
     #: How the wild bootstrap refits the estimate. None if learners made the instruments.
     method: Method | None = None
+    #: Whether the noise that many instruments fit biases the estimate, as it does not for LIML.
+    overfits: bool = True
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         """Reduce each cluster to the Gram matrix of the instruments, regressors and residuals."""

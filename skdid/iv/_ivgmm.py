@@ -113,6 +113,7 @@ class IVGMM(LinearIV):
         return IVFit(
             **system.parts(found),
             method=Method(steps=step),
+            n_spare_moments=system.n_overidentifying if step > 1 else 0,
             criterion=found.criterion if step > 1 else None,
             failure=UNSETTLED if self.steps == "iterate" and not settled else "",
             attributes={"n_iter_": step},

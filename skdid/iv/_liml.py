@@ -119,7 +119,7 @@ class LIML(LinearIV):
         parts["scores"] = replace(
             parts["scores"], model=transform @ np.linalg.solve(inverse, transform.T)
         )
-        return IVFit(**parts, method=Method(fuller), attributes={"kappa_": kappa})
+        return IVFit(**parts, method=Method(fuller), overfits=False, attributes={"kappa_": kappa})
 
     def _kappa(self, system: System) -> tuple[float, float]:
         """Return kappa, and what Fuller's constant took off it.

@@ -10,6 +10,7 @@ import numpy as np
 from skdid._core.linear import least_squares
 from skdid._data.columns import Numeric
 from skdid._data.design import Encoding
+from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import quiet, warn
 from skdid._utils.typing import Data
 from skdid.exceptions import FewClustersWarning, IdentificationError, ParameterError
@@ -23,6 +24,7 @@ from skdid.panel._random_effects import RandomEffects
 _FEW_UNITS = 100
 
 
+@without_repeats
 def hausman_test(
     estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> HypothesisTest:
@@ -94,5 +96,6 @@ def hausman_test(
             return chi2_test("Hausman", statistic, tested.size)
     with quiet():
         estimates = model.estimator._infer_alike(augmented, model.estimator._estimate, cov_type)
+    estimates = replace(estimates, only_noted=estimates.few)
     test = estimates.wald_test([means[j].name for j in tested], 0)
     return replace(test, name=f"Mundlak F ({cov_type})")

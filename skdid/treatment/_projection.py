@@ -16,6 +16,7 @@ from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
 from skdid._data.table import Table
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
 from skdid._linalg.least_squares import partial_out
@@ -111,6 +112,7 @@ def _band_tail(rows: Floats, vcov: Floats, alpha: float) -> float:
     return min(alpha, 2 * special.ndtr(-largest))
 
 
+@without_repeats
 def effect_projection(
     estimator: Any, X: Data, y: Data, on: Columns, *, term: Any = None, sample_weight: Data = None
 ) -> EffectProjection:
@@ -236,7 +238,14 @@ class _Projector:
             extra=spread.T @ spread / len(repeats),
         )
         names = (*(column.name for column in columns), INTERCEPT)
-        return Fit(sample=sample, names=names, n_coef=k - 1, params=params, scores=scores)
+        return Fit(
+            sample=sample,
+            names=names,
+            n_coef=k - 1,
+            params=params,
+            scores=scores,
+            all_of_interest=True,
+        )
 
 
 def _require_constant(fit: PartialFit, columns: list[Numeric]) -> None:

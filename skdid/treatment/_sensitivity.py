@@ -11,6 +11,7 @@ from scipy import optimize
 
 from skdid._core.linear import LinearFit
 from skdid._data.sample import Sample
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import weighted
 from skdid._utils.params import check_number
 from skdid._utils.typing import Data, Floats
@@ -107,6 +108,7 @@ def _table(scale: _Scale, r2_outcome: Any, r2_treatment: Any, rho: float) -> pd.
     return pd.DataFrame(columns)
 
 
+@without_repeats
 def sensitivity(
     estimator: Any,
     X: Data,

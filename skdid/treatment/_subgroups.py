@@ -15,6 +15,7 @@ from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
 from skdid._data.table import Table
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import about, check_memory, listing, warn
 from skdid._utils.typing import Bools, Columns, Data, Floats, Ints
@@ -34,6 +35,7 @@ from skdid.inference._refit import Refitted, resolved
 MAX_SUBGROUPS = 200
 
 
+@without_repeats
 def subgroup_effects(
     estimator: Any,
     X: Data,
@@ -181,6 +183,7 @@ class _Subgroups:
             extra=np.diag(extra[found]),
         )
         return Fit(
+            all_of_interest=True,
             sample=sample,
             names=self.names,
             n_coef=params.size,

@@ -116,8 +116,8 @@ def test_a_second_dimension_does_not_shrink_a_standard_error_in_silence():
     model = skdid.DifferenceInDifferences(group="group", post="post", covariates=[])
     one_way = model.set_params(cluster="unit", cov_type="jackknife").fit(data, y).stderr_
     assert (model.set_params(cluster=EFFECTS).fit(data, y).stderr_ >= one_way - 1e-12).all()
-    with pytest.warns(InferenceWarning, match="'post' is below 0.85 of a one-way"):
-        model.set_params(cov_type="CR1").fit(data, y)
+    notes = model.set_params(cov_type="CR1").fit(data, y).notes_
+    assert any("'post' is below 0.85 of a one-way" in note for note in notes)
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 1 singleton")
@@ -139,8 +139,7 @@ def test_summclust_on_the_nlswork_panel():
 
 def test_a_dummy_for_one_row_blanks_only_itself(panel):
     model, marked = WithinFE(covariates=["x0", "odd"]), panel.assign(odd=panel.index == 3)
-    with pytest.warns(InferenceWarning, match="Inference on 'odd' is NaN"):
-        model.fit(marked, "y")
+    assert "Inference on 'odd' is NaN" in model.fit(marked, "y").notes_[0]
     without = WithinFE(covariates="x0").fit(panel.drop(index=3), "y")
     ratio = model.lincom("Intercept")["std_error"] / without.lincom("Intercept")["std_error"]
     assert ratio == pytest.approx(np.sqrt(len(panel) / (len(panel) - 1)))

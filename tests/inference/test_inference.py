@@ -134,8 +134,8 @@ def test_a_single_treated_cluster(weight):
 
 def test_a_row_with_leverage_one(panel):
     with pytest.warns(InferenceWarning, match=r"leverage one \(position 5\)"):
-        model = WithinFE(covariates=["x0", "z"]).fit(panel.assign(z=panel.index == 5), panel["y"])
-    assert_array_equal(np.isnan(model.stderr_), [False, True])
+        model = WithinFE(covariates=["z", "x0"]).fit(panel.assign(z=panel.index == 5), panel["y"])
+    assert_array_equal(np.isnan(model.stderr_), [True, False])
 
 
 def test_no_residual_degrees_of_freedom(panel):
@@ -201,7 +201,7 @@ def test_a_second_stage_term_on_few_clusters_is_named(second_stage):
     everything = data["unit"] >= 0
     fit(everything)
     three = data["unit"].isin(data.query("cohort == 4")["unit"].unique()[:3])
-    with pytest.warns(FewClustersWarning, match=r"for '(cohort=4|rare)' \(3\.0\)"):
+    with pytest.warns(FewClustersWarning, match=r"for '(cohort=4|rare)' \(3\.\d\)"):
         fit(three | (data["cohort"] != 4))
     with pytest.warns(FewClustersWarning, match="'(cohort=4|rare)'"):
         fit(everything, 1 + 1000 * three)

@@ -210,7 +210,8 @@ def test_a_baseline_outcome_is_not_taken_for_its_source(n_units):
 
 def test_a_few_rows_may_rise_together_by_chance(data):
     rows = data[:12].assign(x0=np.arange(12))
-    assert not WithinFE().fit(rows[X], np.exp(rows["x0"] / 4).rename("growth")).notes_
+    model = WithinFE(cov_type="iid")
+    assert not model.fit(rows[X], np.exp(rows["x0"] / 4).rename("growth")).notes_
 
 
 def test_a_covariate_pipeline_is_scored_with_y_by_name(data):

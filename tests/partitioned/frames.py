@@ -73,7 +73,7 @@ def assert_same_fit(model, data, frame, y="y", weights=None, reworded=()):
 
     def plain(messages):
         return [
-            (kind, text.partition(" Use ")[0] if text.startswith("Few effective") else text)
+            (kind, text.partition(" Use ")[0] if "likely too narrow" in text else text)
             for kind, text in messages
             if not any(word in text for word in reworded)
         ]

@@ -189,7 +189,8 @@ def test_refits_and_partitions_agree_with_plain_fits(options):
     in_memory = model(**options).fit(data, "y")
     lazy = model(**options).fit(dd.from_pandas(data, npartitions=2), "y")
     assert_allclose(lazy.summary(), in_memory.summary(), rtol=1e-8)
-    assert lazy.notes_ == tuple(x for x in in_memory.notes_ if not x.startswith("The known"))
+    notes = [x.removesuffix(" For that, fit in memory.") for x in lazy.notes_]
+    assert notes == [x for x in in_memory.notes_ if not x.startswith("The known")]
 
 
 def test_functions_of_a_trimmed_fit_describe_the_rows_that_are_left():

@@ -18,6 +18,7 @@ import numpy as np
 
 from skdid._core.adjustment.known import require_overlap
 from skdid._core.adjustment.nuisance import Comparison, Nuisance, learn_propensity
+from skdid._core.adjustment.scores import AdjustedScores
 from skdid._data.sample import Sample
 from skdid._learning.builtin import Basis, Known
 from skdid._learning.crossfit import Learned
@@ -77,6 +78,14 @@ class Adjustment:
         outcomes = self.nuisance.outcomes
         return [c for c in self.modelled_cells if not self.nuisance.is_builtin(outcomes[c])]
 
+    @property
+    def n_slopes_in_sample(self) -> Floats:
+        """For each cell, the slopes that were fitted to the very rows whose residuals count."""
+        n_slopes = np.zeros(self.comparison.cells.size)
+        if self.is_stacked:
+            n_slopes[self.modelled_cells] = self.bases[1].width - 1
+        return n_slopes
+
     @cached_property
     def bases(self) -> tuple[Basis, Basis]:
         """Those of the propensity model's columns and of the outcome models', which may be one."""
@@ -129,7 +138,14 @@ def estimate(
             means.add_influence(own / n_repeats, influence, loadings)
     spread = values - values.mean(axis=0)
     extra = spread.T @ spread / n_repeats
-    scores = InfluenceScores(values=influence.T, loadings=loadings.T, n_fitted=1, extra=extra)
+    scores = AdjustedScores(
+        values=influence.T,
+        loadings=loadings.T,
+        n_fitted=1,
+        extra=extra,
+        cells=adjustments[0].comparison.cells,
+        n_slopes=adjustments[0].n_slopes_in_sample,
+    )
     return values.mean(axis=0), scores
 
 

@@ -33,6 +33,10 @@ class CellScores(Scores):
     def n_obs(self) -> int:
         return self.n_sources
 
+    @property
+    def n_estimates(self) -> int:
+        return len(self.shares)
+
     def n_parameters(self, clusters: Sequence[Groups] = ()) -> int:
         return 1
 

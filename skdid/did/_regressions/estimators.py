@@ -363,7 +363,8 @@ class SunAbraham(EventRegression):
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
         estimates, replicates = super()._infer(fit, screened)
         cov_type = estimates.cov_type
-        if screened and cov_type not in (*GENERIC, "iid", "moulton") and (estimates.df > 0).any():
+        is_unflagged = estimates.df[fit.headline] > 0 and not estimates.doubts().iloc[fit.headline]
+        if screened and cov_type not in (*GENERIC, "iid", "moulton") and is_unflagged:
             corrected = cov_type in ("HC2", "HC3", "CR2", "CR3")
             warn_of_small_cohorts(
                 fit.sample, cast(RegressionFit, fit).row_cells, corrected, cov_type

@@ -22,7 +22,6 @@ from skdid.did._staggered.terms import (
     Window,
     clusters_in,
     keys_of,
-    loads_on,
     numbered,
     term_name,
     window_of,
@@ -128,6 +127,7 @@ class CellFit(Fit):
     effects: Floats
     #: The event times against which the leads are measured.
     references: Ints
+    all_of_interest: bool = True
 
     @cached_property
     def row_cells(self) -> Groups:
@@ -151,13 +151,6 @@ class CellFit(Fit):
         if self.headline:
             lone[: self.n_coef] = clusters_in(self._row_terms, cluster) == 1
         return lone
-
-    def term_loads(self, cluster: Groups) -> Floats | None:
-        if not self.headline:
-            return None
-        loads = loads_on(self._row_terms, cluster, self.sample.weights)
-        further = [loads.sum(axis=1)] * (self.params.size - self.n_coef - 1)
-        return np.column_stack([loads, *further])[:, np.delete(self.estimated, self.headline)]
 
     def effect_model(self) -> IndicatorModel:
         known = ~np.isnan(self.effects) & (self.aggregation.treated | self.linear_in_y)

@@ -114,16 +114,6 @@ def check_terms(sample: Sample, n_terms: int) -> None:
     )
 
 
-def loads_on(terms: Groups, cluster: Groups, weights: Floats | None) -> Floats:
-    """Return each cluster's weight in each term, times its rows there."""
-
-    def sums(values: Floats | None) -> Floats:
-        return cluster.pool(dense(cluster.table(terms, values))[:, :-1])
-
-    rows = sums(None)
-    return rows * (rows if weights is None else sums(weights))
-
-
 @dataclass(frozen=True, eq=False)
 class IndicatorModel:
     """An effect for each key: an event time, a cohort, a period, a cell, or just being treated."""

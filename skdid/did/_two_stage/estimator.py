@@ -57,6 +57,7 @@ _BY_START = ("event_study", "cohort", "cells")
 class TwoStageFit(Fit):
     scores: TwoStageScores
     learned: LearnedModel | None
+    all_of_interest: bool = True
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         params = self.params[self.estimated]
@@ -69,10 +70,6 @@ class TwoStageFit(Fit):
                 self.scores.seconds[0].count_clusters(cluster) == 1
             )
         return lone
-
-    def term_loads(self, cluster: Groups) -> Floats | None:
-        stage, *overall = self.scores.seconds
-        return stage.loads(cluster, self.sample.weights) if overall else None
 
 
 class TwoStageDiD(Staggered):

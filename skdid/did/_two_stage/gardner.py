@@ -14,9 +14,10 @@ from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
 from skdid._utils.pooling import once, pooled, settled
-from skdid._utils.typing import Floats
+from skdid._utils.typing import Bools, Floats
 from skdid.did._two_stage.first_stage import FirstStage
-from skdid.did._two_stage.second_stage import SecondStage
+from skdid.did._two_stage.second_stage import Indicators, SecondStage
+from skdid.did._two_stage.leverage import is_two_way, two_way_leverage
 from skdid.inference._covariances.scores import (
     Scores,
     n_effects,
@@ -24,6 +25,10 @@ from skdid.inference._covariances.scores import (
     shares_of,
     sums_of_squares,
 )
+from skdid.inference._covariances.shares import heaviest, largest_norms
+
+#: So small a share of a variance cannot change how many clusters carry it.
+_SLIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,10 @@ class TwoStageScores(Scores):
     @property
     def n_obs(self) -> int:
         return self.first.sample.n_total
+
+    @property
+    def n_estimates(self) -> int:
+        return sum(len(stage.bread) for stage in self.seconds)
 
     @property
     def weights(self) -> Floats | None:
@@ -115,7 +124,7 @@ class TwoStageScores(Scores):
 
     def independent_variances(self) -> Floats:
         variance = pooled(sum_of_squares(self.seconds[-1].residuals, self.weights)) / self.n_obs
-        return variance * np.concatenate([np.diag(stage.bread) for stage in self.seconds])
+        return variance * self._plain_variances
 
     def _direct(self, contrast: Floats) -> Floats:
         """Return the contrast's weights on the adjusted outcome."""
@@ -137,6 +146,35 @@ class TwoStageScores(Scores):
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         loadings = (self._loadings(contrast)[:, None] for contrast in contrasts.T)
         return np.hstack([sums_of_squares(a, groups, self.weights) for a in loadings])
+
+    def rough_leverage(self, groups: Groups | None, chosen: Bools) -> Floats:
+        """Find it for all of many terms at once, if they hardly depend on the covariates."""
+        first, (of_effects, of_slopes), stage = self.first, self.responses, self.seconds[0]
+        if not (groups and isinstance(stage, Indicators) and is_two_way(first, groups)):
+            return super().rough_leverage(groups, chosen)
+        by_slopes = np.square(first.partialled.triangle[:, first.solution.kept] @ of_slopes)
+        exact = chosen & (by_slopes.sum(axis=0) > _SLIGHT * self._plain_variances)
+        leverage = two_way_leverage(first, stage, self._plain_variances[-1], of_effects, groups)
+        if exact.any():
+            leverage[:, exact] = super().rough_leverage(groups, exact)
+        return leverage if chosen.all() else leverage[:, chosen]
+
+    @property
+    def _plain_variances(self) -> Floats:
+        """The variances if the errors had variance one, and the first stage had none."""
+        return np.concatenate([np.diag(stage.bread) for stage in self.seconds])
+
+    def largest_shares(self, groups: Groups | None) -> Floats | None:
+        """Each variance is about that of the second stage alone, or larger."""
+        if len(self.seconds) == 1:  # The leverage on one term costs no more than this bound.
+            return None
+        first, (of_effects, of_slopes) = self.first, self.responses
+        extremes = first.partialled.extremes[None, first.solution.kept]
+        factors = first.absorber.factors
+        imputed = largest_norms(groups, self.weights, extremes, of_slopes, factors, of_effects)
+        direct = np.concatenate([stage.largest_loadings() for stage in self.seconds])
+        norms = imputed + np.sqrt(heaviest(groups, self.weights)) * direct
+        return np.square(norms) / self._plain_variances
 
     def jacobian_shares(self, cells: Groups, contrasts: Floats) -> Floats:
         def slopes(columns: Floats) -> Floats:

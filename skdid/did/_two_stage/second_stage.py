@@ -26,7 +26,6 @@ from skdid.did._staggered.terms import (
     check_terms,
     clusters_in,
     keys_of_rows,
-    loads_on,
     numbered,
     term_name,
 )
@@ -74,17 +73,9 @@ class SecondStage(ABC):
             [summarised(cluster, cluster.sums(x) if cluster else x, np.count_nonzero) for x in used]
         )
 
-    def loads(self, cluster: Groups, weights: Floats | None) -> Floats:
-        """Return each cluster's leverage on each term, times its rows in that term."""
-        used = (self.fitted(unit) for unit in np.eye(len(self.bread)))
-        return np.column_stack(
-            [
-                np.multiply(
-                    *cluster.pool((cluster.sums(x * x, weights), cluster.sums(1.0 * (x != 0))))
-                )
-                for x in used
-            ]
-        )
+    def largest_loadings(self) -> Floats:
+        """Bound each term's weight on a row's adjusted outcome. For indicators it is the bread."""
+        return np.diag(self.bread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +119,6 @@ class Indicators(SecondStage):
 
     def count_clusters(self, cluster: Groups | None) -> Ints:
         return clusters_in(self.terms, cluster)
-
-    def loads(self, cluster: Groups, weights: Floats | None) -> Floats:
-        return loads_on(self.terms, cluster, weights)
 
 
 class Overall(SecondStage):
@@ -181,6 +169,9 @@ class UserColumns(SecondStage):
 
     def fitted(self, coef: Floats) -> Floats:
         return times(self.design, coef)
+
+    def largest_loadings(self) -> Floats:
+        return np.abs(self.design).max(axis=0, initial=0) @ np.abs(self.bread)
 
 
 def _report_omitted(names: Any, n_terms: int) -> None:

@@ -15,6 +15,7 @@ from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
 from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._covariances.shares import largest_norms
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,6 +87,11 @@ class EffectScores(LinearScores):
             if not sums_to_zero(factor):
                 total += groups.sums_of_effects(factor, table, values)
         return total
+
+    def largest_shares(self, groups: Groups | None) -> Floats | None:
+        factors, weights = self.absorber.factors, self.weights
+        norms = largest_norms(groups, weights, self.design, self.mapping, factors, self.responses)
+        return np.square(norms) / np.diag(self.unit_covariance)
 
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         one = super().leverage

@@ -56,7 +56,7 @@ def kernel_covariance(
     factor, df = (n - 1) / (n - k) * (t / (t - 1) if t else 1), t - 1 if t else n - k
     if not cast(Kernel, sample.kernel).small_sample:
         return Covariance(matrix + scores.extra_covariance(), np.inf), counts
-    return Covariance(factor * matrix + scores.extra_covariance(), df), counts
+    return Covariance(factor * matrix + scores.extra_covariance(), df, factor=factor), counts
 
 
 def _sandwich(scores: Scores, near: Neighbourhood) -> tuple[Floats, Floats]:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from skdid._linalg.groups import Groups, over_groups, reciprocal, stacked
+from skdid._linalg.hat import batches, transposed
 from skdid._utils.typing import Floats
-from skdid.inference._covariances.scores import Scores
+from skdid.inference._covariances.scores import LinearScores, Scores
 
 #: Above this many effective clusters, it hardly matters how they are counted for a joint test.
 _AMPLE = 200
@@ -17,14 +18,9 @@ _MAX_TERMS = 40
 _MAX_FLOATS = 2**20
 
 
-def effective_clusters(leverage: Floats, cluster: Groups | None = None) -> Floats:
-    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors.
-
-    With `cluster`, the clusters of other partitions count too.
-    """
-    sums = leverage.sum(axis=0), np.einsum("ij,ij->j", leverage, leverage)
-    total, squares = over_groups(cluster, sums) if cluster else sums
-    return total**2 * reciprocal(squares)
+def effective_clusters(leverage: Floats) -> Floats:
+    """Return Carter, Schnepel and Steigerwald's (2017) count, for independent errors."""
+    return leverage.sum(axis=0) ** 2 * reciprocal(np.einsum("ij,ij->j", leverage, leverage))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +44,11 @@ class EffectiveClusters:
         )
         return cls(counts, shares, min(map(len, leverages)) - 1)
 
+    @property
+    def lacks_shares(self) -> bool:
+        """Whether the counts stand in for shares that would matter to a joint test."""
+        return self.counts.size > 1 and not self.shares and self.counts.min() < _AMPLE
+
     def df(self, contrasts: Floats) -> float:
         """Match the contrasts' covariance to a Wishart matrix (Nel and van der Merwe, 1986).
 
@@ -58,6 +59,22 @@ class EffectiveClusters:
         if used.size > 1 and self.shares:
             found = min(_wishart_df(contrasts @ shares @ contrasts.T) for shares in self.shares)
         return float(np.clip(found, 1, max(self.most, 1)))
+
+
+def joint_df(scores: LinearScores, cluster: Groups | None) -> float:
+    """Return the Wishart degrees of freedom of all estimates at once, however many they are.
+
+    Their loadings must be orthonormal. No matrix is kept for each cluster.
+    """
+    q, spread = scores.n_estimates, 0.0
+    cluster = cluster or Groups.of_rows(scores.n_obs)
+    for batch in batches(cluster, q):
+        block = scores.loadings_at(batch.rows) * np.sqrt(batch.pad(scores.weights))[..., None]
+        # A cluster's share is B'B, which has the eigenvalues of B B'. Form the smaller one.
+        block = block if block.shape[1] < q else transposed(block)
+        shares = block @ transposed(block)
+        spread += np.square(np.einsum("gii->g", shares)).sum() + np.square(shares).sum()
+    return float(min(q * (q + 1) / spread, cluster.size - 1))
 
 
 def _of_all(cluster: Groups | None, values: Floats) -> Floats:

@@ -18,7 +18,7 @@ from skdid._linalg.groups import Groups, partition
 from skdid._linalg.neighbours import lag_sums, nearby_sums, on_the_sphere, shortest_lag
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_flag, check_integer, check_number, check_option
-from skdid._utils.typing import Columns, Floats
+from skdid._utils.typing import Columns, Floats, Ints
 from skdid.exceptions import IdentificationError, InferenceWarning, InputError, ParameterError
 
 EARTH_RADIUS = 6371.01
@@ -28,6 +28,20 @@ _LATITUDE, _LONGITUDE = "cov_type__latitude", "cov_type__longitude"
 #: Multiplies one matrix, with a row for each cell, by the kernel K, and another by K squared
 #: entry by entry.
 Smoother = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The cells that a kernel pairs over time, each of which is a unit in a period."""
+
+    cells: Groups
+    periods: Ints
+    units: Ints
+    lags: int
+
+    def smoother(self, lags: int | None = None) -> Smoother:
+        """Use Bartlett's weights, by default with the kernel's own lags."""
+        return partial(lag_sums, self.periods, self.units, self.lags if lags is None else lags)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +56,8 @@ class Neighbourhood:
     n_periods: int | None = None
     #: The factor in one of whose levels a term must not lie. None stands for the rows.
     sources: Factor | None = None
+    #: None if the kernel takes no account of time.
+    series: Series | None = None
 
 
 class Kernel(BaseEstimator, ABC):
@@ -107,8 +123,8 @@ class DriscollKraay(Kernel):
 
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
         time = _periods(sample)
-        smooth = _over_lags(sample, time, None, self.lags)
-        return Neighbourhood(time, smooth, [time], time.size, time)
+        series = _series(sample, time, None, self.lags)
+        return Neighbourhood(time, series.smoother(), [time], time.size, time, series)
 
 
 class NeweyWest(Kernel):
@@ -168,8 +184,8 @@ class NeweyWest(Kernel):
                 "this is no single series. Give NeweyWest the unit, or use DriscollKraay."
             )
         cells = unit.cross(time) if unit else time
-        smooth = _over_lags(sample, cells, unit, self.lags)
-        return Neighbourhood(cells, smooth, [time, *sample.factors(_UNIT)], time.size)
+        series, dimensions = _series(sample, cells, unit, self.lags), [time, *sample.factors(_UNIT)]
+        return Neighbourhood(cells, series.smoother(), dimensions, time.size, series=series)
 
 
 class Conley(Kernel):
@@ -256,12 +272,14 @@ class Conley(Kernel):
         if time:  # A fourth coordinate keeps the periods further apart than any two places.
             points = np.column_stack([points, 3 * sites.pick(time[0].codes)])
         nearby = partial(nearby_sums, points, self.cutoff / EARTH_RADIUS, self.kernel == "bartlett")
-        if not self.lags:
+        if not time:
             return Neighbourhood(sites, nearby)
+        series = _series(sample, unit.cross(time[0]), unit, self.lags)
+        if not self.lags:
+            return Neighbourhood(sites, nearby, series=series)
         cells = sites.cross(unit)
         site = Groups(cells.pick(sites.codes), sites.size)
-        spell = Groups(cells.pick(unit.cross(time[0]).codes), unit.cross(time[0]).size)
-        lagged = _over_lags(sample, unit.cross(time[0]), unit, self.lags)
+        spell, lagged = Groups(cells.pick(series.cells.codes), series.cells.size), series.smoother()
 
         def smooth(*given: Floats) -> tuple[Floats, Floats]:
             own = [spell.sums(values) for values in given]
@@ -269,7 +287,7 @@ class Conley(Kernel):
             first, second = (site.spread(a) + spell.spread(b - c) for a, b, c in found)
             return first, second
 
-        return Neighbourhood(cells, smooth)
+        return Neighbourhood(cells, smooth, series=series)
 
 
 def _periods(sample: Sample) -> Factor:
@@ -282,14 +300,14 @@ def _periods(sample: Sample) -> Factor:
     return time
 
 
-def _over_lags(sample: Sample, cells: Groups, unit: Groups | None, lags: int | None) -> Smoother:
+def _series(sample: Sample, cells: Groups, unit: Groups | None, lags: int | None) -> Series:
     time, numbers = sample.columns(_TIME)
     lags = int(cast(Factor, time).size ** 0.25) if lags is None else lags
     periods = cells.pick(cast(Numeric, numbers).values).astype(np.int64)
     units = cells.pick(unit.codes) if unit else np.zeros_like(periods)
     if lags and (nearest := shortest_lag(periods, units)) > lags:
         _warn_of_no_pairs(time.name, lags, nearest)
-    return partial(lag_sums, periods, units, lags)
+    return Series(cells, periods, units, lags)
 
 
 def _warn_of_no_pairs(time: str, lags: int, nearest: float) -> None:

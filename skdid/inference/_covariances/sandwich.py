@@ -37,6 +37,10 @@ class Covariance(NamedTuple):
     df: float
     #: If present, this replaces `df` for each contrast.
     satterthwaite: Satterthwaite | EffectiveClusters | None = None
+    #: The small-sample factor that the matrix includes.
+    factor: float = 1.0
+    #: The degrees of freedom of all estimates at once, if `satterthwaite` cannot give them.
+    joint_df: float | None = None
 
     def df_of(self, contrasts: Floats) -> float:
         return self.df if self.satterthwaite is None else self.satterthwaite.df(contrasts)
@@ -75,8 +79,8 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
         matrix = moment_covariance(scores, clusters)
     unclustered_df = np.inf if scores.large_sample else n - k
     df = min(cluster.n_groups for cluster in clusters) - 1 if clusters else unclustered_df
-    matrix = matrix * _factor(cov_type, n, k, df + 1) + scores.extra_covariance()
-    return Covariance(matrix, df, satterthwaite)
+    factor = _factor(cov_type, n, k, df + 1)
+    return Covariance(factor * matrix + scores.extra_covariance(), df, satterthwaite, factor)
 
 
 def small_sample_factor(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> float:

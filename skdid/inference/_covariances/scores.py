@@ -15,8 +15,13 @@ from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
 from skdid._linalg.tall import gram, sum_of_squares, times
 from skdid._utils.caching import cached_property
-from skdid._utils.pooling import anywhere, pooled
-from skdid._utils.typing import Floats, Ints
+from skdid._utils.pooling import pooled, settled
+from skdid._utils.typing import Bools, Floats, Ints
+from skdid.inference._covariances.shares import heaviest, hidden_share
+
+#: So small a share of a variance, if the residuals hide it, hardly changes the size of a test.
+_LITTLE_HIDDEN = 0.1
+_MOST_PRODUCTS = 2**23
 
 
 class WildParts(NamedTuple):
@@ -45,6 +50,10 @@ class Scores(ABC):
     @abstractmethod
     def n_obs(self) -> int: ...
 
+    @property
+    @abstractmethod
+    def n_estimates(self) -> int: ...
+
     @abstractmethod
     def totals(self, groups: Groups | None) -> Floats:
         """Return each group's contribution to the error, as an array of shape (groups, k)."""
@@ -60,6 +69,10 @@ class Scores(ABC):
     @abstractmethod
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         """Return how much each group would add to the variance of each column of `contrasts`."""
+
+    def rough_leverage(self, groups: Groups | None, chosen: Bools) -> Floats:
+        """Return the leverage on some estimates. It only counts clusters, so it may be rough."""
+        return self.leverage(groups, np.eye(chosen.size)[:, chosen])
 
     def leverage_matrices(self, groups: Groups | None, contrasts: Floats) -> Floats:
         """Return how much each group would add to the covariance of the columns of `contrasts`."""
@@ -82,9 +95,30 @@ class Scores(ABC):
         """Return any uncertainty that the sum over rows leaves out."""
         return 0.0
 
-    def has_shares_below(self, groups: Groups | None, limit: float) -> bool:
-        """Say whether a cheap bound puts each group's share of each leverage below `limit`."""
-        return False
+    def may_have_shares_above(self, groups: Groups | None, limit: float) -> Bools:
+        """Flag each estimate, unless a cheap bound puts its groups' shares below `limit`."""
+        has_no_bound = groups is not None and (groups.shared or groups.n_groups * limit <= 1)
+        bounds = None if has_no_bound else self.largest_shares(groups)
+        if bounds is None:
+            return np.ones(self.n_estimates, dtype=bool)
+        flags = pooled(~(bounds < limit), np.logical_or)
+        return settled(flags, np.zeros(bounds.size, dtype=bool))
+
+    def largest_shares(self, groups: Groups | None) -> Floats | None:
+        """Bound the shares of the groups at hand in each estimate's leverage, if that is cheap."""
+        return None
+
+    def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
+        """Return the share of each variance that the other parameters take from the residuals.
+
+        A term itself takes one over its effective number of groups, which `counts` gives. If it
+        is costly to find the shares, only that of the `leading` estimate need be exact. By
+        default, a constant takes one group's worth, and each further parameter one row's.
+        """
+        if np.isinf(counts).all():
+            return np.zeros(counts.size)
+        n_others = self.n_parameters([groups] if groups else []) - 1
+        return np.full(counts.size, (1 / groups.n_groups if groups else 0) + n_others / self.n_obs)
 
     def model_based(self) -> Floats:
         """Return the covariance under the model's own assumptions ("iid")."""
@@ -132,6 +166,10 @@ class LinearScores(Scores):
     @cached_property
     def n_obs(self) -> int:
         return int(pooled(self.residuals.size))
+
+    @property
+    def n_estimates(self) -> int:
+        return len(self.transform)
 
     @property
     def weights(self) -> Floats | None:
@@ -209,16 +247,26 @@ class LinearScores(Scores):
         right = hat.sums(cells, weighted(self.residuals, self.weights))
         return WildParts(self.jacobian_shares(cells, contrasts), lefts, right, shifts)
 
-    def has_shares_below(self, groups: Groups | None, limit: float) -> bool:
-        if self.extremes is None or (groups is not None and groups.shared):
-            return False
-        if groups is None:
-            heaviest = 1 if self.weights is None else self.weights.max(initial=0)
-        else:
-            heaviest = groups.totals(self.weights).max(initial=0)
-        bounds = np.square(self.extremes @ np.abs(self.mapping))
-        bounds /= np.diag(self.unit_covariance)
-        return not anywhere(heaviest * bounds >= limit)
+    def largest_shares(self, groups: Groups | None) -> Floats | None:
+        if self.extremes is None:
+            return None
+        squares = np.square(self.extremes @ np.abs(self.mapping))
+        return heaviest(groups, self.weights) * squares / np.diag(self.unit_covariance)
+
+    def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
+        effects = [f for f in self.absorber.factors if not (groups and f.nests_in(groups))]
+        n_groups = groups.n_groups if groups else self.n_obs
+        n_columns = self.root.shape[1] + sum(factor.n_groups for factor in effects)
+        # No column hides more than about one group's worth.
+        exact = n_columns / np.clip(counts, 1, n_groups) > _LITTLE_HIDDEN
+        if self.n_obs * (self.design.shape[1] + len(effects)) * exact.sum() > _MOST_PRODUCTS:
+            exact &= np.arange(counts.size) == leading
+        hidden = np.full(counts.size, 1 / n_groups)
+        for j in np.flatnonzero(settled(exact, np.zeros(counts.size, dtype=bool))):
+            loadings = self.loadings_of(np.eye(counts.size)[:, [j]])[:, 0]
+            total = hidden_share(loadings, self.weights, groups, self.design, self.root, effects)
+            hidden[j] = max(total - 1 / max(counts[j], 1), 0)
+        return hidden
 
     def model_based(self) -> Floats:
         df = self.n_obs - self.n_parameters()
@@ -240,6 +288,10 @@ class InfluenceScores(Scores):
     @property
     def n_obs(self) -> int:
         return int(pooled(len(self.values)))
+
+    @property
+    def n_estimates(self) -> int:
+        return self.values.shape[1]
 
     def totals(self, groups: Groups | None) -> Floats:
         return self.values if groups is None else groups.sums(self.values)
@@ -277,6 +329,10 @@ class GroupScores(Scores):
     @property
     def n_obs(self) -> int:
         return self.n_rows
+
+    @property
+    def n_estimates(self) -> int:
+        return self.inner.n_estimates
 
     def totals(self, groups: Groups | None) -> Floats:
         return self.inner.totals(self._of_groups(groups))

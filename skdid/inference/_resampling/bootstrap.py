@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._utils.params import as_generator, check_option, draw_seed
 from skdid._utils.typing import Data, Floats, Seed
@@ -23,6 +24,7 @@ from skdid.inference._resampling.wrapped import WrapperRefits
 _MAX_BCA_DELETIONS = 200
 
 
+@without_repeats
 def bootstrap(
     estimator: Any,
     X: Data,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
@@ -59,6 +60,7 @@ class ClusterDiagnostics:
     clusters: pd.DataFrame = field(repr=False)
 
 
+@without_repeats
 def cluster_diagnostics(
     estimator: Any, X: Data, y: Data = None, term: Any = None, *, sample_weight: Data = None
 ) -> ClusterDiagnostics:

@@ -12,6 +12,7 @@ from skdid._data import parse
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._data.table import as_vectors
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._utils.messages import check_memory, warn
 from skdid._utils.params import as_generator, check_integer, check_number
@@ -138,6 +139,7 @@ def design_variance(
     return DesignVariance(float(effects.mean()), *map(float, variances))
 
 
+@without_repeats
 def causal_cluster_variance(
     estimator: Any,
     X: Data,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skdid._utils.typing import Floats
+from skdid._utils.typing import Bools, Floats
 
 _DISTANCES = np.concatenate([np.arange(0, 8, 0.25), 8 * 2 ** np.arange(0, 14, 0.5)])
 #: Where a set is sought if the test is cheap: at so many standard errors from the estimate.
@@ -25,3 +25,11 @@ def accepted(
         ends.append(float(low if inside[i] else high))
     ends += [np.inf] * int(inside[-1])
     return tuple(zip(ends[::2], ends[1::2], strict=True))
+
+
+def as_extreme(statistics: Floats, observed: float, scale: float) -> Bools:
+    """Flag the statistics that are as far from zero as the observed one, but for rounding.
+
+    `scale` is their standard error. It sets the tolerance where the observed one is near zero.
+    """
+    return np.abs(statistics) >= abs(observed) - 1e-9 * (abs(observed) + scale)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from skdid._data.columns import Numeric
 from skdid._learning.refits import unfitted
+from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, weighted
 from skdid._utils.messages import check_memory, quiet, warn
 from skdid._utils.parallel import run, with_progress
@@ -30,6 +31,7 @@ _VECTORISED = (*UNCLUSTERED, "CR0", "CR1", "CR2", "CR3")
 _BATCH_FLOATS = 2**18
 
 
+@without_repeats
 def placebo_size(
     estimator: Any,
     X: Data,

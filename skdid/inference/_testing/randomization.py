@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skdid._data.table import Table
+from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_integer, check_jobs, check_number, draw_seed
 from skdid._utils.typing import Columns, Data, Floats, Ints, Seed
@@ -15,7 +16,7 @@ from skdid.exceptions import FailedReplicatesWarning, InferenceWarning, Paramete
 from skdid.inference._refit import Refitted, resolved
 from skdid.inference._resampling.assignments import Assignments
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.inference._testing.inversion import FINE_GRID, accepted
+from skdid.inference._testing.inversion import FINE_GRID, accepted, as_extreme
 from skdid.inference._testing.reassigned import Reassigned
 
 #: Where the interval is sought if each value needs new fits, in spreads of the draws.
@@ -49,6 +50,7 @@ class RandomizationTest(HypothesisTest):
     enumerated: bool
 
 
+@without_repeats
 def randomization_test(
     estimator: Any,
     X: Data,
@@ -135,16 +137,18 @@ def randomization_test(
     refits = replace(refits, assignments=assignments, n_jobs=n_jobs, verbose=verbose)
     linear = refits.linear_draws(model.fit, with_slopes=alpha is not None)
 
+    scale = 1.0 if refits.studentised else refits.scale
+
     def statistics(value: float) -> Floats:
         return refits.statistics(refits.draws_at(value) if linear is None else linear, value)
 
     def p_value(found: Floats) -> float:
-        extreme = np.abs(found[~np.isnan(found)]) >= abs(found[0]) * (1 - 1e-9)
+        extreme = as_extreme(found[~np.isnan(found)], found[0], scale)
         return float(extreme[assignments.listed is not None :].mean())
 
     found = statistics(0)
     estimate = float(model.contrast(term) @ model.fit.params[model.fit.estimated])
-    if np.nanmax(np.abs(found - found[0])) <= 1e-12 * abs(found[0]) and found.size > 3:
+    if np.nanmax(np.abs(found - found[0])) <= 1e-12 * (abs(found[0]) + scale) and found.size > 3:
         raise ParameterError(
             f"Reassigning {listing(refits.labels)} changes nothing, because the estimator does not "
             "read it. Name in treatment the columns that it does read."

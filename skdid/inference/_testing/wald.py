@@ -11,8 +11,10 @@ from skdid._utils.typing import Floats
 from skdid.exceptions import FewClustersWarning, InferenceWarning
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
 
-#: A 5% test gets a warning if Hotelling's distribution says that it rejects more often than this.
-TOLERATED_RATE = 0.07
+#: A 5% test is flagged if `rejection_rate` says that it rejects more often than this.
+TOLERATED_RATE = 0.075
+#: More degrees of freedom than this are as good as infinitely many.
+_MANY_DF = 1e7
 #: With fewer degrees of freedom left than this, Hotelling's approximation is far too cautious.
 _FEWEST_DF = 6
 
@@ -66,18 +68,19 @@ def _hotelling(wald: float, q: int, df: float) -> HypothesisTest:
     return f_test("HTZ F", wald * (df - q + 1) / (df * q), q, df - q + 1)
 
 
-def rejection_rate(q: int, df: Any, effective: Any) -> Any:
-    """Return how often a 5% F test rejects, if its covariance rests on fewer clusters than `df`."""
-    effective = np.minimum(effective, df)
-    left = np.maximum(effective - q + 1, 1e-3)
-    return special.fdtrc(q, left, special.fdtri(q, df, 0.95) * left / effective)
+def rejection_rate(q: int, df: Any, true_df: Any, seen: Any = 1.0) -> Any:
+    """Return how often a 5% F test of q restrictions, with `df`, rejects a true null.
+
+    Its covariance is taken as a Wishart matrix with `true_df`, whose mean is the share `seen` of
+    the truth. The statistic then has Hotelling's distribution.
+    """
+    df = np.minimum(df, _MANY_DF)
+    true_df = np.clip(true_df, 0.1, df)
+    left = np.maximum(true_df - q + 1, 1e-3)
+    return special.fdtrc(q, left, seen * special.fdtri(q, df, 0.95) * left / true_df)
 
 
-def warn_of_many_restrictions(q: int, df: float, effective: float) -> None:
-    """Warn of a joint test that does not allow for the noise of its clustered covariance."""
-    if q > 1 and np.isfinite(df) and rejection_rate(q, df, effective) > TOLERATED_RATE:
-        warn(
-            f"A test of {q} restrictions with {min(effective, df + 1):.1f} effective clusters "
-            "rejects too often under this covariance. Fit with cov_type='jackknife_df'.",
-            FewClustersWarning,
-        )
+def rate_with_bias(bias: float) -> float:
+    """Return how often a 5% test rejects a true null, if the bias is so many standard errors."""
+    critical = special.ndtri(0.975)
+    return float(special.ndtr(bias - critical) + special.ndtr(-bias - critical))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import check_memory, quiet, warn
 from skdid._utils.params import as_generator, check_integer, check_number, check_option
 from skdid._utils.threads import row_blocks
@@ -20,7 +21,7 @@ from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.inference._testing.inversion import FINE_GRID, accepted
+from skdid.inference._testing.inversion import FINE_GRID, accepted, as_extreme
 from skdid.inference._testing.wald import quadratic_form
 
 _ROOT5 = np.sqrt(5)
@@ -61,6 +62,7 @@ class WildClusterTest(HypothesisTest):
     enumerated: bool
 
 
+@without_repeats
 def wild_cluster_test(
     estimator: Any,
     X: Data,
@@ -142,7 +144,7 @@ def wild_cluster_test(
     estimate, vcov = estimates.combine(rows)
     lost = np.isnan(estimates.df)
     for cluster in clusters:
-        lost |= screen(fit, cluster, model.estimator._estimate).lost
+        lost |= np.any(screen(fit, cluster, model.estimator._estimate), axis=0)
     joint, p_value = len(rows) > 1, np.nan
     statistic = quadratic_form(estimate - null, vcov) / len(rows)
     statistic = statistic if joint else np.sign(estimate - null)[0] * np.sqrt(statistic)
@@ -234,7 +236,7 @@ class _Draws:
 
     def p_value(self, statistics: Floats) -> float:
         """Return the share of the statistics that are as large as the first, the sample's."""
-        extreme = np.abs(statistics[1:]) >= abs(statistics[0]) * (1 - 1e-9)
+        extreme = as_extreme(statistics[1:], statistics[0], 1.0)
         if self.enumerated:
             return min(float(self._mass[extreme].sum()), 1.0)
         return float(extreme.sum() + 1) / (self.size + 1)

@@ -263,6 +263,8 @@ class NonlinearGMM(LearnsInstruments):
             n_coef=theta.size,
             params=theta,
             scores=scores,
+            all_of_interest=True,
+            n_spare_moments=problem.n_moments - theta.size if step > 1 else 0,
             failure=failure,
             attributes=attributes,
         )

@@ -41,6 +41,10 @@ class PoissonFit(Fit):
     given: Sample
     has_separated: bool
 
+    @property
+    def working_weights(self) -> Floats | None:
+        return self.working.scores.weights
+
 
 def offset_of(sample: Sample) -> Floats | float:
     return sample.values("offset") if sample.has("offset") else 0.0

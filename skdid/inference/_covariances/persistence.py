@@ -1,0 +1,109 @@
+"""Whether the correlation of the scores has died out by a kernel's last lag."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from skdid._linalg.groups import Groups, reciprocal
+from skdid._utils.typing import Bools, Floats
+from skdid.exceptions import FewClustersWarning, TooLargeError
+from skdid.inference._covariances.doubts import doubt, names_of, with_their_counts
+from skdid.inference._covariances.effective import effective_clusters
+from skdid.inference._covariances.kernels import Neighbourhood, Series
+from skdid.inference._covariances.sandwich import Covariance
+from skdid.inference._covariances.scores import GroupScores, Scores
+from skdid.inference._fit import Fit
+
+#: With so many units, clustering by unit shows all the correlation that a kernel leaves out.
+_MANY_UNITS = 20
+#: Otherwise the kernel is compared with one that is so many times as wide.
+_WIDER = 4
+_MOST_PERSISTENT = 0.97
+
+
+def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) -> Floats:
+    """Return each variance as a share of what it would be if the kernel cut no correlation off."""
+    series, variances = near.series, np.diag(found.matrix) / found.factor
+    if series is None or (
+        isinstance(scores, GroupScores) and not scores.group.nests_in(series.cells)
+    ):
+        return np.ones(variances.size)
+    totals, beyond = scores.totals(series.cells), np.zeros(variances.size)
+    own = variances if series.cells is near.cells else _variances(series, totals, series.lags)
+    leverage = scores.leverage(series.cells, np.eye(variances.size))
+    if _has_many_units(series):
+        beyond = _beyond_in_units(series, totals, leverage, own)
+    else:
+        with suppress(TooLargeError):  # A check must not fail a fit that the kernel can do.
+            beyond = _beyond_if_autoregressive(series, totals, own)
+            beyond = np.maximum(beyond, _beyond_in_wider_kernel(series, totals, leverage, own))
+    total = variances + np.maximum(beyond, 0)
+    return np.where(total > 0, variances * reciprocal(total), 1)
+
+
+def _has_many_units(series: Series) -> bool:
+    return int(np.count_nonzero(np.bincount(series.units))) >= _MANY_UNITS
+
+
+def _variances(series: Series, totals: Floats, lags: int) -> Floats:
+    return np.einsum("ij,ij->j", totals, series.smoother(lags)(totals, totals[:, :0])[0])
+
+
+def _beyond_in_units(series: Series, totals: Floats, leverage: Floats, own: Floats) -> Floats:
+    units = Groups(series.units, int(series.units.max()) + 1)
+    wide = np.square(units.sums(totals)).sum(axis=0)
+    return _clear_excess(wide, own, effective_clusters(units.sums(leverage)))
+
+
+def _beyond_in_wider_kernel(
+    series: Series, totals: Floats, leverage: Floats, own: Floats
+) -> Floats:
+    smoothed, spread = series.smoother(_WIDER * (series.lags + 1) - 1)(totals, leverage)
+    counts = np.square(leverage.sum(axis=0)) * reciprocal(np.einsum("ij,ij->j", leverage, spread))
+    return _clear_excess(np.einsum("ij,ij->j", totals, smoothed), own, counts)
+
+
+def _clear_excess(wide: Floats, own: Floats, counts: Floats) -> Floats:
+    """Take a wider kernel's variance at one standard error below its estimate."""
+    return wide / (1 + np.sqrt(2 * reciprocal(counts))) - own
+
+
+def _beyond_if_autoregressive(series: Series, totals: Floats, own: Floats) -> Floats:
+    """Carry the scores' first autocorrelation on geometrically, as Andrews (1991) does.
+
+    In a short series that is far less noisy than a wider kernel.
+    """
+    squares = np.square(totals).sum(axis=0)
+    rho = np.clip(_variances(series, totals, 1) * reciprocal(squares) - 1, 0, _MOST_PERSISTENT)
+    width = series.lags + 1
+    # The share of an autoregression's long-run variance that Bartlett's weights lose.
+    lost = 2 * rho * (1 - rho**width) / (width * (1 - rho**2))
+    return own * lost / (1 - lost)
+
+
+def warn_of_kernel(
+    fit: Fit, near: Neighbourhood, counts: Floats, within_lags: Floats, few: Bools
+) -> None:
+    """Warn of too few lags; or of few independent stretches of time, or regions."""
+    kernel = fit.sample.kernel
+    # More lags leave fewer stretches, so they help only where the cut costs the more.
+    is_cut = 1 - within_lags > 4 * reciprocal(counts)
+
+    def describe(terms: Bools) -> str:
+        if near.series is None or not is_cut[terms].any():
+            return (
+                f"Under {type(kernel).__name__}, the data is worth few independent clusters for "
+                f"{with_their_counts(fit, counts, terms)}. Such intervals are likely too narrow. "
+                f"{kernel._mend}"
+            )
+        lags, share = near.series.lags, within_lags[terms].min()
+        mend = f"Use more lags, such as lags={_WIDER * (lags + 1)}."
+        if _has_many_units(near.series):
+            mend = "Cluster by unit instead, or use as many lags as there are periods."
+        return (
+            f"The scores of {names_of(fit, terms, 4)} stay correlated beyond lags={lags}, so "
+            f"{type(kernel).__name__} leaves out {1 - share:.0%} of the variance or more, and its "
+            f"intervals are too narrow. {mend}"
+        )
+
+    doubt(fit, few & fit.reported, describe, FewClustersWarning)
