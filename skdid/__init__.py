@@ -31,7 +31,7 @@ from skdid.inference import (
     randomization_test,
     wild_cluster_test,
 )
-from skdid.iv import IVGMM, LIML, TSLS, NonlinearGMM, anderson_rubin_test
+from skdid.iv import IVGMM, JIVE, LIML, TSLS, NonlinearGMM, anderson_rubin_test
 from skdid.model_selection import specification_curve
 from skdid.panel import (
     ArellanoBond,
@@ -60,6 +60,7 @@ show_results_of_wrappers()
 
 __all__ = [
     "IVGMM",
+    "JIVE",
     "LIML",
     "TSLS",
     "ArellanoBond",

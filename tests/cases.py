@@ -29,6 +29,7 @@ SPECIFICATIONS = {
     "TSLS": IV | {"absorb": ["unit", "time"]},
     "LIML": IV | {"fuller": 1},
     "IVGMM": IV,
+    "JIVE": IV | {"absorb": "time"},
     "NonlinearGMM": IV | {"residual": linear_residual, "start": [0, 0, 0]},
     "DoublyRobustATE": {"treatment": "coin", "covariates": ["x0", "x1"], "cluster": "unit"},
     "DoublyRobustLATE": {

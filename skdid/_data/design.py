@@ -123,10 +123,7 @@ def known_codes(factor: Factor, known: pd.Index) -> np.ndarray:
 
 def check_instruments(columns: Sequence[Column]) -> None:
     """Absorbing an instrument would remove it, so too many of its dummies need other advice."""
-    mend = (
-        "For an instrument with so many levels, such as a judge, use one column instead: each "
-        "row's mean of the endogenous regressor over the other rows of its level."
-    )
+    mend = "For an instrument with so many levels, such as a judge, use skdid.JIVE."
     check_size(columns, mend)
 
 

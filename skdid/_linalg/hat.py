@@ -49,10 +49,18 @@ class Hat:
 
     @classmethod
     def of(
-        cls, design: Floats, root: Floats, absorber: Absorber, drops_out: Callable[[Groups], bool]
+        cls,
+        design: Floats,
+        root: Floats,
+        absorber: Absorber,
+        drops_out: Callable[[Groups], bool],
+        most_explicit: int = MAX_EXPLICIT_LEVELS,
     ) -> Hat:
-        """Factor the projection on the absorber's effects and on `design`, which is net of them."""
-        swept, explicit, leads = _split(absorber, drops_out)
+        """Factor the projection on the absorber's effects and on `design`, which is net of them.
+
+        The largest effect becomes a lead if it has more than `most_explicit` levels.
+        """
+        swept, explicit, leads = _split(absorber, drops_out, most_explicit)
         if not explicit:
             return cls(design, root, absorber.weights, (), (), leads)
         tables = _orthonormal_effects(swept, explicit, absorber.weights)
@@ -192,7 +200,9 @@ def _gather(matrix: Floats, rows: Any) -> Floats:
 
 
 def _split(
-    absorber: Absorber, drops_out: Callable[[Groups], bool]
+    absorber: Absorber,
+    drops_out: Callable[[Groups], bool],
+    most_explicit: int = MAX_EXPLICIT_LEVELS,
 ) -> tuple[list[Groups], list[Groups], tuple[Groups, ...]]:
     """Return the effects that Q is net of, those that it spans, and the leads."""
     if not absorber.factors:
@@ -200,16 +210,16 @@ def _split(
     largest, leads = absorber.lead, tuple[Groups, ...]()
     if drops_out(largest):
         swept = [f for f in absorber.factors if f in absorber.leads or drops_out(f)]
-    elif _is_large(largest):
+    elif _is_large(largest, most_explicit):
         swept, leads = absorber.leads, tuple(absorber.leads)
     else:
         swept = []
     return swept, [factor for factor in absorber.factors if factor not in swept], leads
 
 
-def _is_large(factor: Groups) -> bool:
+def _is_large(factor: Groups, most_explicit: int) -> bool:
     """The levels of one partition alone could not be columns of Q."""
-    return factor.size > MAX_EXPLICIT_LEVELS or (is_partitioned() and not factor.shared)
+    return factor.size > most_explicit or (is_partitioned() and not factor.shared)
 
 
 def _orthonormal_effects(

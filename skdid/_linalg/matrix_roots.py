@@ -15,6 +15,9 @@ _MAX_STEPS = 300
 
 
 def dense_power(matrices: Floats, vectors: Floats, power: float) -> Floats:
+    # No eigenvalue exceeds one, so a trace near the size shows that none is near zero.
+    if power == 1 and (np.einsum("...ii->...", matrices) > matrices.shape[-1] - 0.9).all():
+        return np.linalg.solve(matrices, vectors if vectors.ndim > 2 else vectors[None])
     values, bases = np.linalg.eigh(matrices)
     return bases @ (_inverse_power(values, power)[..., None] * (transposed(bases) @ vectors))
 

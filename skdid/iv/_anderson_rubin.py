@@ -21,6 +21,8 @@ from skdid.inference._testing.hypothesis import HypothesisTest, f_test
 from skdid.inference._testing.wald import TOLERATED_RATE
 from skdid.iv._diagnostics import Auxiliary
 from skdid.iv._fit import IVFit
+from skdid.iv._jive.anderson_rubin import JackknifeTest
+from skdid.iv._jive.fit import JackknifeFit
 from skdid.iv._strength import MANY_INSTRUMENTS
 
 
@@ -56,12 +58,15 @@ def anderson_rubin_test(
     one if that is the bootstrap, or a multiway jackknife. The ends of the confidence set are exact
     roots, not points of a grid. It uses the instruments as given, never a learned first stage.
 
+    That test rejects too often if the instruments are many for the rows or clusters, and then
+    warns. For `JIVE`, this is the jackknife test of Mikusheva and Sun (2022), which does not.
+
     For `DoublyRobustLATE`, it tests that the instrument's effect on y is `value` times its effect
     on treatment.
 
     Parameters
     ----------
-    estimator : TSLS, LIML, IVGMM or DoublyRobustLATE, or a Pipeline or search ending in one
+    estimator : TSLS, LIML, IVGMM, JIVE or DoublyRobustLATE, or a Pipeline or search ending in one
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
@@ -94,8 +99,12 @@ def anderson_rubin_test(
     if "instrument" in model.estimator.get_params(deep=False):
         return _of_a_ratio(model, value, alpha)
     model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
-    if not isinstance(fit := model.fit, IVFit):
-        raise ParameterError("anderson_rubin_test needs TSLS, LIML, IVGMM or DoublyRobustLATE.")
+    if isinstance(fit := model.fit, JackknifeFit):
+        return _by_jackknife(fit, value, alpha)
+    if not isinstance(fit, IVFit):
+        raise ParameterError(
+            "anderson_rubin_test needs TSLS, LIML, IVGMM, JIVE or DoublyRobustLATE."
+        )
     aux, clusters = Auxiliary.of(fit, model.estimator), fit.sample.factors("cluster")
     check_clusters(aux.cov_type, clusters)
     endogenous = fit.equation.endogenous
@@ -128,6 +137,14 @@ def _warn_of_size(aux: Auxiliary, test: HypothesisTest) -> None:
         f"{rate:.0%} of true nulls at the 5% level. {mend}.",
         FewClustersWarning,
     )
+
+
+def _by_jackknife(fit: JackknifeFit, value: Any, alpha: float) -> AndersonRubinTest:
+    names, tests = fit.equation.names_of(fit.equation.endogenous), JackknifeTest.of(fit)
+    test, found = tests.at(null_values(value, names)), None
+    if len(names) == 1 and not np.isnan(test.p_value):
+        found = tests.confidence_set(alpha)
+    return AndersonRubinTest(test.name, test.statistic, test.df, None, test.p_value, found)
 
 
 def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skdid._core.effects import absorber_of
-from skdid._core.linear import effect_roles
+from skdid._core.linear import LinearFit, effect_roles
 from skdid._core.regressor import Regressor
 from skdid._core.tuning import HeldOutLoss
 from skdid._data.design import Encoding
@@ -71,14 +71,17 @@ class LinearIV(Instrumented):
         refuse_exogenous_endog(sample)
         return sample
 
-    def _keep(self, fit: IVFit) -> None:
+    def _keep_equation(self, fit: LinearFit) -> None:
         self._model = fit.model()
         self.intercept_ = self._model.intercept
         self.fixed_effects_ = self._model.effects_by_name
-        self.first_stage_ = self.first_stage_coef_ = self.rank_test_ = None
-        self.overid_test_ = self.endogeneity_test_ = None
         if fit.equation.endogenous.size == 1:
             self.effect_, self.effect_stderr_ = float(self.coef_[0]), float(self.stderr_[0])
+
+    def _keep(self, fit: IVFit) -> None:
+        self._keep_equation(fit)
+        self.first_stage_ = self.first_stage_coef_ = self.rank_test_ = None
+        self.overid_test_ = self.endogeneity_test_ = None
         if np.isfinite(self.stderr_).any():
             aux = Auxiliary.of(fit, self)
             self.first_stage_, self.first_stage_coef_, self.rank_test_ = first_stage(aux)

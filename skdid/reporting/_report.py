@@ -25,6 +25,7 @@ _CONVENTIONS = {
     "CR3": "cluster sandwich of leave-one-out residuals times (G-1)/G; t(G-1)",
     "moulton": "error components, with a shared error in each cluster; t(G-1)",
     "imputation": "cluster sandwich, with effects centred by cohort and period; t(G-1)",
+    "unequal_effects": "sandwich that includes the noise of the jackknife instrument, no factor",
     "placebo": "spread of the estimates with controls in the place of the treated; t(controls - 1)",
     "jackknife": "delete-one refits about the full estimate, times (G-1)/G; t(G-1)",
     "jackknife_df": "the jackknife; t with each term's effective number of clusters; HTZ",

@@ -91,6 +91,10 @@ class IVGMM(SuppliesInstruments, skdid.IVGMM):
     pass
 
 
+class JIVE(SuppliesInstruments, skdid.JIVE):
+    pass
+
+
 class SuppliesIndicators(SuppliesRoles):
     def supply(self, sample, cells):
         for bit, role in enumerate(self.indicators):
@@ -196,6 +200,7 @@ ESTIMATORS = [
     TSLS(),
     LIML(),
     IVGMM(),
+    JIVE(),
     DoublyRobustATE(),
     DoublyRobustLATE(),
     PartiallyLinear(),

@@ -137,6 +137,23 @@ def linear(name, rng, scale, params, design):
     return params | effects, with_outcome(design, y)
 
 
+def jackknife_iv(name, rng, scale, params, design):
+    """Judges, some of them rare, move d; so may z0.
+
+    The part of y that the controls explain is noise to this estimator, so a design that should have
+    almost none gets no such part.
+    """
+    data = design.data
+    n_judges = pick(rng, 3, 8, 8 if scale.ample else 30)
+    judge = np.minimum(rng.geometric(3 / (n_judges + 3), len(data)), n_judges)
+    data = data.assign(judge=[f"j{number}" for number in judge], d=data["d"] + 4 * (judge % 2))
+    params, design = linear(name, rng, scale, params, design.with_data(data))
+    if scale.noise < 1:
+        design = with_outcome(design, SLOPES["d"] * data["d"] + data["error"])
+        design = replace(design, truth=lambda *_: dict.fromkeys(SLOPES, 0) | {"d": SLOPES["d"]})
+    return params | {"instruments": pick(rng, "judge", ["judge", "z0"], ["z0", "z1"])}, design
+
+
 def exponential_residual(y, X, theta):
     index = theta[0] + (theta[1] * X["d"].to_numpy() + theta[2] * X["x0"].to_numpy()) / 5
     return np.asarray(y) * np.exp(-index) - 1
@@ -252,6 +269,7 @@ def classic_did(name, rng, scale, params, design):
 
 FAMILIES = {
     **dict.fromkeys(["WithinFE", "PoissonFE", "TSLS", "LIML", "IVGMM", "PartiallyLinear"], linear),
+    "JIVE": jackknife_iv,
     "NonlinearGMM": nonlinear_gmm,
     **dict.fromkeys(["FirstDifference", "RandomEffects"], unit_effects),
     "DonaldLang": donald_lang,

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
-from skdid._utils.typing import Bools, Ints
+from skdid._utils.typing import Bools, Floats, Ints
 from skdid.did._callaway.cells import Estimate
 from skdid.did._callaway.losses import CellModels
 from skdid.did._staggered.aggregation import CellFit
@@ -24,6 +24,11 @@ class CallawayFit(CellFit):
     panel: bool
     #: The models of the treated cells, if there are covariates.
     cell_models: tuple[CellModels, ...]
+
+    def overall_shares(self) -> Floats | None:
+        """The overall effect is the plain mean of the terms after treatment."""
+        is_after = (self.aggregation.keys >= 0) & self.estimated[: self.n_coef]
+        return is_after / is_after.sum()
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
         """Flag also the terms whose controls all lie in one cluster, as late cells' may."""

@@ -1,22 +1,20 @@
-"""The public function, and reading an event study for it."""
+"""The public function."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skdid._learning.wrappers import fitted_estimator
-from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_number, check_option
-from skdid._utils.typing import Floats
 from skdid.did._honest.relative import relative_interval
-from skdid.did._honest.smooth import smooth_interval
-from skdid.exceptions import DataWarning, FewClustersWarning, InputError, ParameterError
+from skdid.did._honest.smooth import smooth_interval, with_noisy_weights
+from skdid.did._honest.study import fitted_study, given_study
 from skdid.inference._estimates import critical_value
 
 _RESTRICTIONS = {"relative_magnitudes": relative_interval, "smoothness": smooth_interval}
@@ -74,8 +72,9 @@ def honest_intervals(
     bounds : float or list of float, default=None
         None means 0.5, 1, 1.5 and 2 for relative magnitudes. For smoothness it means five values
         from zero to the target's standard error.
-    target : int, dict or Series, default=0
-        An event time, or weights by event time. A list of event times stands for their mean.
+    target : int, list, dict, Series or str, default=0
+        An event time, or weights by event time. A list of event times stands for their mean. With
+        a fitted estimator, "overall" or the name of the treatment stands for its `effect_`.
     alpha : float, default=0.05
         One minus the level.
 
@@ -96,11 +95,10 @@ def honest_intervals(
     """
     check_option("restriction", restriction, _RESTRICTIONS)
     check_number("alpha", alpha, 0, 0.5)
-    weights = _weights(target)
     if isinstance(estimator, tuple | list) and len(estimator) == 2:
-        study = _EventStudy.of(*_given(*estimator), -1, weights)
+        study, df = given_study(*estimator, target), np.inf
     else:
-        study = _fitted(fitted_estimator(estimator), weights, alpha)
+        study, df = fitted_study(fitted_estimator(estimator), target, alpha)
     estimate, stderr = study.target @ study.path, np.sqrt(study.target @ study.vcov @ study.target)
     unit = 1.0 if restriction == "relative_magnitudes" else stderr
     if bounds is None:
@@ -108,6 +106,8 @@ def honest_intervals(
     bounds = np.atleast_1d(bounds).tolist()
     for bound in bounds or [None]:
         check_number("bounds", bound, 0, ends="[)")
+    if restriction == "smoothness":
+        study = with_noisy_weights(study, df, alpha)
     interval = partial(_RESTRICTIONS[restriction], *study, alpha=alpha)
     rows = [(float(bound), *interval(bound)) for bound in bounds]
     margin = critical_value(np.inf, alpha) * stderr
@@ -138,130 +138,3 @@ def _breakdown(interval: Callable[[float], tuple[float, float]], unit: float) ->
         middle = (low + high) / 2
         low, high = (low, middle) if holds_zero(middle) else (middle, high)
     return float(high)
-
-
-class _EventStudy(NamedTuple):
-    """Successive periods, with zeros for the reference, which is at the position `reference`."""
-
-    path: Floats
-    vcov: Floats
-    reference: int
-    target: Floats
-
-    @classmethod
-    def of(cls, path: pd.Series, vcov: Floats, reference: int, weights: pd.Series) -> _EventStudy:
-        """Keep the run of evenly spaced event times around the reference."""
-        times = np.sort([*path.index, reference])
-        at, step = int(times.searchsorted(reference)), np.diff(times).min(initial=2**62)
-        in_run = times == reference + step * (np.arange(times.size) - at)
-        later = times[in_run & (times > reference)]
-        if absent := [time for time in weights.index if time not in later]:
-            raise ParameterError(
-                f"target needs event time {absent[0]}, but the usable ones after the reference are "
-                f"{listing(later) or 'none'}. They must follow it without a gap, and be neither "
-                "binned nor without a variance. Widen any horizon, or choose among those."
-            )
-        if not in_run[:at].any():
-            raise InputError(
-                "There is no lead just before the reference, so nothing shows how trends differed. "
-                "Widen any horizon, or add earlier periods."
-            )
-        if not in_run[:at].all():
-            left = listing(times[:at][~in_run[:at]])
-            warn(f"The leads at {left} lie beyond a gap, and are left out.", DataWarning)
-        times = times[in_run]
-        picks = 1.0 * (times[:, None] == path.index.to_numpy())
-        target = weights.reindex(times, fill_value=0).to_numpy()
-        at = int(times.searchsorted(reference))
-        return cls(picks @ path.to_numpy(), picks @ vcov @ picks.T, at, target)
-
-
-def _weights(target: Any) -> pd.Series:
-    try:
-        if not isinstance(target, Mapping | pd.Series):
-            target = pd.Series(np.atleast_1d(target)).value_counts(normalize=True)
-        weights = pd.Series(target, dtype=float)
-        valid = weights.index.dtype.kind in "iuf" and np.isfinite(weights).all() and weights.any()
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ParameterError(
-            "target must be an event time, a list of them, or weights by event time such as "
-            f"{{0: 0.5, 1: 0.5}}; got {target!r}."
-        )
-    return weights[weights != 0]
-
-
-def _given(estimates: Any, vcov: Any) -> tuple[pd.Series, Floats]:
-    labelled = isinstance(estimates, pd.Series) and isinstance(vcov, pd.DataFrame)
-    times = estimates.index if labelled else pd.Index([-1])
-    valid = times.dtype.kind in "iuf" and times.is_unique and -1 not in times
-    if not (valid and set(times) == set(vcov.index) == set(vcov.columns)):
-        raise InputError(
-            "Give a Series of estimates and a frame of their covariances. Index both, and the "
-            "frame's columns, by the same event times, without the reference, -1."
-        )
-    matrix = vcov.loc[times, times].to_numpy(float)
-    scale = np.sqrt(np.outer(*[np.abs(np.diag(matrix))] * 2))
-    proper = np.isfinite(estimates).all() and (scale > 0).all() and np.allclose(matrix, matrix.T)
-    if not (proper and np.linalg.eigvalsh(matrix / scale)[0] > -1e-8):
-        raise InputError(
-            "The estimates must be finite, and their covariance symmetric and positive "
-            "semi-definite, with variances on its diagonal."
-        )
-    return estimates.astype(float), matrix
-
-
-def _reference_of(model: Any) -> int:
-    """Return the one event time against which all leads are measured, or say why there is none."""
-    needed = "honest_intervals needs an event study whose leads have one reference period"
-    references: Any = getattr(model, "reference_times_", ())
-    if len(references) == 1:
-        return int(references[0])
-    if len(references) and np.size(getattr(model, "reference", -1)) > 1:
-        raise ParameterError(f"{needed}, and this has {listing(references)}. Give one reference.")
-    if len(references):
-        raise InputError(
-            f"{needed}, but the cohorts' last periods before treatment are the event times "
-            f"{listing(references)}. Some cohort starts between two periods, or they are unevenly "
-            "spaced. Number the periods 1, 2, 3, ..., and give each cohort the number of its first "
-            "treated period."
-        )
-    raise ParameterError(
-        f"{needed}, and this {type(model).__name__} is none. Fit CallawaySantAnna with its "
-        "universal base, SunAbraham or TwoWayEventStudy, with aggregate='event_study' and one "
-        "reference."
-    )
-
-
-def _fitted(model: Any, weights: pd.Series, alpha: float) -> _EventStudy:
-    reference = _reference_of(model)
-    names, times, estimates = model.coef_names_, model.event_times_, model._estimates
-    if not (model.df_ > 0).any():
-        raise ParameterError(
-            "The fit has no valid variances, which these intervals need. Fit with a covariance; "
-            "with one treated cluster, use randomization_test instead."
-        )
-    usable = np.array([name.startswith("event_time=") for name in names]) & (model.df_ > 0)
-    if (unused := ~usable & (times < reference)).any():
-        warn(
-            f"The leads {listing(names[unused])} are binned or have no valid variance, and are "
-            "left out.",
-            DataWarning,
-        )
-    path = pd.Series(model.coef_[usable], times[usable])
-    study = _EventStudy.of(path, model.vcov_[np.ix_(usable, usable)], reference, weights)
-    if estimates.satterthwaite is not None:  # The normal intervals widen as far as t's would.
-        df = model.lincom(weights.reindex(times, fill_value=0).to_numpy())["df"]
-        widening = critical_value(df, alpha) / critical_value(np.inf, alpha)
-        return study._replace(vcov=study.vcov * widening**2)
-    if (
-        estimates.few is not None
-        and estimates.few[: times.size][np.isin(times, weights.index)].any()
-    ):
-        warn(
-            "Few effective clusters carry the target, so these intervals are likely too narrow. "
-            "Fit with cov_type='jackknife_df'.",
-            FewClustersWarning,
-        )
-    return study

@@ -3,7 +3,49 @@
 import numpy as np
 from scipy import optimize, special
 
+from skdid._linalg.groups import reciprocal
 from skdid._utils.typing import Floats
+from skdid.did._honest.study import EventStudy
+from skdid.exceptions import InputError
+from skdid.inference._estimates import critical_value
+
+#: An interval that needs less widening than this misses in under 6% of samples as it is.
+_SLIGHT = 1.04
+
+
+def with_noisy_weights(study: EventStudy, df: float, alpha: float) -> EventStudy:
+    """Allow for the noise of the covariance, to which the weights of the leads are fitted.
+
+    Choosing p weights is a regression of the target on p contrasts of the leads, with `df`
+    observations. Its residual variance is too small by (df - p) / df, and its slopes add
+    p / (df - p - 1) to the true one (Rao, 1967). Beyond a third of `df`, further leads would add
+    more noise than they remove, so the earliest are left out. The restriction holds for the rest.
+    """
+    _refuse_singular(study)
+    n_free = study.reference - 1
+    p = int(min(n_free, max(df, 0) / 3))
+    widening = 1.0
+    if p and np.isfinite(df):
+        widening = np.sqrt(df / (df - p) * (df - 1) / (df - p - 1))
+        widening *= critical_value(df - p, alpha) / critical_value(df, alpha)
+    if p == n_free and widening < _SLIGHT:
+        return study
+    kept = slice(n_free - p, None)
+    vcov = study.vcov[kept, kept] * widening**2
+    return EventStudy(study.path[kept], vcov, p + 1, study.target[kept])
+
+
+def _refuse_singular(study: EventStudy) -> None:
+    """Some weights on the leads would then cancel all of the target's noise, or seem to."""
+    rows = np.vstack([np.eye(study.path.size)[: study.reference], study.target])
+    vcov = rows @ study.vcov @ rows.T
+    scale = np.sqrt(reciprocal(np.diag(vcov)))
+    if np.linalg.eigvalsh(vcov * np.outer(scale, scale))[0] < 1e-10:
+        raise InputError(
+            f"The covariance of the {study.reference} leads and the target is singular, as it is "
+            "with more leads than clusters, so no weights can be fitted to it. Keep fewer leads, "
+            "with horizon; or use restriction='relative_magnitudes'."
+        )
 
 
 def smooth_interval(

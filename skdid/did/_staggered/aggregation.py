@@ -152,6 +152,13 @@ class CellFit(Fit):
             lone[: self.n_coef] = clusters_in(self._row_terms, cluster) == 1
         return lone
 
+    def overall_shares(self) -> Floats | None:
+        """Return each term's weight in the overall effect; None if that has other cells too."""
+        aggregation = self.aggregation
+        counted = aggregation.treated & ~np.isnan(self.effects)
+        masses = aggregation.terms.sums(self.row_cells.totals(self.sample.weights)[:-1] * counted)
+        return None if masses[-1] else masses[:-1] / masses.sum()
+
     def effect_model(self) -> IndicatorModel:
         known = ~np.isnan(self.effects) & (self.aggregation.treated | self.linear_in_y)
         cells = self.aggregation.cells

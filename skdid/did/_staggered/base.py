@@ -35,6 +35,8 @@ class Staggered(Regressor):
 
     _untreated: Any
     _treated: Any
+    #: In an event study, the weight of each term in the overall effect.
+    _overall_shares: Floats | None = None
 
     @property
     def _mode(self) -> str:
@@ -88,6 +90,7 @@ class Staggered(Regressor):
         self._keep_cohorts(fit.sample)
         if self.aggregate == "event_study":
             self.event_times_, self.reference_times_ = fit.aggregation.keys, fit.references
+            self._overall_shares = fit.overall_shares()
 
     def _timing_roles(self, mode: str) -> tuple[str, ...]:
         """Name the roles that tell in which term a new row lies."""

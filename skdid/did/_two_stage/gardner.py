@@ -16,8 +16,8 @@ from skdid._utils.messages import check_memory
 from skdid._utils.pooling import once, pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.did._two_stage.first_stage import FirstStage
-from skdid.did._two_stage.second_stage import Indicators, SecondStage
 from skdid.did._two_stage.leverage import is_two_way, two_way_leverage
+from skdid.did._two_stage.second_stage import Indicators, SecondStage
 from skdid.inference._covariances.scores import (
     Scores,
     n_effects,

@@ -39,7 +39,13 @@ def cr3(scores: LinearScores, cluster: Groups) -> Floats:
     blocks = _Blocks.of_fit(scores, cluster, "CR3")
     if blocks.fit_in_grams(cluster):
         return gram(_from_grams(scores, blocks.hat, cluster, 1)[0])
-    return gram(scores.sums(cluster, _adjust(scores, cluster, blocks, "CR3", scores.residuals)))
+    return gram(scores.sums(cluster, _adjust(cluster, blocks, "CR3", scores.residuals)))
+
+
+def left_out_residuals(hat: Hat, cluster: Groups, values: Floats) -> Floats:
+    """Multiply each cluster's rows of some columns by (I - H_gg)^-1."""
+    adjusted = _adjust(cluster, _Blocks(hat, symmetric=True), "CR3", values)
+    return adjusted if hat.weights is None else weighted(adjusted, 1 / hat.weights)
 
 
 def _from_grams(
@@ -61,30 +67,27 @@ def adjusted_loadings(
     """Return a such that a contrast's sandwich, before any factor, is the sum of (a_g'e_g)²."""
     loadings = scores.loadings_of(contrast)
     if cluster and cov_type in ("CR2", "CR3"):
-        return _adjust(
-            scores, cluster, _Blocks.of_fit(scores, cluster, cov_type), cov_type, loadings
-        )
+        return _adjust(cluster, _Blocks.of_fit(scores, cluster, cov_type), cov_type, loadings)
     if cov_type in ("HC2", "HC3"):
         loadings *= np.sqrt(leverage_factors(scores, cov_type))
     return weighted(loadings, scores.weights)
 
 
-def _adjust(
-    scores: LinearScores, cluster: Groups, blocks: _Blocks, cov_type: str, values: Floats
-) -> Floats:
-    """Apply each cluster's adjustment matrix to `values` times the weights."""
-    out = np.empty(scores.n_obs)
+def _adjust(cluster: Groups, blocks: _Blocks, cov_type: str, values: Floats) -> Floats:
+    """Apply each cluster's adjustment matrix to a vector, or some columns, times the weights."""
+    columns = values.reshape(len(values), -1)
+    out = np.empty(columns.shape, order="F")
 
     def fill(batch: Batch) -> bool:
-        weights = batch.pad(scores.weights)
+        weights = batch.pad(blocks.hat.weights)[..., None]
         before, power = (weights, 0.5) if cov_type == "CR2" else (np.sqrt(weights), 1)
         after = 1 if cov_type == "CR2" else before
-        result, converged = blocks.of(batch).power((before * values[batch.rows])[..., None], power)
-        out[batch.rows[batch.real]] = (after * result[..., 0])[batch.real]
+        result, converged = blocks.of(batch).power(before * columns[batch.rows], power)
+        out[batch.rows[batch.real]] = (after * result)[batch.real]
         return converged
 
-    _check(each(fill, batches(cluster, blocks.hat.width), scores.n_obs))
-    return out
+    _check(each(fill, batches(cluster, blocks.hat.width), len(values)))
+    return out.reshape(values.shape)
 
 
 def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:

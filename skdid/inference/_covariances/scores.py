@@ -17,10 +17,10 @@ from skdid._linalg.tall import gram, sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Bools, Floats, Ints
-from skdid.inference._covariances.shares import heaviest, hidden_share
+from skdid.inference._covariances.shares import heaviest, share_of_effects, share_of_regressors
 
 #: So small a share of a variance, if the residuals hide it, hardly changes the size of a test.
-_LITTLE_HIDDEN = 0.1
+_LITTLE_HIDDEN = 0.125
 _MOST_PRODUCTS = 2**23
 
 
@@ -256,16 +256,23 @@ class LinearScores(Scores):
     def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
         effects = [f for f in self.absorber.factors if not (groups and f.nests_in(groups))]
         n_groups = groups.n_groups if groups else self.n_obs
-        n_columns = self.root.shape[1] + sum(factor.n_groups for factor in effects)
+        n_regressors = self.root.shape[1]
         # No column hides more than about one group's worth.
-        exact = n_columns / np.clip(counts, 1, n_groups) > _LITTLE_HIDDEN
-        if self.n_obs * (self.design.shape[1] + len(effects)) * exact.sum() > _MOST_PRODUCTS:
+        worth = 1 / np.clip(counts, 1, n_groups)
+        exact = (n_regressors + sum(f.n_groups for f in effects)) * worth > _LITTLE_HIDDEN
+        is_costly = self.n_obs * (n_regressors + len(effects)) * exact.sum() > _MOST_PRODUCTS
+        if is_costly:
             exact &= np.arange(counts.size) == leading
-        hidden = np.full(counts.size, 1 / n_groups)
-        for j in np.flatnonzero(settled(exact, np.zeros(counts.size, dtype=bool))):
+        with_regressors = exact & ~(is_costly & (n_regressors * worth < _LITTLE_HIDDEN))
+        plan = np.array([exact, with_regressors])
+        exact, with_regressors = settled(plan, np.zeros_like(plan))
+        hidden, weights = np.full(counts.size, 1 / n_groups), self.weights
+        for j in np.flatnonzero(exact):
             loadings = self.loadings_of(np.eye(counts.size)[:, [j]])[:, 0]
-            total = hidden_share(loadings, self.weights, groups, self.design, self.root, effects)
-            hidden[j] = max(total - 1 / max(counts[j], 1), 0)
+            hidden[j] = share_of_effects(loadings, weights, groups, effects)
+            if with_regressors[j]:
+                share = share_of_regressors(loadings, weights, groups, self.design, self.root)
+                hidden[j] = max(hidden[j] + share - 1 / max(counts[j], 1), 0)
         return hidden
 
     def model_based(self) -> Floats:

@@ -47,29 +47,33 @@ def largest_norms(
     return norms
 
 
-def hidden_share(
-    loadings: Floats,
-    weights: Floats | None,
-    groups: Groups | None,
-    design: Floats,
-    root: Floats,
-    effects: Sequence[Groups],
+def share_of_regressors(
+    loadings: Floats, weights: Floats | None, groups: Groups | None, design: Floats, root: Floats
 ) -> float:
-    """Return the share of a variance that a sandwich misses, if the errors are independent.
+    """Return the share of a variance that regressors hide from a sandwich's residuals.
 
-    That is the sum of a_g'H a_g over the groups, as a share of a'a (Bell and McCaffrey, 2002). The
-    part of the regressors is exact, since `design @ root` is orthonormal. Each of the effects takes
-    its own share of what the others leave, as it does in a balanced design.
+    For independent errors that is the sum of a_g'H a_g over the groups, as a share of a'a (Bell
+    and McCaffrey, 2002). Here H projects on `design @ root`, which is orthonormal.
     """
-    scaled, variance = weighted(loadings, weights), pooled(sum_of_squares(loadings, weights))
-    if not variance > 0:
-        variance = np.inf
+    scaled = weighted(loadings, weights)
     sums = groups.sums(design, scaled) if groups else weighted(design, scaled)
-    by_regressors = summarised(groups, sums, lambda totals: np.square(totals @ root).sum())
+    taken = summarised(groups, sums, lambda totals: np.square(totals @ root).sum())
+    return float(taken / _variance(loadings, weights))
+
+
+def share_of_effects(
+    loadings: Floats, weights: Floats | None, groups: Groups | None, effects: Sequence[Groups]
+) -> float:
+    """The same for effects. Each takes its share of what the others leave, as if balanced."""
+    scaled, variance = weighted(loadings, weights), _variance(loadings, weights)
     left = 1.0
     for factor in effects:
         left *= 1 - _taken_by(factor, scaled, weights, groups) / variance
-    return float(1 - left + by_regressors / variance)
+    return float(1 - left)
+
+
+def _variance(loadings: Floats, weights: Floats | None) -> float:
+    return pooled(sum_of_squares(loadings, weights)) or np.inf
 
 
 def _taken_by(

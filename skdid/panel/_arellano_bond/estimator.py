@@ -21,6 +21,7 @@ from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import chi2_test
 from skdid.panel._arellano_bond import moments as gmm
 from skdid.panel._arellano_bond.model import DynamicModel
+from skdid.panel._arellano_bond.strength import warn_if_weak
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -211,6 +212,8 @@ class ArellanoBond(Regressor):
     def _keep(self, fit: DynamicFit) -> None:
         data, first, last = fit.data, fit.steps[0], fit.steps[-1]
         self.n_instruments_, self.n_differences_ = first.n_moments, data.y.size
+        if first.n_moments < data.clusters.size and self.cov_type_ != "none":
+            warn_if_weak(data, first)
         tests = {order: gmm.serial_correlation(data, last, order) for order in (1, 2)}
         self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
         self.overid_test_, df = None, first.n_moments - data.regressors.shape[1]

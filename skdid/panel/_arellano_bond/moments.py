@@ -159,6 +159,7 @@ class Differenced:
     def residuals(self, coef: Floats) -> Floats:
         return self.y - self.regressors @ coef
 
+    @cached_property
     def first_whitener(self) -> Floats:
         """Weight the moments efficiently for independent errors, whose differences are MA(1)."""
         z, later = self.instruments, np.flatnonzero(self.previous >= 0)
@@ -198,7 +199,7 @@ def one_step(data: Differenced) -> Solved:
         f"The moments of {n_instruments:,} instruments",
         _FEWER,
     )
-    whitener = data.first_whitener()
+    whitener = data.first_whitener
     found = data.minimise(whitener)
     moments = data.moments(data.residuals(found.coef))
     return Solved(found, moments @ found.combinations @ found.response.T, len(whitener))

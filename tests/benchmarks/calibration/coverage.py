@@ -1,4 +1,4 @@
-"""The coverage of each covariance's 95% interval for one term, and of the few-clusters warning.
+"""The coverage of each covariance's 95% interval for one term.
 
 Every design has six periods, errors that are serially correlated both within units and within
 clusters, and treatment effects that differ by cluster about a mean of one. The conditional logit's
@@ -20,10 +20,6 @@ from skdid.inference._estimates import critical_value
 
 PERIODS, MEAN_UNITS = 6, 4
 DESIGNS = list(product([10, 25, 100], ["equal", "unequal"], ["many", "few"]))
-#: Other designs than those, and than the ones on which the warning's threshold was chosen.
-WARNING_DESIGNS = list(
-    product([14, 35, 70], ["equal", "uneven", "unequal"], ["many", "some", "few"])
-)
 #: The standard deviation of the log of the clusters' sizes.
 SPREADS = {"equal": 0, "uneven": 0.7, "unequal": 1.2}
 EFFECTS = ["unit", "time"]
@@ -129,16 +125,4 @@ def coverage(design, draw):
             row = {}
         row["no interval"] = np.isnan(row.get("default", np.nan))
         for option, covered in row.items():
-            yield type(model).__name__, option, covered, np.nan
-
-
-def warning(design, draw):
-    data = simulate(np.random.default_rng([7, WARNING_DESIGNS.index(design), draw]), *design)
-    for model, outcome in CASES:
-        try:
-            model.set_params(cluster="cluster", cov_type="auto").fit(data, outcome)
-        except SkdidError:
-            continue
-        low, high = model.conf_int().iloc[0]
-        warned = model._estimates.doubts().iloc[0] != ""
-        yield type(model).__name__, "default", low <= 1 <= high if high > low else np.nan, warned
+            yield type(model).__name__, option, covered

@@ -81,9 +81,9 @@ def watching():
         yield lambda: bool(caught)
 
 
-def under(options, model, data, y, weights, tests):
+def under(options, model, data, y, weights, tests, only=None):
     """Fit under each covariance, and run each test on the fit. A test returns its p-value."""
-    for option in options:
+    for option in options if only is None else {only} & set(options):
         with watching() as warned:
             try:
                 cov_type = {"default": "auto", "wild": "none"}.get(option, option)
@@ -115,23 +115,25 @@ def event_tests(name, terms):
     }
 
 
-def regression(design, draw):
+def regression(design, draw, only=None):
     data, w = simulate(design, draw)
     model = skdid.WithinFE(absorb=EFFECTS, covariates=LAGS, cluster="cluster")
     tests = event_tests("WithinFE", LAGS)
-    yield from under(["default", "jackknife_df", "CR2"], model, data, "y", w, tests)
-    yield from under(["wild"], model, data, "y", w, {"WithinFE: wald_test": wild(data, LAGS)})
+    yield from under(["default", "jackknife_df", "CR2"], model, data, "y", w, tests, only)
+    yield from under(["wild"], model, data, "y", w, {"WithinFE: wald_test": wild(data, LAGS)}, only)
 
 
-def staggered(design, draw):
+def staggered(design, draw, only=None):
     data, w = simulate(design, draw)
     model = skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
     model.set_params(aggregate="event_study", horizon=(-3, 2), cluster="cluster")
     terms = ["event_time=0", "event_time=1", "event_time>=2"]
     tests = event_tests("TwoStageDiD", terms)
     tests["pretrend_test"] = lambda fit: skdid.pretrend_test(fit, data).p_value
-    yield from under(["default", "jackknife_df"], model, data, "y", w, tests)
-    yield from under(["wild"], model, data, "y", w, {"TwoStageDiD: wald_test": wild(data, terms)})
+    yield from under(["default", "jackknife_df"], model, data, "y", w, tests, only)
+    yield from under(
+        ["wild"], model, data, "y", w, {"TwoStageDiD: wald_test": wild(data, terms)}, only
+    )
 
 
 def cohorts(design, draw):
@@ -180,12 +182,12 @@ def instruments(design, draw):
         yield from under(["wild"], model, data, "y", w, {name: wild(data, "weak")})
 
 
-def multiway(design, draw):
+def multiway(design, draw, only=None):
     data, w = simulate(design, draw)
     model = skdid.WithinFE(absorb="time", covariates="treated", cluster=["cluster", "time"])
     test = {"Two-way clusters": lambda fit: fit.summary()["p_value"].iloc[0]}
-    yield from under(["default", "jackknife_df"], model, data, "by_period", w, test)
-    yield from under(["wild"], model, data, "by_period", w, {"Two-way clusters": wild(data)})
+    yield from under(["default", "jackknife_df"], model, data, "by_period", w, test, only)
+    yield from under(["wild"], model, data, "by_period", w, {"Two-way clusters": wild(data)}, only)
 
 
 def kernels(design, draw):

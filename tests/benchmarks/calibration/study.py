@@ -1,20 +1,23 @@
 """Running the parts of the study into one table of results."""
 
 import warnings
+import zlib
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from tests.benchmarks.calibration import coverage, size
+from tests.benchmarks.calibration import coverage, placebo_laws, random_designs, size
 from tests.samples import ROOT
 
 RESULTS = ROOT / "docs" / "calibration.csv"
-DESIGN = ["clusters", "sizes", "treated", "weighted"]
+SHAPE = ["clusters", "sizes", "treated", "weighted"]
+COLUMNS = ["part", "name", "option", "design", *SHAPE, "percent", "warned", "silent", "draws"]
 CHUNK = 50
-#: Each part's function of a design and a draw, its designs, and its number of draws.
-PARTS = {
+SEED = 2
+#: The parts with fixed designs: a function of a design and a draw, the designs, and the draws.
+FIXED = {
     "coverage": (coverage.coverage, coverage.DESIGNS, 2000),
-    "warning": (coverage.warning, coverage.WARNING_DESIGNS, 500),
     "regression": (size.regression, size.DESIGNS, 1000),
     "staggered": (size.staggered, size.DESIGNS, 1000),
     "cohorts": (size.cohorts, size.DESIGNS, 250),
@@ -24,35 +27,75 @@ PARTS = {
     "refitted": (size.refitted, size.DESIGNS, 200),
     "classical": (size.classical, size.DESIGNS, 500),
 }
+#: The parts with random designs: a family, and the number of its designs.
+RANDOM = {
+    "cross_sections": (random_designs.cross_sections, 20),
+    "clustered_trials": (random_designs.clustered_trials, 30),
+    "event_studies": (random_designs.event_studies, 20),
+    "judges": (random_designs.judges, 12),
+    "series": (random_designs.series, 30),
+    "dynamic_panels": (random_designs.dynamic_panels, 14),
+    "other_tests": (random_designs.other_tests, 10),
+    "placebo_laws": (placebo_laws.placebo_laws, 16),
+}
+PARTS = [*RANDOM, *FIXED]
+DRAWS = 300
+#: A design that rejects silently in more than this percentage of draws gets four times as many.
+SUSPECT = 8
 
 
-def run_chunk(function, design, draws):
+def fixed_chunk(function, design, draws):
     warnings.simplefilter("ignore")
     cell = (*design, False)[:4]
-    return [(*cell, *row) for draw in draws for row in function(design, draw)]
+    return [(*cell, *row[:3]) for draw in draws for row in function(design, draw)]
 
 
-def run(function, designs, draws):
-    """Return, for each design, test and option, the percentages of hits and of warnings."""
+def run_fixed(part, draws=None):
+    """Return, for each design, test and option, the percentage of hits."""
+    function, designs, default = FIXED[part]
+    draws = draws or default
     chunks = [range(draws)[start : start + CHUNK] for start in range(0, draws, CHUNK)]
-    tasks = (delayed(run_chunk)(function, design, chunk) for chunk in chunks for design in designs)
-    rows = [row for found in Parallel(-1)(tasks) for row in found]
-    rows = pd.DataFrame(rows, columns=[*DESIGN, "name", "option", "hit", "warned"])
-    cells = rows.astype({"hit": float, "warned": float}).groupby(
-        ["name", "option", *DESIGN], sort=False
+    tasks = (
+        delayed(fixed_chunk)(function, design, chunk) for chunk in chunks for design in designs
     )
-    means = (100 * cells.mean()).round(2).rename(columns={"hit": "percent"})
-    return means.assign(draws=draws).reset_index()
+    rows = [row for found in Parallel(-1)(tasks) for row in found]
+    rows = pd.DataFrame(rows, columns=[*SHAPE, "name", "option", "percent"])
+    cells = rows.astype({"percent": float}).groupby(["name", "option", *SHAPE], sort=False)
+    return (100 * cells.mean()).round(2).assign(draws=draws).reset_index()
+
+
+def run_design(part, number, draws=DRAWS, seed=SEED):
+    """Return, for each test of a random design, how often it rejects, warns, and is silent."""
+    key = [seed, zlib.crc32(part.encode()), number]
+    description, draw = RANDOM[part][0](np.random.default_rng(key))
+    rows = []
+    for numbers in (range(draws), range(draws, 4 * draws)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rows += [row for n in numbers for row in draw(np.random.default_rng([*key, n + 1]))]
+        found = pd.DataFrame(rows, columns=["name", "option", "percent", "warned"])
+        found = found.astype({"percent": float, "warned": float}).dropna()
+        found["silent"] = found["percent"] * (1 - found["warned"])
+        cells = found.groupby(["name", "option"], sort=False)
+        table = (100 * cells.mean()).round(2).assign(draws=cells.size(), design=description)
+        if not (table["silent"] > SUSPECT).any():
+            break
+    return table[table["draws"] >= draws / 2].reset_index()
+
+
+def run_random(part, draws=None, seed=SEED):
+    tasks = (delayed(run_design)(part, n, draws or DRAWS, seed) for n in range(RANDOM[part][1]))
+    return pd.concat(Parallel(-1)(tasks))
 
 
 def read():
-    return pd.read_csv(RESULTS).fillna({"sizes": "", "treated": ""})
+    return pd.read_csv(RESULTS, dtype={"clusters": "Int64"}).reindex(columns=COLUMNS)
 
 
 def update(part, draws=None):
     """Run one part, and replace its rows in the table."""
-    function, designs, default = PARTS[part]
-    found, table = run(function, designs, draws or default), read()
+    found = (run_random if part in RANDOM else run_fixed)(part, draws)
+    table = read()
     table = pd.concat([table[table["part"] != part], found.assign(part=part)])
-    order = table["part"].map(list(PARTS).index).to_numpy().argsort(kind="stable")
-    table.iloc[order].to_csv(RESULTS, index=False)
+    order = table["part"].map(PARTS.index).to_numpy().argsort(kind="stable")
+    table.iloc[order].astype({"clusters": "Int64"}).to_csv(RESULTS, index=False)

@@ -1,0 +1,1 @@
+"""The jackknife instrumental-variables estimator, and its test for weak instruments."""

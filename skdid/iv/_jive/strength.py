@@ -1,0 +1,89 @@
+"""Whether the usual interval of the jackknife estimator holds."""
+
+import numpy as np
+import pandas as pd
+
+from skdid._linalg.groups import reciprocal, weighted
+from skdid._linalg.tall import gram, times
+from skdid._utils.messages import counted, listing, warn
+from skdid._utils.typing import Floats
+from skdid.exceptions import InferenceWarning, WeakInstrumentWarning
+from skdid.inference._testing.wald import TOLERATED_RATE, rejection_rate
+from skdid.iv._jive.fit import JackknifeFit
+from skdid.iv._strength import WEAK_F
+
+#: Mikusheva and Sun's (2022) bar for the signal of many instruments, over its standard deviation.
+_LEAST_SIGNAL = 4.14
+
+
+def first_stage(fit: JackknifeFit) -> pd.DataFrame:
+    """Tabulate the strength of each first stage, apart from the other endogenous regressors.
+
+    p'd estimates the signal without bias, and K times the variance of the noise is what F adds.
+    """
+    equation, k, weights = fit.equation, fit.instruments.shape[1], fit.sample.weights
+    signal = 1 / np.diag(fit.scores.mapping[-k:, :k])
+    moments = _by_group(fit, fit.instruments * fit.unexplained)
+    noise = fit.n_instruments * _squares(moments) / np.diag(gram(fit.instruments, weights))
+    left = np.diag(gram(fit.unexplained, weights))
+    triangle = equation.partialled.triangle
+    basis = triangle[:, fit.controls.kept] @ fit.controls.root
+    endog = triangle[:, equation.endogenous]
+    total = _squares(endog - basis @ (basis.T @ endog))
+    is_exact = left <= np.square(equation.partialled.floors[equation.endogenous])
+    columns = {
+        "partial_r2": 1 - left / total,
+        "effective_f": np.where(is_exact, np.inf, 1 + signal * reciprocal(noise)),
+        "df": fit.n_instruments,
+    }
+    return pd.DataFrame(columns, pd.Index(fit.names[:k], name="endog"))
+
+
+def warn_if_weak(strength: pd.DataFrame) -> bool:
+    """Say so, and return True, if the instruments are weak. The more they are, the less F needs."""
+    n_instruments, value = strength["df"].iloc[0], strength["effective_f"].min()
+    bar = 1 + max(_LEAST_SIGNAL * np.sqrt(2 / n_instruments), (WEAK_F - 1) / n_instruments)
+    if value < bar:
+        warn(
+            f"The instruments are weak: the effective F is {value:.2f}, below the {bar:.2f} that "
+            f"JIVE needs with {counted(n_instruments, 'instrument')}. Its interval may be far off. "
+            "Use skdid.anderson_rubin_test.",
+            WeakInstrumentWarning,
+        )
+    return bool(value < bar)
+
+
+def warn_of_unequal_effects(fit: JackknifeFit) -> None:
+    """Warn if the noise of the instruments adds much to the variance that the sandwich gives."""
+    instruments, k = fit.instruments, fit.instruments.shape[1]
+    own = _by_group(fit, weighted(instruments, fit.scores.residuals))
+    # A is nearly symmetric, so A e stands in for A'e. What the level of y adds is then missing,
+    # but that is just what is left of the moments.
+    predicted_errors = times(fit.predicted, np.append(-fit.params[:k], 1))
+    further = _by_group(fit, weighted(fit.unexplained, predicted_errors))
+    plain = _squares(own)
+    whole = _squares(own + further) + np.square(own.sum(axis=0))
+    # The whole counts the product of two rows' noise twice, which the plain sandwich counts once.
+    first = _by_group(fit, instruments * fit.unexplained)
+    twice = plain * _squares(first) + np.square(np.einsum("ij,ij->j", own, first))
+    twice *= fit.n_instruments / np.square(np.diag(gram(instruments, fit.sample.weights)))
+    seen = plain * reciprocal(np.maximum(whole - twice, plain))
+    short = (rejection_rate(1, np.inf, np.inf, seen) > TOLERATED_RATE) & (plain > 0)
+    if short.any():
+        warn(
+            f"The variance of {listing(np.array(fit.names[:k])[short])} leaves out about "
+            f"{1 - seen[short].min():.0%} of its noise. The effect differs between the "
+            "instruments, or y is far from zero beside its spread. Use "
+            "cov_type='unequal_effects'.",
+            InferenceWarning,
+        )
+
+
+def _by_group(fit: JackknifeFit, values: Floats) -> Floats:
+    """Weight the rows, and sum them by cluster."""
+    weights = fit.sample.weights
+    return fit.blocks.sums(values, weights) if fit.blocks else weighted(values, weights)
+
+
+def _squares(values: Floats) -> Floats:
+    return np.einsum("ij,ij->j", values, values)
