@@ -47,7 +47,7 @@ class IVGMM(LinearIV):
     Notes
     -----
     `predict` and `score` are those of `TSLS`. The sandwich takes the weights as known, so it is too
-    small when the instruments are many for the clusters; the jackknife and bootstrap are not.
+    small when the instruments are many for the clusters. The fit then warns; the jackknife holds.
 
     Examples
     --------

@@ -27,7 +27,7 @@ _DOUBTS = {
     FEW_CLUSTERS: (
         "\u2021",
         r"$^\ddagger$",
-        "Few clusters carry the term, so its standard error is likely too small.",
+        "Few clusters or rows carry the term, so its standard error is likely too small.",
     ),
     ONE_CLUSTER: (
         "\u2020",

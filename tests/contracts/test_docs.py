@@ -91,9 +91,9 @@ def test_the_manual_shows_the_calibration_study_s_results():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("part", study.PARTS)
+@pytest.mark.parametrize("part", list(study.FIXED))
 def test_each_part_of_the_calibration_study_gives_the_rows_of_its_table(part):
-    function, designs, _ = study.PARTS[part]
+    function, designs, _ = study.FIXED[part]
     found = {(name, option) for name, option, *_ in function(designs[-1], 0)}
     table = study.read().query("part == @part")
     assert found

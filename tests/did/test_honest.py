@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from skdid import CallawaySantAnna, SunAbraham, TwoStageDiD, honest_intervals
+from skdid import CallawaySantAnna, SunAbraham, TwoStageDiD, TwoWayEventStudy, honest_intervals
 from skdid.datasets import make_staggered_panel
 from skdid.did._honest.relative import _Test, relative_interval
 from skdid.did._honest.smooth import smooth_interval
@@ -148,3 +148,52 @@ def test_what_is_refused():
         honest_intervals((pd.Series([1.0, 2], [-1, 0]), pd.DataFrame(np.eye(2), [-1, 0], [-1, 0])))
     with pytest.raises(InputError, match="no lead"):
         honest_intervals((pd.Series([1.0, 2]), pd.DataFrame(np.eye(2))))
+
+
+@pytest.mark.parametrize("kind", [CallawaySantAnna, SunAbraham, TwoWayEventStudy])
+def test_the_overall_effect_is_a_target_by_name(kind):
+    data = make_staggered_panel(300, cohorts=[4, 7], random_state=0)
+    data = data.assign(w=1 + data["unit"] % 3).drop(index=range(0, 900, 7))
+    model = kind(**TIMING | {"covariates": []}, aggregate="event_study").fit(data, "y", "w")
+    for name in ("overall", model._estimates.names[-1]):
+        result = honest_intervals(model, bounds=0, target=name)
+        assert result.estimate == pytest.approx(model.effect_)
+        assert result.ci_high - result.estimate == pytest.approx(1.959964 * model.effect_stderr_)
+    with pytest.raises(ParameterError, match="not the overall effect, which is called"):
+        honest_intervals(model, target="effect")
+    with pytest.raises(ParameterError, match="'event_time>=1', which is no single period"):
+        honest_intervals(model.set_params(horizon=(None, 1)).fit(data, "y"), target="overall")
+
+
+def many_leads(n_units, n_periods, rng):
+    unit, time = np.indices((n_units, n_periods)).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "time": time, "cohort": (n_periods - 1) * (unit % 2)})
+    data["cohort"] = data["cohort"].replace(0, np.inf)
+    model = TwoWayEventStudy(**TIMING | {"covariates": []}, aggregate="event_study")
+    return model.fit(data, rng.normal(size=(n_units, n_periods)).cumsum(axis=1).ravel())
+
+
+def test_a_singular_covariance_is_refused_where_weights_are_fitted_to_it():
+    model = many_leads(30, 35, np.random.default_rng(0))
+    with pytest.raises(InputError, match="covariance of the 33 leads and the target is singular"):
+        honest_intervals(model, "smoothness")
+    assert np.isfinite(honest_intervals(model, bounds=0).table).all(axis=None)
+
+
+def test_the_noise_of_many_leads_widens_the_interval():
+    """With no room for bias, the estimate is a regression of the target on 12 contrasts."""
+    model = many_leads(50, 15, np.random.default_rng(0))
+    times = model.event_times_
+    pair = pd.Series(model.coef_, times), pd.DataFrame(model.vcov_, times, times)
+    own, exact = (honest_intervals(x, "smoothness", 0).table.iloc[0] for x in (model, pair))
+    widening = np.sqrt(49 / 37 * 48 / 36) * stats.t.isf(0.025, 37) / stats.t.isf(0.025, 49)
+    ratio = (own["ci_high"] - own["ci_low"]) / (exact["ci_high"] - exact["ci_low"])
+    assert ratio == pytest.approx(widening, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_smoothness_intervals_cover_with_many_leads():
+    rng = np.random.default_rng(0)
+    ends = [honest_intervals(many_leads(40, 25, rng), "smoothness", 0).table for _ in range(300)]
+    covered = pd.concat(ends).eval("ci_low <= 0 <= ci_high")
+    assert covered.mean() == pytest.approx(0.95, abs=0.035)

@@ -8,9 +8,20 @@ from tests.samples import ROOT
 PAGE = ROOT / "docs" / "calibration.md"
 VALIDATION = ROOT / "docs" / "validation.md"
 TEMPLATE = Path(__file__).with_name("page.txt")
-#: A 95% interval should cover, and a 5% test reject, between these percentages.
-LOW, HIGH = 93.5, 96.5
-RARE, OFTEN = 2.5, 6.5
+#: A 95% interval should cover at least this percentage of samples.
+LOW = 93.5
+#: A 5% test that rejects at most this percentage of true nulls needs no warning.
+HOLDS = 6
+FAMILIES = {
+    "cross_sections": "Independent rows: `WithinFE`, `PoissonFE`, `DoublyRobustATE`",
+    "clustered_trials": "Treatment by cluster, with their covariates or in matched sets",
+    "event_studies": "Event studies with few or many controls",
+    "judges": "Judges: `TSLS`, `LIML`, `IVGMM`, `JIVE`, `anderson_rubin_test`",
+    "series": "`NeweyWest` and `DriscollKraay`",
+    "dynamic_panels": "`ArellanoBond`",
+    "other_tests": "Joint tests, contrasts, bands and two-way clusters",
+    "placebo_laws": "Placebo laws in real panels, with `honest_intervals`",
+}
 SHAPE = ["clusters", "sizes", "treated"]
 
 
@@ -19,61 +30,23 @@ def markdown(header, rows, n_text):
     return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in (header, rule, *rows))
 
 
-def coverage_tables(results):
-    for name, found in results.groupby("name", sort=False):
-        table, rows = found.pivot_table("percent", SHAPE, "option", sort=False).round(1), []
-        options = table.columns.drop("no interval")
-        for design, row in table[[*options, "no interval"]].iterrows():
-            good = [f"({key})" if row[key] > HIGH else key for key in options if row[key] >= LOW]
-            covers = "default" if "default" in good else ", ".join(good) or "**none**"
-            rows.append([*design, covers, *(f"{value:.1f}" for value in row)])
-        header = ["Clusters", "Sizes", "Treated", "Covers", *options, "no interval"]
-        yield f"### {name}\n\n{markdown(header, rows, 4)}"
-
-
-def warning_table(results):
-    cells = results.groupby(SHAPE, sort=False)
-    table = cells["percent"].agg(["mean", "min", "max"]).assign(warned=cells["warned"].mean())
-    rows = [
-        [*design, f"{row['mean']:.1f}", f"{row['min']:.1f}-{row['max']:.1f}", f"{row.warned:.0f}"]
-        for design, row in table.sort_values("mean", kind="stable").iterrows()
-    ]
-    return markdown(["Clusters", "Sizes", "Treated", "Coverage", "Range", "Warns"], rows, 3)
-
-
-def size_cell(row):
-    if row.percent != row.percent:
-        return "NaN"
-    text = f"{row.percent:.1f}"
-    if row.warned >= 50:
-        return f"({text})"
-    return text if RARE <= row.percent <= OFTEN else f"**{text}**"
-
-
-def size_table(results):
-    shapes = list(dict.fromkeys(results[SHAPE].itertuples(index=False, name=None)))
-    rows = []
-    for (name, option), found in results.groupby(["name", "option"], sort=False):
-        cells = found.assign(text=found.apply(size_cell, axis=1)).sort_values("weighted")
-        pairs = cells.groupby(SHAPE)["text"].agg(" / ".join)
-        rows.append([name, option, found["draws"].iloc[0], *(pairs.get(s, "") for s in shapes)])
-    rows.sort(key=lambda row: list(results["name"].unique()).index(row[0]))
-    header = [
-        "Test",
-        "Option",
-        "Draws",
-        *(", ".join(map(str, filter(None, shape))) for shape in shapes),
-    ]
-    return markdown(header, rows, 2)
+def summary_row(label, cells):
+    holding = cells[cells["percent"] <= HOLDS]
+    rates = (
+        cells["percent"].max(),
+        cells["silent"].mean(),
+        cells["silent"].max(),
+        holding["warned"].mean(),
+    )
+    return [label, len(cells), *(f"{rate:.1f}" for rate in rates)]
 
 
 def render(results):
-    parts = dict(iter(results.groupby("part")))
-    tables = {
-        "coverage": "\n\n".join(coverage_tables(parts.pop("coverage"))),
-        "warning": warning_table(parts.pop("warning")),
-    }
-    return TEMPLATE.read_text().format(**tables, **{k: size_table(v) for k, v in parts.items()})
+    drawn = results[results["part"].isin(list(FAMILIES))]
+    rows = [summary_row(FAMILIES[part], cells) for part, cells in drawn.groupby("part", sort=False)]
+    header = ["Designs", "Tests", "Worst size", "Silent, mean", "Silent, worst", "False alarms"]
+    table = markdown(header, [*rows, summary_row("**All**", drawn)], 1)
+    return TEMPLATE.read_text().format(summary=table)
 
 
 def with_advice(text, results):
