@@ -14,6 +14,7 @@ from skdid.inference._covariances.doubts import warn_of_few_clusters
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.persistence import share_within_lags, warn_of_kernel
 from skdid.inference._covariances.safeguards import (
+    one_way_variances,
     screen,
     short_multiway,
     vanishing,
@@ -95,7 +96,7 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
         return _flagged(fit, estimates, warn_of_short_cr2(fit, found.satterthwaite, shown))
     estimates = _with_sizes(fit, estimates, found.factor, leverages)
     if len(clusters) > 1 and estimates.few is not None:
-        short = short_multiway(fit, np.diag(found.matrix)) & shown & ~estimates.few
+        short = short_multiway(fit, np.diag(estimates.vcov)) & shown & ~estimates.few
         warn_of_short_multiway(fit, short)
         return _flagged(fit, estimates, estimates.few | short)
     return estimates
@@ -112,8 +113,8 @@ def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     )
     estimates = _finish(fit, cov_type, found, ~fit.estimated | lost)
     estimates.df[lone] = np.nan
-    # The term and a constant each take one stretch's worth from the residuals.
-    support = Support(counts, 2 / np.maximum(counts, 2.1))
+    # The term takes one stretch's worth from the residuals, and a constant about half as much.
+    support = Support(counts, 1.5 / np.maximum(counts, 1.6))
     within_lags = np.ones(counts.size)
     if refit is not None:
         within_lags[fit.estimated] = share_within_lags(fit.scores, near, found)
@@ -199,20 +200,19 @@ def _with_sizes(
 ) -> Estimates:
     """Flag the terms whose tests reject too often, and say so.
 
-    `factor` is the covariance's small-sample factor. Of several dimensions of clusters, the one
-    that is worst for a term counts.
+    `factor` is the covariance's small-sample factor.
     """
     if estimates.satterthwaite:
         return estimates
     pairs = zip(_dimensions(fit), leverages, strict=True)
-    supports = [support_of(fit, cluster, leverage) for cluster, leverage in pairs]
-    seen = np.array([support.seen_by(estimates.cov_type, factor) for support in supports])
-    sizes = rejection_rate(1, estimates.df, np.array([x.df for x in supports]), seen)
-    worst = np.argmax(np.nan_to_num(sizes), axis=0), np.arange(fit.params.size)
-    support = Support(*(np.array(values)[worst] for values in zip(*supports, strict=True)))
-    few = sizes[worst] > TOLERATED_RATE
-    warn_of_few_clusters(fit, support, sizes[worst], few)
-    return replace(_flagged(fit, estimates, few), effective=support.counts, seen=seen[worst])
+    support, *others = (support_of(fit, cluster, leverage) for cluster, leverage in pairs)
+    if others:
+        support = Support.of_dimensions([support, *others], one_way_variances(fit))
+    seen = support.seen_by(estimates.cov_type, factor)
+    sizes = rejection_rate(1, estimates.df, support.df, seen)
+    few = sizes > TOLERATED_RATE
+    warn_of_few_clusters(fit, support, sizes, few)
+    return replace(_flagged(fit, estimates, few), effective=support.counts, seen=seen)
 
 
 def _flagged(fit: Fit, estimates: Estimates, few: Bools) -> Estimates:

@@ -130,10 +130,11 @@ class Auxiliary:
             )
         return lost
 
-    def size(self, test: HypothesisTest) -> float:
+    def size(self, test: HypothesisTest, quick: bool = False) -> float:
         """Return how often a 5% test of the excluded instruments rejects a true null.
 
-        It is 0.05 under the covariances that allow for their own noise, or assume a model.
+        It is 0.05 under the covariances that allow for their own noise, or assume a model. If
+        `quick`, the instrument with the fewest clusters stands for all, which is cautious.
         """
         if self.cov_type in ("iid", "moulton", "CR2", "jackknife_df", *KERNELS):
             return 0.05
@@ -143,9 +144,10 @@ class Auxiliary:
         for cluster, leverage in self._leverages:
             support = support_of(fit, cluster, leverage)
             true_df, seen = support.df.min(), support.seen_by(self.cov_type, factor).mean()
-            if q > MANY_INSTRUMENTS:  # Each of many dummies has few rows, but not the same ones.
+            if q > 1 and not quick:  # Each of many dummies has few rows, but not the same ones.
                 orthonormal = replace(scores, transform=self.system.select_excluded)
-                true_df = joint_df(orthonormal, cluster)
+                by_sizes = np.min(support.counts[leverage.terms] / leverage.counts, initial=1)
+                true_df = joint_df(orthonormal, cluster) * by_sizes * (1 - support.hidden.mean())
             rates.append(rejection_rate(q, test.df_denom or np.inf, true_df, seen))
         return float(max(rates))
 
@@ -234,7 +236,7 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
     statistic = test.statistic * test.df / system.excluded.size
     rank = replace(test, name=f"{name} ({aux.cov_type})", statistic=statistic)
     warn_if_weak(aux.fit, strength, rank)
-    if test.df <= MANY_INSTRUMENTS and aux.size(test) > TOLERATED_RATE:
+    if test.df <= MANY_INSTRUMENTS and aux.size(test, quick=True) > TOLERATED_RATE:
         note(
             "Too few clusters or rows carry the instruments for this covariance, so the p-values "
             "of the diagnostics are likely too small. For those, use cov_type='jackknife_df'."

@@ -13,6 +13,13 @@ from skdid.iv._fit import IVFit
 WEAK_F = 10
 #: With more instruments than this, the jackknife estimator and its test are the mend.
 MANY_INSTRUMENTS = 10
+#: Mikusheva and Sun's (2022) bar for the signal of many instruments, over its standard deviation.
+_LEAST_SIGNAL = 4.14
+
+
+def least_f(n_instruments: int) -> float:
+    """Return the F that an estimator needs if many instruments do not bias it."""
+    return 1 + max(_LEAST_SIGNAL * np.sqrt(2 / n_instruments), (WEAK_F - 1) / n_instruments)
 
 
 def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> None:
@@ -21,12 +28,14 @@ def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> No
     else:
         label, value = "rank F", rank.statistic
     n_instruments = fit.system.excluded.size
-    if value < WEAK_F:
+    is_robust = not fit.overfits and n_instruments > MANY_INSTRUMENTS
+    bar = least_f(n_instruments) if is_robust else WEAK_F
+    if value < bar:
         mend = "Use skdid.anderson_rubin_test."
         if n_instruments > MANY_INSTRUMENTS:
             mend = f"With {n_instruments:,} of them, use skdid.JIVE, and its anderson_rubin_test."
         warn(
-            f"The instruments are weak: the {label} is {value:.2f}, below {WEAK_F}. The estimate "
+            f"The instruments are weak: the {label} is {value:.2f}, below {bar:.3g}. The estimate "
             f"may be biased and its interval too narrow. {mend}",
             WeakInstrumentWarning,
         )

@@ -88,6 +88,37 @@ def main_races(sets):
         yield Race(f"TwoStageDiD, event study, {label}", ours, "our static fit", static, None)
 
 
+def judge_races(sets):
+    """A million cases before 5,000 judges, in 100 courts and 20 years."""
+    rng, n = np.random.default_rng(0), 1_000_000
+    judge, year, (v, e, x0, x1) = (
+        rng.integers(5000, size=n),
+        rng.integers(20, size=n),
+        rng.normal(size=(4, n)),
+    )
+    d = 0.2 * rng.normal(size=5000)[judge] + v
+    columns = {"judge": pd.Categorical(judge), "court": judge // 50, "year": year}
+    columns |= {"defendant": rng.integers(n // 5, size=n), "x0": x0, "x1": x1}
+    data = pd.DataFrame(columns | {"d": d, "y": d + v + e})
+    for label, absorb, cluster in (
+        ("courts and years", ["court", "year"], None),
+        ("courts by year", [("court", "year")], None),
+        ("clustered", ["court", "year"], "defendant"),
+    ):
+        shared = {"covariates": ["x0", "x1"], "cluster": cluster}
+        ours = skdid.JIVE(endog="d", instruments="judge", absorb=absorb, **shared)
+        plain = skdid.WithinFE(
+            absorb=["judge", absorb[-1]], **shared | {"covariates": ["d", "x0", "x1"]}
+        )
+        yield Race(
+            f"JIVE, 5,000 judges, {label}",
+            fit(ours, data),
+            "our two-way fit",
+            fit(plain, data),
+            None,
+        )
+
+
 def linear_races(sets):
     data = sets.staggered_panel()
     for cov_type in ("CR2", "CR3"):
@@ -391,7 +422,14 @@ def main():
     warnings.simplefilter("ignore")
     print("| Work | skdid, s | MB | Against | s | MB | Ratio |\n|---|--:|--:|---|--:|--:|--:|")
     disagreements = []
-    kinds = main_races, linear_races, specification_races, staggered_races, few_treated_races
+    kinds = (
+        main_races,
+        linear_races,
+        judge_races,
+        specification_races,
+        staggered_races,
+        few_treated_races,
+    )
     kinds += small_races, learner_races, tuning_races
     for races in [*(kind(sets) for kind in kinds), wide_races()]:
         for case in (case for case in races if re.search(arguments.only, case.name)):

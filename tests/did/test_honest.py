@@ -154,11 +154,13 @@ def test_what_is_refused():
 def test_the_overall_effect_is_a_target_by_name(kind):
     data = make_staggered_panel(300, cohorts=[4, 7], random_state=0)
     data = data.assign(w=1 + data["unit"] % 3).drop(index=range(0, 900, 7))
-    model = kind(**TIMING | {"covariates": []}, aggregate="event_study").fit(data, "y", "w")
+    model = kind(**TIMING, aggregate="event_study").fit(data, "y", "w")
     for name in ("overall", model._estimates.names[-1]):
         result = honest_intervals(model, bounds=0, target=name)
         assert result.estimate == pytest.approx(model.effect_)
-        assert result.ci_high - result.estimate == pytest.approx(1.959964 * model.effect_stderr_)
+        # The weights count as known here, whereas Callaway and Sant'Anna allow for their noise.
+        margin, rtol = 1.959964 * model.effect_stderr_, 0.01 if kind is CallawaySantAnna else 1e-6
+        assert result.ci_high - result.estimate == pytest.approx(margin, rel=rtol)
     with pytest.raises(ParameterError, match="not the overall effect, which is called"):
         honest_intervals(model, target="effect")
     with pytest.raises(ParameterError, match="'event_time>=1', which is no single period"):
@@ -169,7 +171,7 @@ def many_leads(n_units, n_periods, rng):
     unit, time = np.indices((n_units, n_periods)).reshape(2, -1)
     data = pd.DataFrame({"unit": unit, "time": time, "cohort": (n_periods - 1) * (unit % 2)})
     data["cohort"] = data["cohort"].replace(0, np.inf)
-    model = TwoWayEventStudy(**TIMING | {"covariates": []}, aggregate="event_study")
+    model = TwoWayEventStudy(**TIMING, aggregate="event_study")
     return model.fit(data, rng.normal(size=(n_units, n_periods)).cumsum(axis=1).ravel())
 
 

@@ -25,10 +25,10 @@ class CallawayFit(CellFit):
     #: The models of the treated cells, if there are covariates.
     cell_models: tuple[CellModels, ...]
 
-    def overall_shares(self) -> Floats | None:
-        """The overall effect is the plain mean of the terms after treatment."""
-        is_after = (self.aggregation.keys >= 0) & self.estimated[: self.n_coef]
-        return is_after / is_after.sum()
+    def cell_sizes(self) -> Floats:
+        sizes = np.zeros(self.effects.size)
+        sizes[list(self.known)] = [own.masses.sum() for own in self.known.values()]
+        return sizes
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
         """Flag also the terms whose controls all lie in one cluster, as late cells' may."""

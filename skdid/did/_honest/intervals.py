@@ -96,7 +96,7 @@ def honest_intervals(
     check_option("restriction", restriction, _RESTRICTIONS)
     check_number("alpha", alpha, 0, 0.5)
     if isinstance(estimator, tuple | list) and len(estimator) == 2:
-        study, df = given_study(*estimator, target), np.inf
+        study, df = given_study(estimator[0], estimator[1], target), np.inf
     else:
         study, df = fitted_study(fitted_estimator(estimator), target, alpha)
     estimate, stderr = study.target @ study.path, np.sqrt(study.target @ study.vcov @ study.target)

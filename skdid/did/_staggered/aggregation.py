@@ -152,11 +152,15 @@ class CellFit(Fit):
             lone[: self.n_coef] = clusters_in(self._row_terms, cluster) == 1
         return lone
 
+    def cell_sizes(self) -> Floats:
+        """Return the weights with which the cells are averaged."""
+        return self.row_cells.totals(self.sample.weights)[:-1]
+
     def overall_shares(self) -> Floats | None:
         """Return each term's weight in the overall effect; None if that has other cells too."""
         aggregation = self.aggregation
         counted = aggregation.treated & ~np.isnan(self.effects)
-        masses = aggregation.terms.sums(self.row_cells.totals(self.sample.weights)[:-1] * counted)
+        masses = aggregation.terms.sums(self.cell_sizes() * counted)
         return None if masses[-1] else masses[:-1] / masses.sum()
 
     def effect_model(self) -> IndicatorModel:

@@ -213,13 +213,17 @@ def warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> B
     return short
 
 
+def one_way_variances(fit: Fit) -> Floats:
+    """Return a row for each dimension of the clusters, with each parameter's plain sandwich."""
+    clusters = fit.sample.factors("cluster")
+    variances = np.zeros((len(clusters), fit.params.size))
+    variances[:, fit.estimated] = [summarised(c, fit.scores.totals(c), _squares) for c in clusters]
+    return variances
+
+
 def short_multiway(fit: Fit, variances: Floats) -> Bools:
     """Flag the terms whose standard error a further correlation has made much smaller."""
-    clusters = fit.sample.factors("cluster")
-    one_way = np.max([summarised(c, fit.scores.totals(c), _squares) for c in clusters], axis=0)
-    short = np.zeros(fit.params.size, dtype=bool)
-    short[fit.estimated] = variances < _SHORT_MULTIWAY**2 * one_way
-    return short
+    return variances < _SHORT_MULTIWAY**2 * one_way_variances(fit).max(axis=0)
 
 
 def warn_of_short_multiway(fit: Fit, short: Bools) -> None:

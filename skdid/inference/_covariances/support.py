@@ -7,6 +7,7 @@ clusters, each row counts as one.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,20 @@ class Support(NamedTuple):
     counts: Floats
     #: The share of the variance that the fitted parameters hide from the residuals.
     hidden: Floats
+
+    @classmethod
+    def of_dimensions(cls, supports: Sequence[Support], variances: Floats) -> Support:
+        """Let each dimension of the clusters count as far as its one-way variance does.
+
+        The multiway variance is about the largest of those, and their noises add up in it.
+        """
+        counts, hidden = map(np.array, zip(*supports, strict=True))
+        # A variance that its residuals hide would otherwise excuse itself.
+        variances = variances / (1 - hidden)
+        shares = variances * reciprocal(variances.max(axis=0))
+        noise = (np.square(shares) / np.maximum(counts, 1)).sum(axis=0)
+        combined = np.where(noise > 0, reciprocal(noise), np.inf)
+        return cls(np.maximum(combined, counts.min(axis=0)), (shares * hidden).max(axis=0))
 
     @property
     def df(self) -> Floats:

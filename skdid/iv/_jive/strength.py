@@ -10,10 +10,7 @@ from skdid._utils.typing import Floats
 from skdid.exceptions import InferenceWarning, WeakInstrumentWarning
 from skdid.inference._testing.wald import TOLERATED_RATE, rejection_rate
 from skdid.iv._jive.fit import JackknifeFit
-from skdid.iv._strength import WEAK_F
-
-#: Mikusheva and Sun's (2022) bar for the signal of many instruments, over its standard deviation.
-_LEAST_SIGNAL = 4.14
+from skdid.iv._strength import least_f
 
 
 def first_stage(fit: JackknifeFit) -> pd.DataFrame:
@@ -42,7 +39,7 @@ def first_stage(fit: JackknifeFit) -> pd.DataFrame:
 def warn_if_weak(strength: pd.DataFrame) -> bool:
     """Say so, and return True, if the instruments are weak. The more they are, the less F needs."""
     n_instruments, value = strength["df"].iloc[0], strength["effective_f"].min()
-    bar = 1 + max(_LEAST_SIGNAL * np.sqrt(2 / n_instruments), (WEAK_F - 1) / n_instruments)
+    bar = least_f(n_instruments)
     if value < bar:
         warn(
             f"The instruments are weak: the effective F is {value:.2f}, below the {bar:.2f} that "

@@ -13,7 +13,7 @@ from causaldata import castle
 
 import skdid
 from skdid.exceptions import SkdidError
-from tests.benchmarks.calibration.random_designs import caught, described, tests_of
+from tests.benchmarks.calibration.random_designs import caught, described, rejections
 from tests.generated.design import pick
 
 #: Each panel's package, unit, period, outcome (of which the logarithm is taken) and population.
@@ -53,11 +53,11 @@ def placebo_laws(rng):
         starts = rng.integers(n_periods // 2, n_periods - 1, n_units if staggered else 1)
         starts = np.where(rng.permutation(n_units) < max(share * n_units, 3), starts, np.inf)
         data = data.assign(d=data["time"] >= starts[data["unit"]])
-        yield from tests_of(skdid.WithinFE(**EFFECTS, cluster="unit"), data, {"d": 0}, weights)
+        yield from rejections(skdid.WithinFE(**EFFECTS, cluster="unit"), data, {"d": 0}, weights)
         model = skdid.WithinFE(**EFFECTS, cov_type=skdid.NeweyWest("time", "unit"))
-        yield from tests_of(model, data, {"d": 0}, weights, name="NeweyWest")
+        yield from rejections(model, data, {"d": 0}, weights, name="NeweyWest")
         model = skdid.TwoStageDiD(**TIMING, aggregate="event_study")
-        yield from tests_of(model, data, {"d": 0, "event_time=1": 0}, weights)
+        yield from rejections(model, data, {"d": 0, "event_time=1": 0}, weights)
         if not staggered:
             yield from smoothness(data, weights)
 

@@ -25,7 +25,7 @@ def caught(call, *arguments):
         return call(*arguments), seen
 
 
-def tests_of(model, data, terms, weights=None, option="default", y="y", name=None):
+def rejections(model, data, terms, weights=None, option="default", y="y", name=None):
     """Test each term against its truth. The warning of few clusters concerns the marked terms."""
     try:
         fitted, seen = caught(model.fit, data, y, weights)
@@ -69,11 +69,11 @@ def cross_sections(rng):
         data = pd.DataFrame(x, columns=names).assign(d=1 * d, count=rng.poisson(means))
         data["y"] = x[:, 0] + np.where(d, noise, 1) * rng.normal(size=n)
         weights = np.exp(spread * rng.normal(size=n)) if spread else None
-        yield from tests_of(skdid.WithinFE(covariates=["d", *names]), data, {"d": 0}, weights)
-        yield from tests_of(skdid.PoissonFE(covariates=["d", *names]), data, {"d": 0}, y="count")
+        yield from rejections(skdid.WithinFE(covariates=["d", *names]), data, {"d": 0}, weights)
+        yield from rejections(skdid.PoissonFE(covariates=["d", *names]), data, {"d": 0}, y="count")
         if n_treated > 2 * n_covariates + 4:
             model = skdid.DoublyRobustATE(treatment="d", covariates=names)
-            yield from tests_of(model, data, {"d": 0}, weights)
+            yield from rejections(model, data, {"d": 0}, weights)
 
     settings = {"rows": n, "treated": n_treated, "covariates": n_covariates, "weights": spread}
     return described(**settings, noise=noise, dispersion=dispersion), draw
@@ -94,7 +94,7 @@ def clustered_trials(rng):
         data = pd.DataFrame(rng.normal(size=(n_clusters, n_covariates))[cluster], columns=names)
         data = data.assign(g=cluster, d=1 * d[cluster], set=(order // max(matched, 1))[cluster])
         data["y"] = shared * rng.normal(size=n_clusters)[cluster] + rng.normal(size=cluster.size)
-        yield from tests_of(model, data, {"d": 0})
+        yield from rejections(model, data, {"d": 0})
 
     settings = {"clusters": n_clusters, "sizes": sizes, "treated": treated, "shared": shared}
     return described(**settings, covariates=n_covariates, matched=matched), draw
@@ -114,7 +114,7 @@ def event_studies(rng):
     def draw(rng):
         weights = np.exp(spread * rng.normal(size=start.size))[unit] if spread else None
         y = autoregression(rng, (start.size, 8), rho).ravel()
-        yield from tests_of(model, data.assign(y=y), terms, weights)
+        yield from rejections(model, data.assign(y=y), terms, weights)
 
     return described(
         early=counts[0], late=counts[1], never=counts[2], rho=rho, weights=spread
@@ -123,7 +123,7 @@ def event_studies(rng):
 
 def judges(rng):
     """Many instruments of any strength, with rows that are independent or in small clusters."""
-    n_judges, cases = between(rng, 4, 80), between(rng, 10, 60)
+    n_judges, cases = between(rng, 4, 60), between(rng, 10, 40)
     strength, rho, rows = between(rng, 2, 100), pick(rng, 0.2, 0.5, 0.8), pick(rng, 1, 1, 3)
     n_groups, unequal = n_judges * cases // rows, pick(rng, 0, 0, 0.7)
     group = np.repeat(np.arange(n_groups), rows)
@@ -138,7 +138,7 @@ def judges(rng):
         data = pd.DataFrame({"judge": pd.Categorical(judge), "group": group, "d": d, "x": x})
         data["y"] = 1 + x + errors
         for kind in (skdid.TSLS, skdid.LIML, skdid.IVGMM, skdid.JIVE):
-            yield from tests_of(kind(**roles), data, {"d": 0})
+            yield from rejections(kind(**roles), data, {"d": 0})
         for kind in (skdid.TSLS, skdid.JIVE):
             test, seen = caught(skdid.anderson_rubin_test, kind(**roles), data, "y")
             name = f"anderson_rubin_test: {kind.__name__}"
@@ -160,7 +160,7 @@ def series(rng):
     def draw(rng):
         d, y = (autoregression(rng, (n_units, n_periods), rho).ravel() for _ in range(2))
         data = pd.DataFrame({"unit": unit, "t": t, "d": d, "y": y})
-        yield from tests_of(model, data, {"d": 0}, name=type(kernel).__name__)
+        yield from rejections(model, data, {"d": 0}, name=type(kernel).__name__)
 
     return described(units=n_units, periods=n_periods, rho=rho, lags=lags), draw
 
@@ -175,7 +175,7 @@ def dynamic_panels(rng):
         y = autoregression(rng, (n_units, n_periods), rho) / np.sqrt(1 - rho**2)
         y += rng.normal(size=(n_units, 1)) / (1 - rho)
         data = pd.DataFrame({"unit": unit, "time": time, "y": y.ravel()})
-        yield from tests_of(model, data, {"y_lag1": rho})
+        yield from rejections(model, data, {"y_lag1": rho})
 
     return described(units=n_units, periods=n_periods, rho=rho, collapse=collapse), draw
 

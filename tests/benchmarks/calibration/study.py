@@ -39,9 +39,9 @@ RANDOM = {
     "placebo_laws": (placebo_laws.placebo_laws, 16),
 }
 PARTS = [*RANDOM, *FIXED]
-DRAWS = 300
-#: A design that rejects silently in more than this percentage of draws gets four times as many.
-SUSPECT = 8
+DRAWS = 200
+#: A design gets four times as many draws if some test seems to count against either rate.
+SUSPECT = "silent > 8 or (percent < 7.5 and warned > 50)"
 
 
 def fixed_chunk(function, design, draws):
@@ -78,7 +78,7 @@ def run_design(part, number, draws=DRAWS, seed=SEED):
         found["silent"] = found["percent"] * (1 - found["warned"])
         cells = found.groupby(["name", "option"], sort=False)
         table = (100 * cells.mean()).round(2).assign(draws=cells.size(), design=description)
-        if not (table["silent"] > SUSPECT).any():
+        if table.query(SUSPECT).empty:
             break
     return table[table["draws"] >= draws / 2].reset_index()
 
