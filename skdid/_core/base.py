@@ -35,6 +35,7 @@ from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, P
 from skdid.inference._covariances.correlated import KERNELS
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import UNCLUSTERED
+from skdid.inference._covariances.skewness import with_skewed_terms
 from skdid.inference._engine import (
     GENERIC,
     RESAMPLING,
@@ -331,11 +332,14 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
             warn(f"{name} did not converge, so inference is NaN. {fit.failure}", ConvergenceWarning)
         if cov_type == "none" or fit.failure:
             return infer(fit, "none"), None
-        if cov_type not in GENERIC:
+        if cov_type in GENERIC:
+            replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
+            estimates, replicates = infer_by_resampling(replicator, cov_type, self.n_bootstrap)
+        else:
             refit = self._estimate if screened else None
-            return infer(fit, self._analytic_cov_type(fit), refit, cov_type != UNCHECKED), None
-        replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
-        return infer_by_resampling(replicator, cov_type, self.n_bootstrap)
+            estimates = infer(fit, self._analytic_cov_type(fit), refit, cov_type != UNCHECKED)
+            replicates = None
+        return with_skewed_terms(fit, estimates) if screened else estimates, replicates
 
     def _infer_alike(self, fit: Fit, refit: Refit, cov_type: str) -> Estimates:
         """Infer on a related fit, such as the regression of a test, with this one's settings."""

@@ -116,6 +116,16 @@ def sum_of_squares(values: Floats, weights: Floats | None) -> float:
     return float(np.einsum("i,i,i->", values, values, weights))
 
 
+def sum_of_cubes(values: Floats, weights: Floats | None) -> float:
+    """Cube the values times the roots of their weights."""
+
+    def of_rows(rows: slice) -> float:
+        scaled = values[rows] if weights is None else values[rows] * np.sqrt(weights[rows])
+        return dot(scaled * scaled, scaled)
+
+    return sum(map(of_rows, row_blocks(values.size, 15_000)), 0.0)
+
+
 def average(values: Floats, weights: Floats | None = None) -> float:
     """Return the mean over all partitions."""
     own = (values.sum(), values.size) if weights is None else (dot(values, weights), weights.sum())
@@ -131,6 +141,21 @@ def squares_about_mean(values: Floats, weights: Floats | None) -> float:
         for rows in row_blocks(values.size, 15_000)
     )
     return pooled((weight, mean, squares), _merge_squares)[2]
+
+
+def skewness_of(values: Floats) -> float:
+    """Return the skewness over all partitions; zero if the values are all alike."""
+    mean = values.sum() / (values.size or 1)
+    centred = values - mean
+    parts = pooled(
+        [(values.size, mean, dot(centred, centred), sum_of_cubes(centred, None))], list.__add__
+    )
+    counts, means, squares, cubes = np.array(parts).T
+    n = counts.sum() or 1
+    shifts = means - counts @ means / n
+    second = (squares + counts * shifts**2).sum() / n
+    third = (cubes + 3 * shifts * squares + counts * shifts**3).sum() / n
+    return float(third / second**1.5) if second > 0 else 0.0
 
 
 def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:

@@ -24,6 +24,7 @@ from skdid.inference._covariances.safeguards import (
 )
 from skdid.inference._covariances.sandwich import (
     CLUSTERED,
+    MODEL_BASED,
     MULTIWAY,
     UNCLUSTERED,
     Covariance,
@@ -44,8 +45,6 @@ RESAMPLING = ("jackknife", "jackknife_df", "bootstrap")
 GENERIC = (*RESAMPLING, "none")
 #: CR1, also for terms that rest on a single cluster.
 UNCHECKED = "CR1_unchecked"
-#: These rest on a model of the errors, and not on the residuals of each cluster.
-_MODEL_BASED = ("iid", "moulton")
 
 
 def check_clusters(cov_type: str, clusters: Sequence[Factor]) -> None:
@@ -85,7 +84,7 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
     if cov_type in KERNELS:
         return _infer_by_kernel(fit, cov_type, refit)
     found = covariance(fit.scores, cov_type, clusters)
-    if np.isnan(found.df) or refit is None or cov_type in _MODEL_BASED:
+    if np.isnan(found.df) or refit is None or cov_type in MODEL_BASED:
         return _without_lone_terms(fit, _finish(fit, cov_type, found, ~fit.estimated))
     leverages = _leverages(fit)
     lost, lone = _screen(fit, refit, leverages, withhold)

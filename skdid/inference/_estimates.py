@@ -29,7 +29,9 @@ from skdid.inference._testing.wald import (
 
 _BAND_DRAWS = 50_000
 INTERCEPT = "Intercept"
-ONE_CLUSTER, FEW_CLUSTERS = "one cluster", "few clusters"
+ONE_CLUSTER = "one cluster"
+FEW_CLUSTERS = "few clusters"
+SKEWED = "skewed errors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,8 @@ class Estimates:
     seen: Floats | None = None
     #: The controls among `few`. The fit made a note of them, and did not warn.
     only_noted: Bools | None = None
+    #: The terms whose tests reject too often because the errors are skewed.
+    skewed: Bools | None = None
 
     @property
     def stderr(self) -> Floats:
@@ -69,10 +73,13 @@ class Estimates:
         return inference_table(names, self.params[shown], self.stderr[shown], self.df[shown], alpha)
 
     def doubts(self) -> pd.Series:
-        """Say, for each term, why its standard error is likely too small; "" if it is not."""
+        """Say, for each term, why its test likely rejects too often; "" if it does not."""
+        doubts = pd.Series("", self.names, dtype=object)
         lone = np.isnan(self.df) & ~np.isnan(self.stderr)
-        few = np.where(False if self.few is None else self.few, FEW_CLUSTERS, "")
-        return pd.Series(np.where(lone, ONE_CLUSTER, few), self.names, dtype=object)
+        for doubt, terms in ((SKEWED, self.skewed), (FEW_CLUSTERS, self.few), (ONE_CLUSTER, lone)):
+            if terms is not None:
+                doubts[terms] = doubt
+        return doubts
 
     def band(self, alpha: float) -> pd.DataFrame:
         """Return the sup-t band of the coefficients (Montiel Olea and Plagborg-Møller, 2019).

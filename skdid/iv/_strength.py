@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skdid._linalg.groups import reciprocal
-from skdid._utils.messages import warn
+from skdid._utils.messages import counted, warn
 from skdid.exceptions import WeakInstrumentWarning
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.inference._testing.wald import TOLERATED_RATE, rate_with_bias
+from skdid.inference._testing.wald import TOLERATED_RATE
 from skdid.iv._fit import IVFit
 
 WEAK_F = 10
@@ -39,26 +40,40 @@ def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> No
             f"may be biased and its interval too narrow. {mend}",
             WeakInstrumentWarning,
         )
-    elif fit.overfits and (rate := rate_with_bias(bias := _bias(fit, value))) > TOLERATED_RATE:
+    elif (rate := _rate(fit, value)) > TOLERATED_RATE:
+        cause = "are not strong enough for so endogenous a regressor"
+        mend = "Use skdid.anderson_rubin_test."
+        if fit.overfits and n_instruments > MANY_INSTRUMENTS:
+            cause = "are many for their strength, so the first stage fits noise"
+            mend = "Use skdid.JIVE or skdid.LIML."
         warn(
-            f"The {n_instruments:,} instruments are many for the {label} of {value:.2f}, so the "
-            f"first stage fits noise. That biases the estimate by about {bias:.1f} standard "
-            f"errors, and a 5% test rejects about {rate:.0%} of true nulls. Use skdid.JIVE or "
-            "skdid.LIML.",
+            f"The instruments {cause}. The {label} of {counted(n_instruments, 'instrument')} is "
+            f"{value:.2f}, and a 5% test rejects about {rate:.0%} of true nulls. {mend}",
             WeakInstrumentWarning,
         )
 
 
-def _bias(fit: IVFit, strength: float) -> float:
-    """Return the bias of two-stage least squares in standard errors (Nagar, 1959).
+def _rate(fit: IVFit, strength: float) -> float:
+    """Return how often the 5% test rejects a true null, to first order in 1 / sqrt(K F).
 
-    With K instruments it is about rho (K - 2) / sqrt(K F), where rho is the correlation of the
-    two equations' errors.
+    Let rho be the correlation of the two equations' errors. Two-stage least squares is off by
+    rho (K - 1) / sqrt(K F) of its true standard errors. And an estimate that errs that way, by z of
+    them, shrinks the residuals' variance by the factor 1 - 2 rho z / sqrt(K F) + z² / (K F).
     """
+    n_spare = fit.system.n_overidentifying
+    rho, signal = _endogeneity(fit), np.sqrt((n_spare + 1) * strength)
+    bias = rho * n_spare / signal if fit.overfits else 0.0
+    # The test rejects if z lies outside the roots of a quadratic.
+    critical = special.ndtri(0.975)
+    curvature, slope = 1 / critical**2 - 1 / signal**2, rho / signal
+    low, high = (np.array([-1, 1]) * np.sqrt(slope**2 + curvature) - slope) / curvature
+    return float(special.ndtr(low - bias) + special.ndtr(bias - high))
+
+
+def _endogeneity(fit: IVFit) -> float:
+    """Return the largest correlation of the equation's errors with those of a first stage."""
     system = fit.system
     errors = system.net @ system.residual(fit.solution.coef)
     unexplained = (system.triangle - system.basis @ system.projected)[:, system.equation.endogenous]
     norms = np.linalg.norm(errors) * np.linalg.norm(unexplained, axis=0)
-    rho = np.abs(errors @ unexplained * reciprocal(norms)).max()
-    spare = max(system.n_overidentifying - 1, 0)
-    return float(rho * spare / np.sqrt(system.excluded.size * strength))
+    return float(np.abs(errors @ unexplained * reciprocal(norms)).max())

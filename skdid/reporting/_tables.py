@@ -17,7 +17,7 @@ from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.extras import optional
 from skdid._utils.params import check_option
 from skdid.exceptions import ParameterError
-from skdid.inference._estimates import FEW_CLUSTERS, ONE_CLUSTER
+from skdid.inference._estimates import FEW_CLUSTERS, ONE_CLUSTER, SKEWED
 from skdid.reporting._models import check_exponentiate, named_models, summary_of
 
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}
@@ -33,6 +33,11 @@ _DOUBTS = {
         "\u2020",
         r"$^\dagger$",
         "The term lies in a single cluster, so its standard error is too small.",
+    ),
+    SKEWED: (
+        "\u00a7",
+        r"$^\S$",
+        "The errors are too skewed for the rows that carry the term, so its test is unreliable.",
     ),
 }
 _LATEX = str.maketrans(

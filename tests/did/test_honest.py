@@ -155,7 +155,7 @@ def test_the_overall_effect_is_a_target_by_name(kind):
     data = make_staggered_panel(300, cohorts=[4, 7], random_state=0)
     data = data.assign(w=1 + data["unit"] % 3).drop(index=range(0, 900, 7))
     model = kind(**TIMING, aggregate="event_study").fit(data, "y", "w")
-    for name in ("overall", model._estimates.names[-1]):
+    for name in ("overall", "treated"):
         result = honest_intervals(model, bounds=0, target=name)
         assert result.estimate == pytest.approx(model.effect_)
         # The weights count as known here, whereas Callaway and Sant'Anna allow for their noise.

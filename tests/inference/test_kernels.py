@@ -140,7 +140,7 @@ def test_sandwich_on_interest_rates_and_diff_diff_on_earthquakes():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in SPECIFICATIONS if name not in ("ArellanoBond", "SyntheticDiD")]
+    "name", [x for x in SPECIFICATIONS if x not in ("ArellanoBond", "JIVE", "SyntheticDiD")]
 )
 def test_a_cutoff_between_no_two_places_is_clustering_by_place(name):
     model, data, y = make_case(name)

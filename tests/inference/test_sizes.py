@@ -193,6 +193,8 @@ def test_arellano_bond_checks_its_first_stage(rho, is_weak):
         ((50, 30), skdid.NeweyWest("t", "u"), "Cluster by unit"),
         ((1, 3000), skdid.NeweyWest("t"), "lags=32"),
         ((4, 3000), skdid.DriscollKraay("t", 3), "lags=16"),
+        ((1, 400), skdid.NeweyWest("t"), "eight blocks of consecutive periods"),
+        ((10, 40), skdid.NeweyWest("t", "u"), "Cluster by unit, with cov_type='jackknife_df'"),
         ((50, 30), skdid.Conley("u", "u", 1, time="t"), "Cluster by unit"),
     ],
 )
@@ -206,6 +208,74 @@ def test_a_kernel_says_if_the_correlation_outlasts_its_lags(shape, kernel, mend)
     with pytest.warns(InferenceWarning, match=f"stay correlated beyond.*{mend}"):
         model.fit(data.assign(x=series[0].ravel()), series[1].ravel())
     assert not model.fit(data.assign(x=shocks[0].ravel()), shocks[1].ravel()).notes_
+
+
+def rare_events(n_treated, n=2000, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"d": 1 * (np.arange(n) < n_treated), "x": rng.normal(size=n)})
+    return data.assign(y=1.0 * (rng.random(n) < 0.03), w=rng.uniform(0.5, 2, n))
+
+
+def test_the_skewness_of_an_estimate_is_that_of_its_weighted_sum_of_errors():
+    data = rare_events(60)
+    fit = Refitted.of(WithinFE(covariates=["d", "x"]), data, "y", "w").fit
+    roots = np.sqrt(data["w"].to_numpy())
+    design = roots[:, None] * data[["d", "x"]].assign(one=1).to_numpy()
+    slopes = np.linalg.pinv(design)
+    errors = roots * data["y"] - design @ (slopes @ (roots * data["y"]))
+    third = (slopes[0] ** 3).sum() * np.mean(errors**3)
+    second = (slopes[0] ** 2).sum() * np.mean(errors**2)
+    assert fit.scores.skewness(0.01)[fit.names.index("d")] == pytest.approx(third / second**1.5)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        WithinFE(covariates=["d", "x"]),
+        WithinFE(covariates=["d", "x"], cov_type="jackknife_df"),
+        skdid.DoublyRobustATE(treatment="d", covariates="x"),
+    ],
+)
+def test_a_rare_event_is_flagged_in_a_small_arm_and_not_in_even_ones(model):
+    with pytest.warns(InferenceWarning, match="too skewed.*'d'.*randomization_test"):
+        model.fit(rare_events(120), "y")
+    assert "skewed errors" in str(skdid.report(model))
+    assert not model.fit(rare_events(1000), "y").notes_
+
+
+def test_a_skewed_control_gets_a_note_and_a_mark():
+    model = WithinFE(covariates=["x", "d"]).fit(rare_events(60), "y")
+    assert "too skewed" in str(model.notes_)
+    assert "\u00a7 The errors are too skewed" in skdid.make_table([model], "html")
+
+
+def test_counts_are_flagged_only_if_they_are_more_skewed_than_their_logarithm_undoes():
+    rng, data = np.random.default_rng(0), rare_events(40, 4000)
+    model = skdid.PoissonFE(covariates="d")
+    assert not model.fit(data, rng.poisson(0.1, len(data))).notes_
+    with pytest.warns(InferenceWarning, match="too skewed"):
+        model.fit(data, rng.poisson(rng.lognormal(0, 1.5, len(data))))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
+def test_the_randomisation_test_holds_its_size_for_a_rare_event():
+    model, rejected = WithinFE(covariates="d"), []
+    for seed in range(200):
+        data = rare_events(30, 600, seed)
+        test = skdid.randomization_test(model, data, "y", n_draws=99, alpha=None, random_state=0)
+        rejected.append([model.fit(data, "y").summary()["p_value"]["d"], test.p_value])
+    usual, randomised = (np.array(rejected) <= 0.05).mean(axis=0)
+    assert randomised < 0.09 < 0.25 < usual
+
+
+@pytest.mark.parametrize(("rho", "is_flagged"), [(0.2, False), (0.95, True)])
+def test_instruments_above_the_usual_bar_are_flagged_if_endogeneity_is_high(rho, is_flagged):
+    rng, names = np.random.default_rng(0), list("abcde")
+    data, (v, e) = pd.DataFrame(rng.normal(size=(500, 5)), columns=names), rng.normal(size=(2, 500))
+    data = data.assign(x=0.18 * data.sum(axis=1) + v, y=rho * v + np.sqrt(1 - rho**2) * e)
+    _, messages = said(skdid.TSLS(endog="x", instruments=names, covariates=[]).fit, data, "y")
+    assert ["so endogenous" in message for message in messages] == [True] * is_flagged
 
 
 @pytest.mark.parametrize("unit", [1, 10, 0.3, 7e-9])

@@ -204,9 +204,7 @@ def test_a_replicate_leaves_out_all_copies_of_a_row():
 
 def test_many_instruments_are_named_with_their_mend():
     data = cases(np.random.default_rng(0), n_judges=50, n_rows=2000, strength=0.6)
-    with pytest.warns(
-        WeakInstrumentWarning, match="50 instruments are many|49 instruments are many"
-    ):
+    with pytest.warns(WeakInstrumentWarning, match="many for their strength.*49 instruments.*JIVE"):
         TSLS(**JUDGES).fit(data, "y")
     assert not skdid.LIML(**JUDGES).fit(data, "y").notes_
     assert not JIVE(**JUDGES).fit(data, "y").notes_

@@ -97,6 +97,13 @@ class Adjustment:
     def cell_weights(self) -> Floats:
         return self.comparison.cells.totals(self.sample.weights)
 
+    def errors(self) -> Floats:
+        """Return each row's outcome, less the first repetition's prediction for its cell."""
+        errors, codes = self.sample.y.copy(), self.comparison.cells.codes
+        for cell, outcome in enumerate(self.nuisance.outcomes):
+            errors -= outcome.predictions[0] * (codes == cell)
+        return errors
+
 
 def adjust(
     sample: Sample,
@@ -145,6 +152,8 @@ def estimate(
         extra=extra,
         cells=adjustments[0].comparison.cells,
         n_slopes=adjustments[0].n_slopes_in_sample,
+        errors=adjustments[0].errors,
+        weights=adjustments[0].sample.weights,
     )
     return values.mean(axis=0), scores
 

@@ -28,6 +28,8 @@ _LATITUDE, _LONGITUDE = "cov_type__latitude", "cov_type__longitude"
 #: Multiplies one matrix, with a row for each cell, by the kernel K, and another by K squared
 #: entry by entry.
 Smoother = Callable[[Floats, Floats], tuple[Floats, Floats]]
+#: Clusters that serve where a series is too short for a kernel (Bester, Conley and Hansen, 2011).
+BLOCKS_OF_PERIODS = "eight blocks of consecutive periods"
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +159,8 @@ class NeweyWest(Kernel):
     """
 
     _mend = (
-        "Use fewer lags if the errors allow; in a panel, cluster by unit with "
-        "cov_type='jackknife_df'."
+        "Use fewer lags if the errors allow. Otherwise use cov_type='jackknife_df', and cluster by "
+        f"unit in a panel, or by {BLOCKS_OF_PERIODS} in one series."
     )
 
     def __init__(

@@ -9,7 +9,7 @@ from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import FewClustersWarning, TooLargeError
 from skdid.inference._covariances.doubts import doubt, names_of, with_their_counts
 from skdid.inference._covariances.effective import effective_clusters
-from skdid.inference._covariances.kernels import Neighbourhood, Series
+from skdid.inference._covariances.kernels import BLOCKS_OF_PERIODS, Neighbourhood, Series
 from skdid.inference._covariances.sandwich import Covariance
 from skdid.inference._covariances.scores import GroupScores, Scores
 from skdid.inference._fit import Fit
@@ -19,6 +19,10 @@ _MANY_UNITS = 20
 #: Otherwise the kernel is compared with one that is so many times as wide.
 _WIDER = 4
 _MOST_PERSISTENT = 0.97
+#: The jackknife over so many units is a better test than a kernel within them.
+_SEVERAL_UNITS = 5
+#: More lags are advised only if they leave so many independent stretches of time.
+_MANY_STRETCHES = 40
 
 
 def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) -> Floats:
@@ -31,18 +35,18 @@ def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) ->
     totals, beyond = scores.totals(series.cells), np.zeros(variances.size)
     own = variances if series.cells is near.cells else _variances(series, totals, series.lags)
     leverage = scores.leverage(series.cells, np.eye(variances.size))
-    if _has_many_units(series):
+    if _n_units(series) >= _MANY_UNITS:
         beyond = _beyond_in_units(series, totals, leverage, own)
     else:
         with suppress(TooLargeError):  # A check must not fail a fit that the kernel can do.
-            beyond = _beyond_if_autoregressive(series, totals, own)
+            beyond = _beyond_if_autoregressive(series, totals, own, scores.n_parameters())
             beyond = np.maximum(beyond, _beyond_in_wider_kernel(series, totals, leverage, own))
     total = variances + np.maximum(beyond, 0)
     return np.where(total > 0, variances * reciprocal(total), 1)
 
 
-def _has_many_units(series: Series) -> bool:
-    return int(np.count_nonzero(np.bincount(series.units))) >= _MANY_UNITS
+def _n_units(series: Series) -> int:
+    return int(np.count_nonzero(np.bincount(series.units)))
 
 
 def _variances(series: Series, totals: Floats, lags: int) -> Floats:
@@ -68,7 +72,9 @@ def _clear_excess(wide: Floats, own: Floats, counts: Floats) -> Floats:
     return wide / (1 + np.sqrt(2 * reciprocal(counts))) - own
 
 
-def _beyond_if_autoregressive(series: Series, totals: Floats, own: Floats) -> Floats:
+def _beyond_if_autoregressive(
+    series: Series, totals: Floats, own: Floats, n_parameters: int
+) -> Floats:
     """Carry the scores' first autocorrelation on geometrically, as Andrews (1991) does.
 
     In a short series that is far less noisy than a wider kernel.
@@ -78,7 +84,12 @@ def _beyond_if_autoregressive(series: Series, totals: Floats, own: Floats) -> Fl
     width = series.lags + 1
     # The share of an autoregression's long-run variance that Bartlett's weights lose.
     lost = 2 * rho * (1 - rho**width) / (width * (1 - rho**2))
-    return own * lost / (1 - lost)
+    # A unit's effect takes a whole stretch of persistent errors from the residuals, and the
+    # kernel sees that loss over the regressor's stretch, which is about twice the scores' own.
+    stretch = np.minimum((1 + np.sqrt(rho)) / (1 - np.sqrt(rho)), width)
+    n_effects = min(n_parameters, _n_units(series)) - 1
+    kept = (1 - lost) * np.maximum(1 - 2 * n_effects * (stretch - 1) / len(totals), 0.1)
+    return own / kept - own
 
 
 def warn_of_kernel(
@@ -97,9 +108,7 @@ def warn_of_kernel(
                 f"{kernel._mend}"
             )
         lags, share = near.series.lags, within_lags[terms].min()
-        mend = f"Use more lags, such as lags={_WIDER * (lags + 1)}."
-        if _has_many_units(near.series):
-            mend = "Cluster by unit instead, or use as many lags as there are periods."
+        mend = _mend_of_cut(near.series, counts[terms].min())
         return (
             f"The scores of {names_of(fit, terms, 4)} stay correlated beyond lags={lags}, so "
             f"{type(kernel).__name__} leaves out {1 - share:.0%} of the variance or more, and its "
@@ -107,3 +116,12 @@ def warn_of_kernel(
         )
 
     doubt(fit, few & fit.reported, describe, FewClustersWarning)
+
+
+def _mend_of_cut(series: Series, n_stretches: float) -> str:
+    if _n_units(series) >= _MANY_UNITS:
+        return "Cluster by unit instead, or use as many lags as there are periods."
+    if n_stretches / _WIDER >= _MANY_STRETCHES:
+        return f"Use more lags, such as lags={_WIDER * (series.lags + 1)}."
+    clusters = "unit" if _n_units(series) >= _SEVERAL_UNITS else BLOCKS_OF_PERIODS
+    return f"The data is too short for more. Cluster by {clusters}, with cov_type='jackknife_df'."

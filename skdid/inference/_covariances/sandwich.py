@@ -21,6 +21,8 @@ from skdid.inference._covariances.scores import LinearScores, Scores
 UNCLUSTERED = ("iid", "HC0", "HC1", "HC2", "HC3")
 CLUSTERED = ("CR0", "CR1", "CR2", "CR3", "moulton")
 JACKKNIVES = ("jackknife", "jackknife_df")
+#: These rest on a model of the errors, and not on the residuals of each cluster.
+MODEL_BASED = ("iid", "moulton")
 MULTIWAY = ("CR0", "CR1", *JACKKNIVES)
 #: What linear regressions offer, and what any estimator with scores does.
 LINEAR = UNCLUSTERED + CLUSTERED

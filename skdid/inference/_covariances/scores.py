@@ -13,7 +13,7 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
-from skdid._linalg.tall import gram, sum_of_squares, times
+from skdid._linalg.tall import gram, sum_of_cubes, sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Bools, Floats, Ints
@@ -22,6 +22,8 @@ from skdid.inference._covariances.shares import heaviest, share_of_effects, shar
 #: So small a share of a variance, if the residuals hide it, hardly changes the size of a test.
 _LITTLE_HIDDEN = 0.125
 _MOST_PRODUCTS = 2**23
+#: Errors that are less skewed than this matter only to a term that few rows carry anyway.
+MILD_SKEWNESS = 1.0
 
 
 class WildParts(NamedTuple):
@@ -119,6 +121,13 @@ class Scores(ABC):
             return np.zeros(counts.size)
         n_others = self.n_parameters([groups] if groups else []) - 1
         return np.full(counts.size, (1 / groups.n_groups if groups else 0) + n_others / self.n_obs)
+
+    def skewness(self, limit: float) -> Floats:
+        """Return each estimate's skewness, if the rows' errors are independent and of one shape.
+
+        It is zero where that is not known, and may be zero where it is below `limit`.
+        """
+        return np.zeros(self.n_estimates)
 
     def model_based(self) -> Floats:
         """Return the covariance under the model's own assumptions ("iid")."""
@@ -274,6 +283,27 @@ class LinearScores(Scores):
                 share = share_of_regressors(loadings, weights, groups, self.design, self.root)
                 hidden[j] = max(hidden[j] + share - 1 / max(counts[j], 1), 0)
         return hidden
+
+    def skewness(self, limit: float) -> Floats:
+        found = np.zeros(self.n_estimates)
+        variance = self.residual_sum_of_squares / self.n_obs
+        third = pooled(sum_of_cubes(self.residuals, self.weights)) / self.n_obs
+        of_errors = third / variance**1.5 if variance > 0 else 0.0
+        if not settled(bool(abs(of_errors) > MILD_SKEWNESS), False):
+            return found
+        # An estimate has at most the errors' skewness, times the root of a row's largest share.
+        chosen = self.may_have_shares_above(None, settled(float(limit / of_errors) ** 2))
+        for j in np.flatnonzero(chosen):
+            loadings = self.loadings_of(np.eye(found.size)[:, [j]])[:, 0]
+            sums = sum_of_squares(loadings, self.weights), sum_of_cubes(loadings, self.weights)
+            squares, cubes, bend = pooled((*sums, self.bend(loadings)))
+            if squares > 0:
+                found[j] = (of_errors * cubes - np.sqrt(variance) * bend) / squares**1.5
+        return found
+
+    def bend(self, loadings: Floats) -> float:
+        """Return what a link function takes from an estimate's third moment, per unit of noise."""
+        return 0.0
 
     def model_based(self) -> Floats:
         df = self.n_obs - self.n_parameters()

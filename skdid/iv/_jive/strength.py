@@ -70,8 +70,8 @@ def warn_of_unequal_effects(fit: JackknifeFit) -> None:
         warn(
             f"The variance of {listing(np.array(fit.names[:k])[short])} leaves out about "
             f"{1 - seen[short].min():.0%} of its noise. The effect differs between the "
-            "instruments, or y is far from zero beside its spread. Use "
-            "cov_type='unequal_effects'.",
+            "instruments, they are many for their strength, or y is far from zero beside its "
+            "spread. Use cov_type='unequal_effects'.",
             InferenceWarning,
         )
 

@@ -28,6 +28,10 @@ _MAX_HALVINGS = 30
 class PoissonScores(LinearScores):
     """The scores of the last least squares step, which are w (y - mean) x."""
 
+    def bend(self, loadings: Floats) -> float:
+        """The logarithm of a mean is less skewed than the mean, as far as a 5% test feels it."""
+        return 4 / 3 * dot(np.square(loadings), weighted(loadings, self.weights))
+
     def model_based(self) -> Floats:
         """Invert the information, at a dispersion of one, with fixest's factor."""
         return self.unit_covariance * (self.n_obs - 1) / (self.n_obs - self.n_parameters())

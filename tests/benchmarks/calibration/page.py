@@ -17,6 +17,7 @@ FAMILIES = {
     "clustered_trials": "Treatment by cluster, with their covariates or in matched sets",
     "event_studies": "Event studies with few or many controls",
     "judges": "Judges: `TSLS`, `LIML`, `IVGMM`, `JIVE`, `anderson_rubin_test`",
+    "few_instruments": "Up to twelve numeric instruments: `TSLS`, `LIML`",
     "series": "`NeweyWest` and `DriscollKraay`",
     "dynamic_panels": "`ArellanoBond`",
     "other_tests": "Joint tests, contrasts, bands and two-way clusters",

@@ -16,6 +16,13 @@ from tests.benchmarks.calibration import size
 from tests.benchmarks.calibration.coverage import layout
 from tests.generated.design import pick
 
+#: Errors with a mean of zero.
+SHAPES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "lognormal": lambda rng, n: rng.lognormal(size=n) - np.exp(0.5),
+    "rare": lambda rng, n: (rng.random(n) < 0.05) - 0.05,
+}
+
 
 def caught(call, *arguments):
     """Return the result, and the warnings about inference that came with it."""
@@ -58,16 +65,16 @@ def autoregression(rng, shape, rho):
 
 def cross_sections(rng):
     """Independent rows, of which few may be treated, under least squares, Poisson and AIPW."""
-    n, n_covariates = between(rng, 60, 1500), pick(rng, 1, 3, 6, 12)
+    n, n_covariates = between(rng, 60, 3000), pick(rng, 1, 3, 6, 12)
     n_treated = max(round(n * pick(rng, 0.02, 0.1, 0.3, 0.5)), 3)
-    spread, noise, dispersion = pick(rng, 0, 0, 0.6, 1.2), pick(rng, 1, 1, 2), pick(rng, 0, 0.6)
-    names = [f"x{j}" for j in range(n_covariates)]
+    spread, noise, dispersion = pick(rng, 0, 0, 0.6, 1.2), pick(rng, 1, 1, 2), pick(rng, 0, 0.6, 1)
+    names, shape = [f"x{j}" for j in range(n_covariates)], pick(rng, "normal", *SHAPES)
 
     def draw(rng):
         x, d = rng.normal(size=(n, n_covariates)), np.arange(n) < n_treated
         means = np.exp(1 + 0.8 * x[:, 0] + dispersion * rng.normal(size=n))
         data = pd.DataFrame(x, columns=names).assign(d=1 * d, count=rng.poisson(means))
-        data["y"] = x[:, 0] + np.where(d, noise, 1) * rng.normal(size=n)
+        data["y"] = (shape == "normal") * x[:, 0] + np.where(d, noise, 1) * SHAPES[shape](rng, n)
         weights = np.exp(spread * rng.normal(size=n)) if spread else None
         yield from rejections(skdid.WithinFE(covariates=["d", *names]), data, {"d": 0}, weights)
         yield from rejections(skdid.PoissonFE(covariates=["d", *names]), data, {"d": 0}, y="count")
@@ -76,7 +83,7 @@ def cross_sections(rng):
             yield from rejections(model, data, {"d": 0}, weights)
 
     settings = {"rows": n, "treated": n_treated, "covariates": n_covariates, "weights": spread}
-    return described(**settings, noise=noise, dispersion=dispersion), draw
+    return described(**settings, errors=shape, noise=noise, dispersion=dispersion), draw
 
 
 def clustered_trials(rng):
@@ -148,11 +155,28 @@ def judges(rng):
     return described(**settings, cluster=rows, unequal=unequal), draw
 
 
+def few_instruments(rng):
+    """Numeric instruments that pass the usual bar of strength, for any degree of endogeneity."""
+    n, n_instruments = between(rng, 200, 2000), between(rng, 1, 12)
+    strength, rho = between(rng, 10, 200), pick(rng, 0.2, 0.5, 0.8, 0.95)
+    names = [f"z{j}" for j in range(n_instruments)]
+
+    def draw(rng):
+        z, (v, e) = rng.normal(size=(n, n_instruments)), rng.normal(size=(2, n))
+        data = pd.DataFrame(z, columns=names)
+        data["d"] = z.sum(axis=1) * np.sqrt((strength - 1) / n) + v
+        data["y"] = rho * v + np.sqrt(1 - rho**2) * e
+        for kind in (skdid.TSLS, skdid.LIML):
+            yield from rejections(kind(endog="d", instruments=names, covariates=[]), data, {"d": 0})
+
+    return described(rows=n, instruments=n_instruments, F=strength, rho=rho), draw
+
+
 def series(rng):
     """The errors and the regressor are autoregressions, in one series or in a panel."""
-    n_units, rho = pick(rng, 1, 1, 5, 40), pick(rng, 0, 0.3, 0.6, 0.9)
+    n_units, rho = pick(rng, 1, 1, 5, 10, 40), pick(rng, 0, 0, 0.3, 0.7, 0.9)
     n_periods = between(rng, 15, 60) if n_units > 5 else between(rng, 40, 1000)
-    lags, across = pick(rng, None, None, 8), n_units > 1 and pick(rng, False, True)
+    lags, across = pick(rng, None, None, 12), n_units > 1 and pick(rng, False, True)
     kernel = skdid.DriscollKraay("t", lags) if across else skdid.NeweyWest("t", "unit", lags)
     unit, t = np.indices((n_units, n_periods)).reshape(2, -1)
     model = skdid.WithinFE(absorb="unit", covariates="d", cov_type=kernel)

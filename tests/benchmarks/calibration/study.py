@@ -29,10 +29,11 @@ FIXED = {
 }
 #: The parts with random designs: a family, and the number of its designs.
 RANDOM = {
-    "cross_sections": (random_designs.cross_sections, 20),
+    "cross_sections": (random_designs.cross_sections, 28),
     "clustered_trials": (random_designs.clustered_trials, 30),
     "event_studies": (random_designs.event_studies, 20),
     "judges": (random_designs.judges, 12),
+    "few_instruments": (random_designs.few_instruments, 16),
     "series": (random_designs.series, 30),
     "dynamic_panels": (random_designs.dynamic_panels, 14),
     "other_tests": (random_designs.other_tests, 10),
@@ -40,8 +41,8 @@ RANDOM = {
 }
 PARTS = [*RANDOM, *FIXED]
 DRAWS = 200
-#: A design gets four times as many draws if some test seems to count against either rate.
-SUSPECT = "silent > 8 or (percent < 7.5 and warned > 50)"
+#: A design gets four times its draws, and then twelve, while some test meets these conditions.
+SUSPECTS = {1: "silent > 8 or (percent < 7.5 and warned > 50)", 4: "silent > 8.5", 12: None}
 
 
 def fixed_chunk(function, design, draws):
@@ -68,8 +69,9 @@ def run_design(part, number, draws=DRAWS, seed=SEED):
     """Return, for each test of a random design, how often it rejects, warns, and is silent."""
     key = [seed, zlib.crc32(part.encode()), number]
     description, draw = RANDOM[part][0](np.random.default_rng(key))
-    rows = []
-    for numbers in (range(draws), range(draws, 4 * draws)):
+    rows, done = [], 0
+    for multiple, suspect in SUSPECTS.items():
+        numbers, done = range(done, multiple * draws), multiple * draws
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             rows += [row for n in numbers for row in draw(np.random.default_rng([*key, n + 1]))]
@@ -78,7 +80,7 @@ def run_design(part, number, draws=DRAWS, seed=SEED):
         found["silent"] = found["percent"] * (1 - found["warned"])
         cells = found.groupby(["name", "option"], sort=False)
         table = (100 * cells.mean()).round(2).assign(draws=cells.size(), design=description)
-        if table.query(SUSPECT).empty:
+        if suspect and table.query(suspect).empty:
             break
     return table[table["draws"] >= draws / 2].reset_index()
 
