@@ -143,21 +143,6 @@ def squares_about_mean(values: Floats, weights: Floats | None) -> float:
     return pooled((weight, mean, squares), _merge_squares)[2]
 
 
-def skewness_of(values: Floats) -> float:
-    """Return the skewness over all partitions; zero if the values are all alike."""
-    mean = values.sum() / (values.size or 1)
-    centred = values - mean
-    parts = pooled(
-        [(values.size, mean, dot(centred, centred), sum_of_cubes(centred, None))], list.__add__
-    )
-    counts, means, squares, cubes = np.array(parts).T
-    n = counts.sum() or 1
-    shifts = means - counts @ means / n
-    second = (squares + counts * shifts**2).sum() / n
-    third = (cubes + 3 * shifts * squares + counts * shifts**3).sum() / n
-    return float(third / second**1.5) if second > 0 else 0.0
-
-
 def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:
     weight, gap = first[0] + second[0], second[1] - first[1]
     share = second[0] / (weight or 1)

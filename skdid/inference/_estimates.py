@@ -15,7 +15,7 @@ from skdid._linalg.rank import independent_columns
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_number, is_integer
 from skdid._utils.typing import Bools, Floats
-from skdid.exceptions import FewClustersWarning, ParameterError
+from skdid.exceptions import FewClustersWarning, InferenceWarning, ParameterError
 from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._fit import Key
@@ -58,7 +58,7 @@ class Estimates:
     families: Mapping[str, tuple[str, ...]] | None = None
     #: The expected estimate of each variance, as a share of the truth.
     seen: Floats | None = None
-    #: The controls among `few`. The fit made a note of them, and did not warn.
+    #: The controls among `few` and `skewed`. The fit made a note of them, and did not warn.
     only_noted: Bools | None = None
     #: The terms whose tests reject too often because the errors are skewed.
     skewed: Bools | None = None
@@ -163,6 +163,12 @@ class Estimates:
         return rows
 
     def lincom(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
+        """Test combinations that the user asks for, and warn if the fit has only noted a doubt."""
+        table = self.table(spec, value, alpha)
+        self._warn_of_noted(self.contrasts(spec))
+        return table
+
+    def table(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
         rows = self.contrasts(spec)
         estimate, vcov = self.combine(rows)
         uncancelled = np.square(rows) @ np.nan_to_num(np.diag(self.vcov))
@@ -170,7 +176,6 @@ class Estimates:
         df = np.array([self._joint_df(row[None]) for row in rows])
         names = [self._describe(row) for row in rows]
         null = null_values(value, names)
-        self._warn_of_noted(rows)
         return inference_table(names, estimate, np.sqrt(variance), df, alpha, null)
 
     def restrictions(self, spec: Any, value: Any) -> tuple[Floats, Floats]:
@@ -208,11 +213,19 @@ class Estimates:
 
     def _warn_of_noted(self, rows: Floats) -> None:
         """A control that the user tests has become a term of interest."""
-        if self.only_noted is not None and (terms := self.only_noted & rows.any(axis=0)).any():
+        if self.only_noted is None or not (terms := self.only_noted & rows.any(axis=0)).any():
+            return
+        names = listing(np.array(self.names, dtype=object)[terms], 4)
+        if self.skewed is not None and self.skewed[terms].all():
             warn(
-                f"The standard error of {listing(np.array(self.names, dtype=object)[terms], 4)} is "
-                "likely too small, so this test rejects too often. Fit with "
-                "cov_type='jackknife_df'.",
+                f"The errors are too skewed for the few rows that carry {names}, so this test "
+                "rejects too often. Choose an outcome that is less skewed.",
+                InferenceWarning,
+            )
+        else:
+            warn(
+                f"The standard error of {names} is likely too small, so this test rejects too "
+                "often. Fit with cov_type='jackknife_df'.",
                 FewClustersWarning,
             )
 

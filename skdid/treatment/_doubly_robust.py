@@ -346,7 +346,7 @@ class DoublyRobustATE(Adjusted):
             self._keep_variance_kind(fit)
             self._models = ArmModels.of(arms, fit)
             self.__dict__.update(describe_arms(arms, fit))
-        means = self._estimates.lincom(list(fit.names[fit.n_coef :]), 0, 0.05)
+        means = self._estimates.table(list(fit.names[fit.n_coef :]), 0, 0.05)
         self.potential_outcomes_ = means.set_axis(arms)
 
     def _predict_roles(self) -> tuple[str, ...]:

@@ -210,7 +210,7 @@ class DoublyRobustLATE(Adjusted):
         )
         self.losses_: pd.Series
         self.losses_["treatment mean squared error"] = np.average(errors**2, weights=sample.weights)
-        self.compliance_ = self._estimates.lincom(list(_PARTS), 0, 0.05)
+        self.compliance_ = self._estimates.table(list(_PARTS), 0, 0.05)
         if (strength := self.compliance_["statistic"].iloc[1] ** 2) < 10:
             warn(
                 f"The instrument is weak: its F is {strength:.3g}, below 10. The estimate may be "

@@ -181,6 +181,8 @@ class _Subgroups:
             loadings=loadings[found].T,
             n_fitted=1,
             extra=np.diag(extra[found]),
+            errors=fit.adjustments[0].errors,
+            weights=sample.weights,
         )
         return Fit(
             all_of_interest=True,

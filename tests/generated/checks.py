@@ -82,6 +82,9 @@ def same_thing_twice(draw, rng):
     if design.model.cov_type == "auto" and design.data["unit"].nunique() < 25:
         design = design.with_params(cov_type=pick(rng, "auto", "auto", "jackknife_df"))
     fitted = design.fit()
+    if not refused(fitted):
+        assert len(set(fitted.notes_)) == len(fitted.notes_), fitted.notes_
+        assert "this test" not in str(fitted.notes_), "A fit warns of a test that nobody asked for."
     for rewrite, has_same_notes in rewritings.REWRITINGS.items():
         other = rewrite(design, rng)
         if other is None:

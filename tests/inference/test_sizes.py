@@ -225,7 +225,9 @@ def test_the_skewness_of_an_estimate_is_that_of_its_weighted_sum_of_errors():
     errors = roots * data["y"] - design @ (slopes @ (roots * data["y"]))
     third = (slopes[0] ** 3).sum() * np.mean(errors**3)
     second = (slopes[0] ** 2).sum() * np.mean(errors**2)
-    assert fit.scores.skewness(0.01)[fit.names.index("d")] == pytest.approx(third / second**1.5)
+    contrast = 1.0 * (np.array(fit.names) == "d")
+    found = fit.scores.moments_of(contrast, fit.scores.moments_of_errors())
+    assert found.skewness == pytest.approx(third / second**1.5)
 
 
 @pytest.mark.parametrize(
@@ -234,6 +236,7 @@ def test_the_skewness_of_an_estimate_is_that_of_its_weighted_sum_of_errors():
         WithinFE(covariates=["d", "x"]),
         WithinFE(covariates=["d", "x"], cov_type="jackknife_df"),
         skdid.DoublyRobustATE(treatment="d", covariates="x"),
+        skdid.PartiallyLinear(treatment="d", covariates="x"),
     ],
 )
 def test_a_rare_event_is_flagged_in_a_small_arm_and_not_in_even_ones(model):
@@ -247,6 +250,46 @@ def test_a_skewed_control_gets_a_note_and_a_mark():
     model = WithinFE(covariates=["x", "d"]).fit(rare_events(60), "y")
     assert "too skewed" in str(model.notes_)
     assert "\u00a7 The errors are too skewed" in skdid.make_table([model], "html")
+    with pytest.warns(InferenceWarning, match="too skewed.*'d', so this test"):
+        model.lincom("d")
+
+
+def skewed_panel(n_treated, n_controls):
+    """Gamma errors of the shape 1/4 have the variance 1/4 and the skewness 4."""
+    unit, time = np.indices((n_treated + n_controls, 8)).reshape(2, -1)
+    y = np.random.default_rng(0).gamma(0.25, size=unit.size) + unit + time
+    return pd.DataFrame({"unit": unit, "time": time, "d": (unit < n_treated) & (time >= 4), "y": y})
+
+
+@pytest.mark.parametrize(
+    ("kind", "term", "by_period"),
+    [
+        (skdid.TwoStageDiD, "event_time=0", [-0.25] * 4 + [1]),
+        (skdid.CallawaySantAnna, "d", [-1] + [0.25] * 4),
+    ],
+)
+def test_the_skewness_of_a_difference_in_differences(kind, term, by_period):
+    model = kind(unit="unit", time="time", treatment="d", covariates=[], aggregate="event_study")
+    fit = Refitted.of(model, skewed_panel(2000, 18_000), "y", None).fit
+    contrast = 1.0 * (np.array(fit.names) == term)
+    found = fit.scores.moments_of(contrast, fit.scores.moments_of_errors())
+    slopes = np.outer(np.repeat([1 / 2000, -1 / 18_000], [2000, 18_000]), by_period)
+    # The third moment of 20,000 such errors has a relative error of about 8%.
+    assert found.second == pytest.approx((slopes**2).sum() / 4, rel=0.1)
+    assert found.skewness == pytest.approx(
+        4 * (slopes**3).sum() / (slopes**2).sum() ** 1.5, rel=0.2
+    )
+    with pytest.warns(InferenceWarning, match="too skewed"):
+        model.fit(skewed_panel(25, 2000), "y")
+    assert not model.fit(skewed_panel(500, 500), "y").notes_
+
+
+def test_many_covariates_in_a_small_arm_bring_one_warning_with_an_exact_test():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 13))).add_prefix("x")
+    data["d"] = np.arange(100) < 25
+    with pytest.warns(FewClustersWarning, match="rarely.*randomization_test") as seen:
+        skdid.DoublyRobustATE(treatment="d", covariates=list(data)[:12]).fit(data, "x12")
+    assert len(seen) == 1
 
 
 def test_counts_are_flagged_only_if_they_are_more_skewed_than_their_logarithm_undoes():

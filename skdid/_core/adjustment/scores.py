@@ -1,15 +1,13 @@
 """The scores of adjusted means, which know how much of each arm's noise its model takes up."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._linalg.groups import Groups, reciprocal, weighted
-from skdid._linalg.tall import skewness_of
+from skdid._linalg.groups import Groups, reciprocal
 from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Floats
-from skdid.inference._covariances.scores import MILD_SKEWNESS, InfluenceScores
+from skdid.inference._covariances.scores import InfluenceScores
 
 _NEGLIGIBLE = 0.01
 
@@ -19,17 +17,6 @@ class AdjustedScores(InfluenceScores):
     cells: Groups
     #: For each cell, the slopes of its outcome model, unless that was cross-fitted.
     n_slopes: Floats
-    #: Computes each row's outcome, less what its cell's model predicts.
-    errors: Callable[[], Floats]
-    weights: Floats | None
-
-    def skewness(self, limit: float) -> Floats:
-        of_errors = skewness_of(self.errors())
-        if self.loadings is None or not settled(bool(abs(of_errors) > MILD_SKEWNESS), False):
-            return np.zeros(self.n_estimates)
-        slopes = weighted(self.loadings, None if self.weights is None else np.sqrt(self.weights))
-        squares, cubes = pooled((np.square(slopes).sum(axis=0), (slopes**3).sum(axis=0)))
-        return of_errors * cubes * reciprocal(squares**1.5)
 
     def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
         """A model with p slopes takes the share p / n of the noise of its cell's n rows."""

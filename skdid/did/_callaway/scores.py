@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._linalg.groups import Groups
+from skdid._linalg.groups import Groups, reciprocal
 from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
 from skdid.did._callaway.cells import Cell, Estimate
+from skdid.inference._covariances.moments import Moments
 from skdid.inference._covariances.scores import Scores
+
+#: So many cells of one cohort show the shape of the errors.
+_CELLS_FOR_SHAPE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +65,49 @@ class CellScores(Scores):
         found = np.column_stack(list(map(self._squared_loadings, contrasts.T @ self.shares)))
         return groups.sums(found) if groups else found
 
+    def moments_of_errors(self) -> Moments:
+        """A change is symmetric whatever its two errors are, but a sum of changes from one base
+        is not. So each unit's influence on such a sum is set against what its loadings imply.
+        """
+        origins = [(cell.cohort, cell.base) for cell in self.cells]
+        ((commonest, _),) = Counter(origins).most_common(1)
+        chosen = np.flatnonzero([origin == commonest for origin in origins])[:_CELLS_FOR_SHAPE]
+        shares, influence = np.zeros(len(origins)), np.zeros(self.n_obs)
+        shares[chosen] = 1
+        for c in chosen:
+            np.add.at(influence, self.estimates[c].sources, self.estimates[c].influence)
+        squares, cubes = self._powers_of_loadings(shares)
+        scales = reciprocal(np.sqrt(squares))
+        errors, shapes = influence * scales, cubes * scales * scales * scales
+        if shapes @ shapes < 1:  # Not one unit's worth, as with a single cell.
+            return Moments()
+        second = float(errors @ errors / np.count_nonzero(scales))
+        return Moments(second, (errors * errors) @ (errors * shapes) / (shapes @ shapes))
+
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        squares, cubes = self._powers_of_loadings(contrast @ self.shares)
+        return Moments(errors.second * squares.sum(), errors.third * cubes.sum())
+
     def _squared_loadings(self, shares: Floats) -> Floats:
-        """A change has an error in each of its two periods, which other cells may share."""
+        return sum(map(np.square, self._loadings(shares)), np.zeros(self.n_obs))
+
+    def _powers_of_loadings(self, shares: Floats) -> Floats:
+        """Sum each source's squared and cubed loadings over the periods."""
+        powers = np.zeros((2, self.n_obs))
+        for loadings in self._loadings(shares):
+            squares = np.square(loadings)
+            powers += squares, squares * loadings
+        return powers
+
+    def _loadings(self, shares: Floats) -> Iterator[Floats]:
+        """Yield them period by period, since a change has an error in each of its two periods."""
         by_period: dict[int, list[tuple[int, float]]] = {}
         for c in np.flatnonzero(shares).tolist():
             ends = {self.cells[c].period: 1, self.cells[c].base: -1} if self.panel else {0: 1}
             for period, sign in ends.items():
                 by_period.setdefault(period, []).append((c, sign * shares[c]))
-        squares = np.zeros(self.n_obs)
         for parts in by_period.values():
             loadings = np.zeros(self.n_obs)
             for c, share in parts:
                 np.add.at(loadings, self.estimates[c].sources, share * self.estimates[c].loadings)
-            squares += np.square(loadings)
-        return squares
+            yield loadings

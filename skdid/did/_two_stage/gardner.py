@@ -13,11 +13,12 @@ from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
-from skdid._utils.pooling import once, pooled, settled
+from skdid._utils.pooling import count, once, pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.leverage import is_two_way, two_way_leverage
 from skdid.did._two_stage.second_stage import Indicators, SecondStage
+from skdid.inference._covariances.moments import Moments
 from skdid.inference._covariances.scores import (
     Scores,
     n_effects,
@@ -146,6 +147,15 @@ class TwoStageScores(Scores):
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
         loadings = (self._loadings(contrast)[:, None] for contrast in contrasts.T)
         return np.hstack([sums_of_squares(a, groups, self.weights) for a in loadings])
+
+    def moments_of_errors(self) -> Moments:
+        """The second stage's residuals would also hold the differences between effects."""
+        first = self.first
+        n_rows = self.n_obs - (0 if first.all_rows else count(first.exposed))
+        return Moments.of_residuals(first.residuals, first.absorber, n_rows)
+
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        return errors.of_sum(self._loadings(contrast), self.weights)
 
     def rough_leverage(self, groups: Groups | None, chosen: Bools) -> Floats:
         """Find it for all of many terms at once, if they hardly depend on the covariates."""

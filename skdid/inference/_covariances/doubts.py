@@ -15,6 +15,8 @@ from skdid.inference._fit import Fit
 _MOST_SHOWN = 4
 #: If a term has more clusters than this and is flagged, the cause is what its residuals hide.
 _NOT_FEW = 25
+#: The jackknife makes up for hidden noise twice, which matters if the share is larger than this.
+_MUCH_HIDDEN = 0.25
 #: A jackknife that refits the model for more rows than this takes too long to be advised.
 _MOST_REFITS = 5000
 
@@ -58,9 +60,16 @@ def warn_of_few_clusters(fit: Fit, support: Support, sizes: Floats, few: Bools) 
         else:
             counts = with_their_counts(fit, support.counts, terms)
             cause = f"Few effective {_sources(fit)}, for {counts}."
+        advice = _advice(fit, is_hidden)
+        by_others = support.hidden[worst] - 1 / max(support.counts[worst], 1)
+        if by_others > _MUCH_HIDDEN and fit.sample.has("treatment") and not fit.linear_in_y:
+            advice += (
+                " With so many parameters, that rejects too rarely. If the treatment was assigned "
+                "at random, skdid.randomization_test is exact."
+            )
         return (
             f"{cause} Such intervals are likely too narrow: a 5% test may reject up to "
-            f"{sizes[worst]:.0%} of true nulls. {_advice(fit, is_hidden)}"
+            f"{sizes[worst]:.0%} of true nulls. {advice}"
         )
 
     doubt(fit, few & fit.reported, describe, FewClustersWarning)

@@ -120,7 +120,7 @@ def warn_of_kernel(
 
 def _mend_of_cut(series: Series, n_stretches: float) -> str:
     if _n_units(series) >= _MANY_UNITS:
-        return "Cluster by unit instead, or use as many lags as there are periods."
+        return "Cluster by unit instead."
     if n_stretches / _WIDER >= _MANY_STRETCHES:
         return f"Use more lags, such as lags={_WIDER * (series.lags + 1)}."
     clusters = "unit" if _n_units(series) >= _SEVERAL_UNITS else BLOCKS_OF_PERIODS

@@ -13,17 +13,16 @@ from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.least_squares import Partialled
-from skdid._linalg.tall import gram, sum_of_cubes, sum_of_squares, times
+from skdid._linalg.tall import gram, sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, settled
 from skdid._utils.typing import Bools, Floats, Ints
+from skdid.inference._covariances.moments import Moments
 from skdid.inference._covariances.shares import heaviest, share_of_effects, share_of_regressors
 
 #: So small a share of a variance, if the residuals hide it, hardly changes the size of a test.
 _LITTLE_HIDDEN = 0.125
 _MOST_PRODUCTS = 2**23
-#: Errors that are less skewed than this matter only to a term that few rows carry anyway.
-MILD_SKEWNESS = 1.0
 
 
 class WildParts(NamedTuple):
@@ -122,12 +121,13 @@ class Scores(ABC):
         n_others = self.n_parameters([groups] if groups else []) - 1
         return np.full(counts.size, (1 / groups.n_groups if groups else 0) + n_others / self.n_obs)
 
-    def skewness(self, limit: float) -> Floats:
-        """Return each estimate's skewness, if the rows' errors are independent and of one shape.
+    def moments_of_errors(self) -> Moments:
+        """Describe the rows' errors, as if all had one shape."""
+        return Moments()
 
-        It is zero where that is not known, and may be zero where it is below `limit`.
-        """
-        return np.zeros(self.n_estimates)
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        """Describe a contrast of the estimates, if the rows have such errors independently."""
+        return Moments()
 
     def model_based(self) -> Floats:
         """Return the covariance under the model's own assumptions ("iid")."""
@@ -284,26 +284,11 @@ class LinearScores(Scores):
                 hidden[j] = max(hidden[j] + share - 1 / max(counts[j], 1), 0)
         return hidden
 
-    def skewness(self, limit: float) -> Floats:
-        found = np.zeros(self.n_estimates)
-        variance = self.residual_sum_of_squares / self.n_obs
-        third = pooled(sum_of_cubes(self.residuals, self.weights)) / self.n_obs
-        of_errors = third / variance**1.5 if variance > 0 else 0.0
-        if not settled(bool(abs(of_errors) > MILD_SKEWNESS), False):
-            return found
-        # An estimate has at most the errors' skewness, times the root of a row's largest share.
-        chosen = self.may_have_shares_above(None, settled(float(limit / of_errors) ** 2))
-        for j in np.flatnonzero(chosen):
-            loadings = self.loadings_of(np.eye(found.size)[:, [j]])[:, 0]
-            sums = sum_of_squares(loadings, self.weights), sum_of_cubes(loadings, self.weights)
-            squares, cubes, bend = pooled((*sums, self.bend(loadings)))
-            if squares > 0:
-                found[j] = (of_errors * cubes - np.sqrt(variance) * bend) / squares**1.5
-        return found
+    def moments_of_errors(self) -> Moments:
+        return Moments.of_residuals(self.residuals, self.absorber, self.n_obs)
 
-    def bend(self, loadings: Floats) -> float:
-        """Return what a link function takes from an estimate's third moment, per unit of noise."""
-        return 0.0
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        return errors.of_sum(self.loadings_of(contrast[:, None])[:, 0], self.weights)
 
     def model_based(self) -> Floats:
         df = self.n_obs - self.n_parameters()
@@ -321,6 +306,9 @@ class InfluenceScores(Scores):
     n_fitted: int
     model: Floats | None = None
     extra: Floats | float = 0.0
+    #: Computes what the model leaves of each row's outcome, if there are loadings on that.
+    errors: Callable[[], Floats] | None = None
+    weights: Floats | None = None
 
     @property
     def n_obs(self) -> int:
@@ -346,6 +334,12 @@ class InfluenceScores(Scores):
 
     def extra_covariance(self) -> Floats | float:
         return self.extra
+
+    def moments_of_errors(self) -> Moments:
+        return Moments.about_mean(self.errors()) if self.errors else Moments()
+
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        return errors.of_sum(times(np.asarray(self.loadings), contrast), self.weights)
 
     def model_based(self) -> Floats:
         return super().model_based() if self.model is None else self.model
@@ -386,6 +380,12 @@ class GroupScores(Scores):
             return self.inner.leverage(coarser, contrasts)
         leverage = self.group_leverage(contrasts)
         return coarser.sums(leverage) if coarser else leverage
+
+    def moments_of_errors(self) -> Moments:
+        return self.inner.moments_of_errors()
+
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
+        return self.inner.moments_of(contrast, errors)
 
     def model_based(self) -> Floats:
         return self.inner.model_based()

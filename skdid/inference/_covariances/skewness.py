@@ -8,17 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from skdid._linalg.groups import reciprocal
+from skdid._utils.pooling import settled
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import InferenceWarning
 from skdid.inference._covariances.doubts import doubt, names_of
 from skdid.inference._covariances.sandwich import MODEL_BASED
+from skdid.inference._covariances.scores import Scores
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit
 
 #: An estimate with the skewness S raises the size of a 5% test by about S² / 5, from the Edgeworth
 #: expansion of its t statistic (Hall, 1992). So this much brings it to 7.5%.
 TOLERATED_SKEWNESS = 0.35
+#: Errors that are less skewed than this matter only to a term that few rows carry anyway.
+_MILD_SKEWNESS = 1.0
 
 
 def with_skewed_terms(fit: Fit, estimates: Estimates) -> Estimates:
@@ -27,7 +30,7 @@ def with_skewed_terms(fit: Fit, estimates: Estimates) -> Estimates:
     if estimates.cov_type in MODEL_BASED or not fit.estimated.any():
         return estimates
     skewness = np.zeros(fit.params.size)
-    skewness[fit.estimated] = _skewness(fit, np.diag(estimates.vcov)[fit.estimated])
+    skewness[fit.estimated] = _skewness(fit.scores, np.diag(estimates.vcov)[fit.estimated])
     skewed = judged & (skewness > TOLERATED_SKEWNESS)
     if estimates.few is not None:
         skewed &= ~estimates.few
@@ -41,13 +44,21 @@ def with_skewed_terms(fit: Fit, estimates: Estimates) -> Estimates:
         )
 
     doubt(fit, skewed, describe, InferenceWarning)
-    return replace(estimates, skewed=skewed) if skewed.any() else estimates
+    if not skewed.any():
+        return estimates
+    flagged = skewed if estimates.few is None else skewed | estimates.few
+    return replace(estimates, skewed=skewed, only_noted=flagged & ~fit.of_interest)
 
 
-def _skewness(fit: Fit, variances: Floats) -> Floats:
-    """Noise that rows share adds to a variance, and so dilutes the skewness of their own noise."""
-    own = np.abs(fit.scores.skewness(TOLERATED_SKEWNESS))
-    if not own.any():
-        return own
-    share = fit.scores.independent_variances() * reciprocal(np.nan_to_num(variances))
-    return own * np.minimum(share, 1) ** 1.5
+def _skewness(scores: Scores, variances: Floats) -> Floats:
+    """Return the size of each estimate's skewness; or zero, if that is plainly tolerable."""
+    found, errors = np.zeros(variances.size), scores.moments_of_errors()
+    if not settled(abs(errors.skewness) > _MILD_SKEWNESS, False):
+        return found
+    # An estimate has at most the errors' skewness, times the root of a row's largest share.
+    safe_share = settled((TOLERATED_SKEWNESS / errors.skewness) ** 2)
+    for j in np.flatnonzero(scores.may_have_shares_above(None, safe_share)):
+        own = scores.moments_of(np.eye(found.size)[j], errors)
+        # Noise that rows share adds to a variance, and so dilutes the skewness of their own noise.
+        found[j] = abs(own._replace(second=np.fmax(own.second, variances[j])).skewness)
+    return found

@@ -14,7 +14,9 @@ from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
 from skdid._linalg.tall import dot
 from skdid._utils.messages import quiet
+from skdid._utils.pooling import pooled
 from skdid._utils.typing import Floats
+from skdid.inference._covariances.moments import Moments
 from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._fit import Fit
 from skdid.panel._poisson.separation import estimable
@@ -28,9 +30,12 @@ _MAX_HALVINGS = 30
 class PoissonScores(LinearScores):
     """The scores of the last least squares step, which are w (y - mean) x."""
 
-    def bend(self, loadings: Floats) -> float:
+    def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
         """The logarithm of a mean is less skewed than the mean, as far as a 5% test feels it."""
-        return 4 / 3 * dot(np.square(loadings), weighted(loadings, self.weights))
+        loadings = self.loadings_of(contrast[:, None])[:, 0]
+        second, third = errors.of_sum(loadings, self.weights)
+        bend = pooled(dot(np.square(loadings), weighted(loadings, self.weights)))
+        return Moments(second, third - 4 / 3 * errors.second**2 * bend)
 
     def model_based(self) -> Floats:
         """Invert the information, at a dispersion of one, with fixest's factor."""

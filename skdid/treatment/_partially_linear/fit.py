@@ -97,6 +97,8 @@ def fit_partially_linear(
         loadings=weighted(np.sum(loadings, axis=0), None if weights is None else np.sqrt(weights)),
         n_fitted=n_fitted,
         extra=spread.T @ spread / len(repeats),
+        errors=lambda: repeats[0].errors,
+        weights=weights,
     )
     noise = 1e-20 * sample.y.var() * sample.n_rows
     return PartialFit(

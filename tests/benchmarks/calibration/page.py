@@ -13,7 +13,7 @@ LOW = 93.5
 #: A 5% test that rejects at most this percentage of true nulls needs no warning.
 HOLDS = 6
 FAMILIES = {
-    "cross_sections": "Independent rows: `WithinFE`, `PoissonFE`, `DoublyRobustATE`",
+    "cross_sections": "Independent rows, under regressions and `DoublyRobustATE`",
     "clustered_trials": "Treatment by cluster, with their covariates or in matched sets",
     "event_studies": "Event studies with few or many controls",
     "judges": "Judges: `TSLS`, `LIML`, `IVGMM`, `JIVE`, `anderson_rubin_test`",

@@ -33,12 +33,14 @@ def caught(call, *arguments):
 
 
 def rejections(model, data, terms, weights=None, option="default", y="y", name=None):
-    """Test each term against its truth. The warning of few clusters concerns the marked terms."""
+    """Test each term against its truth. Warnings that come with marks concern only those terms."""
     try:
         fitted, seen = caught(model.fit, data, y, weights)
     except SkdidError:
         return
-    of_all = any(w.category is not FewClustersWarning for w in seen)
+    of_all = any(
+        w.category is not FewClustersWarning and "skewed" not in str(w.message) for w in seen
+    )
     estimates = fitted._estimates
     for term, truth in terms.items():
         if term in estimates.names and estimates.df[estimates.position(term)] > 0:
@@ -56,15 +58,15 @@ def described(**settings):
     return ", ".join(f"{name} {value}" for name, value in settings.items())
 
 
-def autoregression(rng, shape, rho):
-    series = rng.normal(size=shape)
+def autoregression(rng, shape, rho, errors="normal"):
+    series = SHAPES[errors](rng, shape)
     for t in range(1, shape[1]):
         series[:, t] = rho * series[:, t - 1] + np.sqrt(1 - rho**2) * series[:, t]
     return series
 
 
 def cross_sections(rng):
-    """Independent rows, of which few may be treated, under least squares, Poisson and AIPW."""
+    """Independent rows, of which few may be treated, under regressions and AIPW."""
     n, n_covariates = between(rng, 60, 3000), pick(rng, 1, 3, 6, 12)
     n_treated = max(round(n * pick(rng, 0.02, 0.1, 0.3, 0.5)), 3)
     spread, noise, dispersion = pick(rng, 0, 0, 0.6, 1.2), pick(rng, 1, 1, 2), pick(rng, 0, 0.6, 1)
@@ -78,6 +80,8 @@ def cross_sections(rng):
         weights = np.exp(spread * rng.normal(size=n)) if spread else None
         yield from rejections(skdid.WithinFE(covariates=["d", *names]), data, {"d": 0}, weights)
         yield from rejections(skdid.PoissonFE(covariates=["d", *names]), data, {"d": 0}, y="count")
+        model = skdid.PartiallyLinear(treatment="d", covariates=names)
+        yield from rejections(model, data, {"d": 0}, weights)
         if n_treated > 2 * n_covariates + 4:
             model = skdid.DoublyRobustATE(treatment="d", covariates=names)
             yield from rejections(model, data, {"d": 0}, weights)
@@ -112,7 +116,7 @@ def event_studies(rng):
     counts = [between(rng, 3, 150), between(rng, 3, 150), between(rng, 2, 150)]
     rho, spread = pick(rng, 0, 0.5, 0.9), pick(rng, 0, 0, 0.8)
     kind = pick(rng, *[skdid.TwoStageDiD] * 2, skdid.CallawaySantAnna, skdid.SunAbraham)
-    start = np.repeat([3, 6, np.inf], counts)
+    start, shape = np.repeat([3, 6, np.inf], counts), pick(rng, "normal", *SHAPES)
     unit, time = np.indices((start.size, 8)).reshape(2, -1)
     data = pd.DataFrame({"unit": unit, "time": time, "d": time >= start[unit]})
     model = kind(unit="unit", time="time", treatment="d", covariates=[], aggregate="event_study")
@@ -120,12 +124,11 @@ def event_studies(rng):
 
     def draw(rng):
         weights = np.exp(spread * rng.normal(size=start.size))[unit] if spread else None
-        y = autoregression(rng, (start.size, 8), rho).ravel()
+        y = autoregression(rng, (start.size, 8), rho, shape).ravel()
         yield from rejections(model, data.assign(y=y), terms, weights)
 
-    return described(
-        early=counts[0], late=counts[1], never=counts[2], rho=rho, weights=spread
-    ), draw
+    settings = dict(zip(["early", "late", "never"], counts, strict=True))
+    return described(**settings, rho=rho, weights=spread, errors=shape), draw
 
 
 def judges(rng):
