@@ -277,7 +277,8 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
 
     def _check_shared_parameters(self) -> None:
         offered = ("auto", *self._cov_types(), *GENERIC)
-        offered += (UNCHECKED,) * ("CR1" in offered)
+        if "CR1" in offered:
+            offered += (UNCHECKED,)
         if self.cov_type in KERNELS:
             raise ParameterError(
                 f"{self.cov_type} needs columns, so it is an object: skdid.{self.cov_type}(...)."
@@ -355,13 +356,17 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
     def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
         for stale in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, stale)
-        self._schema, self._estimates, k = schema, estimates, fit.n_coef
+        self._schema = schema
+        self._estimates = estimates
+        k = fit.n_coef
         levels = fit.sample.parent or fit.sample
-        self._seed, self._mean_y = fit.sample.seed, average(fit.sample.y)
+        self._seed = fit.sample.seed
+        self._mean_y = average(fit.sample.y)
         self.coef_ = estimates.params[:k].copy()
         self.coef_names_ = np.array(estimates.names[:k], dtype=object)
         self.vcov_ = estimates.vcov[:k, :k].copy()
-        self.stderr_, self.df_ = estimates.stderr[:k], estimates.df[:k].copy()
+        self.stderr_ = estimates.stderr[:k]
+        self.df_ = estimates.df[:k].copy()
         self.cov_type_ = estimates.cov_type
         if fit.headline is not None:
             self.effect_ = float(estimates.params[fit.headline])
@@ -369,7 +374,8 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         self.outcome_mean_ = average(levels.y, levels.weights)
         if is_partitioned():
             self.sample_mask_: Any = None
-            self.n_obs_, self._n_partitioned = fit.sample.n_total, pooled(fit.sample.n_input)
+            self.n_obs_ = fit.sample.n_total
+            self._n_partitioned = pooled(fit.sample.n_input)
         else:
             self.sample_mask_ = fit.sample.mask
             self.n_obs_ = int(np.count_nonzero(self.sample_mask_))

@@ -57,7 +57,8 @@ def drop_singletons(sample: Sample) -> Sample:
     for _, rows in batches:
         alone[rows] = True
     names = listing(dict.fromkeys(factors[position].name for position, _ in batches))
-    n_alone, n_total = count(alone), sample.n_total
+    n_alone = count(alone)
+    n_total = sample.n_total
     if batches and n_alone == n_total:
         raise IdentificationError(
             f"The effects of {names} fit every row exactly. Absorb coarser effects."
@@ -92,7 +93,8 @@ class LinearModel:
         """Attach effects. The first takes over the intercept, and the others have mean zero."""
         if not effects:
             return self
-        effects, n = in_given_basis(absorber.factors, effects), len(sample.factors("absorb"))
+        effects = in_given_basis(absorber.factors, effects)
+        n = len(sample.factors("absorb"))
         factors = [*sample.factors("absorb"), *(groups for groups, _ in slopes_of(sample))]
         means = [
             average(effect, factor.totals(absorber.weights))

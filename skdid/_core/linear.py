@@ -38,11 +38,13 @@ class LinearFit(Fit):
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         """Reduce each cluster to the Gram matrix of the design and the residuals."""
-        scores, k = self.scores, self.solution.kept.size
+        scores = self.scores
+        k = self.solution.kept.size
         if not (self.linear_in_y and has_small_blocks(scores.absorber, cluster, k + 1)):
             return None
         grams = scores.hat(cluster).grams(cluster, scores.residuals[:, None])
-        params, transform = self.params[self.estimated], scores.transform
+        params = self.params[self.estimated]
+        transform = scores.transform
 
         def solve(sums: Floats) -> Floats:
             sums = sums.reshape(-1, *grams.shape[1:])
@@ -62,7 +64,9 @@ class LinearFit(Fit):
 
     def shares_explained(self) -> dict[str, float]:
         """Return the fitted attributes that say how much of y least squares explains."""
-        equation, scores, y = self.equation, self.scores, self.equation.sample.y
+        equation = self.equation
+        scores = self.scores
+        y = self.equation.sample.y
         centred = equation.intercept or bool(equation.absorber.plain)
         weights = scores.weights
         total = squares_about_mean(y, weights) if centred else pooled(sum_of_squares(y, weights))
@@ -113,7 +117,9 @@ class Equation:
         """Drop singletons, encode the categories, and absorb the effects."""
         sample = drop_singletons(given)
         absorber = absorber_of(sample, sample.weights)
-        encodings, columns, rounding = [], [], []
+        encodings = []
+        columns = []
+        rounding = []
         check_instruments(sample.columns("instruments"))
         check_size(sample.columns("covariates", "instruments", "endog"))
         has_constant = intercept or sample.has("absorb")
@@ -126,7 +132,9 @@ class Equation:
         partialled = partial_out(
             [*columns, sample.y], absorber, intercept=intercept, rounding=[*rounding, 0]
         )
-        names = (INTERCEPT,) * intercept + sum((encoding.names for encoding in encodings), ())
+        names = tuple(name for encoding in encodings for name in encoding.names)
+        if intercept:
+            names = (INTERCEPT, *names)
         ends = intercept + np.cumsum([len(encoding.names) for encoding in encodings])
         kinds = np.split(np.arange(len(names)), ends[:-1])
         encoding = encodings[2] + encodings[0]
@@ -148,13 +156,15 @@ class Equation:
 
     def parts(self, solution: Solution, columns: Ints, root: Floats) -> dict[str, Any]:
         """Return the fields of a `LinearFit` whose moments are `(columns @ root)' W residuals`."""
-        partialled, kept = self.partialled, solution.kept
+        partialled = self.partialled
+        kept = solution.kept
         ones, covariates = np.split(self.exogenous, [int(self.intercept)])
         order = np.concatenate([self.endogenous, covariates, ones])
         to_params = 1.0 * (order[:, None] == kept)
         stands_for = stand_ins(self.names, solution)
         bases = self.encoding.bases()
-        params, estimated = to_params @ solution.coef, to_params.any(axis=1)
+        params = to_params @ solution.coef
+        estimated = to_params.any(axis=1)
         if self.intercept:
             to_params[-1] -= partialled.centres[kept]
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
@@ -182,7 +192,9 @@ class Equation:
 
     def _with_constant(self, solution: Solution) -> Ints:
         """List the omitted columns that shift the intercept, as a full set of dummies does."""
-        data, kept, omitted = self.partialled, solution.kept, solution.omitted
+        data = self.partialled
+        kept = solution.kept
+        omitted = solution.omitted
         slopes = solution.solve(data.triangle[:, kept].T @ data.triangle[:, omitted])
         sizes = np.abs(data.centres) + data.extremes
         shifts = data.centres[omitted] - data.centres[kept] @ slopes
@@ -215,9 +227,11 @@ def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> Linear
     `centres` are the means that were taken out of the other regressors and of y.
     """
     move = np.roll(np.eye(fit.params.size), -1, axis=0)
-    estimated, shift = np.roll(fit.estimated, -1), np.zeros(fit.params.size)
+    estimated = np.roll(fit.estimated, -1)
+    shift = np.zeros(fit.params.size)
     if centres is not None:
-        move[-1, 1:], shift[-1] = -centres[:-1], centres[-1]
+        move[-1, 1:] = -centres[:-1]
+        shift[-1] = centres[-1]
     contexts = fit.all_contexts
     return replace(
         fit,

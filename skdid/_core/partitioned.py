@@ -128,7 +128,8 @@ def _column_named(frame: Any, values: Data, role: str) -> str | None:
     """Only the frame's own Series will do: Dask would match any other's rows by a loose index."""
     if values is None or isinstance(values, str):
         return values
-    name, tokenize = name_of(values, role), optional("dask.base", "dask").tokenize
+    name = name_of(values, role)
+    tokenize = optional("dask.base", "dask").tokenize
     if not (
         is_dask(values) and name in frame.columns and tokenize(frame[name]) == tokenize(values)
     ):
@@ -151,7 +152,8 @@ def _with_index(frame: Any) -> Any:
 
 
 def _refuse_options(estimator: Any) -> None:
-    name, params = type(estimator).__name__, estimator.get_params(deep=False)
+    name = type(estimator).__name__
+    params = estimator.get_params(deep=False)
     if not estimator._on_dask:
         raise ParameterError(
             f"{name} does not take a Dask frame. WithinFE, TSLS, TwoStageDiD, ConditionalLogit and "
@@ -184,7 +186,8 @@ def predict_partitions(
     estimator: Any, frame: Any, roles: Collection[str], predict: Callable[[Any], Any], empty: Any
 ) -> Any:
     """Map `predict` lazily over the partitions. `empty` is the array that it gives for no rows."""
-    schema, meta = estimator._schema, without_rows(frame)
+    schema = estimator._schema
+    meta = without_rows(frame)
     wanted = [Table.of(meta).resolve(x, role) for role in roles for x in schema.labels_of(role)]
     used = only_columns(frame, [label for label in meta if label in wanted])
     for group in (x for role in ("group", "unit") if role in roles for x in schema.labels_of(role)):

@@ -42,7 +42,8 @@ class TablePlugin:
 
     def _controls(self) -> list[str]:
         """Name the covariates that have no row in the table of estimates."""
-        terms, members = self._estimates.names, self._estimates.members
+        terms = self._estimates.names
+        members = self._estimates.members
         names = (x for role in ("covariates", *OWN_COVARIATES) for x in self._schema.names_of(role))
         return [
             name

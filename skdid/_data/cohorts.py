@@ -22,7 +22,8 @@ _CUSTOMARY = re.compile(r"-1|-?9+[78]?")
 def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
     """Read first treated periods as positions. Never is infinity, and always minus infinity."""
     factor = factorize(series, name)
-    levels, positions = factor.levels, np.full(factor.size + 1, np.inf)
+    levels = factor.levels
+    positions = np.full(factor.size + 1, np.inf)
     always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
     positions[:-1][always] = -np.inf
     if (dated := ~_never(levels, name, calendar) & ~always).any():
@@ -31,7 +32,8 @@ def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
         require_same_kind(moments, calendar, name)
         positions[:-1][dated], inside = calendar.first_period_from(moments)
         if inside.any():
-            start, period = levels[dated][inside][0], positions[:-1][dated][inside][0]
+            start = levels[dated][inside][0]
+            period = positions[:-1][dated][inside][0]
             warn(
                 f"Column {name!r} has starts between two periods' dates, such as {plain(start)!r}. "
                 "Treatment is taken to start in the first period dated at or after it, here "

@@ -80,7 +80,8 @@ class Factor(Groups):
     def take(self, rows: Ints) -> Factor:
         """Select rows that are not missing, and forget the levels that they lack."""
         if isinstance(rows, slice) and (not self.shared or self.counts.all()):
-            groups, present = self.same(shared=False), np.arange(self.size)
+            groups = self.same(shared=False)
+            present = np.arange(self.size)
         else:
             groups, present = partition(self.codes[rows])
         if self.shared:  # Other partitions may have lost a level, or have one that these rows lack.
@@ -92,9 +93,11 @@ class Factor(Groups):
         """Return each row's position among `known` levels; -1 if it is not there, or missing."""
         levels = written_like(self.levels, known, self.name)
         if {known.dtype.kind, levels.dtype.kind} in ({"b", "i"}, {"b", "f"}):
-            known, levels = known.astype(float), levels.astype(float)
+            known = known.astype(float)
+            levels = levels.astype(float)
         elif known.nlevels != levels.nlevels:
-            known, levels = known.to_flat_index(), levels.to_flat_index()
+            known = known.to_flat_index()
+            levels = levels.to_flat_index()
         return np.append(known.get_indexer(levels), -1)[self.codes]
 
     def levels_of(self, rows: Ints | Bools) -> pd.Index:

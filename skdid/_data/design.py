@@ -132,7 +132,8 @@ def check_size(columns: Sequence[Column], mend: str = _ABSORB) -> None:
     factors = sorted((c for c in columns if isinstance(c, Factor)), key=lambda c: -c.size)
     if not factors:
         return
-    widest, n_rows = factors[0], factors[0].codes.size
+    widest = factors[0]
+    n_rows = factors[0].codes.size
     if widest.size > MAX_DUMMIES:
         # The driver of a fit on Dask has no rows from which to tell the size.
         size = f" ({24 * widest.size * n_rows / 2**30:,.1f} GiB)" if n_rows else ""

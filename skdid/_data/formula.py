@@ -61,9 +61,11 @@ class Variable:
         return {f"{self.name}[{j + 1}]": found.iloc[:, j] for j in range(found.shape[1])}
 
     def _compute(self, inputs: pd.DataFrame, state: dict[str, Any]) -> pd.DataFrame:
-        formulaic, is_logical = optional("formulaic", "formula"), re.search("[&|~]", str(self.code))
+        formulaic = optional("formulaic", "formula")
+        is_logical = re.search("[&|~]", str(self.code))
         names = {**optional("formulaic.transforms", "formula").TRANSFORMS, **_MODULES}
-        names["sqrt"], names["log1p"] = np.sqrt, np.log1p
+        names["sqrt"] = np.sqrt
+        names["log1p"] = np.log1p
         names["_float"] = _as_float
         for name in inputs:  # Small integers would overflow, and booleans would not add up.
             column = with_plain_numbers(inputs[name], name)
@@ -176,7 +178,8 @@ def _with_backticks(text: str, labels: Mapping[str, str]) -> str:
 def _skeleton(text: str) -> str:
     """Replace each label, text and call by one letter, which leaves the formula's own operators."""
     text = _QUOTED.sub("q", text)
-    pieces, depth = [], 0
+    pieces = []
+    depth = 0
     for position, character in enumerate(text):
         is_call = character == "(" and re.fullmatch(r"\w", text[position - 1 : position])
         if character == "{" or is_call or (depth and character == "("):
@@ -220,7 +223,8 @@ def _variable(factor: Any, labels: Mapping[str, str]) -> Variable:
         return Variable(label, (label,))
     written = _with_backticks(factor.expr, labels)
     tree = ast.parse(_QUOTED.sub(lambda m: m[1] or f"Q({m[2]!r})", written), mode="eval").body
-    name, reference = written.replace("`", ""), None
+    name = written.replace("`", "")
+    reference = None
     categorical = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and bool(tree.args)
     if categorical and isinstance(tree, ast.Call):
         reference = _reference(tree)

@@ -77,7 +77,8 @@ def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numer
     """Read 0/1, booleans, known words, or the labels of `pair`."""
     values = None if pair else as_floats(series, name)
     if values is None:
-        factor, known = factorize(series, name), list(pair or ())
+        factor = factorize(series, name)
+        known = list(pair or ())
         meanings = [known.index(x) if x in known else meaning(x) for x in factor.levels]
         values = np.array([*(-1 if m is None else m for m in meanings), np.nan])[factor.codes]
     column = finite(values, name)
@@ -116,8 +117,10 @@ def find_classes(y: pd.Series, name: str) -> Any:
         finite(levels.to_numpy(), name)
     if len(levels) > 2:
         fractional = levels.dtype.kind == "f" and (levels != np.round(levels)).any()
+        # scikit-learn's checks of a classifier look for these words.
+        kind = "Unknown label type: continuous. " if fractional else ""
         raise InputError(
-            f"{'Unknown label type: continuous. ' * bool(fractional)}Only binary classification is "
+            f"{kind}Only binary classification is "
             f"supported. The outcome {name!r} has the values {listing(levels)}: give it two, with "
             "one row for each alternative of a choice."
         )

@@ -38,14 +38,17 @@ def period_numbers(sample: Sample) -> Floats:
 
 def previous_rows(sample: Sample) -> Ints:
     """Find each row's unit one period earlier; -1 at a unit's start and after a gap."""
-    unit, time = sample.factor("unit"), sample.factor("time")
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     order = np.argsort(unit.codes * time.size + time.codes, kind="stable")
-    same_unit, gaps = np.diff(unit.codes[order]) == 0, np.diff(period_numbers(sample)[order])
+    same_unit = np.diff(unit.codes[order]) == 0
+    gaps = np.diff(period_numbers(sample)[order])
     if (repeated := order[1:][same_unit & (gaps == 0)]).size:
         raise InputError(
             f"{unit.name!r} {listing(unit.levels_of(repeated))} has several rows for one "
             f"{time.name!r}, so differences and lags are undefined. Keep one row for each."
         )
-    previous, follows = np.full(sample.n_rows, -1), same_unit & (gaps == 1)
+    previous = np.full(sample.n_rows, -1)
+    follows = same_unit & (gaps == 1)
     previous[order[1:][follows]] = order[:-1][follows]
     return previous

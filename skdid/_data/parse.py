@@ -140,7 +140,8 @@ def _factorize(series: pd.Series, name: str) -> tuple[Any, pd.Index, Any]:
     if isinstance(found.dtype, pd.StringDtype):  # Text is sorted fastest as it is stored.
         order = sort_order(found)
         return codes, _plain_index(found[order]), order
-    levels, is_coded = _plain_index(found), isinstance(series.dtype, pd.CategoricalDtype)
+    levels = _plain_index(found)
+    is_coded = isinstance(series.dtype, pd.CategoricalDtype)
     order = np.argsort(found.codes) if is_coded else sort_order(levels)
     return codes, levels[order], order
 

@@ -129,7 +129,7 @@ class Coding:
     @property
     def _complaint(self) -> str:
         if self.kind:
-            some = f" ({listing(self.waves)})" * bool(self.waves)
+            some = f" ({listing(self.waves)})" if self.waves else ""
             return f"but the periods are {self.kind}{some}. Write it as the time column does."
         return (
             "which does not read as a period in exactly one way. Use integers; or text such as "
@@ -158,7 +158,7 @@ def _packing(numbers: Any, name: str) -> str:
     if not may_be_packed(numbers):
         return ""
     if numbers.min() > 1e7:
-        kinds = ["days"] * (np.unique(numbers // 100).size > 1)
+        kinds = ["days"] if np.unique(numbers // 100).size > 1 else []
     else:
         divisor = 10 if numbers.min() < 1e5 else 100
         varies = all(np.ptp(part) for part in np.divmod(numbers, divisor))

@@ -66,11 +66,14 @@ class Reader:
         """Read long columns side by side, as far as that gives no warning."""
         if self.table.n_rows < MIN_ROWS or self.table.whole:
             return
-        texts, numbers = {}, {}
+        texts = {}
+        numbers = {}
         for role, (kind, entries) in roles.items():
             for label in (entry[0] for entry in entries if len(entry) == 1 and kind in _READERS):
-                series, name = self.table.column(label, role), self.table.name(label)
-                key, is_id = (label, _READERS[kind]), kind in ("id", "ids")
+                series = self.table.column(label, role)
+                name = self.table.name(label)
+                key = (label, _READERS[kind])
+                is_id = kind in ("id", "ids")
                 if label in self._times and (kind == "terms" or series.dtype.kind not in "iu"):
                     continue
                 if is_id and isinstance(series.dtype, pd.StringDtype):
@@ -114,8 +117,10 @@ class Reader:
             return interact([cast(Factor, self._read(role, kind, (label,))) for label in entry])
         key = entry[0], _READERS.get(kind, kind)
         if key not in self._done:
-            series, name = self.table.column(entry[0], role), self.table.name(entry[0])
-            read, whole = partial(self._parse, role, kind, entry[0]), self.table.whole
+            series = self.table.column(entry[0], role)
+            name = self.table.name(entry[0])
+            read = partial(self._parse, role, kind, entry[0])
+            whole = self.table.whole
             if whole and entry[0] in whole.own and kind in ("id", "ids"):
                 self._done[key] = read_own(series, name)
             else:

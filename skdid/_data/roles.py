@@ -45,8 +45,10 @@ def columns_named(roles: Mapping[str, Role]) -> list[Any] | None:
 
 
 def flatten(columns: Any) -> Iterator[Any]:
+    if columns is None:
+        return
     if isinstance(columns, str) or not np.iterable(columns):
-        yield from [columns] * (columns is not None)
+        yield columns
     else:
         for part in columns.items() if isinstance(columns, Mapping) else columns:
             yield from flatten(part)

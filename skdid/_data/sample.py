@@ -212,14 +212,16 @@ class Sample:
             filled = {role: tuple(c.filled() for c in self.roles[role]) for role in self.raw}
             passing = replace(self, roles={**self.roles, **filled}, passes_missing=True)
             return passing.complete("drop", fate=fate)
-        incomplete, counts = np.zeros(self.n_rows, dtype=bool), {}
+        incomplete = np.zeros(self.n_rows, dtype=bool)
+        counts = {}
         family = {name: key for key, names in self.families.items() for name in names}
         for column in self._columns():
             if (absent := column.missing()) is not None:
                 incomplete |= absent
             if n_absent := count(False if absent is None else absent):
                 counts[family.get(column.name, column.name)] = n_absent
-        n_incomplete, n_total = count(incomplete), self.n_total
+        n_incomplete = count(incomplete)
+        n_total = self.n_total
         where = ", ".join(f"{name!r} ({n:,})" for name, n in counts.items())
         found = f"{counted(n_incomplete, 'row')} with missing values (NaN) in {where}"
         if counts and missing == "raise":

@@ -84,7 +84,8 @@ class Schema:
         if (table.whole or table).n_rows < 2:
             size = "1 sample" if table.n_rows else "no rows"
             raise InputError(f"X has {size}, and a fit needs at least two rows.")
-        resolved, terms = {}, []
+        resolved = {}
+        terms = []
         for name, role in roles.items():
             refuse_values(table, name, role)
             found = (
@@ -190,15 +191,18 @@ class Schema:
         only: Collection[str] | None = None,
     ) -> Sample:
         """Read the roles, or `only` some. Rows of weight zero go; incomplete ones stay."""
-        n_input, rows = table.n_rows, None
+        n_input = table.n_rows
+        rows = None
         if not (table.whole or table).n_rows:
             raise InputError("X has no rows.")
-        name, (y, tags) = name_of(y), untagged(y)
+        name = name_of(y)
+        y, tags = untagged(y)
         outcome = None if y is None else as_vector(y, "y", table)
         weights = None if sample_weight is None else _read_weights(sample_weight, table)
         if weights is not None and not weights.values.all():
             rows = np.flatnonzero(weights.values)
-            table, weights = table.take(rows), weights.take(rows)
+            table = table.take(rows)
+            weights = weights.take(rows)
             outcome = None if outcome is None else outcome.iloc[rows]
         if n_zero := pooled(n_input - table.n_rows):
             note(f"Dropped {counted(n_zero, 'row')} with a weight of zero.")

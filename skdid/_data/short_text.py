@@ -38,9 +38,11 @@ def factorize_short(series: pd.Series) -> tuple[Any, pd.Index, Any] | None:
 
 def _as_words(texts: Any) -> Any:
     """Read each text's bytes as an integer, the first byte lowest. None if one does not fit."""
-    words, (_, offsets, data) = np.empty(len(texts), np.uint64), texts.buffers()
+    words = np.empty(len(texts), np.uint64)
+    _, offsets, data = texts.buffers()
     for rows in row_blocks(len(texts), 2**15):
-        n_rows, first = words[rows].size, texts.offset + rows.start
+        n_rows = words[rows].size
+        first = texts.offset + rows.start
         bounds = np.frombuffer(offsets, np.int64, n_rows + 1, 8 * first)
         text = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
         lengths = np.diff(bounds)

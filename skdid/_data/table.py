@@ -191,7 +191,9 @@ def _own_form(key: str, role: str) -> str:
     if re.match(r"i(b?\d*\.|\()", key):
         form = repr(names[0]) if takes_ids else f"'~ C({names[0]})'"
         return f"For a category, write {role}={form}."
-    return f"Write the column's name alone: {names[0]!r}." * key.startswith("c.")
+    if key.startswith("c."):
+        return f"Write the column's name alone: {names[0]!r}."
+    return ""
 
 
 def as_vector(values: Data, name: str, table: Table) -> pd.Series:
@@ -208,7 +210,8 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
             f"{name} is a Dask collection, and X is in memory. This does not collect it by itself: "
             f"pass {name}.compute()."
         )
-    column_vector, values = False, values.collect() if is_lazy(values) else values
+    column_vector = False
+    values = values.collect() if is_lazy(values) else values
     if isinstance(values, pd.Series):
         series = from_pandas(values)
     elif library(values) == "polars" and not hasattr(values, "columns"):
@@ -228,7 +231,8 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
             )
         if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             raise InputError(f"{name} should be a 1d array; got one of shape {array.shape}.")
-        series, column_vector = as_series(array.ravel()), array.ndim == 2
+        series = as_series(array.ravel())
+        column_vector = array.ndim == 2
     if len(series) != table.n_rows:
         raise InputError(
             f"{name} has {len(series):,} rows and X has {table.n_rows:,}: inconsistent numbers "
@@ -240,7 +244,7 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
     if labelled and table.index is not None and not table.index.equals(series.index):
         shuffled = series.index.is_unique and series.index.nlevels == table.index.nlevels
         shuffled = shuffled and bool(table.index.isin(series.index).all())
-        by_label = f"{name}.loc[X.index] to match rows by label, or " * shuffled
+        by_label = f"{name}.loc[X.index] to match rows by label, or " if shuffled else ""
         raise InputError(
             f"The index of {name} differs from that of X. Pass {by_label}{name}.to_numpy() to "
             "match rows by position."

@@ -166,7 +166,8 @@ def learn_terms(
     def key(parts: Parts) -> frozenset[Any]:
         return frozenset(Counter((part[0].name, type(part[0])) for part in parts).items())
 
-    present, rows = set(map(key, [*terms.values(), *others])), np.flatnonzero(complete)
+    present = set(map(key, [*terms.values(), *others]))
+    rows = np.flatnonzero(complete)
     learned = []
     for term, parts in terms.items():
         reduced = []
@@ -193,9 +194,11 @@ def with_reference(column: Column, variable: Variable) -> Column:
 
 def for_learners(terms: Mapping[Term, Parts], table: Table, role: str) -> tuple[Raw, ...]:
     """Give a learner the terms as numbers, under names that every library accepts."""
-    found, taken = [], set(table.labels)
+    found = []
+    taken = set(table.labels)
     for term, parts in terms.items():
-        (label, *_), code = term.variables[0].labels, term.variables[0].code
+        label, *_ = term.variables[0].labels
+        code = term.variables[0].code
         if term.listed:
             found.append(Raw(term.name, label if table.named else None, table.column(label, role)))
             continue

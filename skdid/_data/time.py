@@ -76,18 +76,22 @@ class Calendar:
 
         The first day of a month stands for that month, however the periods are dated within it.
         """
-        located, on_time = self.locate(starts), np.isin(starts, self.periods)
+        located = self.locate(starts)
+        on_time = np.isin(starts, self.periods)
         early = np.zeros(starts.size, dtype=bool)
         if self.unit in ("month", "weekday"):
             unit = "datetime64[M]" if self.unit == "month" else "datetime64[D]"
-            floors, offsets = starts.astype(unit), self.periods - self.periods.astype(unit)
+            floors = starts.astype(unit)
+            offsets = self.periods - self.periods.astype(unit)
             at = np.searchsorted(self.periods.astype(unit), floors).clip(max=offsets.size - 1)
             present = self.periods.astype(unit)[at] == floors
-            offset, stamp = starts - floors, np.where(present, offsets[at], offsets.max())
+            offset = starts - floors
+            stamp = np.where(present, offsets[at], offsets.max())
             weekend = ~np.is_busday(floors) if self.unit == "weekday" else early
             located = located + 0.5 / self.step * ((offset > stamp) & ~weekend)
             early = weekend | (present & ~on_time & (offset > np.timedelta64(0)))
-        span, first = self.positions, np.ceil(located)
+        span = self.positions
+        first = np.ceil(located)
         return first, (early | (first != located)) & (first > span[0]) & (first <= span[-1] + 1)
 
     def label(self, position: float) -> Any:
@@ -164,11 +168,13 @@ def with_one_spelling(ids: Factor, series: pd.Series) -> Factor:
 
 def _candidate_units(dates: Any) -> list[str]:
     index = pd.DatetimeIndex(dates)
-    days, to_end = index.day.to_numpy(), (index.days_in_month - index.day).to_numpy()
+    days = index.day.to_numpy()
+    to_end = (index.days_in_month - index.day).to_numpy()
     # Three days of slack admit the first or last working day of each month.
     monthly = dates.size and min(np.ptp(days), np.ptp(to_end)) <= 3
     working = (index.day_of_week < 5).all() and (np.diff(dates) == np.timedelta64(1, "D")).any()
-    return ["month"] * bool(monthly) + ["weekday"] * bool(working) + ["instant"]
+    suits = {"month": monthly, "weekday": working, "instant": True}
+    return [unit for unit in suits if suits[unit]]
 
 
 def _require_whole(numbers: Floats, name: str) -> None:

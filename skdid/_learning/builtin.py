@@ -27,8 +27,10 @@ class _Index(BaseEstimator):
 
     def _keep(self, basis: Basis, solution: Solution, coef: Floats) -> Self:
         """Store `coef`, which has an entry for the constant and for each centred column."""
-        self.coef_, self.omitted_ = coef[1:], solution.omitted - 1
-        self._centres, self._level = basis.centres, coef[0]
+        self.coef_ = coef[1:]
+        self.omitted_ = solution.omitted - 1
+        self._centres = basis.centres
+        self._level = coef[0]
         self.intercept_ = float(self._level - self._centres @ self.coef_)
         return self
 
@@ -63,11 +65,13 @@ class Logit(ClassifierMixin, _Index):
         n_rows = pooled(y.size)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
         basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
-        block, root = basis.summands, basis.rotation
+        block = basis.summands
+        root = basis.rotation
 
         def terms(coef: Floats, rows: slice) -> Local:
             sign = 2.0 * y[rows] - 1
-            x, w = block(rows, sign.size), 1 if sample_weight is None else sample_weight[rows]
+            x = block(rows, sign.size)
+            w = 1 if sample_weight is None else sample_weight[rows]
             miss, hit, loss = logistic(-sign * (coef @ x))
             return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
@@ -80,7 +84,8 @@ class Logit(ClassifierMixin, _Index):
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
 
     def predict_proba(self, X: Floats) -> Floats:
-        index, out = self._index(X), np.empty((2, len(X)))
+        index = self._index(X)
+        out = np.empty((2, len(X)))
         for rows in row_blocks(len(X)):
             out[:, rows] = probability(np.outer([-1, 1], index[rows]))
         return out.T

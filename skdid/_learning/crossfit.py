@@ -87,7 +87,8 @@ def _fit_fold(
     test: Rows,
     seed: int,
 ) -> list[tuple[Any, Floats]]:
-    results, held_out = [], {id(task.features): task.features for task in tasks}
+    results = []
+    held_out = {id(task.features): task.features for task in tasks}
     held_out = {key: _select(features, test) for key, features in held_out.items()}
     for task, clusters in zip(tasks, groups, strict=True):
         rows = train if task.rows is None else task.rows if train is None else task.rows & train
@@ -99,8 +100,9 @@ def _fit_fold(
         emphasis = weights if task.emphasis is None else weighted(task.emphasis, weights)
         at = _index(rows)
         w, g = (None if values is None else values[at] for values in (emphasis, clusters))
+        X = _select(task.features, rows)
         # pandas hands back a view if every row is selected.
-        X, fresh = _select(task.features, rows), rows is not None and not rows.all()
+        fresh = rows is not None and not rows.all()
         model = fit_learner(task.name, task.model, X, task.target[at], w, g, seed, own_copy=fresh)
         results.append((model, predict_mean(model, held_out[id(task.features)])))
     return results

@@ -181,11 +181,15 @@ def _partitions(
     rows: Ints
     splits: Any
     if hasattr(cv, "split"):
-        size, rows = sample.n_rows, np.arange(sample.n_rows)
+        size = sample.n_rows
+        rows = np.arange(sample.n_rows)
         splits = _split(sample, cv, blocks, sample.y if strata is None else strata)
     else:
-        size, rows, splits = sample.n_input, sample.rows, cv
-    folds, fold = [], np.full(size, -1)
+        size = sample.n_input
+        rows = sample.rows
+        splits = cv
+    folds = []
+    fold = np.full(size, -1)
     for k, split in enumerate(splits):
         if not (isinstance(split, tuple | list) and len(split) == 2):
             break

@@ -43,7 +43,8 @@ class Nesting:
         categories: dict[str, Groups] = {
             repr(c.name): c for c in sample.columns(*roles) if isinstance(c, Factor)
         }
-        names, levels = [], np.zeros(sample.n_rows, dtype=np.intp)
+        names = []
+        levels = np.zeros(sample.n_rows, dtype=np.intp)
         if sample.has("cluster"):
             cluster = sample.factor("cluster")
             categories |= _written_as_numbers(sample, roles, cluster, has_learner)
@@ -72,7 +73,8 @@ class Nesting:
         """
         if not self.names:
             return self
-        levels, cluster = partition(self.levels)[0], sample.factor("cluster")
+        levels = partition(self.levels)[0]
+        cluster = sample.factor("cluster")
         shares = levels.means(1.0 * treated)[levels.codes]
         mixed = (self.levels > 0) & (shares > 0) & (shares < 1)
         if np.mean((self.levels > 0) & ~mixed) >= _MOST_ROWS:
@@ -111,7 +113,8 @@ def warn_of_unseen_levels(nesting: Nesting, fold: Ints) -> None:
 
 def _lies_in_one(category: Groups, codes: Ints) -> Bools:
     """Flag the levels that have nearly all their rows under one of the codes."""
-    cells, most = category.cross(Groups(codes, int(codes.max()) + 1)), np.zeros(category.size)
+    cells = category.cross(Groups(codes, int(codes.max()) + 1))
+    most = np.zeros(category.size)
     np.maximum.at(most, cells.pick(category.codes), cells.counts)
     return most >= _NEARLY_ALL * category.counts
 
@@ -125,7 +128,8 @@ def _written_as_numbers(
 ) -> dict[str, Groups]:
     """Find the categories among the numeric columns: sets of dummies, and ids for a learner."""
     found: dict[str, Groups] = {}
-    dummies, codes = [], np.zeros(sample.n_rows, dtype=np.intp)
+    dummies = []
+    codes = np.zeros(sample.n_rows, dtype=np.intp)
     for column in (columns := sample.numerics(*roles)):
         if (rows := _flagged_rows(column.values)) is not None:
             if np.bincount(cluster.codes[rows]).max() >= _NEARLY_ALL * rows.size:
@@ -147,7 +151,8 @@ def _flagged_rows(values: Floats) -> Ints | None:
     """Return the rows that have the rarer of a column's values, if it has exactly two."""
     if np.unique(values[:100]).size > 2:
         return None
-    low, high = values == values.min(), values == values.max()
+    low = values == values.min()
+    high = values == values.max()
     if not (low ^ high).all():
         return None
     return np.flatnonzero(high if high.sum() <= low.sum() else low)
@@ -159,7 +164,8 @@ def _as_ids(column: Numeric, cluster: Factor) -> Groups | None:
     if np.unique(head).size == 1000 and not _is_whole(head):  # It is plainly continuous.
         return None
     distinct, codes = np.unique(column.values, return_inverse=True)
-    gaps, ids = np.diff(distinct), Groups(codes, distinct.size)
+    gaps = np.diff(distinct)
+    ids = Groups(codes, distinct.size)
     if not gaps.size:
         return None
     like_ids = _is_whole(distinct) or np.allclose(gaps, gaps[0], rtol=1e-4, atol=0)

@@ -57,7 +57,8 @@ def _results(estimator: Any) -> str:
         return ""
     if not hasattr(model, "coef_"):
         return ""
-    table, doubts = model.summary(), model._estimates.doubts()
+    table = model.summary()
+    doubts = model._estimates.doubts()
     if (doubts[table.index] != "").any():
         table["caution"] = doubts
     facts = [f"{model.n_obs_:,} rows"]
@@ -65,9 +66,8 @@ def _results(estimator: Any) -> str:
         facts.append(f"95% intervals under {model.__maketables_stat__('se_type')}")
         if model.n_clusters_:
             multiway = len(model._schema.names_of("cluster")) > 1
-            facts.append(
-                f"{model.n_clusters_:,} clusters" + " in the smallest dimension" * multiway
-            )
+            dimension = " in the smallest dimension" if multiway else ""
+            facts.append(f"{model.n_clusters_:,} clusters{dimension}")
     title = f"{type(model).__name__} of {model._schema.outcome}"
     notes = "".join(f"<li>{escape(note)}</li>" for note in getattr(model, "notes_", ()))
     return (

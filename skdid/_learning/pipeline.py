@@ -93,8 +93,10 @@ class CovariatePipeline(ShowsResults, Pipeline):
         return super().set_params(**params)
 
     def fit(self, X: Data, y: Data = None, **params: Any) -> Self:
-        X, given = collected(X, None), {"y": y, **params}
-        (_, first), (_, last) = self.steps[0], self.steps[-1]
+        X = collected(X, None)
+        given = {"y": y, **params}
+        _, first = self.steps[0]
+        _, last = self.steps[-1]
         if isinstance(first, CovariateTransformer) and hasattr(last, "_all_roles"):
             names = {key: name for key, value in given.items() if (name := column_name(value))}
             given |= {key: as_vector(given[key], key.split("__")[-1], Table.of(X)) for key in names}
@@ -147,10 +149,8 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
             self._schema = replace(schema, terms=sample.terms)
             self._columns_in = list(sample.features("covariates"))
         else:
-            self._columns_in, self._schema = (
-                list(columns(X) if callable(columns) else columns),
-                None,
-            )
+            self._columns_in = list(columns(X) if callable(columns) else columns)
+            self._schema = None
         frame = self._numbers(table)
         _refuse_outcome(frame, y, listed=not isinstance(columns, _Others))
         _warn_of_rounded_copies(frame)
@@ -224,7 +224,8 @@ def _warn_of_rounded_copies(frame: pd.DataFrame) -> None:
         or np.isinf(columns).any()
     ):
         return
-    data, k = factor_with_ones([*columns, columns[0]], None), len(columns) + 1
+    data = factor_with_ones([*columns, columns[0]], None)
+    k = len(columns) + 1
     omitted = data.regress(np.arange(k), k).omitted
     if (copies := omitted[~np.array(data.vanishes(omitted), dtype=bool)]).size:
         warn(

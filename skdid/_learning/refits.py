@@ -54,7 +54,8 @@ def fit_wrapper(model: Any, X: Data, y: Data, weights: Data, groups: Data = None
         raise ParameterError("groups is for the splitter of a search. Name clusters in cluster.")
     if not outer:
         return model.fit(X, y) if weights is None else model.fit(X, y, weights)
-    X, y = own_copy(X), own_copy(y)
+    X = own_copy(X)
+    y = own_copy(y)
     if weights is not None and weight_request(final) is not None:
         try:
             with config_context(enable_metadata_routing=True):
@@ -63,14 +64,16 @@ def fit_wrapper(model: Any, X: Data, y: Data, weights: Data, groups: Data = None
         except UnsetMetadataPassedError:
             if get_config()["enable_metadata_routing"]:
                 raise
-    params, prefix = {}, ""
+    params = {}
+    prefix = ""
     for layer in outer:
         if isinstance(layer, Pipeline):
             prefix += f"{layer.steps[-1][0]}__"
         elif _finds_own_groups(layer):  # It hands the weights on by itself.
             break
         elif is_search(layer) and groups is not None:
-            params[f"{prefix}groups"], groups = groups, None
+            params[f"{prefix}groups"] = groups
+            groups = None
     if weights is not None:
         params[f"{prefix}sample_weight"] = weights
     with config_context(enable_metadata_routing=False):
@@ -190,7 +193,8 @@ class _IndexKeeping(TransformedTargetRegressor):
     regressor: Any
 
     def fit(self, X: Data, y: Data, **params: Any) -> Self:
-        regressor, self.regressor = self.regressor, DummyRegressor()
+        regressor = self.regressor
+        self.regressor = DummyRegressor()
         super().fit(X, y)
         self.regressor = regressor
         if get_config()["enable_metadata_routing"]:

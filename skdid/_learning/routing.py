@@ -31,7 +31,8 @@ from skdid._utils.typing import Data, Floats, Ints
 from skdid.exceptions import DataWarning, ParameterError
 
 #: The metadata travels under names of its own, so that only a relay ever receives it.
-_WEIGHTS, _GROUPS = "skdid_weights", "skdid_groups"
+_WEIGHTS = "skdid_weights"
+_GROUPS = "skdid_groups"
 #: Members that scikit-learn creates during `fit` if they are None, too late to get a relay.
 _IMPLICIT = (
     (StackingRegressor, "final_estimator", RidgeCV),
@@ -95,7 +96,8 @@ class _Relay(_StandIn):
     """
 
     def __init__(self, part: Any, predicts: bool) -> None:
-        self.part, self.predicts = part, predicts
+        self.part = part
+        self.predicts = predicts
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
@@ -180,7 +182,8 @@ class _Relay(_StandIn):
 
     def _open(self, params: dict[str, Any], weighted: bool) -> Any:
         """Put the members and scorers behind stand-ins, and return the router if there is one."""
-        part, members = self.part, list(_members(list(params.values())))
+        part = self.part
+        members = list(_members(list(params.values())))
         last = part.steps[-1][1] if isinstance(part, Pipeline) else None
 
         def relayed(value: Any) -> Any:
@@ -209,7 +212,8 @@ class _Splitter:
     """A group splitter that knows the groups of the rows that it will be given."""
 
     def __init__(self, part: Any, groups: Ints) -> None:
-        self.part, self.groups = part, groups
+        self.part = part
+        self.groups = groups
 
     def split(self, X: Data, y: Data = None, groups: Any = None) -> Any:
         return self.part.split(X, y, self.groups)

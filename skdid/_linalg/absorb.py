@@ -31,7 +31,8 @@ class Absorber:
     """
 
     def __init__(self, factors: Sequence[Groups], weights: Floats | None = None) -> None:
-        self.factors, self.weights = tuple(factors), weights
+        self.factors = tuple(factors)
+        self.weights = weights
         ranks = [(not is_plain(factor), factor.shared, -factor.size) for factor in self.factors]
         self._order = sorted(range(len(ranks)), key=ranks.__getitem__)
         #: The lead, and its own slopes. They come first in the order.
@@ -64,7 +65,8 @@ class Absorber:
         if self._is_diagonal:
             pairs = zip(self.factors, sums, strict=True)
             return [total * reciprocal(f.totals(self.weights))[:, None] for f, total in pairs]
-        ordered, n = [sums[f] for f in self._order], len(self.leads)
+        ordered = [sums[f] for f in self._order]
+        n = len(self.leads)
         lead, *rest = self._schur.solve(
             np.vstack(ordered[:n]) if n > 1 else ordered[0], ordered[n:]
         )
@@ -90,7 +92,8 @@ class Absorber:
         Its next call in the same thread overwrites the block.
         """
         # A wide block of whole rows is slow to transpose.
-        is_wide, scratch = len(columns) > WIDE, Scratch()
+        is_wide = len(columns) > WIDE
+        scratch = Scratch()
         tables = [np.asarray(effect, order="F" if is_wide else "C") for effect in effects]
 
         def by_column(rows: slice) -> Floats:

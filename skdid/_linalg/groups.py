@@ -131,7 +131,8 @@ class Groups:
 
     def matrix(self, weights: Floats | None) -> Any:
         """Return the sparse matrix whose product with a column gives its weighted sums."""
-        data, shape = self._ones if weights is None else weights, (self.size, self.codes.size)
+        data = self._ones if weights is None else weights
+        shape = (self.size, self.codes.size)
         if self.is_sorted:
             return sparse.csr_array((data, self._positions[:-1], self.bounds), shape=shape)
         return sparse.csc_array((data, self.codes, self._positions), shape=shape)
@@ -204,7 +205,8 @@ class Groups:
 
     def table(self, other: Groups, values: Floats | None) -> Any:
         """Sum `values` by pairs of groups: an array if that is small, else a sparse one."""
-        shape, values = (self.size, other.size), other.scaled(self.scaled(values))
+        shape = (self.size, other.size)
+        values = other.scaled(self.scaled(values))
         small = self.size * other.size <= DENSE_CELLS * self.codes.size
         if small and self.codes.size < MIN_ROWS:
             cells = np.bincount(self.codes * other.size + other.codes, values, shape[0] * shape[1])

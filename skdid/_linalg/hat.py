@@ -91,7 +91,8 @@ class Hat:
 
     def rows(self, rows: Any, n_spare: int = 0) -> Floats:
         """Return rows of Q, and then spare columns. `rows` is a slice, or an array of any shape."""
-        design, k = _gather(self.design, rows), self.root.shape[1]
+        design = _gather(self.design, rows)
+        k = self.root.shape[1]
         out = np.empty((*design.shape[:-1], self.width + n_spare))
         np.matmul(design, self.root, out=out[..., :k])
         if self.tables:
@@ -171,7 +172,8 @@ class Batch:
 
 def batches(cluster: Groups, width: int) -> list[Batch]:
     """Group the clusters so that array operations handle many at once, within the cache."""
-    sizes, starts = cluster.counts, cluster.bounds[:-1]
+    sizes = cluster.counts
+    starts = cluster.bounds[:-1]
     check_memory(8.0 * sizes.max(initial=0) * width, "The largest cluster's design", _ALTERNATIVE)
     small = cluster.codes.astype(np.min_scalar_type(cluster.size))  # These sort by radix.
     order = np.argsort(small, kind="stable")
@@ -207,11 +209,13 @@ def _split(
     """Return the effects that Q is net of, those that it spans, and the leads."""
     if not absorber.factors:
         return [], [], ()
-    largest, leads = absorber.lead, tuple[Groups, ...]()
+    largest = absorber.lead
+    leads = tuple[Groups, ...]()
     if drops_out(largest):
         swept = [f for f in absorber.factors if f in absorber.leads or drops_out(f)]
     elif _is_large(largest, most_explicit):
-        swept, leads = absorber.leads, tuple(absorber.leads)
+        swept = absorber.leads
+        leads = tuple(absorber.leads)
     else:
         swept = []
     return swept, [factor for factor in absorber.factors if factor not in swept], leads
@@ -235,7 +239,8 @@ def _orthonormal_effects(
     def products(factor: Groups) -> Floats:
         return np.hstack([dense(factor.table(other, weights)) for other in explicit])
 
-    own, links = np.vstack(list(map(products, explicit))), list(map(products, swept))
+    own = np.vstack(list(map(products, explicit)))
+    links = list(map(products, swept))
     fitted = absorber_for(swept, weights).solve(links)
     net = own - sum(link.T @ effect for link, effect in zip(links, fitted, strict=True))
     root = PivotedCholesky(*settled(pooled((net, np.diag(own))))).inverse_root

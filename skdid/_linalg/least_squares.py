@@ -46,17 +46,20 @@ class Factored:
 
     def regress(self, regressors: Ints, outcome: int) -> Solution:
         """Regress one column on others."""
-        triangle, floors = self.triangle, self.floors
+        triangle = self.triangle
+        floors = self.floors
         positions, basis, upper = independent_columns(
             triangle[:, regressors], floors[regressors], self.rounding[regressors]
         )
-        kept, omitted = regressors[positions], np.delete(regressors, positions)
+        kept = regressors[positions]
+        omitted = np.delete(regressors, positions)
         root = inverse_of_upper(upper)
         stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
         limits = 10 * np.maximum(floors[omitted], self.rounding[kept] @ stand_in)
         stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
         coef = root @ (basis.T @ triangle[:, outcome])
-        own, rounding = np.abs(np.diag(upper)), self.rounding[kept]
+        own = np.abs(np.diag(upper))
+        rounding = self.rounding[kept]
         unsafe = np.where(floors[kept] > rounding, 1e4, 10) * floors[kept]
         borderline = (own < unsafe).any() or (rounding @ np.abs(root) > 0.1).any()
         return Solution(kept, coef, root, omitted, stand_in > limits, bool(borderline))
@@ -144,11 +147,13 @@ def partial_out(
     """
     if isinstance(absorber, PooledAbsorber) and is_partitioned():
         return _partial_out_partitions(columns, absorber, intercept, rounding)
-    weights, n_rows = absorber.weights, len(columns[0])
+    weights = absorber.weights
+    n_rows = len(columns[0])
     total = n_rows if weights is None else weights.sum()
     matrix = np.empty((n_rows, intercept + len(columns)), order="F")
     matrix[:, :intercept] = 1
-    centres, sources = np.zeros(matrix.shape[1]), list(matrix.T)
+    centres = np.zeros(matrix.shape[1])
+    sources = list(matrix.T)
     sums = [np.empty((factor.size, matrix.shape[1]), order="F") for factor in absorber.factors]
     adders = cache(lambda: [factor.adder(weights) for factor in absorber.factors])
 
@@ -166,7 +171,8 @@ def partial_out(
     fills = (partial(fill, j) for j in range(intercept, matrix.shape[1]))
     tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
     each(operator.call, tasks, n_rows)
-    effects, peaks = absorber.solve(sums), [np.zeros(centres.size)]
+    effects = absorber.solve(sums)
+    peaks = [np.zeros(centres.size)]
 
     def stored(rows: slice) -> Floats:
         return matrix[rows].T
@@ -181,7 +187,9 @@ def partial_out(
     swept = absorber.remover(sources, effects) if effects else stored
     products = gram_of_blocks(storing if keep_rows else swept, matrix.shape, weights)
     triangle = _triangle(stored if keep_rows else swept, n_rows, weights, products)
-    errors = [0.0] * intercept + list(map(rounding_of, columns) if rounding is None else rounding)
+    errors = list(map(rounding_of, columns) if rounding is None else rounding)
+    if intercept:
+        errors.insert(0, 0.0)
     limits = _floors(
         np.diag(products) + _explained(absorber, effects, sums, total), centres, total, errors
     )

@@ -38,7 +38,8 @@ def two_way_leverage(lead: Groups, other: Groups, weights: Floats | None) -> Flo
         f"The leverage of effects with {sets.counts.max():,} connected levels",
         "Absorb coarser effects.",
     )
-    starts, table = np.cumsum(widths) - widths, np.empty(widths.sum())
+    starts = np.cumsum(widths) - widths
+    table = np.empty(widths.sum())
     for size in np.unique(sets.counts):  # Sets of one size are inverted together.
         levels = order[sets.counts[sets.codes[order]] == size]
         leads = np.flatnonzero(widths == size)
@@ -66,7 +67,8 @@ def solve_by_cluster(hat: Hat, cluster: Groups, values: Floats) -> Floats | None
     That takes few steps if no cluster has much leverage. None means that some has, that the
     design is too wide, or that the clusters are so small that a direct solve for each is quicker.
     """
-    n_rows, width = len(values), hat.width
+    n_rows = len(values)
+    width = hat.width
     n_entries = width + len(hat.leads)
     if not 0 < n_rows * n_entries <= _MOST_FLOATS or n_rows < _FEW_ROWS * cluster.size:
         return None

@@ -20,7 +20,8 @@ class Logistic(NamedTuple):
 
 def logistic(index: Floats) -> Logistic:
     odds = np.exp(-np.abs(index))
-    likelier, positive = 1 / (1 + odds), index > 0
+    likelier = 1 / (1 + odds)
+    positive = index > 0
     softplus = np.maximum(index, 0) + np.log1p(odds)
     odds *= likelier
     return Logistic(

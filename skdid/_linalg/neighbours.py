@@ -42,7 +42,8 @@ def lag_sums(
     near = np.arange(order.size)
     for shift in range(1, most_later + 1):
         near = near[n_later[near] >= shift]
-        early, late = order[near], order[near + shift]
+        early = order[near]
+        late = order[near + shift]
         weights = 1 - (periods[late] - periods[early])[:, None] / (lags + 1)
         for total, values, weight in zip(sums, (first, second), (weights, weights**2), strict=True):
             total[early] += weight * values[late]
@@ -78,7 +79,8 @@ def shortest_lag(periods: Ints, units: Ints) -> float:
 
 def on_the_sphere(latitude: Floats, longitude: Floats) -> Floats:
     """Turn degrees into unit vectors, for which the date line and the poles are nothing special."""
-    north, east = np.radians(latitude), np.radians(longitude)
+    north = np.radians(latitude)
+    east = np.radians(longitude)
     return np.column_stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     )
@@ -88,7 +90,8 @@ def nearby_sums(
     points: Floats, angle: float, tapered: bool, first: Floats, second: Floats
 ) -> tuple[Floats, Floats]:
     """Use the weight one up to an angle between unit vectors; or one that falls linearly to it."""
-    tree, chord = KDTree(points, balanced_tree=False), 2 * np.sin(min(angle, np.pi) / 2) + 1e-15
+    tree = KDTree(points, balanced_tree=False)
+    chord = 2 * np.sin(min(angle, np.pi) / 2) + 1e-15
     some = KDTree(points[tree.indices[:: tree.n // _SOME_POINTS + 1]])
     per_point = some.count_neighbors(tree, chord) / some.n
     if (pairs := per_point * tree.n / 2) > MAX_PAIRS:
@@ -97,7 +100,8 @@ def nearby_sums(
             f"{MAX_PAIRS:,}. Lower the cutoff, or round the coordinates so that places merge."
         )
     most = tree.query_ball_point(some.data, chord, return_length=True).max()
-    first, second = np.ascontiguousarray(first), np.ascontiguousarray(second)
+    first = np.ascontiguousarray(first)
+    second = np.ascontiguousarray(second)
     sums = np.empty_like(first), np.empty_like(second)
 
     def fill(block: slice) -> None:
@@ -107,7 +111,8 @@ def nearby_sums(
         if tapered:
             weights -= 2 * np.arcsin(np.minimum(found["v"] / 2, 1)) / angle
         kernel = sparse.coo_array((weights, (found["i"], found["j"])), (rows.size, tree.n)).tocsr()
-        sums[0][rows], sums[1][rows] = kernel @ first, kernel.power(2) @ second
+        sums[0][rows] = kernel @ first
+        sums[1][rows] = kernel.power(2) @ second
 
     each(fill, row_blocks(tree.n, max(_PAIRS_AT_ONCE // most, 1)), tree.n)
     return sums

@@ -47,7 +47,8 @@ def maximise(evaluate: Callable[[Floats], Local], size: int, max_iter: int = 100
                 break
         else:
             break
-        point, here = trial, there
+        point = trial
+        here = there
     return Maximum(point, here, step, n_iter, converged)
 
 
@@ -60,15 +61,18 @@ def maximise_nearby(
     scale where the information is of order one. A maximum that is far or flat comes back as NaN.
     """
     found = np.full((n_functions, start.size), np.nan)
-    points, which = np.tile(start, (n_functions, 1)), np.arange(n_functions)
+    points = np.tile(start, (n_functions, 1))
+    which = np.arange(n_functions)
     for _ in range(_NEARBY_STEPS):
         gradients, information = derivatives(points, which)
         steps = solve_stack(information, gradients[..., None])[..., 0]
         lengths = np.linalg.norm(steps, axis=1)
         points += steps / np.maximum(lengths, 1)[:, None]
-        done, going = lengths <= _LAST_STEP, lengths > _LAST_STEP
+        done = lengths <= _LAST_STEP
+        going = lengths > _LAST_STEP
         found[which[done]] = points[done]
-        points, which = points[going], which[going]
+        points = points[going]
+        which = which[going]
         if not which.size:
             break
     return found

@@ -117,7 +117,8 @@ class PooledAbsorber(Absorber):
         effects = np.zeros((dummies.shape[1], left.shape[1]))
         for _ in range(2):  # The second round wins back the digits that normal equations lose.
             step = self.cholesky.solve(dummies.T @ left)
-            effects, left = effects + step, left - dummies @ step
+            effects = effects + step
+            left = left - dummies @ step
         return effects, np.asarray(np.linalg.qr(left, mode="r"))
 
     def sweep_given(self, matrix: Floats, shared: Floats) -> list[Floats]:
@@ -185,7 +186,8 @@ def merge_reduced(first: Reduced | None, second: Reduced | None) -> Reduced | No
     """Merge two sets of partitions. None is one without weight."""
     if first is None or second is None:
         return first or second
-    weight, gap = first.weight + second.weight, second.centres - first.centres
+    weight = first.weight + second.weight
+    gap = second.centres - first.centres
     centres = first.centres + gap * (second.weight / weight)
     rows = np.linalg.qr(np.vstack([first.rows_about(centres), second.rows_about(centres)]), "r")
     between = first.between + second.between + gap**2 * (first.weight * second.weight / weight)

@@ -23,10 +23,12 @@ def independent_columns(
     full = n_columns <= n_rows and (np.abs(np.diag(upper)) > floors).all()
     if full and (rounding is None or _noise_ratios(upper, rounding, np.eye(n_columns)).max() < 1):
         return np.arange(n_columns), basis, upper
-    basis, upper = np.empty_like(matrix, order="F"), np.zeros((n_columns, n_columns))
+    basis = np.empty_like(matrix, order="F")
+    upper = np.zeros((n_columns, n_columns))
     kept: list[int] = []
     for j, column in enumerate(matrix.T):
-        k, found = len(kept), basis[:, : len(kept)]
+        k = len(kept)
+        found = basis[:, : len(kept)]
         upper[:k, k] = found.T @ column
         column = column - found @ upper[:k, k]
         column = column - found @ (found.T @ column)  # The second pass restores orthogonality.

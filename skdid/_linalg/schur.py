@@ -50,8 +50,11 @@ class SchurComplement:
     def __init__(
         self, leads: Sequence[Groups], rest: Sequence[Groups], weights: Floats | None
     ) -> None:
-        lead, self._is_plain = leads[0], all(map(is_plain, [*leads, *rest]))
-        self._rest, self._weights, self._n_rows = rest, weights, lead.codes.size
+        lead = leads[0]
+        self._is_plain = all(map(is_plain, [*leads, *rest]))
+        self._rest = rest
+        self._weights = weights
+        self._n_rows = lead.codes.size
         self._links = [_stacked([part.table(factor, weights) for part in leads]) for factor in rest]
         if not self._is_plain:
             totals = np.concatenate([part.totals(weights) for part in leads])
@@ -118,7 +121,8 @@ class SchurComplement:
 
     def _through_lead(self, f: int, h: int) -> Any:
         """Return a block of C' (D1'W D1)^-1 C."""
-        first, second = self._links[f], self._links[h]
+        first = self._links[f]
+        second = self._links[h]
         if sparse.issparse(second):
             return first.T @ (sparse.diags_array(self._lead_inverse) @ second)
         if f == h:
@@ -193,7 +197,8 @@ class SchurComplement:
         paths = []
         for rows in row_blocks(matrix.shape[0], -(-matrix.shape[0] // _SLICES)):
             bounds = matrix.indptr[rows.start : rows.stop + 1]
-            entries, lead = slice(bounds[0], bounds[-1]), np.sqrt(self._lead_inverse[rows])
+            entries = slice(bounds[0], bounds[-1])
+            lead = np.sqrt(self._lead_inverse[rows])
             columns = matrix.indices[entries]
             columns = columns if levels[-1] == levels.size - 1 else levels[columns]
             data = (
@@ -230,7 +235,8 @@ class SchurComplement:
         return sparse_solver(self._scaled(self._blocks()) if self._implicit else self._explicit)
 
     def _iterate(self, rhs: Floats, limits: Floats) -> Floats:
-        problem, converged = (rhs * self._scale, limits, MAX_ITERATIONS), False
+        problem = (rhs * self._scale, limits, MAX_ITERATIONS)
+        converged = False
         if not self._ill_conditioned:
             solution, converged = conjugate_gradients(
                 self._apply, self._jacobi, *problem, impatient=True

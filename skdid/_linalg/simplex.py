@@ -17,7 +17,8 @@ def simplex_weights(gaps: Floats, ridge: float, prior: Floats) -> Floats:
     is near zero and sum(x) near one, which is non-negative least squares, and to normalise x.
     """
     scale = np.sqrt(np.square(gaps).sum(axis=0).mean()) or 1.0
-    gaps, ridge = gaps / scale, ridge / scale**2
+    gaps = gaps / scale
+    ridge = ridge / scale**2
     if len(gaps) > gaps.shape[1]:
         gaps = np.asarray(np.linalg.qr(gaps, mode="r"))
     if ridge > _TINY:
@@ -43,7 +44,8 @@ def _by_dual(gaps: Floats, ridge: float, prior: Floats) -> Floats:
     The dual is piecewise quadratic, so the answer is exact once a full step keeps the same columns.
     """
     matrix, target = _with_ones(gaps)
-    dual, active = np.zeros(target.size), np.ones(prior.size, dtype=bool)
+    dual = np.zeros(target.size)
+    active = np.ones(prior.size, dtype=bool)
 
     def slope(length: float, start: Floats, step: Floats) -> float:
         point = start + length * step

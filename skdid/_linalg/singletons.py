@@ -27,7 +27,8 @@ def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
     batches: list[tuple[int, Ints]] = []
     while any(pending):
         position = next(f for f, levels in enumerate(pending) if levels)
-        levels, pending[position] = np.unique(np.concatenate(pending[position])), []
+        levels = np.unique(np.concatenate(pending[position]))
+        pending[position] = []
         rows = row_sums[position][levels[counts[position][levels] == 1]]
         if rows.size:
             batches.append((position, rows))
@@ -40,8 +41,10 @@ def find_singletons(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
 
 def _across_partitions(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
     """Count again after each batch, since a shared group may lose rows in another partition."""
-    counts, batches = [factor.counts for factor in factors], list[tuple[int, Ints]]()
-    left, position = np.ones(factors[0].codes.size if factors else 0, dtype=bool), 0
+    counts = [factor.counts for factor in factors]
+    batches = list[tuple[int, Ints]]()
+    left = np.ones(factors[0].codes.size if factors else 0, dtype=bool)
+    position = 0
     while position < len(factors):
         factor = factors[position]
         single = factor.pool(counts[position]) == 1

@@ -60,12 +60,15 @@ def with_slopes(
         anchor = min(within, key=lambda f: factors[f].size, default=None)
         if anchor is not None and _same(factors[anchor], groups):
             groups = factors[anchor]
-        means, parts, size = np.zeros(groups.size), [], groups.sums(np.square(values), weights)
+        means = np.zeros(groups.size)
+        parts = []
+        size = groups.sums(np.square(values), weights)
         earlier = {at: f for at, f in enumerate(found) if at >= len(factors) and _same(f, groups)}
         for _ in range(1 + bool(earlier)):  # A second pass takes out the first one's rounding.
             if anchor is not None:
                 shift = groups.means(values, weights)
-                values, means = values - groups.spread(shift), means + shift
+                values = values - groups.spread(shift)
+                means = means + shift
             for at, slope in earlier.items():
                 part = slope.sums(values, weights) * reciprocal(slope.totals(weights))
                 values = values - slope.spread(part)

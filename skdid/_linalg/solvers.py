@@ -77,8 +77,10 @@ def conjugate_gradients(
     With `impatient`, give up as soon as the rate of convergence shows an ill-conditioned system.
     Returns the solution, and whether it converged.
     """
-    solution, residual = np.zeros_like(rhs), rhs.copy()
-    direction, previous = np.zeros_like(rhs), np.zeros(rhs.shape[1])
+    solution = np.zeros_like(rhs)
+    residual = rhs.copy()
+    direction = np.zeros_like(rhs)
+    previous = np.zeros(rhs.shape[1])
     start = np.linalg.norm(rhs, axis=0)
     for iteration in range(max_iter):
         norms = np.linalg.norm(residual, axis=0)
@@ -105,7 +107,8 @@ def refine(
 
     Conjugate gradients would be thrown by rounding error in the null space, which it magnifies.
     """
-    solution, residual = np.zeros_like(rhs), rhs
+    solution = np.zeros_like(rhs)
+    residual = rhs
     for _ in range(max_iter):
         solution += nearly_solve(residual)
         residual = rhs - apply(solution)
@@ -127,7 +130,8 @@ def sparse_solver(matrix: Any) -> Operator | None:
     if thin.size:
         graph = (matrix[thin][:, thin] + sparse.eye_array(thin.size)).tocsr()
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        graph, thin = graph[order][:, order], thin[order]
+        graph = graph[order][:, order]
+        thin = thin[order]
         band = np.arange(thin.size) - np.minimum.reduceat(graph.indices, graph.indptr[:-1])
         flops += np.square(band + float(crowded.sum())).sum()
     if flops > _MAX_LU_FLOPS:

@@ -45,10 +45,12 @@ def cross(first: Any, second: Floats, weights: Floats | None = None) -> Floats:
     """Return `first' W second`. `first` may be sparse."""
     if sparse.issparse(first):
         return first.T @ weighted(second, weights)
-    scratch, copies = Scratch(), Scratch()
+    scratch = Scratch()
+    copies = Scratch()
 
     def product(rows: slice) -> Floats:
-        left, right = first[rows].T, second[rows]
+        left = first[rows].T
+        right = second[rows]
         if weights is not None:
             right = np.multiply(right.T, weights[rows], out=scratch.arrays(1, right.T.shape)[0]).T
         if not left.flags.forc:  # Else `dot` would copy it.
@@ -67,7 +69,8 @@ def gram(matrix: Floats, weights: Floats | None = None) -> Floats:
 def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats | None) -> Floats:
     """Return X'W X for a matrix that is formed a block at a time, while that is in the cache."""
     n_rows, k = shape
-    scratch, roots = Scratch(), Scratch()
+    scratch = Scratch()
+    roots = Scratch()
 
     def product(rows: slice) -> Floats:
         x = block(rows)
@@ -81,7 +84,8 @@ def gram_of_blocks(block: BlockSource, shape: tuple[int, ...], weights: Floats |
 
 def _block_gram(x: Floats) -> Floats:
     """Return x x' for one transposed block."""
-    k, x = len(x), np.ascontiguousarray(x)
+    k = len(x)
+    x = np.ascontiguousarray(x)
     if not 1 < k <= _NARROW or x.shape[1] < _MIN_BLOCK * k:
         return np.dot(x, x.T)
     # For so few columns, BLAS spends most of a matrix product on repacking them.
@@ -144,7 +148,8 @@ def squares_about_mean(values: Floats, weights: Floats | None) -> float:
 
 
 def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:
-    weight, gap = first[0] + second[0], second[1] - first[1]
+    weight = first[0] + second[0]
+    gap = second[1] - first[1]
     share = second[0] / (weight or 1)
     return weight, first[1] + gap * share, first[2] + second[2] + gap**2 * first[0] * share
 

@@ -105,7 +105,9 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     """Show the first few values."""
     head = list(islice(values, most + 1))
     shown = [repr(value.item() if isinstance(value, np.generic) else value) for value in head]
-    return ", ".join(shown[:most] + ["..."] * (len(head) > most))
+    if len(shown) > most:
+        shown[most] = "..."
+    return ", ".join(shown)
 
 
 def counted(count: int, noun: str) -> str:

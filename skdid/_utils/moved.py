@@ -39,7 +39,8 @@ MOVED = {
 
 def restore_old_names() -> None:
     for old, (new, *names) in MOVED.items():
-        source, shell = import_module(f"skdid.{new}"), _shell(f"skdid.{old}")
+        source = import_module(f"skdid.{new}")
+        shell = _shell(f"skdid.{old}")
         for name in names:
             setattr(shell, name, getattr(source, name))
 

@@ -90,7 +90,9 @@ def with_progress(done: Iterable[Any], total: int, label: str) -> Iterator[Any]:
         count = 0
         for results in done:
             count += len(results)
-            print(f"\r{label}: {count}/{total}", end="\n" * (count == total), file=sys.stderr)
+            print(
+                f"\r{label}: {count}/{total}", end="\n" if count == total else "", file=sys.stderr
+            )
             yield results
         return
     with tqdm(total=total, desc=label) as bar:

@@ -109,7 +109,9 @@ class _Driver:
     number = None
 
     def __init__(self, run_pass: Callable[[list[Step]], list[Step]]) -> None:
-        self._run_pass, self._log, self._ahead = run_pass, list[Step](), deque[Step]()
+        self._run_pass = run_pass
+        self._log = list[Step]()
+        self._ahead = deque[Step]()
 
     def pool(self, value: Any, merge: Merge, returns: bool) -> Any:
         site = _site()
@@ -143,7 +145,9 @@ class _Wait(BaseException):
 
 class _Partition:
     def __init__(self, log: deque[Step], number: int) -> None:
-        self._log, self.number, self.shares = log, number, list[Step]()
+        self._log = log
+        self.number = number
+        self.shares = list[Step]()
 
     def pool(self, value: Any, merge: Merge, returns: bool) -> Any:
         if self._log:

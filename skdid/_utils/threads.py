@@ -58,7 +58,8 @@ def each(
     n_threads = min(len(items), _allowed_threads()) if n_rows >= MIN_ROWS and width <= WIDE else 1
     if n_threads < 2:
         return [task(item) for item in items]
-    queue, results = deque(enumerate(items)), {}
+    queue = deque(enumerate(items))
+    results = {}
 
     def work() -> None:
         while True:

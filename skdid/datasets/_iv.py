@@ -65,7 +65,8 @@ def make_iv(
     cluster, draw = clustered_normals(rng, n_samples, n_clusters, cluster_correlation)
     z = {f"z{j}": draw() for j in range(n_instruments)}
     x = {f"x{j}": draw() for j in range(n_covariates)}
-    v, common = draw(), 0.5 * sum(x.values())
+    v = draw()
+    common = 0.5 * sum(x.values())
     u = endogeneity * v + np.sqrt(1 - endogeneity**2) * draw()
     w = strength * sum(z.values()) + curvature * z["z0"] ** 2 + common + v
     y = 1 + effect * w + common + u * np.exp(heteroskedasticity * z["z0"] / 2)

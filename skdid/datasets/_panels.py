@@ -46,7 +46,8 @@ def make_linear_panel(
         The columns `unit`, `time`, `x0`, `x1`, ..., `z` and `y`.
     """
     check_number("persistence", persistence, -1, 1)
-    rng, burn_in = as_generator(random_state), _BURN_IN if persistence else 0
+    rng = as_generator(random_state)
+    burn_in = _BURN_IN if persistence else 0
     check_integer("n_periods", n_periods, 1)
     x, y = _index(rng, n_units, n_periods + burn_in, coef, effect_correlation)
     z = rng.normal(size=(n_units, 1))
@@ -101,7 +102,8 @@ def _index(
     check_integer("n_periods", n_periods, 1)
     check_shape(int(n_units) * int(n_periods), np.size(coef) + 3)
     check_number("effect_correlation", correlation, -1, 1)
-    slopes, effect = np.atleast_1d(coef), rng.normal(size=(n_units, 1))
+    slopes = np.atleast_1d(coef)
+    effect = rng.normal(size=(n_units, 1))
     own = rng.normal(size=(slopes.size, n_units, n_periods))
     x = correlation * effect + np.sqrt(1 - correlation**2) * own
     return x, np.tensordot(slopes, x, 1) + effect

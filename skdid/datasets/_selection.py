@@ -61,12 +61,11 @@ def make_confounded(
     rng = as_generator(random_state)
     cluster, draw = clustered_normals(rng, n_samples, n_clusters, cluster_correlation)
     x = {f"x{j}": rng.normal(size=n_samples) for j in range(n_covariates)}
-    index, bend = 0.5 * x["x0"] - 0.3 * x["x1"], np.tanh(x["x0"]) ** 2 - 0.4
+    index = 0.5 * x["x0"] - 0.3 * x["x1"]
+    bend = np.tanh(x["x0"]) ** 2 - 0.4
     propensity = expit(index + propensity_curvature * bend)
-    treated, effects = (
-        (ndtr(draw()) < propensity).astype(np.int64),
-        effect + heterogeneity * x["x2"],
-    )
+    treated = (ndtr(draw()) < propensity).astype(np.int64)
+    effects = effect + heterogeneity * x["x2"]
     y = 2 * index + outcome_curvature * bend + treated * effects + draw()
     columns = {"cluster": cluster, "treated": treated, **x, "y": y}
     return pd.DataFrame(columns | {"propensity": propensity, "effect": effects})

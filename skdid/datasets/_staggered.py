@@ -88,9 +88,11 @@ def make_staggered_panel(
         raise ParameterError(f"cohorts must be periods from 1 to {n_periods}; got {cohorts!r}.")
 
     rng = as_generator(random_state)
-    shape, time = (n_units, n_periods), np.arange(1, n_periods + 1)
+    shape = (n_units, n_periods)
+    time = np.arange(1, n_periods + 1)
     order = rng.permutation(n_units)[:, None]
-    rank, ever = order % starts.size, order >= round(never_treated * n_units)
+    rank = order % starts.size
+    ever = order >= round(never_treated * n_units)
     cohort = np.where(ever, starts[rank], 0)
     treated = ever & (time >= cohort)
     effects = np.where(treated, effect + cohort_gap * rank + growth * (time - cohort), 0.0)

@@ -60,7 +60,8 @@ def bacon_decomposition(
     {'earlier vs later': 0.21, 'later vs earlier': 0.29, 'treated vs never': 0.5}
     """
     _, sample = read_staggered(estimator, X, y, sample_weight, "bacon_decomposition")
-    unit, time = sample.factor("unit"), sample.factor("time")
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     timing.require_one_cohort_per_unit(sample)
     timing.require_staying_treated(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
     _require_balance(sample)
@@ -88,8 +89,10 @@ def bacon_decomposition(
             "has no coefficient."
         )
     # A comparison uses the periods in which its control's treatment stays the same.
-    later, start = starts[other] < starts[own], starts[own]
-    first, end = np.where(later, starts[other], 0), np.where(later, time.size, starts[other])
+    later = starts[other] < starts[own]
+    start = starts[own]
+    first = np.where(later, starts[other], 0)
+    end = np.where(later, time.size, starts[other])
 
     def mean_gap(low: Any, high: Any) -> Floats:
         return (sums[own, high] - sums[own, low] - sums[other, high] + sums[other, low]) / (
@@ -114,7 +117,8 @@ def _is_two_way(sample: Sample) -> bool:
 
 def _require_balance(sample: Sample) -> None:
     timing.require_balance(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
-    unit, weights = sample.factor("unit"), sample.weights
+    unit = sample.factor("unit")
+    weights = sample.weights
     if weights is not None and not unit.is_constant(weights):
         varying = unit.levels_of(unit.pick(weights)[unit.codes] != weights)
         raise InputError(
@@ -197,13 +201,17 @@ def twfe_weights(
             f"{sample.name('treatment')!r} is collinear with the fixed effects and covariates, so "
             "the regression has no coefficient. Units must start treatment at different times."
         )
-    sample, coefficient = fit.sample, float(fit.params[-1])
+    sample = fit.sample
+    coefficient = float(fit.params[-1])
     loadings = fit.scores.loadings_of(np.eye(fit.estimated.sum())[-1])
     rows = np.flatnonzero(sample.values("treatment"))
-    treated, weights = sample.take(rows), weighted(loadings, sample.weights)[rows]
-    unit, time = treated.factor("unit"), treated.factor("time")
+    treated = sample.take(rows)
+    weights = weighted(loadings, sample.weights)[rows]
+    unit = treated.factor("unit")
+    time = treated.factor("time")
     cells = unit.cross(time)
-    weights, shares = cells.sums(weights), cells.totals(treated.weights)
+    weights = cells.sums(weights)
+    shares = cells.totals(treated.weights)
     weights[np.abs(weights) < 1e-10 * np.abs(weights).max()] = 0
     periods = pd.Index(list(map(sample.period_label, time.levels)))
     index = pd.MultiIndex.from_arrays(
@@ -226,7 +234,9 @@ def _least_spreads(weights: Floats, shares: Floats) -> Floats:
     """Return the two bounds of the paper's corollary 1, for a coefficient of one."""
     shares = shares / shares.sum()
     order = np.argsort(-weights / shares)
-    ratios, shares, n = (weights / shares)[order], shares[order], shares.size
+    ratios = (weights / shares)[order]
+    shares = shares[order]
+    n = shares.size
     variance = shares @ np.square(ratios - 1) * n / max(n - 1, 1)
     for_zero = 1 / np.sqrt(variance) if variance > 1e-20 else np.inf
     if ratios[-1] >= 0:

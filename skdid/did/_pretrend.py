@@ -183,6 +183,7 @@ def _result(estimates: Estimates, names: list[str], mend: str) -> PretrendTest:
             InferenceWarning,
         )
     estimates = replace(estimates, only_noted=estimates.few)
-    test, leads = estimates.wald_test(names, 0), estimates.summary(0.05).loc[names]
+    test = estimates.wald_test(names, 0)
+    leads = estimates.summary(0.05).loc[names]
     name = f"Pre-trend {test.name} ({estimates.cov_type})"
     return PretrendTest(name, test.statistic, test.df, test.df_denom, test.p_value, leads)

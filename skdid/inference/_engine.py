@@ -103,7 +103,8 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
 
 def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     """Driscoll and Kraay's periods are screened as clusters are; otherwise the rows are."""
-    near, counts = neighbourhood(fit.scores, fit.sample), np.full(fit.params.size, np.inf)
+    near = neighbourhood(fit.scores, fit.sample)
+    counts = np.full(fit.params.size, np.inf)
     found, counts[fit.estimated] = kernel_covariance(fit.scores, fit.sample, near)
     if np.isnan(found.df):
         return _finish(fit, cov_type, found, ~fit.estimated)
@@ -149,7 +150,8 @@ def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
     If a few clusters carry an estimate, its variance is still as noisy as if there were only those,
     so "jackknife_df" lowers G - 1 degrees of freedom to their effective number.
     """
-    fit, dimensions = replicator.fit, _dimensions(replicator.fit)
+    fit = replicator.fit
+    dimensions = _dimensions(replicator.fit)
     matrix, lost = jackknife_covariance(replicator)
     df = min(cluster.n_groups if cluster else fit.sample.n_rows for cluster in dimensions) - 1
     effective = None
@@ -160,7 +162,8 @@ def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
 
 
 def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:
-    fit, leverages = replicator.fit, _leverages(replicator.fit)
+    fit = replicator.fit
+    leverages = _leverages(replicator.fit)
     lost, lone = _screen(fit, replicator.refit, leverages)
     matrix = bootstrap_covariance(found.params[:, fit.estimated])
     estimates = _finish(fit, "bootstrap", Covariance(matrix, replicator.n_blocks - 1), lost | lone)

@@ -101,9 +101,10 @@ class Estimates:
 
     def position(self, term: Any) -> int:
         """Find a term by its name, or by the label of its column."""
-        for name in [str(term)] + [f"x{term}"] * is_integer(term):
-            if name in self.names:
-                return self.names.index(name)
+        if str(term) in self.names:
+            return self.names.index(str(term))
+        if is_integer(term) and f"x{term}" in self.names:
+            return self.names.index(f"x{term}")
         if len(alike := [j for j, n in enumerate(self.names) if _bare(n) == _bare(term)]) == 1:
             return alike[0]
         raise ParameterError(f"There is no term {term!r}. The terms are {listing(self.names, 30)}.")
@@ -189,7 +190,8 @@ class Estimates:
     def wald_test(self, spec: Any, value: Any) -> HypothesisTest:
         rows, null = self.restrictions(spec, value)
         estimate, vcov = self.combine(rows)
-        q, df = len(rows), self._joint_df(rows)
+        q = len(rows)
+        df = self._joint_df(rows)
         wald = quadratic_form(estimate - null, vcov)
         if not np.isnan(wald * df):
             self._warn_of_size(rows, df)
@@ -197,7 +199,8 @@ class Estimates:
 
     def _warn_of_size(self, rows: Floats, df: float) -> None:
         """Warn of a joint test that does not allow for the noise of its covariance."""
-        q, used = len(rows), rows.any(axis=0)
+        q = len(rows)
+        used = rows.any(axis=0)
         if q > 1 and self.effective is not None:
             count = self.effective[used].min()
             seen = 1.0 if self.seen is None else self.seen[used].mean()

@@ -136,8 +136,10 @@ class Refitted:
         `settings` are parameters for it. With `roles_only`, the covariates may come out otherwise.
         """
         X, y, sample_weight = resolved(estimator, X, y, sample_weight)
-        final, settings = final_estimator(estimator), settings or {}
-        is_fitted, cov_type = hasattr(final, "coef_"), final.cov_type
+        final = final_estimator(estimator)
+        settings = settings or {}
+        is_fitted = hasattr(final, "coef_")
+        cov_type = final.cov_type
         if final is estimator:
             if groups is not None:
                 raise ParameterError("groups is for the splitter of a search. Use cluster instead.")
@@ -166,7 +168,8 @@ class Refitted:
                 except SkdidError as error:
                     failure: SkdidError | None = error
                     continue
-            failure, other_rows = None, _has_other_rows(fit, final)
+            failure = None
+            other_rows = _has_other_rows(fit, final)
             if not other_rows and _reproduces(fit, final):
                 return found
         if failure:

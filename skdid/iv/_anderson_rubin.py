@@ -105,7 +105,8 @@ def anderson_rubin_test(
         raise ParameterError(
             "anderson_rubin_test needs TSLS, LIML, IVGMM, JIVE or DoublyRobustLATE."
         )
-    aux, clusters = Auxiliary.of(fit, model.estimator), fit.sample.factors("cluster")
+    aux = Auxiliary.of(fit, model.estimator)
+    clusters = fit.sample.factors("cluster")
     check_clusters(aux.cov_type, clusters)
     endogenous = fit.equation.endogenous
     null = fit.system.combination(
@@ -115,7 +116,8 @@ def anderson_rubin_test(
     _warn_of_size(aux, test)
     if aux.cov_type == "CR2":
         aux.warn_of_short_cr2()
-    found, is_quadratic = None, len(clusters) < 2 and aux.cov_type not in ("moulton", "Conley")
+    found = None
+    is_quadratic = len(clusters) < 2 and aux.cov_type not in ("moulton", "Conley")
     if endogenous.size == 1 and is_quadratic and not np.isnan(test.p_value):
         with quiet():
             found = _confidence_set(aux, fit, alpha)
@@ -140,8 +142,10 @@ def _warn_of_size(aux: Auxiliary, test: HypothesisTest) -> None:
 
 
 def _by_jackknife(fit: JackknifeFit, value: Any, alpha: float) -> AndersonRubinTest:
-    names, tests = fit.equation.names_of(fit.equation.endogenous), JackknifeTest.of(fit)
-    test, found = tests.at(null_values(value, names)), None
+    names = fit.equation.names_of(fit.equation.endogenous)
+    tests = JackknifeTest.of(fit)
+    test = tests.at(null_values(value, names))
+    found = None
     if len(names) == 1 and not np.isnan(test.p_value):
         found = tests.confidence_set(alpha)
     return AndersonRubinTest(test.name, test.statistic, test.df, None, test.p_value, found)
@@ -149,15 +153,20 @@ def _by_jackknife(fit: JackknifeFit, value: Any, alpha: float) -> AndersonRubinT
 
 def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:
     """The fit's parameters are the ratio, its numerator and its denominator."""
-    fit, estimator = model.fit, model.estimator
+    fit = model.fit
+    estimator = model.estimator
     estimates = estimator._infer_alike(fit, estimator._estimate, estimator._chosen_cov_type(fit))
-    (null,), df = null_values(value, fit.names[:1]), estimates.df[1:].min()
-    parts, vcov = estimates.params[1:], estimates.vcov[1:, 1:]
-    row, found = np.array([1, -null]), None
+    (null,) = null_values(value, fit.names[:1])
+    df = estimates.df[1:].min()
+    parts = estimates.params[1:]
+    vcov = estimates.vcov[1:, 1:]
+    row = np.array([1, -null])
+    found = None
     statistic = (row @ parts) ** 2 / (row @ vcov @ row)
     if np.isfinite(statistic * df):
         form = special.fdtri(1, df, 1 - alpha) * vcov - np.outer(parts, parts)
-        error, step = np.array([1, -fit.params[0]]), np.array([0, -np.sqrt(vcov[0, 0]) / parts[1]])
+        error = np.array([1, -fit.params[0]])
+        step = np.array([0, -np.sqrt(vcov[0, 0]) / parts[1]])
         terms = error @ form @ error, 2 * error @ form @ step, step @ form @ step
         pieces = fit.params[0] - step[1] * np.array(_where_definite(*np.reshape(terms, (3, 1, 1))))
         found = tuple(sorted((float(min(ends)), float(max(ends))) for ends in pieces))
@@ -171,11 +180,13 @@ def _confidence_set(aux: Auxiliary, fit: IVFit, alpha: float) -> tuple[tuple[flo
     p is linear in t and V quadratic, so the ends are the real roots of det(c V - p p').
     """
     system = aux.system
-    column, error = fit.equation.endogenous[0], system.residual(fit.solution.coef)
+    column = fit.equation.endogenous[0]
+    error = system.residual(fit.solution.coef)
     unit = np.linalg.norm(system.net @ error) / np.linalg.norm(system.net[:, column])
     step = system.combination([column], -unit)
     fits = [aux.on_instruments(error + t * step) for t in (-1, 0, 1)]
-    found, m = fits[1][1], system.excluded.size
+    found = fits[1][1]
+    m = system.excluded.size
     per_wald = aux.refer(1.0, found)
     critical = special.fdtri(m, per_wald.df_denom, 1 - alpha) / per_wald.statistic
     below, at, above = (critical * v.matrix - np.outer(p, p) for p, v in fits)
@@ -196,6 +207,7 @@ def _where_definite(*terms: Floats) -> list[tuple[float, float]]:
 
 
 def _real_roots(c0: Floats, c1: Floats, c2: Floats) -> Floats:
-    zero, one = np.zeros_like(c0), np.eye(len(c0))
+    zero = np.zeros_like(c0)
+    one = np.eye(len(c0))
     roots = linalg.eigvals(np.block([[zero, one], [-c0, -c1]]), np.block([[one, zero], [zero, c2]]))
     return np.sort(roots.real[np.isfinite(roots) & (roots.imag == 0)])

@@ -76,7 +76,8 @@ class LinearIV(Instrumented):
         self.intercept_ = self._model.intercept
         self.fixed_effects_ = self._model.effects_by_name
         if fit.equation.endogenous.size == 1:
-            self.effect_, self.effect_stderr_ = float(self.coef_[0]), float(self.stderr_[0])
+            self.effect_ = float(self.coef_[0])
+            self.effect_stderr_ = float(self.stderr_[0])
 
     def _keep(self, fit: IVFit) -> None:
         self._keep_equation(fit)

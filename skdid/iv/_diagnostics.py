@@ -70,7 +70,8 @@ class Auxiliary:
         So is a jackknife that has no closed form here: one that is multiway, too large, or on a
         partitioned frame.
         """
-        own, one_way = estimator.cov_type, len(fit.sample.factors("cluster")) < 2
+        own = estimator.cov_type
+        one_way = len(fit.sample.factors("cluster")) < 2
         if own in JACKKNIVES and is_partitioned():
             note("On a Dask frame, the first stage and the diagnostics use CR1, not the jackknife.")
         elif own in JACKKNIVES and one_way:
@@ -138,12 +139,15 @@ class Auxiliary:
         """
         if self.cov_type in ("iid", "moulton", "CR2", "jackknife_df", *KERNELS):
             return 0.05
-        fit, q, rates = self._reduced, int(test.df), []
+        fit = self._reduced
+        q = int(test.df)
+        rates = []
         scores = cast(LinearScores, fit.scores)
         factor = small_sample_factor(scores, self.cov_type, fit.sample.factors("cluster"))
         for cluster, leverage in self._leverages:
             support = support_of(fit, cluster, leverage)
-            true_df, seen = support.df.min(), support.seen_by(self.cov_type, factor).mean()
+            true_df = support.df.min()
+            seen = support.seen_by(self.cov_type, factor).mean()
             if q > 1 and not quick:  # Each of many dummies has few rows, but not the same ones.
                 orthonormal = replace(scores, transform=self.system.select_excluded)
                 by_sizes = np.min(support.counts[leverage.terms] / leverage.counts, initial=1)
@@ -178,7 +182,9 @@ class Auxiliary:
 
 def _reduced_form(system: System, scores: LinearScores) -> Fit:
     """Return the regression of y on the instruments. Its scores serve only for leverage."""
-    equation, k, reduced = system.equation, system.n_exogenous, system.reduced
+    equation = system.equation
+    k = system.n_exogenous
+    reduced = system.reduced
     stands_for = stand_ins(equation.names, reduced)
     bases = all_bases(Encoding.learn(equation.sample.columns("instruments")))
     return Fit(
@@ -198,12 +204,17 @@ def first_stage(aux: Auxiliary) -> tuple[pd.DataFrame, pd.DataFrame, HypothesisT
     The effective F is that of Montiel Olea and Pflueger (2013). In an orthonormal basis of the
     instruments net of the covariates, it is the squared coefficients over their summed variances.
     """
-    system, rows, tables = aux.system, {}, {}
-    equation, k = system.equation, system.n_exogenous
-    to_slopes, single = system.root[k:, k:], equation.endogenous.size == 1
+    system = aux.system
+    rows = {}
+    tables = {}
+    equation = system.equation
+    k = system.n_exogenous
+    to_slopes = system.root[k:, k:]
+    single = equation.endogenous.size == 1
     for column in equation.endogenous:
         estimate, found = aux.on_instruments(system.combination([column], 1))
-        total, explained = np.square(system.net[:, column]).sum(), estimate @ estimate
+        total = np.square(system.net[:, column]).sum()
+        explained = estimate @ estimate
         exact = _is_explained(system, column)
         if exact:
             test = HypothesisTest(
@@ -251,7 +262,8 @@ def _critical_value(covariance: Floats) -> float:
     """
     if np.isnan(covariance).any() or not np.trace(covariance) > 0:
         return np.nan
-    shares, x = np.linalg.eigvalsh(covariance / np.trace(covariance)), 1 / _TOLERATED_BIAS
+    shares = np.linalg.eigvalsh(covariance / np.trace(covariance))
+    x = 1 / _TOLERATED_BIAS
     df = (1 + 2 * x) / (shares @ shares + 2 * x * shares[-1])
     return float(special.chndtrix(0.95, df, x * df) / df)
 
@@ -304,10 +316,13 @@ def _is_explained(system: System, column: int) -> bool:
 
 def overidentification(aux: Auxiliary) -> HypothesisTest | None:
     """Return Sargan's (1958) test under iid errors, and else Hansen's (1982) J."""
-    fit, system, scores = aux.fit, aux.system, aux.fit.scores
+    fit = aux.fit
+    system = aux.system
+    scores = aux.fit.scores
     if not (df := system.n_overidentifying):
         return None
-    errors, k = system.residual(fit.solution.coef), system.n_exogenous
+    errors = system.residual(fit.solution.coef)
+    k = system.n_exogenous
     if aux.cov_type == "iid":
         n = scores.n_obs - max(scores.absorber.rank - 1, 0)
         explained = np.square(system.projected @ errors).sum()
@@ -333,15 +348,18 @@ def overidentification(aux: Auxiliary) -> HypothesisTest | None:
 def endogeneity(aux: Auxiliary) -> HypothesisTest | None:
     """Test the first-stage residuals as extra regressors in least squares (Wu-Hausman)."""
     system = aux.system
-    equation, k = system.equation, system.ols.kept.size
-    identity, floors = np.eye(equation.outcome + 1), equation.partialled.floors
+    equation = system.equation
+    k = system.ols.kept.size
+    identity = np.eye(equation.outcome + 1)
+    floors = equation.partialled.floors
     controls = [system.unexplained(identity[column]) for column in equation.endogenous]
     regressors = np.column_stack([*identity[system.ols.kept], *controls])
     limits = floors[np.concatenate([system.ols.kept, equation.endogenous])]
     kept, basis, upper = independent_columns(system.triangle @ regressors, limits)
     if kept.size == k:
         return None
-    root, coordinates = regressors[:, kept] @ np.linalg.inv(upper), basis.T @ system.triangle[:, -1]
+    root = regressors[:, kept] @ np.linalg.inv(upper)
+    coordinates = basis.T @ system.triangle[:, -1]
     scores = LinearScores.of_columns(
         equation.partialled,
         np.arange(len(identity)),

@@ -32,7 +32,9 @@ class IVFit(LinearFit):
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         """Reduce each cluster to the Gram matrix of the instruments, regressors and residuals."""
-        system, scores, k = self.system, self.scores, self.solution.kept.size
+        system = self.system
+        scores = self.scores
+        k = self.solution.kept.size
         n_instruments = system.design.shape[1]
         if not (
             self.linear_in_y and has_small_blocks(scores.absorber, cluster, n_instruments + k + 1)
@@ -42,7 +44,8 @@ class IVFit(LinearFit):
         regressors = times(
             self.equation.partialled.columns(self.solution.kept), self.solution.inverse_root
         )
-        grams, p = hat.grams(cluster, np.column_stack([regressors, scores.residuals])), hat.width
+        grams = hat.grams(cluster, np.column_stack([regressors, scores.residuals]))
+        p = hat.width
         columns = np.r_[p : p + k, n_instruments:p, p + k]  # Regressors, effects, residuals.
         params = self.params[self.estimated]
 

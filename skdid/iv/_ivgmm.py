@@ -103,12 +103,17 @@ class IVGMM(LinearIV):
 
     def _estimate(self, sample: Sample) -> IVFit:
         system = System.of(sample, intercept=self.fit_intercept)
-        sample, identity = system.equation.sample, np.eye(len(system.slopes))
-        found, step, settled = system.minimise(), 1, not system.n_overidentifying
+        sample = system.equation.sample
+        identity = np.eye(len(system.slopes))
+        found = system.minimise()
+        step = 1
+        settled = not system.n_overidentifying
         while step < count_steps(self.steps) and not settled:
             moments = system.scores(system.residual(found.coef), identity)
             whitener = whitener_of(spread_of_moments(sample, moments))
-            previous, found, step = found, system.minimise(whitener), step + 1
+            previous = found
+            found = system.minimise(whitener)
+            step = step + 1
             settled = has_settled(found.coef, previous.coef, system.slopes, whitener)
         return IVFit(
             **system.parts(found),

@@ -78,7 +78,9 @@ class LearnsInstruments(Instrumented):
 
     def _with_folds(self, sample: Sample, replaced: Sequence[str]) -> Sample:
         """`replaced` names the roles that enter the moments only through the first stage."""
-        cv, model, nesting = resolve_cv(self.cv, self._learns), self._first_stage, None
+        cv = resolve_cv(self.cv, self._learns)
+        model = self._first_stage
+        nesting = None
         if not (cv is None or model is None or is_frozen(model)):
             nesting = Nesting.of(sample, replaced, not is_builtin(model))
             nesting.refuse(

@@ -104,7 +104,8 @@ class LIML(LinearIV):
     def _estimate(self, sample: Sample) -> IVFit:
         """Solve X'(I - kappa M) (y - X b) = 0, in coordinates in which X'P X is the identity."""
         system = System.of(sample, intercept=self.fit_intercept)
-        two_stage, (kappa, fuller) = system.minimise(), self._kappa(system)
+        two_stage = system.minimise()
+        kappa, fuller = self._kappa(system)
         rest = system.triangle - system.basis @ system.projected
         regressors = rest[:, system.ols.kept] @ two_stage.response
         inverse = np.linalg.inv(

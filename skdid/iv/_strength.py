@@ -25,9 +25,11 @@ def least_f(n_instruments: int) -> float:
 
 def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> None:
     if len(strength) == 1:
-        label, value = "effective F", strength["effective_f"].iloc[0]
+        label = "effective F"
+        value = strength["effective_f"].iloc[0]
     else:
-        label, value = "rank F", rank.statistic
+        label = "rank F"
+        value = rank.statistic
     n_instruments = fit.system.excluded.size
     is_robust = not fit.overfits and n_instruments > MANY_INSTRUMENTS
     bar = least_f(n_instruments) if is_robust else WEAK_F
@@ -61,11 +63,13 @@ def _rate(fit: IVFit, strength: float) -> float:
     them, shrinks the residuals' variance by the factor 1 - 2 rho z / sqrt(K F) + z² / (K F).
     """
     n_spare = fit.system.n_overidentifying
-    rho, signal = _endogeneity(fit), np.sqrt((n_spare + 1) * strength)
+    rho = _endogeneity(fit)
+    signal = np.sqrt((n_spare + 1) * strength)
     bias = rho * n_spare / signal if fit.overfits else 0.0
     # The test rejects if z lies outside the roots of a quadratic.
     critical = special.ndtri(0.975)
-    curvature, slope = 1 / critical**2 - 1 / signal**2, rho / signal
+    curvature = 1 / critical**2 - 1 / signal**2
+    slope = rho / signal
     low, high = (np.array([-1, 1]) * np.sqrt(slope**2 + curvature) - slope) / curvature
     return float(special.ndtr(low - bias) + special.ndtr(bias - high))
 

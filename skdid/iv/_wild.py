@@ -35,8 +35,12 @@ class RestrictedEfficient:
     def __init__(
         self, system: System, coef: Floats, method: Method, layout: Layout, draws: Iterable[Floats]
     ) -> None:
-        equation, k, cells = system.equation, system.n_exogenous, layout.cells
-        self.method, self.layout, weights = method, layout, equation.absorber.weights
+        equation = system.equation
+        k = system.n_exogenous
+        cells = layout.cells
+        self.method = method
+        self.layout = layout
+        weights = equation.absorber.weights
         x = system.unexplained(system.combination(equation.endogenous, 1), k)
         pair = np.column_stack([system.unexplained(system.residual(coef), k), x])
         z = times(system.design, system.root[:, k:])
@@ -60,7 +64,8 @@ class RestrictedEfficient:
             )
 
     def __call__(self, gap: float) -> Floats:
-        null, rest = np.array([1, gap]), self.rest
+        null = np.array([1, gap])
+        rest = self.rest
         pi = self.explained[:, 1] - self.explained @ null * (null @ rest[:, 1]) / (
             null @ rest @ null
         )
@@ -72,18 +77,23 @@ class _Draws:
     """A batch of draws under one null. An estimate here is its distance from the null."""
 
     def __init__(self, data: RestrictedEfficient, v: Floats, pi: Floats, errors: Floats) -> None:
-        self.data, self.v, self.pi, self.errors = data, data.layout.by_cell(v), pi, errors
+        self.data = data
+        self.v = data.layout.by_cell(v)
+        self.pi = pi
+        self.errors = errors
         self.zu, self.zr = (data.products[:, 2:] @ error for error in errors)
         self.zz = data.products[:, 2:, 2:] @ pi
         #: Each draw's products of Z with u and with x; and of the exogenous with u and with r.
-        self.moments, self.first = self.v @ self.zu, pi + self.v @ self.zr
+        self.moments = self.v @ self.zu
+        self.first = pi + self.v @ self.zr
         self.exogenous = [
             self.v @ sum(w * part for w, part in zip(error, data.sums, strict=True))
             for error in errors
         ]
 
     def statistics(self) -> Floats:
-        method, direction = self.data.method, self.first
+        method = self.data.method
+        direction = self.first
         slope = _dot(direction, self.first)
         estimate = _dot(direction, self.moments) / slope
         if method.fuller is not None:
@@ -121,7 +131,8 @@ class _Draws:
         # Kappa less one is the smaller root of det(explained - x left) = 0.
         (a, b), (_, c) = explained.transpose(1, 2, 0)
         (d, e), (_, f) = left.transpose(1, 2, 0)
-        middle, product = a * f + c * d - 2 * b * e, np.maximum(a * c - b * b, 0)
+        middle = a * f + c * d - 2 * b * e
+        product = np.maximum(a * c - b * b, 0)
         spread = np.sqrt(np.maximum(middle**2 - 4 * product * (d * f - e * e), 0))
         excess = 2 * product / np.maximum(middle + spread, 1e-300) - fuller
         return (b - excess * e) / (c - excess * f), c - excess * f

@@ -169,10 +169,8 @@ def _anchors(sample: Sample) -> Bools:
     anchors[np.unique(largest.codes, return_index=True)[1]] = not others
     for other in others:
         rows = np.unique(largest.cross(other).codes, return_index=True)[1]
-        edges, size = (
-            (largest.codes[rows], largest.size + other.codes[rows]),
-            largest.size + other.size,
-        )
+        edges = (largest.codes[rows], largest.size + other.codes[rows])
+        size = largest.size + other.size
         graph = sparse.csr_matrix((rows + 1.0, edges), shape=(size, size))
         anchors[minimum_spanning_tree(graph).data.astype(np.intp) - 1] = True
     return anchors

@@ -125,7 +125,8 @@ class DonaldLang(Regressor):
         return sample.assign("blocks", group)
 
     def _estimate(self, sample: Sample) -> TwoStepFit:
-        group, columns = sample.factor("group"), sample.columns("covariates")
+        group = sample.factor("group")
+        columns = sample.columns("covariates")
         encoding = Encoding.learn(columns)
         k = len(encoding.names)
         within = partial_out(

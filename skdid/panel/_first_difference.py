@@ -117,14 +117,15 @@ class FirstDifference(Regressor):
     def _prepare(self, sample: Sample) -> Sample:
         """Return the rows of the regression, with the levels as their parent."""
         levels = _without_isolated_rows(sample)
-        previous, columns = previous_rows(levels), levels.columns("covariates")
+        previous = previous_rows(levels)
+        columns = levels.columns("covariates")
         encoding = Encoding.learn(columns)
         terms = list(map(Numeric, encoding.names, encoding.expand(columns)))
         rows = replace(levels, parent=levels).assign("blocks", levels.factor("unit"))
         if not self.gls:
             return _differences(rows.assign("covariates", *terms), previous)
         # GLS on differences is least squares with an effect for each unbroken run of periods.
-        trend = [Numeric(INTERCEPT, period_numbers(levels))] * self.fit_intercept
+        trend = [Numeric(INTERCEPT, period_numbers(levels))] if self.fit_intercept else []
         return rows.assign("covariates", *trend, *terms).assign("absorb", _runs(levels, previous))
 
     def _estimate(self, sample: Sample) -> LinearFit:
@@ -147,7 +148,7 @@ class FirstDifference(Regressor):
         )
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("unit", "covariates", *("time",) * bool(self.intercept_))
+        return ("unit", "covariates", "time") if self.intercept_ else ("unit", "covariates")
 
     def _predict(self, sample: Sample) -> Floats:
         trend = self.intercept_ * period_numbers(sample) if self.intercept_ else 0
@@ -174,7 +175,8 @@ def _without_isolated_rows(sample: Sample) -> Sample:
 
 def _differences(levels: Sample, previous: Ints) -> Sample:
     later = np.flatnonzero(previous >= 0)
-    earlier, rows = previous[later], levels.take(later)
+    earlier = previous[later]
+    rows = levels.take(later)
     for role in ("y", "covariates"):
         changes = (
             Numeric.computed(c.name, c.values[later] - c.values[earlier], np.sqrt(2) * c.rounding)
@@ -189,10 +191,9 @@ def _differences(levels: Sample, previous: Ints) -> Sample:
 
 
 def _runs(levels: Sample, previous: Ints) -> Factor:
-    unit, time = levels.factor("unit"), levels.factor("time")
-    order, codes = (
-        np.argsort(unit.codes * time.size + time.codes, kind="stable"),
-        np.empty_like(previous),
-    )
+    unit = levels.factor("unit")
+    time = levels.factor("time")
+    order = np.argsort(unit.codes * time.size + time.codes, kind="stable")
+    codes = np.empty_like(previous)
     codes[order] = np.cumsum(previous[order] < 0) - 1
     return Factor.of(unit.name, codes, pd.RangeIndex(codes.max() + 1))

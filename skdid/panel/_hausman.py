@@ -63,8 +63,10 @@ def hausman_test(
     model = Refitted.of(estimator, X, y, sample_weight)
     if not isinstance(model.estimator, RandomEffects):
         raise ParameterError("hausman_test needs a RandomEffects estimator.")
-    sample, cov_type = model.fit.sample, model.estimator._chosen_cov_type(model.fit)
-    unit, columns = sample.factor("unit"), sample.columns("covariates")
+    sample = model.fit.sample
+    cov_type = model.estimator._chosen_cov_type(model.fit)
+    unit = sample.factor("unit")
+    columns = sample.columns("covariates")
     encoding = Encoding.learn(columns)
     means = [
         Numeric(f"unit mean of {name}", unit.means(values, sample.weights)[unit.codes])
@@ -79,12 +81,11 @@ def hausman_test(
         )
     if cov_type == "iid":
         with quiet():
-            within, gls = (
-                infer(least_squares(sample.assign("absorb", unit)), "iid"),
-                infer(model.fit, "iid"),
-            )
+            within = infer(least_squares(sample.assign("absorb", unit)), "iid")
+            gls = infer(model.fit, "iid")
         pairs = np.ix_(tested, tested)
-        spread, scale = within.vcov[pairs] - gls.vcov[pairs], within.stderr[tested]
+        spread = within.vcov[pairs] - gls.vcov[pairs]
+        scale = within.stderr[tested]
         if np.linalg.eigvalsh(np.nan_to_num(spread / np.outer(scale, scale)))[0] > 1e-10:
             statistic = quadratic_form(within.params[tested] - gls.params[tested], spread)
             if unit.size < _FEW_UNITS:

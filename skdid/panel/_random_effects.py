@@ -103,16 +103,20 @@ class RandomEffects(Regressor):
         }
 
     def _prepare(self, sample: Sample) -> Sample:
-        unit, clusters = sample.factor("unit"), sample.factors("cluster")
+        unit = sample.factor("unit")
+        clusters = sample.factors("cluster")
         if not any(map(unit.nests_in, clusters)):
             require_nested(unit, clusters)
         return sample.assign("blocks", unit)
 
     def _estimate(self, sample: Sample) -> LinearFit:
-        unit, weights, columns = sample.factor("unit"), sample.weights, sample.columns("covariates")
+        unit = sample.factor("unit")
+        weights = sample.weights
+        columns = sample.columns("covariates")
         encoding = Encoding.learn(columns)
         within = partial_out([*encoding.expand(columns), sample.y], Absorber([unit], weights))
-        sizes, means = unit.totals(weights), within.effects[0]
+        sizes = unit.totals(weights)
+        means = within.effects[0]
         row, shared = _variances(sample, within, sizes)
         kept = np.sqrt(row / (row + sizes * shared)) if shared else np.ones(unit.size)
         # Within deviations plus a share of the means are the quasi-demeaned, centred columns.
@@ -149,7 +153,8 @@ class RandomEffects(Regressor):
         )
 
     def _keep(self, fit: LinearFit) -> None:
-        sample, self.intercept_ = fit.sample, float(fit.params[-1])
+        sample = fit.sample
+        self.intercept_ = float(fit.params[-1])
         encoding = Encoding.learn(sample.columns("covariates"))
         model = LinearModel(("covariates",), encoding, self.coef_.copy(), self.intercept_)
         residuals = sample.factor("unit").means(
@@ -168,14 +173,17 @@ class RandomEffects(Regressor):
 
 def _variances(sample: Sample, within: Partialled, sizes: Floats) -> tuple[float, float]:
     """Match the residuals of the within and the between regression to their expectations."""
-    k, unit = within.centres.size - 1, sample.factor("unit")
-    means, rounding = list(within.effects[0].T), list(within.rounding / np.sqrt(sizes.sum()))
+    k = within.centres.size - 1
+    unit = sample.factor("unit")
+    means = list(within.effects[0].T)
+    rounding = list(within.rounding / np.sqrt(sizes.sum()))
     between = partial_out(means, Absorber([], sizes), intercept=True, rounding=rounding)
     floors = np.append(between.floors[0], within.floors)
     inner = within.regress(np.arange(k), k)
     between = replace(between, floors=np.maximum(between.floors, floors))
     outer = between.regress(np.arange(k + 1), k + 1)
-    df_within, df_between = sample.n_rows - unit.size - inner.kept.size, unit.size - outer.kept.size
+    df_within = sample.n_rows - unit.size - inner.kept.size
+    df_between = unit.size - outer.kept.size
     row_norm = np.linalg.norm(within.triangle @ inner.residual_weights(k, k + 1))
     if min(df_within, df_between) <= 0:
         raise IdentificationError(

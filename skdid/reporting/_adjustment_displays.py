@@ -34,7 +34,8 @@ class OverlapDisplay(Display):
     """
 
     def __init__(self, propensity: Floats, treated: Bools) -> None:
-        self.propensity, self.treated = propensity, treated
+        self.propensity = propensity
+        self.treated = treated
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Data, *, ax: Any = None) -> Self:
@@ -54,7 +55,8 @@ class OverlapDisplay(Display):
         display : OverlapDisplay
             The drawn display.
         """
-        model, (_, X, _) = _adjusted(estimator), unwrap(estimator, X)
+        model = _adjusted(estimator)
+        _, X, _ = unwrap(estimator, X)
         if model.propensity_ is None:
             raise ParameterError(
                 "A fit on a Dask frame keeps no propensities. On a sample of the rows, draw "
@@ -75,7 +77,9 @@ class OverlapDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, edges, bars = self._open(ax, 3.6), _edges(self.propensity), []
+        ax = self._open(ax, 3.6)
+        edges = _edges(self.propensity)
+        bars = []
         for i, (rows, sign) in enumerate(((self.treated, 100), (~self.treated, -100))):
             shares = np.histogram(self.propensity[rows], edges)[0] / max(rows.sum(), 1)
             look = {"color": style(i)["color"], "edgecolor": "white", "linewidth": 0.4}
@@ -140,8 +144,10 @@ class BalanceDisplay(Display):
         if self.balance.empty:
             raise ParameterError("The fit has no covariates to balance.")
         table = self.balance.sort_values("std_difference", key=np.abs, ascending=False)
-        ax, y = self._open(ax, min(1.4 + 0.22 * len(table), 12)), np.arange(len(table))
-        before, after = table["std_difference"], table["weighted_std_difference"]
+        ax = self._open(ax, min(1.4 + 0.22 * len(table), 12))
+        y = np.arange(len(table))
+        before = table["std_difference"]
+        after = table["weighted_std_difference"]
         for at, line in ((-0.1, ":"), (0, "-"), (0.1, ":")):
             ax.axvline(at, linestyle=line, **GUIDE)
         ax.hlines(y, before, after, "0.8", linewidth=1, zorder=1)
@@ -155,7 +161,8 @@ class BalanceDisplay(Display):
 
 def _edges(propensity: Floats) -> Floats:
     """Cut 0 to 1 into bins; or only one end, if an arm is so rare that all lie there."""
-    low, high = np.min(propensity, initial=1), np.max(propensity, initial=0)
+    low = np.min(propensity, initial=1)
+    high = np.max(propensity, initial=0)
     return np.linspace(low * (0.5 < low < 1), high if 0 < high < 0.5 else 1, 41)
 
 

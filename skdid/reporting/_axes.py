@@ -23,7 +23,8 @@ class Display:
                 figsize=(width, height), layout="constrained"
             )
         ax.spines[["top", "right"]].set_visible(False)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return ax
 
 
@@ -41,7 +42,8 @@ def split(ax: Any, ratio: float, beside: bool = False) -> Any:
             box = [left, bottom, width, 0.95 * share]
         new = ax.figure.add_axes(box, **shared)
     else:
-        wide, tall = {"width_ratios": [1, ratio]}, {"height_ratios": [1, ratio], "hspace": 0.04}
+        wide = {"width_ratios": [1, ratio]}
+        tall = {"height_ratios": [1, ratio], "hspace": 0.04}
         grid = place.subgridspec(1, 2, **wide) if beside else place.subgridspec(2, 1, **tall)
         ax.set_subplotspec(grid[0])
         new = ax.figure.add_subplot(grid[1], **shared)

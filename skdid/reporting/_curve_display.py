@@ -86,7 +86,8 @@ class SpecificationCurveDisplay(Display):
         lower = 0.3 + 0.2 * len(choices)
         ax = self._open(ax, 3.4 + lower)
         below = self.choices_ax_ = split(ax, lower / 2.8)
-        x, handles = np.arange(1, len(curve) + 1), {}
+        x = np.arange(1, len(curve) + 1)
+        handles = {}
         excludes = (curve["ci_low"] * curve["ci_high"] > 0).to_numpy()
         made = np.array(list(choices.values()), dtype=bool).reshape(-1, x.size)
         ax.axhline(0, **GUIDE)
@@ -114,10 +115,10 @@ class SpecificationCurveDisplay(Display):
         below.set_axisbelow(True)
         below.xaxis.get_major_locator().set_params(integer=True)
         failed = len(self.curve) - len(curve)
-        below.set(
-            xlim=(0.3, x.size + 0.7),
-            xlabel="Specification, by size of estimate" + f" ({failed} failed)" * bool(failed),
-        )
+        xlabel = "Specification, by size of estimate"
+        if failed:
+            xlabel += f" ({failed} failed)"
+        below.set(xlim=(0.3, x.size + 0.7), xlabel=xlabel)
         return self
 
 

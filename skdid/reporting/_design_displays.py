@@ -60,7 +60,9 @@ class BaconDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, table, keys = self._open(ax), self.comparisons, {}
+        ax = self._open(ax)
+        table = self.comparisons
+        keys = {}
         ax.axhline(0, **GUIDE)
         for i, (kind, rows) in enumerate(table.groupby("kind")):
             (points,) = ax.plot(rows["weight"], rows["estimate"], linestyle="", **style(i))
@@ -95,7 +97,9 @@ class SyntheticDisplay(Display):
     def __init__(
         self, paths: pd.DataFrame, unit_weights: pd.Series, ylabel: str = "Outcome"
     ) -> None:
-        self.paths, self.unit_weights, self.ylabel = paths, unit_weights, ylabel
+        self.paths = paths
+        self.unit_weights = unit_weights
+        self.ylabel = ylabel
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, cohort: Any = None, ax: Any = None) -> Self:
@@ -126,7 +130,9 @@ class SyntheticDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, paths, x = self._open(ax, width=8), self.paths, np.arange(len(self.paths))
+        ax = self._open(ax, width=8)
+        paths = self.paths
+        x = np.arange(len(self.paths))
         self.weights_ax_ = side = split(ax, 0.3, beside=True)
         keys = {
             name.capitalize(): ax.plot(x, paths[name], dashes, color=style(i)["color"])[0]
@@ -194,9 +200,12 @@ class HonestDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, result, table = self._open(ax), self.result, self.result.table
+        ax = self._open(ax)
+        result = self.result
+        table = self.result.table
         ax.axhline(0, **GUIDE)
-        level, colour = f"{100 * (1 - result.alpha):g}%", style(0)["color"]
+        level = f"{100 * (1 - result.alpha):g}%"
+        colour = style(0)["color"]
         bars = ax.vlines(table["bound"], table["ci_low"], table["ci_high"], colour, linewidth=3)
         usual = ax.axhspan(result.ci_low, result.ci_high, color="0.9", zorder=-1)
         keys = {f"{level} interval": bars, "With parallel trends": usual}

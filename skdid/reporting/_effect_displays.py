@@ -34,7 +34,8 @@ class EffectProjectionDisplay(Display):
     """
 
     def __init__(self, table: pd.DataFrame, alpha: float = 0.05) -> None:
-        self.table, self.alpha = table, alpha
+        self.table = table
+        self.alpha = alpha
 
     @classmethod
     def from_estimator(
@@ -66,7 +67,8 @@ class EffectProjectionDisplay(Display):
             The drawn display.
         """
         projection = effect_projection(estimator, X, y, on, term=term, sample_weight=sample_weight)
-        table, labels = Table.of(X), projection._schema.labels_of("on")
+        table = Table.of(X)
+        labels = projection._schema.labels_of("on")
         if len(labels) != 1:
             raise ParameterError(
                 "This picture needs terms in one column. For several, make a frame that varies one "
@@ -85,17 +87,21 @@ class EffectProjectionDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, table, colour = self._open(ax), self.table, style(0)["color"]
+        ax = self._open(ax)
+        table = self.table
+        colour = style(0)["color"]
         ax.axhline(0, **GUIDE)
         ends = [table[[f"{kind}_low", f"{kind}_high"]].to_numpy().T for kind in ("ci", "band")]
         if table.index.dtype.kind in "iuf" and len(table) > _FEW_VALUES:
-            x, look = table.index, {"color": colour}
+            x = table.index
+            look = {"color": colour}
             bands = [
                 ax.fill_between(x, *pair, color=colour, alpha=a, lw=0)
                 for pair, a in zip(ends, (0.3, 0.13), strict=True)
             ]
         else:
-            x, look = np.arange(len(table)), style(0) | {"linestyle": ""}
+            x = np.arange(len(table))
+            look = style(0) | {"linestyle": ""}
             bands = [
                 ax.vlines(x, *ends[0], colour),
                 ax.vlines(x, *ends[1], colour, lw=6, alpha=0.22),
@@ -126,7 +132,8 @@ class SensitivityDisplay(Display):
     """
 
     def __init__(self, result: Sensitivity, show: str = "bound") -> None:
-        self.result, self.show = result, show
+        self.result = result
+        self.show = show
 
     @classmethod
     def from_estimator(
@@ -161,7 +168,9 @@ class SensitivityDisplay(Display):
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         check_option("show", self.show, ("bound", "limit"))
-        ax, result, of_limit = self._open(ax, 4.6), self.result, self.show == "limit"
+        ax = self._open(ax, 4.6)
+        result = self.result
+        of_limit = self.show == "limit"
         marks = result.table.iloc[1:]
         key = [["upper", "lower"], ["ci_high", "ci_low"]][of_limit][int(result.estimate > 0)]
         tops = np.max(

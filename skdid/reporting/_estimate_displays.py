@@ -49,7 +49,9 @@ class EventStudyDisplay(Display):
     def __init__(
         self, tables: Mapping[Any, pd.DataFrame], ylabel: str = "Effect", alpha: float = 0.05
     ) -> None:
-        self.tables, self.ylabel, self.alpha = tables, ylabel, alpha
+        self.tables = tables
+        self.ylabel = ylabel
+        self.alpha = alpha
 
     @classmethod
     def from_estimator(
@@ -73,7 +75,8 @@ class EventStudyDisplay(Display):
         display : EventStudyDisplay
             The drawn display.
         """
-        models, tables = named_models(estimator), {}
+        models = named_models(estimator)
+        tables = {}
         for label, model in models.items():
             if not hasattr(model, "event_times_"):
                 raise ParameterError(f"{label} is not an event study. Set aggregate='event_study'.")
@@ -96,7 +99,8 @@ class EventStudyDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, points = self._open(ax), []
+        ax = self._open(ax)
+        points = []
         ticks: dict[float, object] = {}
         ax.axhline(0, **GUIDE)
         ax.axvline(-0.5, linestyle=":", **GUIDE)
@@ -105,9 +109,11 @@ class EventStudyDisplay(Display):
             zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
         ):
             ticks |= dict(zip(table.index, table.get("tick", table.index), strict=True))
-            look, level = style(i), f"{100 * (1 - self.alpha):g}%"
+            look = style(i)
+            level = f"{100 * (1 - self.alpha):g}%"
             if "reference" in table:
-                at, table = table.index[table["reference"]], table[~table["reference"]]
+                at = table.index[table["reference"]]
+                table = table[~table["reference"]]
                 (mark,) = ax.plot(at + shift, 0 * at, linestyle="", **look | {"marker": "x"})
                 keys.setdefault("Reference", mark)
             x = table.index + shift
@@ -154,7 +160,8 @@ class CoefficientDisplay(Display):
     """
 
     def __init__(self, tables: Mapping[Any, pd.DataFrame], alpha: float = 0.05) -> None:
-        self.tables, self.alpha = tables, alpha
+        self.tables = tables
+        self.alpha = alpha
 
     @classmethod
     def from_estimator(
@@ -199,16 +206,15 @@ class CoefficientDisplay(Display):
         terms = pd.Index(
             dict.fromkeys(term for table in self.tables.values() for term in table.index)
         )
-        ax, points = (
-            self._open(ax, min(1.3 + len(terms) * (0.25 + 0.12 * len(self.tables)), 12)),
-            [],
-        )
+        ax = self._open(ax, min(1.3 + len(terms) * (0.25 + 0.12 * len(self.tables)), 12))
+        points = []
         ax.axvline(0, **GUIDE)
         keys: dict[str, Any] = {}
         for i, (table, shift) in enumerate(
             zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
         ):
-            y, look = terms.get_indexer(table.index) + shift, style(i)
+            y = terms.get_indexer(table.index) + shift
+            look = style(i)
             ax.hlines(y, table["ci_low"], table["ci_high"], look["color"], linewidth=1.2)
             points += ax.plot(table["estimate"], y, linestyle="", **look)
             if hollow := hollow_without_interval(ax, table["estimate"], y, table, look):

@@ -18,7 +18,9 @@ def named_models(models: Any, read: Callable[[Any], Any] = fitted_estimator) -> 
         finals = list(map(read, models if isinstance(models, list | tuple) else [models]))
         kinds = [type(final).__name__ for final in finals]
         counts = Counter(kinds)
-        labels = [kind + f" ({i})" * (counts[kind] > 1) for i, kind in enumerate(kinds, start=1)]
+        labels = [
+            f"{kind} ({i})" if counts[kind] > 1 else kind for i, kind in enumerate(kinds, start=1)
+        ]
         models = dict(zip(labels, finals, strict=True))
     if not models:
         raise ParameterError("Give at least one fitted model.")

@@ -70,11 +70,10 @@ class TreatmentTimingDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        table, named = self.treated, len(self.treated) <= _MAX_NAMES
-        ax, (n_units, n_periods) = (
-            self._open(ax, max(3.6, 1 + 0.11 * len(table) * named)),
-            table.shape,
-        )
+        table = self.treated
+        named = len(self.treated) <= _MAX_NAMES
+        ax = self._open(ax, max(3.6, 1 + 0.11 * len(table) * named))
+        n_units, n_periods = table.shape
         colours = ["0.87", style(0)["color"]]
         shades = optional("matplotlib.colors", "plot").LinearSegmentedColormap.from_list(
             "", colours
@@ -97,10 +96,8 @@ class TreatmentTimingDisplay(Display):
         if not named:
             ax.set_yticks([])
         some_ticks(ax, range(n_periods), list(table.columns))
-        patch, keys = (
-            optional("matplotlib.patches", "plot").Patch,
-            dict(zip(["Untreated", "Treated"], colours, strict=True)),
-        )
+        patch = optional("matplotlib.patches", "plot").Patch
+        keys = dict(zip(["Untreated", "Treated"], colours, strict=True))
         keys |= {"No row": "white"} if table.isna().any(axis=None) else {}
         legend(
             ax, [patch(facecolor=c, edgecolor="0.6", linewidth=0.5) for c in keys.values()], keys
@@ -131,7 +128,9 @@ class GroupTrendsDisplay(Display):
     def __init__(
         self, means: pd.DataFrame, treated: pd.DataFrame, ylabel: str = "Mean outcome"
     ) -> None:
-        self.means, self.treated, self.ylabel = means, treated, ylabel
+        self.means = means
+        self.treated = treated
+        self.ylabel = ylabel
 
     @classmethod
     def from_estimator(
@@ -179,7 +178,9 @@ class GroupTrendsDisplay(Display):
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure."""
-        ax, x, lines = self._open(ax), np.arange(self.means.shape[1]), []
+        ax = self._open(ax)
+        x = np.arange(self.means.shape[1])
+        lines = []
         for i, (values, treated) in enumerate(
             zip(self.means.to_numpy(), self.treated.to_numpy(), strict=True)
         ):

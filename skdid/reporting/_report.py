@@ -138,7 +138,7 @@ def _header(model: Any) -> Iterator[str]:
     yield f"Rows: {model.n_obs_:,} used, {model._n_input - model.n_obs_:,} dropped"
     yield from _specification(model)
     if clusters := schema.names_of("cluster"):
-        fewest = " in the dimension with fewest" * (len(clusters) > 1)
+        fewest = " in the dimension with fewest" if len(clusters) > 1 else ""
         yield f"Clusters: {model.n_clusters_:,}{fewest}, by {', '.join(clusters)}"
     yield f"Covariance: {model.cov_type_} ({_CONVENTIONS[model.cov_type_]})"
     if model._kernel:
@@ -167,7 +167,9 @@ def _specification(model: Any) -> Iterator[str]:
         if role not in ("absorb", "absorb_slopes", "cluster", "covariates")
         and not role.startswith("cov_type")
     }
-    lines["Covariates"] = schema.names_of("covariates") or ["none"] * (not model._controls())
+    lines["Covariates"] = schema.names_of("covariates")
+    if not (lines["Covariates"] or model._controls()):
+        lines["Covariates"] = ["none"]
     lines["Fixed effects"] = model._effect_names()
     lines["Weights"] = list(filter(None, [model._weights_name()]))
     for name, (zero, one) in schema.codings().items():

@@ -144,10 +144,12 @@ def make_table(
         The LaTeX or HTML source, or a Word document to `save`.
     """
     check_option("kind", kind, _TYPES)
-    maketables, finals = optional("maketables", "tables"), named_models(models, _ours_or_other)
+    maketables = optional("maketables", "tables")
+    finals = named_models(models, _ours_or_other)
     ours = list(filter(is_ours, finals.values()))
     check_exponentiate(exponentiate, ours)
-    given, names = dict(options or {}), _Names(kind)
+    given = dict(options or {})
+    names = _Names(kind)
     names.labels = dict(given.pop("labels", None) or {})
     views = [
         _view(m, names, exponentiate) if is_ours(m) else _view_of_other(m, names, maketables)
@@ -186,7 +188,8 @@ class _Names:
     """Turns names into the text of one format. The user's labels are markup already."""
 
     def __init__(self, kind: str) -> None:
-        self.kind, self.labels = kind, dict[str, str]()
+        self.kind = kind
+        self.labels = dict[str, str]()
 
     def escape(self, text: Any) -> str:
         if self.kind == "html":
@@ -237,7 +240,8 @@ def _view(model: Any, names: _Names, exponentiate: bool) -> SimpleNamespace:
     summary = summary_of(model, 0.05, exponentiate)[["estimate", "std_error", "ci_low", "ci_high"]]
     view["__maketables_coef_table__"][["b", "se", "ci95l", "ci95u"]] = summary.to_numpy()
     view["__maketables_depvar__"] = names.of(view["__maketables_depvar__"])
-    view["__maketables_default_stat_keys__"][:0] = ["scale"] * bool(scale)
+    if scale:
+        view["__maketables_default_stat_keys__"].insert(0, "scale")
     return SimpleNamespace(**view | {"__maketables_stat__": stat})
 
 

@@ -131,7 +131,8 @@ def out_of_fold_arm_losses(estimator: Any, name: str, sample: Sample) -> Floats:
 
 
 def contrast_arms(arms: pd.Index, adjustments: Sequence[Adjustment], bias: str) -> AdjustedFit:
-    means, names = np.eye(2 * arms.size)[1::2], [f"{arms.name}={arm}" for arm in arms]
+    means = np.eye(2 * arms.size)[1::2]
+    names = [f"{arms.name}={arm}" for arm in arms]
     contrasts = dict(zip(names[1:], means[1:] - means[0], strict=True))
     contrasts |= {f"mean of {name}": row for name, row in zip(names, means, strict=True)}
     headline = 0 if arms.size == 2 else None

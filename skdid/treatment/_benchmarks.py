@@ -18,9 +18,9 @@ from skdid.inference._fit import Fit, Refit
 
 
 def benchmark_sets(benchmark: Any) -> Iterator[list[str]]:
-    entries = (
-        benchmark if isinstance(benchmark, list | tuple) else [benchmark] * (benchmark is not None)
-    )
+    if benchmark is None:
+        return
+    entries = benchmark if isinstance(benchmark, list | tuple) else [benchmark]
     for entry in entries:
         names = entry if isinstance(entry, list | tuple) else [entry]
         yield [name if isinstance(name, str) else f"x{name}" for name in names]
@@ -65,7 +65,8 @@ def as_strong_as(
     label: str, outcome: float, treatment: float, multiple: float, linear: bool
 ) -> tuple[float, float]:
     """Turn a covariate's gains in fit into a confounder's shares."""
-    r2_outcome, r2_treatment = multiple * outcome, multiple * treatment
+    r2_outcome = multiple * outcome
+    r2_treatment = multiple * treatment
     if linear and r2_treatment < 1:  # Given treatment, the confounder is related to the covariate.
         share = treatment / (1 + treatment)
         related = multiple * share * treatment / (1 - multiple * share)

@@ -243,7 +243,8 @@ class DoublyRobustATE(Adjusted):
                 "estimand='att' needs a binary treatment. Keep the rows of two arms, code them as "
                 "0 and 1, and leave control=None."
             )
-        shared, kind = self._covariates_role(), "binary" if self.control is None else "id"
+        shared = self._covariates_role()
+        kind = "binary" if self.control is None else "id"
         own = {role: getattr(self, role) for role in ROLES[1:] if getattr(self, role) is not None}
         if len(own) == 2 and self.covariates not in (None, []):
             raise ParameterError(

@@ -156,17 +156,16 @@ class DoublyRobustLATE(Adjusted):
         return self._with_folds(sample, sample.values("instrument"), self.n_repeats)
 
     def _comparison(self, sample: Sample) -> Comparison:
-        arms, name = (
-            Groups(sample.values("instrument").astype(np.intp), 2),
-            sample.name("instrument"),
-        )
+        arms = Groups(sample.values("instrument").astype(np.intp), 2)
+        name = sample.name("instrument")
         return Comparison(arms, (f"{name}=0", f"{name}=1"), False, self._clip)
 
     def _estimate(self, sample: Sample) -> RatioFit:
         outcome = self._adjustment(sample, _METHOD)
         comparison = outcome.comparison
         uptake = _with_treatment_as_outcome(sample)
-        shares, known = comparison.cells.means(uptake.y), outcome.nuisance.propensity
+        shares = comparison.cells.means(uptake.y)
+        known = outcome.nuisance.propensity
         models = [
             self.treatment_model if 0 < share < 1 else constant(sample, share) for share in shares
         ]
@@ -178,7 +177,8 @@ class DoublyRobustLATE(Adjusted):
         faults = outcome_faults(first_stage)
         judge([outcome], on_outcomes("treatment_model", faults, first_stage.method.kind))
         fit = RatioFit.of([outcome, first_stage], _PARTS)
-        (top, bottom), scores = fit.params, cast(InfluenceScores, fit.scores)
+        top, bottom = fit.params
+        scores = cast(InfluenceScores, fit.scores)
         if abs(bottom) < 1e-12:
             raise IdentificationError(
                 f"{sample.name('instrument')!r} does not move {sample.name('treatment')!r} at all, "
@@ -197,7 +197,8 @@ class DoublyRobustLATE(Adjusted):
 
     def _keep(self, fit: RatioFit) -> None:
         self._keep_adjustment(fit)
-        sample, uptake = fit.sample, fit.adjustments[1]
+        sample = fit.sample
+        uptake = fit.adjustments[1]
         self._uptake = uptake.nuisance.models(uptake.comparison)
         learned = dict(zip(uptake.comparison.names, uptake.nuisance.outcomes, strict=True))
         predicted = {arm: own.predictions.mean(axis=0) for arm, own in learned.items()}

@@ -60,7 +60,8 @@ def _doubly_robust_scores(fit: AdjustedFit, repeat: int) -> Floats:
     """Return, for each cell, each row's prediction plus its weighted residual."""
     found = []
     for adjustment in fit.adjustments:
-        comparison, nuisance = adjustment.comparison, adjustment.nuisance
+        comparison = adjustment.comparison
+        nuisance = adjustment.nuisance
         balance = comparison.balancing(nuisance.propensity.predictions[repeat])[0]
         for cell, learned in enumerate(nuisance.outcomes):
             predicted = learned.predictions[repeat]
@@ -89,7 +90,8 @@ def _of_arms(fit: AdjustedFit, signs: Floats, repeat: int) -> tuple[Floats, Floa
     sample = fit.sample
     predicted, own, expected = np.zeros((3, sample.n_rows))
     for adjustment, pair in zip(fit.adjustments, signs.reshape(-1, 2), strict=True):
-        comparison, nuisance = adjustment.comparison, adjustment.nuisance
+        comparison = adjustment.comparison
+        nuisance = adjustment.nuisance
         p = clipped(nuisance.propensity.predictions[repeat], comparison.clip, comparison.on_treated)
         counted: Floats = comparison.counted() * np.ones(p.size)
         targets = [counted, counted]

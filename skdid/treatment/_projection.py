@@ -78,7 +78,8 @@ class EffectProjection:
         """
         check_number("alpha", alpha, 0, 1)
         table = self._schema.match(X, "The projection", ["on"])
-        sample, estimates = self._schema.read(table).complete("drop", fate=None), self._estimates
+        sample = self._schema.read(table).complete("drop", fate=None)
+        estimates = self._estimates
         rows = np.column_stack(
             [*self._encoding.expand(sample.columns("on")), np.ones(sample.n_rows)]
         )
@@ -155,7 +156,8 @@ def effect_projection(
     {'x2': 0.5, 'Intercept': 1.0}
     """
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
-    model, table = Refitted.of(estimator, X, y, sample_weight), Table.of(X)
+    model = Refitted.of(estimator, X, y, sample_weight)
+    table = Table.of(X)
     fit = model.fit
     if not has_moments(fit) or (isinstance(fit, PartialFit) and fit.n_coef > 1):
         raise ParameterError(
@@ -166,7 +168,8 @@ def effect_projection(
         raise ParameterError("term chooses among several arms. Leave it at None here.")
     schema = Schema.resolve(table, {"on": Role("terms", on)})
     read = schema.read(table.take(fit.sample.rows))
-    schema, complete = replace(schema, terms=read.terms), ~read.lacks("on")
+    schema = replace(schema, terms=read.terms)
+    complete = ~read.lacks("on")
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")
         warn(f"The projection leaves out {lacking} with missing values in on.", DroppedRowsWarning)
@@ -203,7 +206,8 @@ class _Projector:
         used, *columns = sample.numerics("on")
         if isinstance(fit, PartialFit) and fit.absorber.factors:
             _require_constant(fit, columns)
-        weights, k = weighted(used.values, sample.weights), len(columns) + 1
+        weights = weighted(used.values, sample.weights)
+        k = len(columns) + 1
         data = partial_out(
             [*(c.values for c in columns), used.values], Absorber([], weights), intercept=True
         )
@@ -212,10 +216,13 @@ class _Projector:
         # From the orthonormal basis to the slopes, and last the intercept of uncentred columns.
         move = np.eye(k)[:, solution.kept]
         move[0] -= data.centres[solution.kept]
-        move, kept = np.roll(move, -1, axis=0), np.roll(np.isin(np.arange(k), solution.kept), -1)
+        move = np.roll(move, -1, axis=0)
+        kept = np.roll(np.isin(np.arange(k), solution.kept), -1)
         move = move[kept] @ solution.inverse_root
         repeats = moments(fit, np.array([self.weights[name] for name in fit.names]))
-        coefs, values, loadings = [], np.zeros(basis.shape), np.zeros(basis.shape)
+        coefs = []
+        values = np.zeros(basis.shape)
+        loadings = np.zeros(basis.shape)
         for instrument, outcome, dose in repeats:
             slopes = cross(basis, basis, weights * instrument * dose)
             sizes = np.linalg.svd(slopes, compute_uv=False)
@@ -229,7 +236,8 @@ class _Projector:
             errors = weights * (outcome - dose * times(basis, coefs[-1]))
             values += weighted(own, errors / len(repeats))
             loadings += weighted(own, np.sqrt(weights) / len(repeats))
-        params, spread = np.full(k, np.nan), (coefs - np.mean(coefs, axis=0)) @ move.T
+        params = np.full(k, np.nan)
+        spread = (coefs - np.mean(coefs, axis=0)) @ move.T
         params[kept] = move @ np.mean(coefs, axis=0)
         scores = InfluenceScores(
             values=times(values, move.T),

@@ -43,7 +43,8 @@ class _Scale(NamedTuple):
     residual_df: float | None
 
     def bounds(self, r2_outcome: Any, r2_treatment: Any, rho: float) -> dict[str, Any]:
-        factor, found = abs(rho) * np.sqrt(r2_outcome * r2_treatment / (1 - r2_treatment)), {}
+        factor = abs(rho) * np.sqrt(r2_outcome * r2_treatment / (1 - r2_treatment))
+        found = {}
         for sign, bound, limit in ((-1, "lower", "ci_low"), (1, "upper", "ci_high")):
             (own, shared), (_, other) = self.vcov
             variance = own + 2 * sign * factor * shared + factor**2 * other
@@ -176,7 +177,8 @@ def sensitivity(
     for name, share in (("r2_outcome", r2_outcome), ("r2_treatment", r2_treatment)):
         check_number(name, share, 0, 1, "[)")
     model = Refitted.of(estimator, X, y, sample_weight)
-    fit, final = model.fit, model.estimator
+    fit = model.fit
+    final = model.estimator
     linear = isinstance(fit, LinearFit) and fit.linear_in_y
     instrumented = any(map(fit.sample.has, ("endog", "instrument", "instruments")))
     if instrumented or not (linear or has_moments(fit)):
@@ -185,7 +187,8 @@ def sensitivity(
             "DifferenceInDifferences. For an instrument, assess its own effect on the outcome."
         )
     measure = _Measure(final, {name: x for name, x in model.weights(term).items() if x})
-    scale, full = measure.scale(fit, alpha), measure.variances(fit)
+    scale = measure.scale(fit, alpha)
+    full = measure.variances(fit)
     shares = {"stated": (r2_outcome, r2_treatment)}
     for names in benchmark_sets(benchmark):
         gone = made_from(fit.sample, names, measure.weights)
@@ -193,7 +196,9 @@ def sensitivity(
         if model.wrapper is not None:
             warn_of_derived(fit.sample, names)
         gains = np.maximum([short[0] / full[0] - 1, full[1] / short[1] - 1], 0)
-        label = f"{multiple:g} x " * (multiple != 1) + ", ".join(names)
+        label = ", ".join(names)
+        if multiple != 1:
+            label = f"{multiple:g} x {label}"
         shares[label] = as_strong_as(label, gains[0], gains[1], multiple, linear)
     first, second = np.transpose(list(shares.values()))
     table = _table(scale, first, second, rho).set_axis(list(shares))
@@ -241,7 +246,9 @@ class _Measure:
 
     def with_scale(self, fit: Fit) -> Fit:
         """Make a fit of two parameters: the effect, and the scale of its bias."""
-        contrast, sample, scores = self._contrast(fit), fit.sample, fit.scores
+        contrast = self._contrast(fit)
+        sample = fit.sample
+        scores = fit.scores
         parts = np.array(confounding(fit, contrast))
         means = np.average(parts, axis=1, weights=sample.weights)
         scale = np.sqrt(means.prod())

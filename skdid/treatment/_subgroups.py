@@ -127,7 +127,8 @@ def subgroup_effects(
     if (support >= 2).any():
         judged = refit.of(fit, found.sample, support < 2) if (support < 2).any() else found
         estimates = model.estimator._infer_alike(judged, refit, cov_type)
-        stderr, df = estimates.stderr, np.minimum(estimates.df, sizes - 1)
+        stderr = estimates.stderr
+        df = np.minimum(estimates.df, sizes - 1)
     if np.isnan(stderr).any():
         warn(
             f"Inference is NaN for the subgroups {listing(levels[np.isnan(stderr)])}: each arm "
@@ -163,7 +164,8 @@ class _Subgroups:
         return self.of(self.estimator._estimate(sample), sample)
 
     def of(self, fit: AdjustedFit, sample: Sample, skipped: Bools | None = None) -> Fit:
-        cells, params = fit.adjustments[0].comparison.cells, np.full(self.codes.size, np.nan)
+        cells = fit.adjustments[0].comparison.cells
+        params = np.full(self.codes.size, np.nan)
         check_memory(2.0 * sample.n_rows * params.size, "The subgroups' scores", "Use fewer.")
         values, loadings = np.zeros((2, params.size, sample.n_rows))
         extra = np.zeros(params.size)
@@ -173,7 +175,8 @@ class _Subgroups:
                 skipped is not None and skipped[j]
             ):
                 (params[j],), own = estimate(fit.adjustments, fit.contrasts[:1], rows)
-                values[j], loadings[j] = own.values[:, 0], cast(Floats, own.loadings)[:, 0]
+                values[j] = own.values[:, 0]
+                loadings[j] = cast(Floats, own.loadings)[:, 0]
                 extra[j] = np.sum(own.extra)
         found = ~np.isnan(params)
         scores = InfluenceScores(
@@ -200,7 +203,8 @@ def _clusters_of(fit: AdjustedFit, rows: Bools) -> tuple[int, int]:
     cells = fit.adjustments[0].comparison.cells
     rows = rows & fit.adjustments[0].comparison.counted()
     inside = Groups(cells.codes[rows], cells.size)
-    support, size = inside.counts.min(), rows.sum()
+    support = inside.counts.min()
+    size = rows.sum()
     for cluster in fit.sample.factors("cluster"):
         pairs = inside.cross(Groups(cluster.codes[rows], cluster.size))
         support = min(support, np.bincount(pairs.pick(inside.codes)).min())

@@ -50,7 +50,8 @@ class AdjustedFit(Fit):
         cls, adjustments: Sequence[Adjustment], contrasts: Mapping[str, Any], **fields: Any
     ) -> Self:
         """Estimate the contrasts. By default the first is the one effect."""
-        sample, matrix = adjustments[0].sample, np.array(list(contrasts.values()), dtype=float)
+        sample = adjustments[0].sample
+        matrix = np.array(list(contrasts.values()), dtype=float)
         params, scores = estimate(adjustments, matrix)
         loadings = cast(Floats, scores.loadings)[:, 0]
         largest = pooled(max(sample.y.max(initial=0), -sample.y.min(initial=0)), np.maximum)
@@ -150,7 +151,8 @@ class Adjusted(CrossFitted):
 
     def _with_folds(self, sample: Sample, cells: Floats, n_repeats: int = 1) -> Sample:
         """The folds are stratified by the cells, of which the odd ones are treated."""
-        cv, nesting = self._resolved_cv(sample), None
+        cv = self._resolved_cv(sample)
+        nesting = None
         if cv is not None and len(sample.factors("cluster")) < 2 and not self._is_frozen:
             roles = list(dict.fromkeys(roles_of(sample)))
             nesting = Nesting.of(sample, roles, self._has_learner).dividing(sample, cells % 2)
@@ -226,7 +228,8 @@ class Adjusted(CrossFitted):
         return sample
 
     def _keep_adjustment(self, fit: AdjustedFit) -> None:
-        adjustment, comparison = fit.adjustments[0], fit.adjustments[0].comparison
+        adjustment = fit.adjustments[0]
+        comparison = fit.adjustments[0].comparison
         needed = {cell: comparison.names[cell] for cell in adjustment.modelled_cells}
         adjustment.nuisance.warn_of_omitted(needed)
         self._keep_variance_kind(fit)

@@ -29,8 +29,12 @@ _EXTREME = 1e-3
 
 def describe(adjustment: Adjustment) -> dict[str, Any]:
     """Return the fitted attributes, and warn of poor overlap."""
-    sample, comparison, nuisance = adjustment.sample, adjustment.comparison, adjustment.nuisance
-    cells, raw, names = comparison.cells, nuisance.propensity.predictions, list(comparison.names)
+    sample = adjustment.sample
+    comparison = adjustment.comparison
+    nuisance = adjustment.nuisance
+    cells = comparison.cells
+    raw = nuisance.propensity.predictions
+    names = list(comparison.names)
     if adjustment.method.kind != "regression" or count(comparison.counted() & (raw > 1 - _EXTREME)):
         _warn_of_overlap(comparison, raw)
     used = clipped(raw, comparison.clip, comparison.on_treated)
@@ -98,10 +102,13 @@ def _over_repeats(predictions: Floats) -> Floats:
 
 def _losses(adjustment: Adjustment, propensity: Floats) -> Floats:
     """Return the propensity's log loss, and each cell's mean squared error."""
-    sample, comparison, nuisance = adjustment.sample, adjustment.comparison, adjustment.nuisance
+    sample = adjustment.sample
+    comparison = adjustment.comparison
+    nuisance = adjustment.nuisance
 
     def terms(rows: slice) -> tuple[Floats, Floats]:
-        y, codes = sample.y[rows], comparison.cells.codes[rows]
+        y = sample.y[rows]
+        codes = comparison.cells.codes[rows]
         losses = [log_losses(comparison.treated[rows], propensity[:, rows])]
         losses += [np.square(y - learned.predictions[:, rows]) for learned in nuisance.outcomes]
         scopes = np.vstack([np.ones(y.size), codes == np.arange(comparison.cells.size)[:, None]])
@@ -181,12 +188,12 @@ def _warn_of_overlap(comparison: Comparison, propensity: Floats) -> None:
     n_low = 0 if comparison.on_treated else count(kept & (propensity < bound).any(axis=0))
     n_rows = pooled(propensity.shape[1])
     if n_high or n_low:
+        low = "" if comparison.on_treated else f" and {n_low:,} below {bound:g}"
+        clipped = "They were clipped" if comparison.clip else "None was clipped"
         warn(
             f"Poor overlap: of {counted(n_rows, 'row')}, {n_high:,} have a propensity "
-            f"above {1 - bound:g}"
-            + f" and {n_low:,} below {bound:g}" * (not comparison.on_treated)
-            + (". They were clipped" if comparison.clip else ". None was clipped")
-            + ", and the estimate there leans on extrapolation or on a few heavy weights. Consider "
+            f"above {1 - bound:g}{low}. {clipped}, "
+            "and the estimate there leans on extrapolation or on a few heavy weights. Consider "
             "restricting the sample to where both arms occur.",
             OverlapWarning,
         )

@@ -99,7 +99,8 @@ class Adjustment:
 
     def errors(self) -> Floats:
         """Return each row's outcome, less the first repetition's prediction for its cell."""
-        errors, codes = self.sample.y.copy(), self.comparison.cells.codes
+        errors = self.sample.y.copy()
+        codes = self.comparison.cells.codes
         for cell, outcome in enumerate(self.nuisance.outcomes):
             errors -= outcome.predictions[0] * (codes == cell)
         return errors
@@ -173,14 +174,18 @@ class Block:
         predicted: Floats,
         counted: Bools | bool = True,
     ) -> None:
-        comparison, kind = adjustment.comparison, adjustment.method.kind
+        comparison = adjustment.comparison
+        kind = adjustment.method.kind
         y = adjustment.sample.y[rows]
         cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
-        self.rows, self.treated = rows, comparison.treated[rows]
-        self.weights, self.propensity = weights, propensity
+        self.rows = rows
+        self.treated = comparison.treated[rows]
+        self.weights = weights
+        self.propensity = propensity
         counted = counted & comparison.counted(rows)
         self.bases: dict[Basis, Floats] = {}
-        self.balance, self.slope = np.ones(y.size), np.zeros(y.size)
+        self.balance = np.ones(y.size)
+        self.slope = np.zeros(y.size)
         if kind != "regression":
             self.balance, self.slope = comparison.balancing(propensity, rows)
         plain = (cells % 2 == 1) & (not adjustment.method.models_treated)
@@ -225,12 +230,15 @@ class _Means:
     """The cells' means in one repetition. Each step is a pass over the blocks."""
 
     def __init__(self, adjustment: Adjustment, repeat: int, subgroup: Bools | None) -> None:
-        self._adjustment, self._repeat, self._subgroup = adjustment, repeat, subgroup
+        self._adjustment = adjustment
+        self._repeat = repeat
+        self._subgroup = subgroup
         self._width = max(x.width for x in adjustment.bases) if adjustment.is_stacked else 0
         self._blocks: dict[int, Block] = {}  # A small sample's are kept between the passes.
         kind, normalize, _ = adjustment.method
         self.values, self._size, scale, centre = Ratios.of(self._pooled(Block.sums), normalize)
-        self._scale, self._centre = scale[:, None], centre[:, None]
+        self._scale = scale[:, None]
+        self._centre = centre[:, None]
         # How the means respond to the score of the outcome models, and to that of the logit.
         if adjustment.is_stacked:
             zeros = (np.zeros((scale.size, len(basis.rotation))) for basis in adjustment.bases)
@@ -274,7 +282,8 @@ class _Means:
 
     def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
         """Return the logit's information, and X' times each mean's derivative in its index."""
-        basis, spread = self._basis(b, 0), b.propensity * (1 - b.propensity)
+        basis = self._basis(b, 0)
+        spread = b.propensity * (1 - b.propensity)
         derivative = b.mass / self._scale * (b.residuals - self._centre)
         if self._adjustment.method.kind == "wls":
             derivative += times(self._basis(b, 1), self._by_outcome.T).T * b.fitted * b.residuals
@@ -290,7 +299,8 @@ class _Means:
         return pooled_once(lambda: self._total(terms))
 
     def _total(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
-        sample, nuisance = self._adjustment.sample, self._adjustment.nuisance
+        sample = self._adjustment.sample
+        nuisance = self._adjustment.nuisance
 
         def of_rows(rows: slice) -> tuple[Any, ...]:
             if rows.start in self._blocks:

@@ -89,7 +89,8 @@ class Comparison:
 
     def balancing(self, propensity: Floats, rows: slice = slice(None)) -> tuple[Floats, Floats]:
         """Return the weights that turn each row's arm into the target, and their slopes in p."""
-        p, treated = clipped(propensity, self.clip, self.on_treated), self.treated[rows]
+        p = clipped(propensity, self.clip, self.on_treated)
+        treated = self.treated[rows]
         own = np.where(treated, 1.0 if self.on_treated else p, 1 - p)
         if self.kept is not None:  # This gives the others no weight.
             own = np.where(self.kept[rows], own, np.inf)
@@ -219,7 +220,8 @@ class Nuisance:
         scopes = {"": self.propensity} | {
             f" among the {name} rows": self.outcomes[c] for c, name in cell_names.items()
         }
-        found, everywhere = {}, set[str]()
+        found = {}
+        everywhere = set[str]()
         for where, learned in scopes.items():
             if (encoding := self.encodings[bool(where)]) and self.is_builtin(learned):
                 own = (set(getattr(model, "omitted_", ())) for model in learned.models[0])

@@ -21,7 +21,9 @@ _MAX_PAIR_FLOATS = 2**23
 
 def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> BatchRefit | None:
     """Refit both models and the contrasts of the means, if there is no learner, fold or trim."""
-    sample, comparison, kind = adjustment.sample, adjustment.comparison, adjustment.method.kind
+    sample = adjustment.sample
+    comparison = adjustment.comparison
+    kind = adjustment.method.kind
     if adjustment.uses_learner or sample.has("folds") or comparison.trim is not None:
         return None
     shared, other = adjustment.bases
@@ -40,11 +42,13 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
     cells = [comparison.cells.codes == cell for cell in range(comparison.cells.size)]
 
     def refit(counts: Floats) -> Floats:
-        weights, failed = counts[:, cluster.codes] * shares, np.zeros(len(counts), dtype=bool)
+        weights = counts[:, cluster.codes] * shares
+        failed = np.zeros(len(counts), dtype=bool)
         propensity = fitted
         if kind != "regression" and not adjustment.nuisance.knows_propensity:
             coef = models.logits(comparison.treated, weights, start)
-            propensity, failed = probability(np.nan_to_num(coef) @ basis), np.isnan(coef[:, 0])
+            propensity = probability(np.nan_to_num(coef) @ basis)
+            failed = np.isnan(coef[:, 0])
         emphasis = weights * comparison.balancing(propensity)[0] if kind == "wls" else weights
         predicted = np.array([models.lines(emphasis * rows) for rows in cells])
         sums = Block(adjustment, slice(None), weights, propensity, predicted).sums()
@@ -65,7 +69,8 @@ class _Models:
     """The built-in models, in a basis that is orthonormal under the sample's weights."""
 
     def __init__(self, basis: Floats, y: Floats) -> None:
-        self.basis, self._level = basis, y.mean()
+        self.basis = basis
+        self._level = y.mean()
         self._times_y = basis * (y - self._level)
         self._pairs = (basis[:, None] * basis).reshape(-1, basis.shape[1])
 
@@ -73,7 +78,8 @@ class _Models:
         """Return the coefficients of each replicate's logit."""
 
         def derivatives(points: Floats, which: Ints) -> tuple[Floats, Floats]:
-            p, own = probability(points @ self.basis), weights[which]
+            p = probability(points @ self.basis)
+            own = weights[which]
             return own * (treated - p) @ self.basis.T, self._grams(own * p * (1 - p))
 
         return maximise_nearby(derivatives, start, len(weights))

@@ -52,7 +52,8 @@ class Partitions:
 
     def fold(self, task: Callable[[pd.DataFrame, int], Any], merge: Merge, what: str) -> Any:
         """Merge `task(rows, number)` over the partitions, always in the same order."""
-        dask, client = _dask(), _client()
+        dask = _dask()
+        client = _client()
         packed = dask.delayed(optional("cloudpickle", "dask").dumps(task), pure=False)
         results = [dask.delayed(_call)(packed, part, j) for j, part in enumerate(self.parts)]
         label = f"Pass {next(self.passes)}, {what}"
@@ -76,14 +77,17 @@ class Partitions:
 
     def joined_at_ends(self, key: Hashable, ranges: Sequence[tuple[Any, Any] | None]) -> Partitions:
         """Move the rows of a unit that a sorted frame cuts in two to where that unit begins."""
-        dask, pieces = _dask(), [[part] for part in self.parts]
-        owner, last = 0, None
+        dask = _dask()
+        pieces = [[part] for part in self.parts]
+        owner = 0
+        last = None
         for j, ends in enumerate(ranges):
             if ends is not None and last is not None and ends[0] == last:
                 pieces[owner].append(dask.delayed(_rows_where)(self.parts[j], key, last, True))
                 pieces[j] = [dask.delayed(_rows_where)(self.parts[j], key, last, False)]
             if ends is not None and ends[1] != last:
-                owner, last = j, ends[1]
+                owner = j
+                last = ends[1]
         return replace(self, parts=[dask.delayed(pd.concat)(own) for own in pieces])
 
     def shuffled(
@@ -104,7 +108,8 @@ class Partitions:
         if _client() is not None:
             return replace(self, frame=frame.persist()).select(columns)
         folder = TemporaryDirectory(prefix="skdid-", dir=dask.config.get("temporary-directory"))
-        parts, root = frame.to_delayed(), Path(cleanup.enter_context(folder))
+        parts = frame.to_delayed()
+        root = Path(cleanup.enter_context(folder))
         paths = [root / str(j) for j in range(len(parts))]
         with around_threads(), self._local_progress(label):
             dask.compute(*map(dask.delayed(pd.to_pickle), parts, paths))

@@ -73,7 +73,8 @@ def plan(sample: Sample, anticipation: int, universal: bool, not_yet: bool) -> l
     """List the cells in order. Treated periods are compared with the last before anticipation."""
     periods = sample.factor("time").levels.to_numpy()
     cohorts = np.unique(sample.factor("unit").pick(sample.values("cohort")))
-    cohorts, cells = cohorts[np.isfinite(cohorts)], []
+    cohorts = cohorts[np.isfinite(cohorts)]
+    cells = []
     check_memory(
         _FLOATS_OF_A_CELL * cohorts.size * periods.size,
         f"The cells of {cohorts.size:,} cohorts in {periods.size:,} periods",
@@ -119,7 +120,8 @@ class Comparer:
     def _rows(self) -> Any:
         """For each period, its rows. In a panel, that is each unit's row, or -1."""
         sample = self.sample
-        unit, time = sample.factor("unit"), sample.factor("time")
+        unit = sample.factor("unit")
+        time = sample.factor("time")
         if not self.panel:
             return np.split(np.argsort(time.codes, kind="stable"), time.bounds[1:-1])
         work = f"A table of {unit.size:,} units and {time.size:,} periods"
@@ -148,10 +150,8 @@ class Comparer:
     def __call__(self, cell: Cell) -> Estimate | str:
         """Return the estimate, or why there is none."""
         sources, rows, y, codes = (self._changes if self.panel else self._sections)(cell)
-        arms, signs = (
-            Groups(codes, 2 if self.panel else 4),
-            [-1, 1] if self.panel else [1, -1, -1, 1],
-        )
+        arms = Groups(codes, 2 if self.panel else 4)
+        signs = [-1, 1] if self.panel else [1, -1, -1, 1]
         if not arms.counts.all():
             arm = "treated" if not arms.counts[1::2].all() else "control"
             return f"no {arm} {'unit is' if self.panel else 'rows are'} seen in both periods"
@@ -175,7 +175,9 @@ class Comparer:
     @cached_property
     def _cohort_rows(self) -> dict[float, tuple[Ints, Floats]]:
         """Without a panel, a unit counts with its mean weight in the periods that have it."""
-        unit, weights, cohorts = self.sample.factor("unit"), self.sample.weights, self._cohorts
+        unit = self.sample.factor("unit")
+        weights = self.sample.weights
+        cohorts = self._cohorts
         spells = unit.cross(self.sample.factor("time"))
         masses = weighted(1 / np.bincount(spells.pick(unit.codes))[unit.codes], weights)
         rows = {c: np.flatnonzero(cohorts == c) for c in np.unique(unit.pick(cohorts))}
@@ -184,7 +186,8 @@ class Comparer:
     def _changes(self, cell: Cell) -> tuple[Ints, Ints, Floats, Ints]:
         """Return the units, their rows in the earlier period, their changes, and their arms."""
         treated = self._cohorts == cell.cohort
-        now, base = self._rows[cell.period], self._rows[cell.base]
+        now = self._rows[cell.period]
+        base = self._rows[cell.base]
         units = np.flatnonzero((treated | (self._cohorts > cell.clean)) & (now >= 0) & (base >= 0))
         changes = (self._outcomes[cell.period] - self._outcomes[cell.base])[units]
         earlier = now if cell.period < cell.base else base
@@ -192,9 +195,11 @@ class Comparer:
 
     def _sections(self, cell: Cell) -> tuple[Ints, Ints, Floats, Ints]:
         rows = np.concatenate([self._rows[cell.base], self._rows[cell.period]])
-        later, cohorts = np.arange(rows.size) >= self._rows[cell.base].size, self._cohorts[rows]
+        later = np.arange(rows.size) >= self._rows[cell.base].size
+        cohorts = self._cohorts[rows]
         used = (cohorts == cell.cohort) | (cohorts > cell.clean)
-        rows, codes = rows[used], (2 * later + (cohorts == cell.cohort))[used]
+        rows = rows[used]
+        codes = (2 * later + (cohorts == cell.cohort))[used]
         return rows, rows, self.sample.y[rows], codes
 
     def part_of(self, cell: Cell) -> tuple[Sample, Comparison]:
@@ -209,7 +214,8 @@ class Comparer:
     def _part(self, rows: Ints, y: Floats) -> Sample:
         sample = self.sample
         roles = ["covariates", "sample_weight", "folds"]
-        roles += ["cluster", "blocks", "origin"] * bool(sample.raw)
+        if sample.raw:  # A learner may have a splitter of its own, which keeps these whole.
+            roles += ["cluster", "blocks", "origin"]
         part = replace(sample, roles={r: tuple(sample.columns(r)) for r in roles}, source_rows=None)
         return part.take(rows).assign("y", Numeric(sample.name("y"), y))
 
@@ -261,7 +267,8 @@ def _difference_of_means(
     sources: Ints, y: Floats, arms: Groups, signs: Floats, weights: Floats | None
 ) -> Estimate:
     totals = arms.totals(weights)
-    means, scales = arms.sums(y, weights) / totals, (signs / totals)[arms.codes]
+    means = arms.sums(y, weights) / totals
+    scales = (signs / totals)[arms.codes]
     influence = weighted(scales * (y - means[arms.codes]), weights)
     loadings = scales if weights is None else scales * np.sqrt(weights)
     return Estimate(float(signs @ means), sources, influence, loadings)

@@ -217,7 +217,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         context = context_of_controls(sample) if self.control == "never" else Context()
         return CallawayFit(
             sample=sample,
-            names=names + ("average",) * (self.aggregate in _AVERAGED),
+            names=(*names, "average") if self.aggregate in _AVERAGED else names,
             n_coef=aggregation.keys.size,
             params=params,
             contexts=(context,) * params.size,

@@ -46,7 +46,8 @@ class CellScores(Scores):
         return 1
 
     def totals(self, groups: Groups | None) -> Floats:
-        k, size = len(self.shares), groups.size if groups else self.n_obs
+        k = len(self.shares)
+        size = groups.size if groups else self.n_obs
         check_memory(3.0 * k * size, f"The scores of {k:,} terms", "Bin event times with horizon.")
         out = np.empty((size, k), order="F")
         for j, (shares, slopes) in enumerate(zip(self.shares, self.slopes, strict=True)):
@@ -72,13 +73,15 @@ class CellScores(Scores):
         origins = [(cell.cohort, cell.base) for cell in self.cells]
         ((commonest, _),) = Counter(origins).most_common(1)
         chosen = np.flatnonzero([origin == commonest for origin in origins])[:_CELLS_FOR_SHAPE]
-        shares, influence = np.zeros(len(origins)), np.zeros(self.n_obs)
+        shares = np.zeros(len(origins))
+        influence = np.zeros(self.n_obs)
         shares[chosen] = 1
         for c in chosen:
             np.add.at(influence, self.estimates[c].sources, self.estimates[c].influence)
         squares, cubes = self._powers_of_loadings(shares)
         scales = reciprocal(np.sqrt(squares))
-        errors, shapes = influence * scales, cubes * scales * scales * scales
+        errors = influence * scales
+        shapes = cubes * scales * scales * scales
         if shapes @ shapes < 1:  # Not one unit's worth, as with a single cell.
             return Moments()
         second = float(errors @ errors / np.count_nonzero(scales))

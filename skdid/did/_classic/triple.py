@@ -112,7 +112,8 @@ class TripleDifference(Regressor):
     def _keep(self, fit: LinearFit) -> None:
         self._model = fit.model()
         self.__dict__.update(fit.shares_explained())
-        self.intercept_, self.fixed_effects_ = self._model.intercept, self._model.effects_by_name
+        self.intercept_ = self._model.intercept
+        self.fixed_effects_ = self._model.effects_by_name
         means = cells_of(fit.sample, _ROLES).means(fit.sample.y, fit.sample.weights)
         ineligible, eligible = (difference_table(*half) for half in means.reshape(2, 2, 2))
         tables = {

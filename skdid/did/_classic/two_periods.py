@@ -21,7 +21,8 @@ LAGGED = "first-period y"
 
 def with_first_period_covariates(sample: Sample) -> Sample:
     """Give each later row the covariates of its unit's first row, where there is one."""
-    unit, before = sample.factor("unit"), sample.values("post") == 0
+    unit = sample.factor("unit")
+    before = sample.values("post") == 0
     first = np.full(unit.size + 1, -1)
     first[unit.codes[before]] = np.flatnonzero(before)
     first[-1] = -1
@@ -31,7 +32,8 @@ def with_first_period_covariates(sample: Sample) -> Sample:
 
 def as_changes(sample: Sample) -> Sample:
     """Keep each unit's first row, with its change as "y" and its first outcome as "baseline"."""
-    unit, post = sample.factor("unit"), sample.values("post").astype(np.intp)
+    unit = sample.factor("unit")
+    post = sample.values("post").astype(np.intp)
     counts = np.bincount(2 * unit.codes + post, minlength=2 * unit.size).reshape(-1, 2)
     if (repeated := counts.max(axis=1) > 1).any():
         raise InputError(

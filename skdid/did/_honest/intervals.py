@@ -96,10 +96,12 @@ def honest_intervals(
     check_option("restriction", restriction, _RESTRICTIONS)
     check_number("alpha", alpha, 0, 0.5)
     if isinstance(estimator, tuple | list) and len(estimator) == 2:
-        study, df = given_study(estimator[0], estimator[1], target), np.inf
+        study = given_study(estimator[0], estimator[1], target)
+        df = np.inf
     else:
         study, df = fitted_study(fitted_estimator(estimator), target, alpha)
-    estimate, stderr = study.target @ study.path, np.sqrt(study.target @ study.vcov @ study.target)
+    estimate = study.target @ study.path
+    stderr = np.sqrt(study.target @ study.vcov @ study.target)
     unit = 1.0 if restriction == "relative_magnitudes" else stderr
     if bounds is None:
         bounds = np.arange(1, 5) / 2 if restriction != "smoothness" else np.linspace(0, unit, 5)
@@ -129,11 +131,13 @@ def _breakdown(interval: Callable[[float], tuple[float, float]], unit: float) ->
 
     if holds_zero(0):
         return 0.0
-    low, high = 0.0, unit / 4
+    low = 0.0
+    high = unit / 4
     while not holds_zero(high):
         if high > 1e9 * unit:
             return np.inf
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 1e-7 * high:
         middle = (low + high) / 2
         low, high = (low, middle) if holds_zero(middle) else (middle, high)

@@ -50,7 +50,9 @@ class _Test:
         there is one for each sign of the target's error, and one for each step's two moments.
         """
         moments = np.vstack([later - limit, -later - limit])
-        up, down, pairs = np.maximum(weights, 0), np.maximum(-weights, 0), np.eye(weights.size)
+        up = np.maximum(weights, 0)
+        down = np.maximum(-weights, 0)
+        pairs = np.eye(weights.size)
         vertices = np.vstack([[*up, *down], [*down, *up], np.hstack([pairs, pairs])])
         scales = vertices @ np.sqrt(np.einsum("ij,ij->i", moments @ vcov, moments).clip(0))
         rows = vertices @ moments / scales[:, None]
@@ -60,7 +62,8 @@ class _Test:
     def p_values(self, thetas: Floats) -> Floats:
         """Given which vertex is the largest, its value is a truncated normal variable."""
         values = self.values + self.slopes * thetas[:, None]
-        best, statistic = values.argmax(axis=1), values.max(axis=1)
+        best = values.argmax(axis=1)
+        statistic = values.max(axis=1)
         variance = np.diag(self.vcov)[best]
         live = (statistic > 0) & (variance > 0)
         values, best, statistic, variance = (x[live] for x in (values, best, statistic, variance))
@@ -70,7 +73,8 @@ class _Test:
         low = statistic - np.where(rates > 1e-10, room, np.inf).min(axis=1)
         high = statistic - np.where(rates < -1e-10, room, -np.inf).max(axis=1)
         own, low, high = (special.log_ndtr(-x / np.sqrt(variance)) for x in (statistic, low, high))
-        found, width = np.ones(thetas.size), -np.expm1(high - low)
+        found = np.ones(thetas.size)
+        width = -np.expm1(high - low)
         tail = np.exp(own - low) * -np.expm1(high - own)
         found[live] = np.divide(tail, width, out=np.ones(tail.size), where=width > 0)
         return found
@@ -90,10 +94,12 @@ class _Test:
         inside = np.flatnonzero(self.p_values(grid) > alpha)
         if not inside.size:
             return np.inf, -np.inf
-        inner, outer = grid[inside[[0, -1]]], grid[[inside[0] - 1, inside[-1] + 1]]
+        inner = grid[inside[[0, -1]]]
+        outer = grid[[inside[0] - 1, inside[-1] + 1]]
         for _ in range(6):  # Each round narrows both ends 32 times.
             points = np.linspace(inner, outer, 33)
             accepts = self.p_values(points.ravel()).reshape(points.shape) > alpha
             last = np.minimum(32 - accepts[::-1].argmax(axis=0), 31) * accepts.any(axis=0)
-            inner, outer = points[last, [0, 1]], points[last + 1, [0, 1]]
+            inner = points[last, [0, 1]]
+            outer = points[last + 1, [0, 1]]
         return inner[0], inner[1]

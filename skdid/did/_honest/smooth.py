@@ -58,10 +58,14 @@ def smooth_interval(
     weights from the reference on, and the earlier ones are chosen.
     """
     second = np.diff(np.eye(path.size), 2, axis=0)
-    early, late = second[: reference - 1], second[reference - 1 :]
+    early = second[: reference - 1]
+    late = second[reference - 1 :]
     fixed = np.linalg.solve(late[:, reference + 1 :].T, target[reference + 1 :])
-    base, scale = fixed @ late, np.sqrt(target @ vcov @ target)
-    vcov, bound, signed = vcov / scale**2, bound / scale, np.vstack([early, -early])
+    base = fixed @ late
+    scale = np.sqrt(target @ vcov @ target)
+    vcov = vcov / scale**2
+    bound = bound / scale
+    signed = np.vstack([early, -early])
 
     def length(parts: Floats) -> tuple[float, Floats]:
         """`parts` holds the positive and the negative parts of the chosen weights."""
@@ -80,7 +84,8 @@ def smooth_interval(
         parts = optimize.minimize(
             length, parts, method="L-BFGS-B", jac=True, bounds=limits, options=options
         ).x
-    centre, half = (base + parts @ signed) @ path, scale * length(parts)[0]
+    centre = (base + parts @ signed) @ path
+    half = scale * length(parts)[0]
     return float(centre - half), float(centre + half)
 
 

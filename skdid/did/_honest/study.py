@@ -26,7 +26,8 @@ class EventStudy(NamedTuple):
     def of(cls, path: pd.Series, vcov: Floats, reference: int, weights: pd.Series) -> EventStudy:
         """Keep the run of evenly spaced event times around the reference."""
         times = np.sort([*path.index, reference])
-        at, step = int(times.searchsorted(reference)), np.diff(times).min(initial=2**62)
+        at = int(times.searchsorted(reference))
+        step = np.diff(times).min(initial=2**62)
         in_run = times == reference + step * (np.arange(times.size) - at)
         later = times[in_run & (times > reference)]
         if absent := [time for time in weights.index if time not in later]:
@@ -136,7 +137,9 @@ def fitted_study(model: Any, target: Any, alpha: float) -> tuple[EventStudy, flo
     """Read a fit. Return also the degrees of freedom that the covariance of its leads has."""
     reference = _reference_of(model)
     weights = _overall_weights(model, target) if isinstance(target, str) else _weights(target)
-    names, times, estimates = model.coef_names_, model.event_times_, model._estimates
+    names = model.coef_names_
+    times = model.event_times_
+    estimates = model._estimates
     if not (model.df_ > 0).any():
         raise ParameterError(
             "The fit has no valid variances, which these intervals need. Fit with a covariance; "

@@ -42,9 +42,11 @@ class CellRegression:
 
     @classmethod
     def of(cls, sample: Sample, cells: Groups) -> CellRegression:
-        absorber, columns = absorber_of(sample, sample.weights, cells), sample.columns("covariates")
+        absorber = absorber_of(sample, sample.weights, cells)
+        columns = sample.columns("covariates")
         encoding = Encoding.learn(columns)
-        rounding, k = [*encoding.roundings(columns), 0], len(encoding.names)
+        rounding = [*encoding.roundings(columns), 0]
+        k = len(encoding.names)
         data = partial_out([*encoding.expand(columns), sample.y], absorber, rounding=rounding)
         solution = data.regress(np.arange(k), k)
         found = cls(sample, cells, absorber, encoding, data, solution)
@@ -78,7 +80,8 @@ class CellRegression:
     @cached_property
     def confounded(self) -> dict[str, Bools]:
         """The covariates that are collinear with some cells, each with those cells."""
-        data, found = self.partialled, {}
+        data = self.partialled
+        found = {}
         for j in self.solution.omitted:
             weights = data.regress(self.solution.kept, j).residual_weights(j, data.floors.size)
             total = self.cells.totals(self.sample.weights).sum()
@@ -91,14 +94,16 @@ class CellRegression:
     def _is_absorbed(self, column: int) -> bool:
         """Say whether a covariate is redundant even without the cells."""
         columns = self.sample.columns("covariates")
-        regressors, rounding = self.encoding.expand(columns), self.encoding.roundings(columns)
+        regressors = self.encoding.expand(columns)
+        rounding = self.encoding.roundings(columns)
         absorber = Absorber(self.absorber.factors[:-1], self.absorber.weights)
         data = partial_out(regressors, absorber, rounding=rounding)
         return column in data.regress(np.arange(column + 1), column).omitted
 
     def scores(self, shares: Floats) -> EffectScores:
         """Return the scores of some weighted sums of the cells' effects."""
-        data, solution = self.partialled, self.solution
+        data = self.partialled
+        solution = self.solution
         return EffectScores.of_contrasts(
             np.column_stack([shares, -shares.sum(axis=1)]),
             data.effects[-1][:, solution.kept],

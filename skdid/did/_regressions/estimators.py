@@ -63,7 +63,8 @@ class EventRegression(Staggered):
 
         If the cohorts are pooled, that is any event time that is last for all which have it.
         """
-        events, wanted = cells.imag - cells.real, np.atleast_1d(self.reference)
+        events = cells.imag - cells.real
+        wanted = np.atleast_1d(self.reference)
         before = events[events < -self.anticipation]
         if not (before.size and np.isin(wanted[wanted != -1], before).all()):
             seen = listing(np.unique(before)[::-1].astype(int)) or "none"
@@ -123,7 +124,8 @@ class EventRegression(Staggered):
         shares = aggregation.shares(
             regression.cells.totals(sample.weights)[:-1] * ~np.isnan(effects)
         )
-        params, names = shares @ np.nan_to_num(effects), aggregation.names(sample)
+        params = shares @ np.nan_to_num(effects)
+        names = aggregation.names(sample)
         scores = regression.scores(shares[~np.isnan(params)])
         context = Context(tuple(references.tolist())) if pooled else context_of_controls(sample)
         return RegressionFit(

@@ -10,7 +10,8 @@ from skdid.exceptions import DataWarning
 
 def warn_of_missing_effects(sample: Sample) -> None:
     """Warn if no effect holds the periods' levels, or none holds those of the treated groups."""
-    unit, time = sample.factor("unit"), sample.factor("time")
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     categories = [column for column in sample.columns("covariates") if isinstance(column, Factor)]
     effects = [*sample.factors("absorb"), *categories]
     if not any(effect.nests_in(time) for effect in effects):

@@ -57,11 +57,15 @@ class Aggregation:
         cls, cells: Any, mode: str, horizon: Any, fixed_cohorts: tuple[float, ...] | None = None
     ) -> Aggregation:
         """With `fixed_cohorts`, the terms take only those cohorts, and nothing is binned."""
-        window, cohorts, events = window_of(horizon), cells.real, cells.imag - cells.real
+        window = window_of(horizon)
+        cohorts = cells.real
+        events = cells.imag - cells.real
         rows, keys = keys_of(mode, window, events >= 0, cohorts, cells.imag)
         if fixed_cohorts is not None:
             inside = np.isin(cohorts, fixed_cohorts) & (events == np.clip(events, *window))
-            rows, keys, window = rows[inside[rows]], keys[inside[rows]], UNBOUNDED
+            keys = keys[inside[rows]]
+            rows = rows[inside[rows]]
+            window = UNBOUNDED
         terms, keys = numbered(rows, keys, cells.size)
         check_memory(
             4.0 * cells.size * keys.size,
@@ -82,7 +86,7 @@ class Aggregation:
 
     def names(self, sample: Sample) -> tuple[str, ...]:
         own = tuple(term_name(sample, self.mode, self.window, key) for key in self.keys)
-        return own + (sample.name("treatment"),) * (self.mode != "static")
+        return own if self.mode == "static" else (*own, sample.name("treatment"))
 
     def shares(self, sizes: Floats) -> Floats:
         """Return each parameter's weights on the cells: NaN if all its cells have the size zero."""
@@ -132,7 +136,8 @@ class CellFit(Fit):
     @cached_property
     def row_cells(self) -> Groups:
         """Each row's cell. The last group holds the rows that have none."""
-        cells, (unit, time) = self.aggregation.cells, map(self.sample.factor, ("unit", "time"))
+        cells = self.aggregation.cells
+        unit, time = map(self.sample.factor, ("unit", "time"))
         starts, of_unit = np.unique(unit.pick(self.sample.values("cohort")), return_inverse=True)
         table = np.full((starts.size, time.size), cells.size)
         table[starts.searchsorted(cells.real), time.levels.searchsorted(cells.imag)] = range(
@@ -207,7 +212,8 @@ def warn_of_small_cohorts(sample: Sample, cells: Groups, corrected: bool, what: 
     leverage gets that back, unless n is one.
     """
     treated = sample.values("treatment") * (1 if sample.weights is None else sample.weights)
-    masses, cluster = cells.sums(treated, treated), sample.blocks
+    masses = cells.sums(treated, treated)
+    cluster = sample.blocks
     pairs = cells.cross(cluster or Groups.of_rows(sample.n_rows))
     counts = np.bincount(pairs.pick(cells.codes), minlength=cells.size)
     lost = masses @ (counts == 1 if corrected else 1 / np.maximum(counts, 1)) / masses.sum()

@@ -86,10 +86,12 @@ class Staggered(Regressor):
         self._cohorts = unit.by_level(unit.pick(sample.values("cohort")))
 
     def _keep_cells(self, fit: CellFit) -> None:
-        self._untreated, self._treated = fit.untreated_model(), fit.effect_model()
+        self._untreated = fit.untreated_model()
+        self._treated = fit.effect_model()
         self._keep_cohorts(fit.sample)
         if self.aggregate == "event_study":
-            self.event_times_, self.reference_times_ = fit.aggregation.keys, fit.references
+            self.event_times_ = fit.aggregation.keys
+            self.reference_times_ = fit.references
             self._overall_shares = fit.overall_shares()
 
     def _timing_roles(self, mode: str) -> tuple[str, ...]:

@@ -61,7 +61,8 @@ def context_of_controls(sample: Sample) -> Context:
 
 
 def _without_early_cohorts(sample: Sample, exposed: Bools, anticipation: int) -> Sample:
-    unit, time = sample.factor("unit"), sample.factor("time")
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     # A period in which every row is exposed is no period before treatment for anyone.
     first_period = time.levels[time.codes[~exposed].min()]
     early = unit.pick(sample.values("cohort")) - anticipation <= first_period

@@ -32,7 +32,8 @@ def with_fixed_cohorts(sample: Sample, estimated: Any, references: Any, horizon:
     """
     if sample.choices.fixed_cohorts is not None:
         return sample
-    cells, window = np.concatenate([estimated, references]), window_of(horizon)
+    cells = np.concatenate([estimated, references])
+    window = window_of(horizon)
     seen = {start: cells.imag[cells.real == start] - start for start in np.unique(estimated.real)}
     periods = sample.factor("time").levels.to_numpy()
     step = np.gcd.reduce(np.diff(periods).astype(np.int64))

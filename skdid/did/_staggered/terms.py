@@ -28,10 +28,8 @@ def window_of(horizon: Any) -> Window:
     ends = (-horizon, horizon) if is_integer(horizon) else horizon
     pair = isinstance(ends, tuple | list) and len(ends) == 2
     if pair and all(end is None or is_integer(end) for end in ends):
-        first, last = (
-            -np.inf if ends[0] is None else ends[0],
-            np.inf if ends[1] is None else ends[1],
-        )
+        first = -np.inf if ends[0] is None else ends[0]
+        last = np.inf if ends[1] is None else ends[1]
         if first < 0 <= last:
             return first, last
     raise ParameterError(

@@ -157,21 +157,25 @@ def require_staying_treated(sample: Sample, purpose: str, mend: str = "") -> Non
 
 def require_balance(sample: Sample, purpose: str, mend: str) -> None:
     """Require one row for each unit and period, and name the first gaps."""
-    unit, time = sample.factor("unit"), sample.factor("time")
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     cells = unit.cross(time)
     if cells.size == unit.size * time.size == sample.n_rows:
         return
     complete = np.bincount(cells.pick(unit.codes)) == time.size
-    units, found = np.flatnonzero(~complete | (unit.counts != time.size)), []
+    units = np.flatnonzero(~complete | (unit.counts != time.size))
+    found = []
     for code in units[:4]:
         counts = np.bincount(time.codes[unit.codes == code], minlength=time.size)
         verb, odd = ("lacks", counts == 0) if not counts.all() else ("repeats", counts > 1)
         periods = listing(map(sample.period_label, time.levels[odd]), 3)
         found.append(f"{listing(unit.levels[[code]])} {verb} {periods}")
+    if units.size > len(found):
+        found.append("...")
+    differ = "differs" if units.size == 1 else "differ"
     raise InputError(
         f"{purpose} needs one row for each {unit.name!r} and {time.name!r}, but "
-        f"{counted(units.size, 'unit')} differ{'s' * (units.size == 1)}: {'; '.join(found)}"
-        f"{'; ...' * (units.size > 4)}. {mend}"
+        f"{counted(units.size, 'unit')} {differ}: {'; '.join(found)}. {mend}"
     )
 
 
@@ -209,7 +213,8 @@ class _Onsets(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample) -> _Onsets:
-        unit, time = sample.factor("unit"), sample.factor("time")
+        unit = sample.factor("unit")
+        time = sample.factor("time")
         treatment = sample.values("treatment")
         treated = np.flatnonzero((treatment == 1) & (time.codes >= 0))
         first = np.full(unit.size + 1, time.size)
@@ -231,7 +236,8 @@ class _Onsets(NamedTuple):
 
 def _with_cohort(sample: Sample) -> Sample:
     """Take each unit's first treated period as its cohort, and flag those that follow a gap."""
-    onsets, units = _Onsets.of(sample), sample.factor("unit").codes
+    onsets = _Onsets.of(sample)
+    units = sample.factor("unit").codes
     cohorts = np.where(onsets.is_unknown, -np.inf, onsets.periods)
     sample = sample.assign("cohort", Numeric("cohort", cohorts[units]))
     if not onsets.follows_gap.any() and not is_partitioned():

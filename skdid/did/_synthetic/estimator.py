@@ -159,7 +159,9 @@ class SyntheticDiD(Staggered):
         sample = with_controls(sample, self.anticipation)
         require_controls(sample)
         sample = _without_late_cohorts(sample)
-        unit, time, y = sample.factor("unit"), sample.factor("time"), sample.y
+        unit = sample.factor("unit")
+        time = sample.factor("time")
+        y = sample.y
         if sample.has("covariates"):
             first = FirstStage(sample, self.anticipation, False, sample)
             first.warn_of_omitted()
@@ -177,7 +179,8 @@ class SyntheticDiD(Staggered):
             self.method == "sdid",
         )
         aggregation = Aggregation.of(panel.cells, self.aggregate, self.horizon)
-        shares, names = aggregation.shares(panel.sizes), aggregation.names(sample)
+        shares = aggregation.shares(panel.sizes)
+        names = aggregation.names(sample)
         return SyntheticFit(
             sample=sample,
             names=names,
@@ -208,10 +211,15 @@ class SyntheticDiD(Staggered):
 
     def _keep(self, fit: SyntheticFit) -> None:
         self._keep_cells(fit)
-        panel, unit, label = fit.panel, fit.sample.factor("unit"), fit.sample.period_label
+        panel = fit.panel
+        unit = fit.sample.factor("unit")
+        label = fit.sample.period_label
         periods = pd.Index(list(map(label, panel.periods)), name=fit.sample.name("time"))
-        units, cohorts = unit.levels.rename(unit.name), list(map(label, panel.starts))
-        paths, unit_weights, time_weights = [], [], []
+        units = unit.levels.rename(unit.name)
+        cohorts = list(map(label, panel.starts))
+        paths = []
+        unit_weights = []
+        time_weights = []
         for start, match in zip(panel.starts, panel.matches, strict=True):
             treated = match.treated @ panel.outcomes
             effects = (match.treated - match.controls) @ panel.changes(match)
@@ -230,7 +238,8 @@ class SyntheticDiD(Staggered):
 
 def _without_late_cohorts(sample: Sample) -> Sample:
     """Drop the units that only anticipate. They are no controls, and have no effect to match."""
-    unit, cohorts = sample.factor("unit"), sample.values("cohort")
+    unit = sample.factor("unit")
+    cohorts = sample.values("cohort")
     late = np.isfinite(cohorts) & (cohorts > sample.factor("time").levels[-1])
     if late.any():
         units = unit.levels_of(late)

@@ -73,9 +73,13 @@ class SyntheticPanel:
         return self.periods < start - self.anticipation
 
     def _match(self, start: float, ridge: float, noise: float) -> Match:
-        before, weights = self._before(start), self.weights[self.never]
-        treated, donors = self.weights * (self.cohorts == start), self.outcomes[self.never]
-        size, controls, periods = treated.sum(), np.zeros(treated.size), np.zeros(before.size)
+        before = self._before(start)
+        weights = self.weights[self.never]
+        treated = self.weights * (self.cohorts == start)
+        donors = self.outcomes[self.never]
+        size = treated.sum()
+        controls = np.zeros(treated.size)
+        periods = np.zeros(before.size)
         gaps = (donors - treated @ self.outcomes / size).T[before]
         gaps -= gaps.mean(axis=0) * self.differenced
         controls[self.never] = simplex_weights(gaps, ridge**2 * before.sum(), weights)
@@ -106,7 +110,9 @@ class SyntheticPanel:
         totals, sizes = np.zeros((2, clusters.size, len(members)))
         parts = np.split(members, self.starts.size, axis=1)
         for match, cells in zip(self.matches, parts, strict=True):
-            sums, means, masses = self.changes(match) @ cells.T, [], []
+            sums = self.changes(match) @ cells.T
+            means = []
+            masses = []
             for weights in (match.treated, match.controls):
                 left = 1 - clusters.sums(weights)
                 masses.append(np.where(left > 1e-12, left, 0)[:, None])

@@ -35,12 +35,14 @@ class SyntheticFit(CellFit):
     @property
     def clusters(self) -> Groups:
         """Each unit's cluster."""
-        unit, blocks = self.sample.factor("unit"), self.blocks or self.sample.factor("unit")
+        unit = self.sample.factor("unit")
+        blocks = self.blocks or self.sample.factor("unit")
         return Groups(unit.pick(blocks.codes), blocks.size)
 
     def placebo_obstacle(self) -> str:
         """Say why control clusters cannot stand in for the treated ones, if they cannot."""
-        clusters, cohorts = self.clusters, self.panel.cohorts
+        clusters = self.clusters
+        cohorts = self.panel.cohorts
         if not clusters.is_constant(cohorts):
             return "the units of a cluster start treatment at different times"
         n_treated = int(np.isfinite(clusters.pick(cohorts)).sum())
@@ -82,7 +84,8 @@ def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -
             f"The placebo variance is not available: {obstacle}. Use cov_type='jackknife' or "
             "'bootstrap'."
         )
-    panel, clusters = fit.panel, fit.clusters
+    panel = fit.panel
+    clusters = fit.clusters
     cohorts = np.sort(clusters.pick(panel.cohorts))
     of_unit = np.unique(clusters.codes[panel.never], return_inverse=True)[1]
     cohorts = cohorts[: of_unit.max() + 1]  # The treated come first, and then the never treated.
@@ -96,7 +99,8 @@ def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -
         )
     job = partial(_placebo_estimates, panel, fit.aggregation, cohorts, of_unit, assignments)
     replicates = np.array(run(job, range(assignments.size), n_jobs, verbose, "Placebo"))
-    replicates, misfits = replicates[:, :-1], replicates[:, -1]
+    misfits = replicates[:, -1]
+    replicates = replicates[:, :-1]
     if _misfit(panel) > 4 * misfits.mean() > 0:
         warn(
             f"Before treatment, the treated stray {np.sqrt(_misfit(panel) / misfits.mean()):.1f} "

@@ -261,9 +261,14 @@ class TwoStageDiD(Staggered):
         return by_cohort or self.anticipation > 0 or self.cov_type == "imputation"
 
     def _estimate(self, sample: Sample) -> TwoStageFit:
-        mode, window, all_rows = self._mode, window_of(self.horizon), self.first_stage == "all"
-        purpose = "An event study" if mode in ("event_study", "cells") else ""
-        self._check_timing(sample, purpose or "anticipation" * bool(self.anticipation))
+        mode = self._mode
+        window = window_of(self.horizon)
+        all_rows = self.first_stage == "all"
+        if mode in ("event_study", "cells"):
+            purpose = "An event study"
+        else:
+            purpose = "anticipation" if self.anticipation else ""
+        self._check_timing(sample, purpose)
         first = FirstStage.identified(sample, self.anticipation, all_rows)
         # Effects of units have lost these rows already, but coarser effects have not.
         if mode in _BY_START and anywhere(timing.unknown_starts(first.sample)):
@@ -273,7 +278,8 @@ class TwoStageDiD(Staggered):
         timing.warn_of_undated_onsets(sample)
         if self.outcome_model is None:
             first.warn_of_omitted()
-            learned, adjusted = None, first.adjusted
+            learned = None
+            adjusted = first.adjusted
         else:
             learned = backfit(first, self.outcome_model)
             adjusted = sample.y - learned.predict(sample)
@@ -312,7 +318,8 @@ class TwoStageDiD(Staggered):
             warn_of_missing_effects(fit.sample)
         second = fit.scores.seconds[0]
         linear = fit.learned.fixed if fit.learned else fit.scores.first.model()
-        self._untreated, self._treated = fit.learned or linear, second.model
+        self._untreated = fit.learned or linear
+        self._treated = second.model
         if fit.sample.has("cohort"):
             self._keep_cohorts(fit.sample)
         if fit.learned:

@@ -48,7 +48,8 @@ class FirstStage:
     @classmethod
     def identified(cls, sample: Sample, anticipation: int, all_rows: bool) -> FirstStage:
         """Fit on the rows that have a counterfactual, and warn of the others."""
-        whole, dropped = sample, ""
+        whole = sample
+        dropped = ""
         while True:
             stage = cls(sample, anticipation, all_rows, whole)
             require_both_kinds(sample, stage.exposed, dropped)
@@ -86,7 +87,8 @@ class FirstStage:
         if not self.all_rows:
             weights = weighted((~self.exposed).astype(float), sample.weights)
             return absorber_of(sample, weights)
-        time, cells = sample.factor("time"), np.zeros(sample.n_rows, dtype=np.intp)
+        time = sample.factor("time")
+        cells = np.zeros(sample.n_rows, dtype=np.intp)
         cohorts = cohort_numbers(sample)[self.exposed].astype(np.int64)
         used = partition_alike(cohorts * time.size + time.codes[self.exposed])[0]
         cells[self.exposed] = used.codes + 1
@@ -172,7 +174,8 @@ class FirstStage:
         lost = self.exposed & (np.abs(self.at_level_zero(probe, errors)[:, 0]) > _LEAK)
         if not anywhere(lost, usually=True):
             return lost, ""
-        reasons, unexplained = [], lost.copy()
+        reasons = []
+        unexplained = lost.copy()
         for factor in factors:
             has_some = factor.sums((~self.exposed).astype(float)) > 0
             has_some = factor.pool(
@@ -206,7 +209,9 @@ class FirstStage:
 
     def _without_slopes(self) -> tuple[Bools, str]:
         """Find the exposed rows that break a collinearity which holds on the other rows."""
-        partialled, lost, names = self.partialled, np.zeros_like(self.exposed), []
+        partialled = self.partialled
+        lost = np.zeros_like(self.exposed)
+        names = []
         for j in self.solution.omitted:
             total = settled(pooled(self.absorber.lead.totals(self.absorber.weights).sum()))
             combination = self._regress(j).residual_weights(j, partialled.floors.size)

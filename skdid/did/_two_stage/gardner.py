@@ -63,7 +63,8 @@ class TwoStageScores(Scores):
     @cached_property
     def responses(self) -> tuple[list[Floats], Floats]:
         """The rows of Gamma (X2'W X2)^-1 that belong to each fixed effect, and to the slopes."""
-        first, weights = self.first, self.weights
+        first = self.first
+        weights = self.weights
         products = once(self._products)
         sums = [
             np.hstack([stage.sums(factor, weights) for stage in self.seconds])
@@ -72,7 +73,8 @@ class TwoStageScores(Scores):
         if first.all_rows:
             sums.append(np.zeros((first.absorber.factors[-1].size, sums[0].shape[1])))
             sums[-1][0] = sums[0].sum(axis=0)
-        effects, slopes = first.absorber.solve(sums), first.solution.solve(settled(products))
+        effects = first.absorber.solve(sums)
+        slopes = first.solution.solve(settled(products))
         return list(map(self._times_bread, effects)), self._times_bread(slopes)
 
     def _products(self) -> Floats:
@@ -137,7 +139,8 @@ class TwoStageScores(Scores):
 
     def _loadings(self, contrast: Floats) -> Floats:
         """Return the vector a for which the contrast is a'W y."""
-        first, (of_effects, of_slopes) = self.first, self.responses
+        first = self.first
+        of_effects, of_slopes = self.responses
         imputed = first.absorber.expand([times(part, contrast) for part in of_effects])
         imputed += times(self._covariates, of_slopes @ contrast)
         if not first.all_rows:
@@ -159,7 +162,9 @@ class TwoStageScores(Scores):
 
     def rough_leverage(self, groups: Groups | None, chosen: Bools) -> Floats:
         """Find it for all of many terms at once, if they hardly depend on the covariates."""
-        first, (of_effects, of_slopes), stage = self.first, self.responses, self.seconds[0]
+        first = self.first
+        of_effects, of_slopes = self.responses
+        stage = self.seconds[0]
         if not (groups and isinstance(stage, Indicators) and is_two_way(first, groups)):
             return super().rough_leverage(groups, chosen)
         by_slopes = np.square(first.partialled.triangle[:, first.solution.kept] @ of_slopes)
@@ -178,7 +183,8 @@ class TwoStageScores(Scores):
         """Each variance is about that of the second stage alone, or larger."""
         if len(self.seconds) == 1:  # The leverage on one term costs no more than this bound.
             return None
-        first, (of_effects, of_slopes) = self.first, self.responses
+        first = self.first
+        of_effects, of_slopes = self.responses
         extremes = first.partialled.extremes[None, first.solution.kept]
         factors = first.absorber.factors
         imputed = largest_norms(groups, self.weights, extremes, of_slopes, factors, of_effects)

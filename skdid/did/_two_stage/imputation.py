@@ -19,16 +19,19 @@ def for_imputation(scores: TwoStageScores) -> TwoStageScores:
     so it leaves out how they differ between cells. A unit counts in its cell's mean with its
     squared weight there.
     """
-    first, sample = scores.first, scores.first.sample
+    first = scores.first
+    sample = scores.first.sample
     if not sample.has("cohort"):  # The fit was made for another covariance.
         sample = complete_timing(sample)
-    treated, cohorts = sample.values("treatment") == 1, cohort_numbers(sample)
+    treated = sample.values("treatment") == 1
+    cohorts = cohort_numbers(sample)
     rows, keys = keys_of("cells", UNBOUNDED, treated, cohorts, sample.times())
     cells, _ = numbered(rows[treated[rows]], keys[treated[rows]], sample.n_rows)
     spells = sample.factor("unit").cross(sample.factor("time"))
     emphasis = weighted(spells.totals(sample.weights)[spells.codes], sample.weights)
     means = cells.sums(first.adjusted, emphasis) * reciprocal(cells.totals(emphasis))
-    centred, stages = first.adjusted - means[cells.codes], list(map(copy, scores.seconds))
+    centred = first.adjusted - means[cells.codes]
+    stages = list(map(copy, scores.seconds))
     for stage in stages:
         stage.residuals = np.where(treated, centred, stage.residuals)
     warn_of_small_cohorts(sample, cells, False, "the imputation variance")

@@ -42,14 +42,17 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
     once. Anderson's (1965) extrapolation speeds up smooth learners. Trees never settle exactly, so
     the rounds also end when the effects' change stops shrinking.
     """
-    sample, absorber = first.sample, first.absorber
+    sample = first.sample
+    absorber = first.absorber
     rows = np.flatnonzero(~first.exposed)
     untreated = sample.take(rows)
-    features, y = untreated.features("covariates"), untreated.y
+    features = untreated.features("covariates")
+    y = untreated.y
     guess: Floats = y - first.residuals[rows] - first.covariate_part()[rows]
     groups = groups_for(outcome_model, untreated)
     history: list[tuple[Floats, Floats]] = []
-    smallest, stalls = np.inf, 0
+    smallest = np.inf
+    stalls = 0
     for _ in range(_MAX_ROUNDS):
         learner = fit_learner(
             "outcome_model",
@@ -67,7 +70,8 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
         change = float(np.std(update - guess))
         stalls = stalls + 1 if change > 0.9 * smallest else 0
         if change < smallest:
-            smallest, best = change, (learner, effects)
+            smallest = change
+            best = (learner, effects)
         if change <= _TOLERANCE * np.std(y) or stalls == 2:
             break
         history = [*history[-_MEMORY:], (update, update - guess)]
@@ -79,7 +83,8 @@ def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
             ConvergenceWarning,
         )
     empty = LinearModel((), Encoding.learn([]), np.empty(0), 0.0)
-    fixed, whole = empty.with_effects(sample, best[1], absorber), first.with_singletons
+    fixed = empty.with_effects(sample, best[1], absorber)
+    whole = first.with_singletons
     if whole.n_rows > sample.n_rows:
         rest = whole.y - predict_mean(best[0], whole.features("covariates"))
         fixed = fixed.with_singletons(whole.assign("y", Numeric("y", rest)))

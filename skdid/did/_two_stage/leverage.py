@@ -31,8 +31,10 @@ def two_way_leverage(
 
     `effects` holds the tables a and b. The part of the covariates is left out.
     """
-    (unit, time), (a, b) = first.absorber.factors, effects
-    weights, untreated = first.sample.weights, np.asarray(first.absorber.weights)
+    unit, time = first.absorber.factors
+    a, b = effects
+    weights = first.sample.weights
+    untreated = np.asarray(first.absorber.weights)
     cells = unit.table(time, untreated)
     by_unit = cells @ (2 * b)
     by_unit += weighted(a, cells.sum(axis=1))

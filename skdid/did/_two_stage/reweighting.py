@@ -26,9 +26,11 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
     first = scores.first
     if not has_small_blocks(first.absorber, cluster, first.solution.kept.size + 1 + params.size):
         return None
-    design, root = first.partialled.columns(first.solution.kept), first.solution.inverse_root
+    design = first.partialled.columns(first.solution.kept)
+    root = first.solution.inverse_root
     hat = Hat.of(design, root, first.absorber, lambda factor: factor.nests_in(cluster))
-    grams, p = hat.grams(cluster, first.residuals[:, None]), hat.width
+    grams = hat.grams(cluster, first.residuals[:, None])
+    p = hat.width
     target = _counterfactual(hat, first)
     parts = [grams, *(_moments(stage, target, cluster, scores.weights) for stage in scores.seconds)]
     widths = [part.shape[1] * part.shape[2] for part in parts]
@@ -37,7 +39,8 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
     def solve(sums: Floats) -> Floats:
         pieces = zip(np.split(sums, splits, axis=1), parts, strict=True)
         gram, *moments = (piece.reshape(-1, *part.shape[1:]) for piece, part in pieces)
-        step, moves = solve_stack(gram[:, :p, :p], gram[:, :p, p:]), []
+        step = solve_stack(gram[:, :p, :p], gram[:, :p, p:])
+        moves = []
         for stage, moment in zip(scores.seconds, moments, strict=True):
             root = np.linalg.cholesky(stage.bread)
             rhs = root.T @ (moment[..., p : p + 1] - moment[..., :p] @ step)

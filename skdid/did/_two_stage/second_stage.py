@@ -151,13 +151,15 @@ class UserColumns(SecondStage):
     def __init__(self, sample: Sample, adjusted: Floats) -> None:
         columns = sample.columns("second_stage")
         encoding = Encoding.learn(columns, has_constant=False)
-        k, self.names = len(encoding.names), encoding.names
+        k = len(encoding.names)
+        self.names = encoding.names
         data = partial_out([*encoding.expand(columns), adjusted], absorber_for([], sample.weights))
         solution = data.regress(np.arange(k), k)
         self.contexts = contexts_of(encoding, solution)
         self.params = solution.slopes(k)
         _report_omitted(np.array(self.names, dtype=object)[np.isnan(self.params)], k)
-        self.design, self.bread = data.columns(solution.kept), solution.bread
+        self.design = data.columns(solution.kept)
+        self.bread = solution.bread
         self.residuals = data.combine(solution.residual_weights(k, k + 1))
         self.model = ColumnModel(encoding, self.params)
 

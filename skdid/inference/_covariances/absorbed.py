@@ -33,7 +33,8 @@ class EffectScores(LinearScores):
     def of_contrasts(cls, contrasts: Floats, of_design: Floats, **fields: Any) -> EffectScores:
         """`of_design` holds that factor's effects on the design's columns."""
         *others, _ = factors = fields["absorber"].factors
-        k, widest = len(contrasts), max(factor.size for factor in factors)
+        k = len(contrasts)
+        widest = max(factor.size for factor in factors)
         check_memory(
             4.0 * k * widest,
             f"The variance of {k:,} terms",
@@ -89,7 +90,8 @@ class EffectScores(LinearScores):
         return total
 
     def largest_shares(self, groups: Groups | None) -> Floats | None:
-        factors, weights = self.absorber.factors, self.weights
+        factors = self.absorber.factors
+        weights = self.weights
         norms = largest_norms(groups, weights, self.design, self.mapping, factors, self.responses)
         return np.square(norms) / np.diag(self.unit_covariance)
 

@@ -55,7 +55,8 @@ def _from_grams(
 
     Returns each cluster's total, and for its adjusted loadings a, the products a'a and Q'a.
     """
-    grams, p = hat.grams(cluster, scores.residuals[:, None]), hat.width
+    grams = hat.grams(cluster, scores.residuals[:, None])
+    p = hat.width
     adjusted = dense_power(np.eye(p) - grams[:, :p, :p], scores.coordinates(hat), power)
     products = grams[:, :, :p] @ adjusted
     return products[:, p], transposed(adjusted) @ products[:, :p], products[:, :p]
@@ -98,7 +99,8 @@ def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:
     Tipton, 2018, and their corrigendum), and the variance is too small at any number of clusters.
     """
     blocks = _Blocks.of_fit(scores, cluster, "CR2")
-    hat, k = blocks.hat, len(scores.transform)
+    hat = blocks.hat
+    k = len(scores.transform)
     check_memory(
         2.0 * cluster.size * k * (k + 2 * hat.width),
         f"CR2 with {cluster.size:,} clusters and {k:,} terms",
@@ -107,12 +109,14 @@ def cr2(scores: LinearScores, cluster: Groups) -> tuple[Floats, Satterthwaite]:
     if blocks.fit_in_grams(cluster):
         totals, own, side = _from_grams(scores, hat, cluster, 0.5)
         return gram(totals), Satterthwaite(own, [Projections(side)])
-    totals, own = np.empty((cluster.size, k)), np.empty((cluster.size, k, k))
+    totals = np.empty((cluster.size, k))
+    own = np.empty((cluster.size, k, k))
     sides = np.empty((2 - blocks.symmetric, cluster.size, hat.width, k))
     adjusted = np.empty((scores.n_obs if hat.lead else 0, k))
 
     def fill(batch: Batch) -> bool:
-        block, at = blocks.of(batch), batch.clusters
+        block = blocks.of(batch)
+        at = batch.clusters
         loadings = scores.loadings_at(batch.rows)
         result, converged = block.power(loadings * batch.pad(scores.weights)[..., None], 0.5)
         totals[at] = (batch.pad(scores.residuals)[:, None] @ result)[:, 0]
@@ -167,7 +171,8 @@ class _Blocks:
     @cached_property
     def _squared(self) -> Floats:
         """Q'W²Q."""
-        hat, weights = self.hat, np.square(np.asarray(self.hat.weights))
+        hat = self.hat
+        weights = np.square(np.asarray(self.hat.weights))
         return np.sum([gram(hat.rows(rows), weights[rows]) for rows in hat.blocks()], axis=0)
 
     def _on_lead(self, sum_by_level: Callable[[Floats], Floats]) -> Floats:
@@ -183,7 +188,8 @@ class _Blocks:
     @cached_property
     def _lead_entries(self) -> list[Floats]:
         """Each row's entries among the lead's columns of Z, and of M."""
-        lead, weights = self.hat.lead, self.hat.weights
+        lead = self.hat.lead
+        weights = self.hat.weights
         if not lead:
             return []
         z = self.hat.lead_entries
@@ -193,7 +199,8 @@ class _Blocks:
         return [z, weighted(z, weights) - np.einsum("ic,icd->id", z, own) / 2]
 
     def of(self, batch: Batch) -> _Block:
-        hat, q = self.hat, self.hat.rows(batch.rows)
+        hat = self.hat
+        q = self.hat.rows(batch.rows)
         codes = hat.lead.codes[batch.rows] if hat.lead else None
         entries = list(map(batch.pad, self._lead_entries))
         if self.symmetric:

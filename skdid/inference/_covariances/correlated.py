@@ -50,10 +50,13 @@ def kernel_covariance(
 ) -> tuple[Covariance, Floats]:
     """Return the covariance, and how many independent clusters each term is worth."""
     matrix, counts = _sandwich(scores, near)
-    n, k, t = scores.n_obs, scores.n_parameters(near.dimensions), near.n_periods
+    n = scores.n_obs
+    k = scores.n_parameters(near.dimensions)
+    t = near.n_periods
     if n <= k:
         return covariance(scores, "HC0", ()), counts
-    factor, df = (n - 1) / (n - k) * (t / (t - 1) if t else 1), t - 1 if t else n - k
+    factor = (n - 1) / (n - k) * (t / (t - 1) if t else 1)
+    df = t - 1 if t else n - k
     if not cast(Kernel, sample.kernel).small_sample:
         return Covariance(matrix + scores.extra_covariance(), np.inf), counts
     return Covariance(factor * matrix + scores.extra_covariance(), df, factor=factor), counts

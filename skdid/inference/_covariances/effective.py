@@ -35,7 +35,8 @@ class EffectiveClusters:
 
     @classmethod
     def of(cls, scores: Scores, clusters: Sequence[Groups | None], k: int) -> EffectiveClusters:
-        identity, sizes = np.eye(k), [c.n_groups if c else scores.n_obs for c in clusters]
+        identity = np.eye(k)
+        sizes = [c.n_groups if c else scores.n_obs for c in clusters]
         leverages = [_of_all(c, scores.leverage(c, identity)) for c in clusters]
         counts = np.min(list(map(effective_clusters, leverages)), axis=0)
         needed = 1 < k <= _MAX_TERMS and counts.min() < _AMPLE and sum(sizes) * k**2 <= _MAX_FLOATS
@@ -66,7 +67,8 @@ def joint_df(scores: LinearScores, cluster: Groups | None) -> float:
 
     Their loadings must be orthonormal. No matrix is kept for each cluster.
     """
-    q, spread = scores.n_estimates, 0.0
+    q = scores.n_estimates
+    spread = 0.0
     cluster = cluster or Groups.of_rows(scores.n_obs)
     for batch in batches(cluster, q):
         block = scores.loadings_at(batch.rows) * np.sqrt(batch.pad(scores.weights))[..., None]
@@ -82,7 +84,8 @@ def _of_all(cluster: Groups | None, values: Floats) -> Floats:
 
 
 def _wishart_df(shares: Floats) -> float:
-    total, q = shares.sum(axis=0), shares.shape[1]
+    total = shares.sum(axis=0)
+    q = shares.shape[1]
     scale = np.sqrt(reciprocal(np.diag(total)))
     values, vectors = np.linalg.eigh(total * np.outer(scale, scale))
     if values[0] < 1e-12:

@@ -23,8 +23,10 @@ from skdid.exceptions import IdentificationError, InferenceWarning, InputError, 
 
 EARTH_RADIUS = 6371.01
 #: The roles are the kernel's own, since an estimator may have a time or a unit too.
-_TIME, _UNIT = "cov_type__time", "cov_type__unit"
-_LATITUDE, _LONGITUDE = "cov_type__latitude", "cov_type__longitude"
+_TIME = "cov_type__time"
+_UNIT = "cov_type__unit"
+_LATITUDE = "cov_type__latitude"
+_LONGITUDE = "cov_type__longitude"
 #: Multiplies one matrix, with a row for each cell, by the kernel K, and another by K squared
 #: entry by entry.
 Smoother = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -179,14 +181,16 @@ class NeweyWest(Kernel):
         return self._time_role(self.time, self.lags, required=True) | {_UNIT: Role("id", self.unit)}
 
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
-        time, unit = _periods(sample), next(iter(sample.factors(_UNIT)), None)
+        time = _periods(sample)
+        unit = next(iter(sample.factors(_UNIT)), None)
         if unit is None and time.size < sample.n_rows:
             raise InputError(
                 f"Several rows have {time.name!r} {listing(time.levels[time.counts > 1], 3)}, so "
                 "this is no single series. Give NeweyWest the unit, or use DriscollKraay."
             )
         cells = unit.cross(time) if unit else time
-        series, dimensions = _series(sample, cells, unit, self.lags), [time, *sample.factors(_UNIT)]
+        series = _series(sample, cells, unit, self.lags)
+        dimensions = [time, *sample.factors(_UNIT)]
         return Neighbourhood(cells, series.smoother(), dimensions, time.size, series=series)
 
 
@@ -268,7 +272,8 @@ class Conley(Kernel):
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
         degrees = _degrees(sample, _LATITUDE, 90), _degrees(sample, _LONGITUDE, 360)
         place = partition(np.unique(degrees[0] + 1j * degrees[1], return_inverse=True)[1])[0]
-        time, unit = sample.factors(_TIME)[:1], (*sample.factors(_UNIT), place)[0]
+        time = sample.factors(_TIME)[:1]
+        unit = (*sample.factors(_UNIT), place)[0]
         sites = reduce(Groups.cross, time, place)
         points = on_the_sphere(*map(sites.pick, degrees))
         if time:  # A fourth coordinate keeps the periods further apart than any two places.
@@ -281,7 +286,8 @@ class Conley(Kernel):
             return Neighbourhood(sites, nearby, series=series)
         cells = sites.cross(unit)
         site = Groups(cells.pick(sites.codes), sites.size)
-        spell, lagged = Groups(cells.pick(series.cells.codes), series.cells.size), series.smoother()
+        spell = Groups(cells.pick(series.cells.codes), series.cells.size)
+        lagged = series.smoother()
 
         def smooth(*given: Floats) -> tuple[Floats, Floats]:
             own = [spell.sums(values) for values in given]

@@ -24,7 +24,8 @@ class Moments(NamedTuple):
 
         Taking out the mean of m rows leaves (1 - 1/m) (1 - 2/m) of a third moment.
         """
-        weights, n_rows = absorber.weights, max(n_rows, 1)
+        weights = absorber.weights
+        n_rows = max(n_rows, 1)
         sums = pooled((sum_of_squares(residuals, weights), sum_of_cubes(residuals, weights)))
         taken = min(max((f.n_groups for f in absorber.factors), default=0) / n_rows, 1 / 3)
         second, third = np.divide(sums, n_rows * (1 - taken))

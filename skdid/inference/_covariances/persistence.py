@@ -27,12 +27,14 @@ _MANY_STRETCHES = 40
 
 def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) -> Floats:
     """Return each variance as a share of what it would be if the kernel cut no correlation off."""
-    series, variances = near.series, np.diag(found.matrix) / found.factor
+    series = near.series
+    variances = np.diag(found.matrix) / found.factor
     if series is None or (
         isinstance(scores, GroupScores) and not scores.group.nests_in(series.cells)
     ):
         return np.ones(variances.size)
-    totals, beyond = scores.totals(series.cells), np.zeros(variances.size)
+    totals = scores.totals(series.cells)
+    beyond = np.zeros(variances.size)
     own = variances if series.cells is near.cells else _variances(series, totals, series.lags)
     leverage = scores.leverage(series.cells, np.eye(variances.size))
     if _n_units(series) >= _MANY_UNITS:
@@ -107,7 +109,8 @@ def warn_of_kernel(
                 f"{with_their_counts(fit, counts, terms)}. Such intervals are likely too narrow. "
                 f"{kernel._mend}"
             )
-        lags, share = near.series.lags, within_lags[terms].min()
+        lags = near.series.lags
+        share = within_lags[terms].min()
         mend = _mend_of_cut(near.series, counts[terms].min())
         return (
             f"The scores of {names_of(fit, terms, 4)} stay correlated beyond lags={lags}, so "

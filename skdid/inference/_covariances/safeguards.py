@@ -64,7 +64,8 @@ def screen(
     lost = np.zeros(fit.params.size, dtype=bool)
     if not leverage.terms.size or _is_spread_out(leverage):
         return Screening(lost, lost)
-    lone, culprits = fit.lone_terms(cluster), []
+    lone = fit.lone_terms(cluster)
+    culprits = []
     is_main = np.full(lost.size, True) if fit.headline is None else fit.leading
     for suspect in _suspects(fit, cluster, leverage, is_main) if refit else ():
         leaning = np.isin(np.arange(lost.size), leverage.terms[suspect.leaning])
@@ -139,7 +140,8 @@ def _suspects(
     fit: Fit, cluster: Factor | None, leverage: Leverage, is_main: Bools
 ) -> list[_Suspect]:
     """List the groups to try, first those on which most parameters lean."""
-    summed, main = partial(over_groups, cluster), is_main[leverage.terms]
+    summed = partial(over_groups, cluster)
+    main = is_main[leverage.terms]
     # A heavy cluster has little leverage, unless its errors are taken to move together.
     values = np.where(main, leverage.independent, leverage.at_power(1))
     sizes = np.zeros(1) if cluster is None else np.asarray(leverage.sizes)
@@ -174,7 +176,8 @@ def _describe_sole_source(
 ) -> str:
     if cluster is None:
         source = "a single row with leverage one"
-        source += f" (position {listing(culprits)})" * (not is_partitioned())
+        if not is_partitioned():
+            source += f" (position {listing(culprits)})"
         mend = "Merge rare categories, or drop the term."
     else:
         source = f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(culprits)})"
@@ -197,7 +200,8 @@ def _describe_sole_source(
 
 def warn_of_short_cr2(fit: Fit, satterthwaite: Satterthwaite, shown: Bools) -> Bools:
     """Flag the terms whose CR2 uneven weights make too small, and say so."""
-    scores, shares = cast(LinearScores, fit.scores), np.ones(fit.params.size)
+    scores = cast(LinearScores, fit.scores)
+    shares = np.ones(fit.params.size)
     if has_uneven_weights(scores, fit.sample.factor("cluster")):
         shares[fit.estimated] = cr2_shortfall(scores, satterthwaite)
 

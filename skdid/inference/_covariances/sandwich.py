@@ -55,7 +55,8 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
     G / (G - 1) (N - 1) / (N - K), where K leaves out the effects nested in the clusters, and G
     counts the clusters of the dimension that has fewest.
     """
-    n, k = scores.n_obs, scores.n_parameters(clusters)
+    n = scores.n_obs
+    k = scores.n_parameters(clusters)
     if n <= k:
         warn(
             f"{k:,} parameters fit the {n:,} rows exactly, so there are no standard errors. "
@@ -63,7 +64,8 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
             InferenceWarning,
         )
         return Covariance(np.full((scores.independent_variances().size,) * 2, np.nan), np.nan)
-    linear, cluster = cast(LinearScores, scores), next(iter(clusters), None)
+    linear = cast(LinearScores, scores)
+    cluster = next(iter(clusters), None)
     satterthwaite: Satterthwaite | EffectiveClusters | None = None
     if cov_type == "iid":
         matrix = scores.model_based()

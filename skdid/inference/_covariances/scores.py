@@ -85,7 +85,8 @@ class Scores(ABC):
         By default only the contrasts themselves are refitted, which gives the score bootstrap.
         """
         shares = self.jacobian_shares(cells, contrasts)
-        lefts, shifts = list(shares.transpose(1, 0, 2)), list(shares.transpose(2, 0, 1))
+        lefts = list(shares.transpose(1, 0, 2))
+        shifts = list(shares.transpose(2, 0, 1))
         return WildParts(shares, lefts, self.totals(cells) @ contrasts, shifts)
 
     def jacobian_shares(self, cells: Groups, contrasts: Floats) -> Floats:
@@ -166,7 +167,8 @@ class LinearScores(Scores):
         if not _is_narrow(mapping):
             return cls(residuals=data.combine(errors), **fields)
         weights = np.zeros((errors.size, 1 + mapping.shape[1]))
-        weights[:, 0], weights[columns, 1:] = errors, mapping
+        weights[:, 0] = errors
+        weights[columns, 1:] = mapping
         products = data.combine(weights)
         scores = cls(residuals=products[:, 0], **fields)
         vars(scores)["loadings"] = products[:, 1:]
@@ -249,7 +251,8 @@ class LinearScores(Scores):
         return Hat.of(self.design, self.root, self.absorber, drops_out)
 
     def wild_parts(self, cells: Groups, drawn: Groups, contrasts: Floats) -> WildParts:
-        loadings, hat = self.loadings_of(contrasts), self.hat(drawn)
+        loadings = self.loadings_of(contrasts)
+        hat = self.hat(drawn)
         lefts = [hat.sums(cells, weighted(column, self.weights)) for column in loadings.T]
         inverse = np.linalg.inv(gram(loadings, self.weights))
         shifts = [sum(w * left for w, left in zip(row, lefts, strict=True)) for row in inverse]
@@ -275,7 +278,8 @@ class LinearScores(Scores):
         with_regressors = exact & ~(is_costly & (n_regressors * worth < _LITTLE_HIDDEN))
         plan = np.array([exact, with_regressors])
         exact, with_regressors = settled(plan, np.zeros_like(plan))
-        hidden, weights = np.full(counts.size, 1 / n_groups), self.weights
+        hidden = np.full(counts.size, 1 / n_groups)
+        weights = self.weights
         for j in np.flatnonzero(exact):
             loadings = self.loadings_of(np.eye(counts.size)[:, [j]])[:, 0]
             hidden[j] = share_of_effects(loadings, weights, groups, effects)
@@ -399,7 +403,8 @@ def polarised(squares: Callable[[Floats], Floats], contrasts: Floats) -> Floats:
     diagonal = squares(contrasts)
     scale = np.sqrt(diagonal.sum(axis=0))
     scale[scale == 0] = 1
-    units, diagonal = contrasts / scale, diagonal / scale**2
+    units = contrasts / scale
+    diagonal = diagonal / scale**2
     out = diagonal[:, None] * np.eye(scale.size)
     for j in range(1, scale.size):
         both = squares(units[:, :j] + units[:, j, None]) - diagonal[:, :j] - diagonal[:, j, None]

@@ -65,7 +65,8 @@ def share_of_effects(
     loadings: Floats, weights: Floats | None, groups: Groups | None, effects: Sequence[Groups]
 ) -> float:
     """The same for effects. Each takes its share of what the others leave, as if balanced."""
-    scaled, variance = weighted(loadings, weights), _variance(loadings, weights)
+    scaled = weighted(loadings, weights)
+    variance = _variance(loadings, weights)
     left = 1.0
     for factor in effects:
         left *= 1 - _taken_by(factor, scaled, weights, groups) / variance

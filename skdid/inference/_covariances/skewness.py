@@ -52,7 +52,8 @@ def with_skewed_terms(fit: Fit, estimates: Estimates) -> Estimates:
 
 def _skewness(scores: Scores, variances: Floats) -> Floats:
     """Return the size of each estimate's skewness; or zero, if that is plainly tolerable."""
-    found, errors = np.zeros(variances.size), scores.moments_of_errors()
+    found = np.zeros(variances.size)
+    errors = scores.moments_of_errors()
     if not settled(abs(errors.skewness) > _MILD_SKEWNESS, False):
         return found
     # An estimate has at most the errors' skewness, times the root of a row's largest share.

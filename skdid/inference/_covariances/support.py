@@ -87,7 +87,8 @@ class Leverage(NamedTuple):
         terms = np.flatnonzero(fit.estimated)[judged]
         if not terms.size:
             return cls(terms, np.empty((0, 0)), None, np.empty(0), np.empty(0))
-        values, sizes = fit.scores.rough_leverage(cluster, judged), fit.working_weights
+        values = fit.scores.rough_leverage(cluster, judged)
+        sizes = fit.working_weights
         if cluster is not None:
             values, sizes = cluster.pool((values, cluster.totals(sizes)))
         elif isinstance(fit.scores, GroupScores):
@@ -107,7 +108,8 @@ def support_of(fit: Fit, cluster: Groups | None, leverage: Leverage) -> Support:
     if leverage.terms.size:
         independent[leverage.terms] = leverage.counts
         counts[leverage.terms] = _with_uneven_sizes(fit, cluster, leverage)
-    hidden, estimated = np.zeros(fit.params.size), fit.estimated
+    hidden = np.zeros(fit.params.size)
+    estimated = fit.estimated
     if estimated.any():
         leading = int(np.argmax(fit.leading[estimated]))
         hidden[estimated] = fit.scores.hidden_by_others(cluster, independent[estimated], leading)
@@ -134,7 +136,8 @@ def _with_uneven_sizes(fit: Fit, cluster: Groups | None, leverage: Leverage) -> 
     They do if a cluster's errors move together, if weights do not measure precision, and if counts
     vary more than Poisson's.
     """
-    independent, worst = leverage.counts, leverage.worst_counts
+    independent = leverage.counts
+    worst = leverage.worst_counts
     matters = (worst < 0.8 * independent) & (worst < AMPLE / 2)
     if settled(bool(matters.any()), False):
         power = _largest_power(fit, cluster, leverage)

@@ -35,7 +35,8 @@ class Layout:
     def of(cls, clusters: Sequence[Groups]) -> Layout:
         """Draw the dimension with the fewest clusters (MacKinnon, Nielsen and Webb, 2021)."""
         drawn, *_ = clusters = sorted(clusters, key=lambda cluster: cluster.size)
-        cells, terms = reduce(Groups.cross, clusters), []
+        cells = reduce(Groups.cross, clusters)
+        terms = []
         for size in range(1, len(clusters) + 1):
             for subset in combinations(clusters, size):
                 groups = reduce(Groups.cross, subset)
@@ -75,13 +76,18 @@ def t_statistics(
     shares, (left,), right, (shift,) = scores.wild_parts(
         layout.cells, layout.drawn, contrast[:, None]
     )
-    slopes, numerators, squares = shares[:, 0, 0], [], []
+    slopes = shares[:, 0, 0]
+    numerators = []
+    squares = []
     for v in map(layout.by_cell, draws):
         moved = np.array([v * totals - v @ right @ left.T, v * slopes - v @ shift @ left.T])
         numerators.append([v @ totals, v @ slopes])
         squares.append(layout.products(moved))
-    (level, slope), products = np.hstack(numerators), np.concatenate(squares, axis=1)
-    q0, q1, q2 = products[..., 0, 0], products[..., 0, 1], products[..., 1, 1]
+    level, slope = np.hstack(numerators)
+    products = np.concatenate(squares, axis=1)
+    q0 = products[..., 0, 0]
+    q1 = products[..., 0, 1]
+    q2 = products[..., 1, 1]
 
     def statistics(gap: float) -> Floats:
         multiway, one_way = q0 + gap * (2 * q1 + gap * q2)

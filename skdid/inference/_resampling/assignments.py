@@ -71,6 +71,8 @@ def _arrangements(donors: Ints, paths: Ints) -> Iterator[Ints]:
     rare = paths[donors] == kinds[counts.argmin()]
     rests = list(_arrangements(donors[~rare], paths))
     for places, rest in product(combinations(range(donors.size), counts.min()), rests):
-        chosen, order = np.isin(np.arange(donors.size), places), np.empty_like(donors)
-        order[chosen], order[~chosen] = donors[rare], rest
+        chosen = np.isin(np.arange(donors.size), places)
+        order = np.empty_like(donors)
+        order[chosen] = donors[rare]
+        order[~chosen] = rest
         yield order

@@ -103,7 +103,8 @@ def bootstrap(
 
     X, y, sample_weight = resolved(estimator, X, y, sample_weight)
     model = Refitted.of(estimator, X, y, sample_weight, groups=groups, settings=settings)
-    final, fit = model.estimator, model.fit
+    final = model.estimator
+    fit = model.fit
     if fit.sample.kernel is not None:
         raise ParameterError(
             f"The bootstrap would ignore the correlation that {type(fit.sample.kernel).__name__} "
@@ -128,7 +129,8 @@ def bootstrap(
     found = runner.run(draws)
     estimates = infer_by_bootstrap(replicator, found)
 
-    names, extras = pd.Index(fit.names, name="term"), {}
+    names = pd.Index(fit.names, name="term")
+    extras = {}
     if studentize:
         scale = np.where(found.stderr > 0, found.stderr, np.nan)
         extras["t_statistics"] = pd.DataFrame((found.params - fit.params) / scale, columns=names)

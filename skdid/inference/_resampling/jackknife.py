@@ -29,7 +29,8 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
     sandwiches are. That sum is noisy and can be far too small, so each standard error is raised to
     at least its largest one-way value (MacKinnon, Nielsen and Webb, 2024).
     """
-    fit, failures = replicator.fit, Counter[str]()
+    fit = replicator.fit
+    failures = Counter[str]()
     clusters = fit.sample.factors("cluster")
 
     def leaving_out(groups: Groups | None) -> Floats:
@@ -49,7 +50,8 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
             cells = reduce(Groups.cross, list[Groups](subset))
             many = cells.size > _MAX_CELLS and fit.analytic
             total -= (-1) ** size * (gram(fit.scores.totals(cells)) if many else leaving_out(cells))
-    lost, known = np.zeros(fit.params.size, dtype=bool), ~np.isnan(np.diag(total))
+    lost = np.zeros(fit.params.size, dtype=bool)
+    known = ~np.isnan(np.diag(total))
     lost[fit.estimated] = ~known
     if lost.any():
         warn(

@@ -71,7 +71,8 @@ class Deletions:
         return (self.sets.codes != index).astype(np.intp)
 
     def sums(self, blocks: Floats) -> Iterator[Floats]:
-        total, singly = blocks.sum(axis=0), self.sets.size == len(blocks)
+        total = blocks.sum(axis=0)
+        singly = self.sets.size == len(blocks)
         sets = blocks if singly else self.sets.sums(blocks)
         for part in row_blocks(self.size, max(_BATCH_FLOATS // max(blocks.shape[1], 1), 1)):
             yield total - sets[part]
@@ -139,7 +140,8 @@ class Replicator:
         return self.run(Deletions(Groups.of_rows(self.n_blocks)))
 
     def run(self, plan: Plan) -> Replicates:
-        fit, label = self.fit, "Bootstrap" if isinstance(plan, Draws) else "Jackknife"
+        fit = self.fit
+        label = "Bootstrap" if isinstance(plan, Draws) else "Jackknife"
         check_replicates(plan, fit.params.size)
         params = np.full((plan.size, fit.params.size), np.nan)
         stderr = params.copy()
@@ -160,7 +162,8 @@ class Replicator:
             resampler = SampleResampler.of(fit.sample, fit.blocks)
             refits = _Refits(resampler, plan, fit.keys, self.refit, self.studentize)
             found = Replicates.of(run(refits, pending.tolist(), self.n_jobs, self.verbose, label))
-        params[pending], stderr[pending] = found.params, found.stderr
+        params[pending] = found.params
+        stderr[pending] = found.stderr
         return replace(found, params=params, stderr=stderr)
 
     def _reweighted(self, plan: Plan, label: str) -> Floats | None:

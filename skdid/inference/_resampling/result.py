@@ -108,7 +108,8 @@ class BootstrapResult:
         interval = interval or self.interval
         check_option("interval", interval, INTERVALS)
         check_number("alpha", alpha, 0, 1)
-        levels, centre = np.array([[alpha / 2], [1 - alpha / 2]]), self.estimates.to_numpy()
+        levels = np.array([[alpha / 2], [1 - alpha / 2]])
+        centre = self.estimates.to_numpy()
         if interval == "percentile":
             ends = _quantiles(self.replicates, levels)
         elif interval == "basic":
@@ -149,7 +150,8 @@ class BootstrapResult:
 
     def _bca_levels(self, levels: Floats) -> Floats:
         acceleration = _prepared(self.acceleration, "bca").to_numpy()
-        gaps, counts = self.replicates - self.estimates, self.replicates.count()
+        gaps = self.replicates - self.estimates
+        counts = self.replicates.count()
         below = ((gaps < 0).sum() + (gaps == 0).sum() / 2) / counts
         bias = special.ndtri(below.where((below > 0) & (below < 1)).to_numpy())
         shifted = bias + special.ndtri(levels)

@@ -55,8 +55,10 @@ class WrapperRefits:
         replicator: Replicator,
         cov_type: str | None,
     ) -> WrapperRefits:
-        fit, final = replicator.fit, final_estimator(model.wrapper)
-        rows, blocks = fit.sample.rows, Groups.of_rows(fit.sample.n_rows)
+        fit = replicator.fit
+        final = final_estimator(model.wrapper)
+        rows = fit.sample.rows
+        blocks = Groups.of_rows(fit.sample.n_rows)
         if fit.blocks:
             # Incomplete rows travel with their cluster: they may date its treatment.
             raw = final._schema.read(Table.of(model.X), only=ID_ROLES)

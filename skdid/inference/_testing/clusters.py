@@ -94,12 +94,17 @@ def cluster_diagnostics(
     5.5
     """
     model = Refitted.of(estimator, X, y, sample_weight)
-    fit, cluster, contrast = model.fit, model.cluster("cluster_diagnostics"), model.contrast(term)
-    estimate, used = float(contrast @ fit.params[fit.estimated]), contrast != 0
+    fit = model.fit
+    cluster = model.cluster("cluster_diagnostics")
+    contrast = model.contrast(term)
+    estimate = float(contrast @ fit.params[fit.estimated])
+    used = contrast != 0
     deleted = Replicator(fit, model.estimator._estimate, model.estimator.n_jobs).jackknife()
     without = deleted.params[:, fit.estimated][:, used] @ contrast[used]
     information = fit.scores.leverage(cluster, contrast[:, None])
-    leverage, residual, regressor = np.full(cluster.size, np.nan), np.nan, np.nan
+    leverage = np.full(cluster.size, np.nan)
+    residual = np.nan
+    regressor = np.nan
     if isinstance(scores := fit.scores, LinearScores):
         leverage = cluster.sums(_leverage(scores, cluster))
         if cluster.size < scores.n_obs and not fit.exact:
@@ -128,7 +133,8 @@ def cluster_diagnostics(
 
 def _leverage(scores: LinearScores, cluster: Groups) -> Floats:
     """Return each row's leverage, less that of the effects that are nested in the clusters."""
-    leverage, absorber = scores.hat(cluster).diagonal(), scores.absorber
+    leverage = scores.hat(cluster).diagonal()
+    absorber = scores.absorber
     nested = [factor for factor in absorber.factors if factor.nests_in(cluster)]
     if (
         any(map(is_plain, nested)) and absorber.lead not in nested
@@ -142,7 +148,8 @@ def _leverage(scores: LinearScores, cluster: Groups) -> Floats:
 
 def _correlation(values: Floats, cluster: Groups, weights: Floats | None) -> float:
     """Return the mean product over pairs of rows in a cluster, over the mean square."""
-    scaled, mass = weighted(values, weights), np.ones(values.size) if weights is None else weights
+    scaled = weighted(values, weights)
+    mass = np.ones(values.size) if weights is None else weights
     products = np.square(cluster.sums(scaled)).sum() - scaled @ scaled
     pairs = np.square(cluster.sums(mass)).sum() - mass @ mass
     return float(products / pairs / np.average(np.square(values), weights=weights))

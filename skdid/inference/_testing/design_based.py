@@ -61,7 +61,8 @@ class DesignVariance:
             The rows "design", "robust" and "cluster".
         """
         stderr = np.sqrt([self.variance, self.robust_variance, self.cluster_variance])
-        names, estimate = ["design", "robust", "cluster"], np.full(3, self.estimate)
+        names = ["design", "robust", "cluster"]
+        estimate = np.full(3, self.estimate)
         return inference_table(names, estimate, stderr, np.full(3, np.inf), alpha).rename_axis(
             "variance"
         )
@@ -127,8 +128,10 @@ def design_variance(
     n = len(given["y0"])
     roles = {name: (read(given[name], name),) for name, read in readers.items()}
     population = Sample(roles, n, n).complete("raise")
-    untreated, treated = population.values("y0"), population.values("y1")
-    effects, levels = treated - untreated, treated + untreated
+    untreated = population.values("y0")
+    treated = population.values("y1")
+    effects = treated - untreated
+    levels = treated + untreated
     rows = np.column_stack([effects - effects.mean(), levels - levels.mean()])
     alone = np.square(rows).sum(axis=0)
     together = np.square(population.factor("cluster").sums(rows)).sum(axis=0)
@@ -190,7 +193,8 @@ def causal_cluster_variance(
             "The causal cluster variance has no weighted form. Fit without weights."
         )
     model = Refitted.of(estimator, X, y, None)
-    fit, cluster = model.fit, model.cluster("causal_cluster_variance")
+    fit = model.fit
+    cluster = model.cluster("causal_cluster_variance")
     sample = fit.sample
     treated = _sole_treatment(model, cluster)
     robust, clustered = (np.square(fit.scores.totals(g)[:, 0]).sum() for g in (None, cluster))
@@ -202,7 +206,8 @@ def causal_cluster_variance(
         mixture = spread.mean() ** 2 / np.square(spread).mean()
         all_sampled = mixture * robust + (1 - mixture) * clustered
     else:
-        rng, n = as_generator(random_state), sample.n_rows
+        rng = as_generator(random_state)
+        n = sample.n_rows
         halves = (
             _split_variance(sample.y, treated, cluster, rng.random(n) < 0.5)
             for _ in range(n_splits)
@@ -227,7 +232,8 @@ def _check_shares(cluster_share: float, unit_share: float) -> None:
 
 def _sole_treatment(model: Refitted, cluster: Groups) -> Bools:
     sample = model.fit.sample
-    columns, effects = sample.columns("covariates"), sample.factors("absorb")
+    columns = sample.columns("covariates")
+    effects = sample.factors("absorb")
     plain = {role for role in sample.roles if sample.has(role)} <= {
         "y",
         "cluster",
@@ -256,7 +262,8 @@ def _effect_gaps(y: Floats, treated: Bools, cluster: Groups, rows: Bools) -> Flo
 
 def _split_variance(y: Floats, treated: Bools, cluster: Groups, first: Bools) -> float:
     """Cluster the second half's scores, less the part that the first half's effects explain."""
-    arms, share = Groups(treated.astype(np.intp), 2), treated.mean()
+    arms = Groups(treated.astype(np.intp), 2)
+    share = treated.mean()
     residuals = y - arms.means(y, 1.0 * first)[arms.codes]
     gaps = _effect_gaps(y, treated, cluster, first)[cluster.codes]
     scores = ((treated - share) * residuals / (share * (1 - share)) - gaps) * ~first

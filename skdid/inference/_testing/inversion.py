@@ -16,14 +16,15 @@ def accepted(
 ) -> tuple[tuple[float, float], ...]:
     """Return the accepted intervals. One that reaches an end of the grid is unbounded."""
     inside = np.array([accepts(value) for value in grid])
-    ends = [-np.inf] * int(inside[0])
+    ends = [-np.inf] if inside[0] else []
     for i in np.flatnonzero(np.diff(inside)):
         low, high = grid[i : i + 2]
         for _ in range(n_halvings):
             middle = (low + high) / 2
             low, high = (middle, high) if accepts(middle) == inside[i] else (low, middle)
         ends.append(float(low if inside[i] else high))
-    ends += [np.inf] * int(inside[-1])
+    if inside[-1]:
+        ends.append(np.inf)
     return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 

@@ -113,7 +113,8 @@ def placebo_size(
     if critical_value is not None:
         check_number("critical_value", critical_value, 0)
     model = Refitted.of(estimator, X, y, sample_weight)
-    fit, seed = model.fit, draw_seed(random_state)
+    fit = model.fit
+    seed = draw_seed(random_state)
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
     if fit.sample.kernel is not None:
@@ -149,7 +150,8 @@ def placebo_size(
         df = actual[1]
     else:
         found = np.array(run(refits, range(n_draws), n_jobs, verbose, "Placebo"))
-        statistics, df = found[:, 0], found[:, 1]
+        statistics = found[:, 0]
+        df = found[:, 1]
     bound = _estimates.critical_value(df, alpha) if critical_value is None else critical_value
     valid = ~np.isnan(statistics) & ~np.isnan(actual[0])
     counts = valid.sum(axis=0)
@@ -183,7 +185,8 @@ class _Outcomes:
         return cls(sample.y[order], blocks, np.argsort(order) - blocks.bounds[blocks.codes], seed)
 
     def draw(self, index: int) -> Floats:
-        rng, blocks = np.random.default_rng([self.seed, index]), self.blocks
+        rng = np.random.default_rng([self.seed, index])
+        blocks = self.blocks
         if blocks is None:
             return self.pool[rng.integers(0, self.pool.size, self.pool.size)]
         donors = rng.integers(0, blocks.size, blocks.size)[blocks.codes]
@@ -208,7 +211,8 @@ class _Refits:
     def tests(self, y: Floats, screened: bool = False) -> Floats:
         """Return each covariance's t statistic and degrees of freedom."""
         with quiet():
-            fit, rows = self.estimator._estimate(self.sample.assign("y", Numeric("y", y))), []
+            fit = self.estimator._estimate(self.sample.assign("y", Numeric("y", y)))
+            rows = []
             for kind in self.cov_types:
                 seen = (
                     replace(fit, sample=fit.sample.assign("cluster"))
@@ -230,8 +234,10 @@ def _all_at_once(
     verbose: int,
 ) -> Floats:
     """Return the t statistics where estimate and residuals are linear in y."""
-    scores, clusters = cast(LinearScores, fit.scores), fit.sample.factors("cluster")
-    n, summers = scores.n_obs, []
+    scores = cast(LinearScores, fit.scores)
+    clusters = fit.sample.factors("cluster")
+    n = scores.n_obs
+    summers = []
     for kind in cov_types:
         used = () if kind in UNCLUSTERED else clusters
         if kind == "iid":

@@ -129,10 +129,12 @@ def randomization_test(
     if alpha is not None:
         check_number("alpha", alpha, 0, 1)
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
-    seed, model = draw_seed(random_state), Refitted.of(estimator, X, y, sample_weight)
+    seed = draw_seed(random_state)
+    model = Refitted.of(estimator, X, y, sample_weight)
     model = replace(model, seed=seed if model.seed is None else model.seed)
     refits = Reassigned.of(model, term, treatment, time)
-    paths, given = refits.paths, Table.of(X)
+    paths = refits.paths
+    given = Table.of(X)
     assignments = Assignments.of(paths.kinds, paths.strata(given, strata), n_draws, seed)
     refits = replace(refits, assignments=assignments, n_jobs=n_jobs, verbose=verbose)
     linear = refits.linear_draws(model.fit, with_slopes=alpha is not None)

@@ -59,8 +59,11 @@ class Reassigned:
 
     @classmethod
     def of(cls, model: Refitted, term: Any, treatment: Columns, time: Columns) -> Reassigned:
-        fit, weights, table = model.fit, model.weights(term), Table.of(model.X)
-        estimator, weights = unfitted(model.estimator), {k: v for k, v in weights.items() if v}
+        fit = model.fit
+        weights = model.weights(term)
+        table = Table.of(model.X)
+        estimator = unfitted(model.estimator)
+        weights = {k: v for k, v in weights.items() if v}
         if len(fit.sample.factors("cluster")) > 1:
             raise ParameterError("Name one column in cluster: the level of the assignment.")
         with quiet():
@@ -105,7 +108,8 @@ class Reassigned:
         return float(contrast @ fit.params[fit.estimated]), scores
 
     def _refit(self, index: int, value: float) -> tuple[float, Floats]:
-        table, y = self.table, self.y
+        table = self.table
+        y = self.y
         if index >= 0:
             rows = self.paths.rows_for(self.assignments.donors(index))
             table = table.with_rows_of(self.labels, rows)
@@ -124,11 +128,13 @@ class Reassigned:
         if not with_slopes or np.isnan(estimate):
             return [estimate, 0, scores @ scores, 0, 0]
         shifted, others = self._refit(index, self.scale)
-        slope, slopes = (estimate - shifted) / self.scale, (scores - others) / self.scale
+        slope = (estimate - shifted) / self.scale
+        slopes = (scores - others) / self.scale
         return [estimate, slope, scores @ scores, scores @ slopes, slopes @ slopes]
 
     def draws_at(self, value: float, with_slopes: bool = False) -> Floats:
-        job, indices = partial(self._draw, value, with_slopes), range(-1, self.assignments.size)
+        job = partial(self._draw, value, with_slopes)
+        indices = range(-1, self.assignments.size)
         return np.array(run(job, indices, self.n_jobs, self.verbose, "Assignments"))
 
     def statistics(self, draws: Floats, value: float) -> Floats:
@@ -159,7 +165,8 @@ class Reassigned:
 
     def _plain_regressor(self, fit: Fit) -> Numeric | None:
         """Find the column, if the term is just its coefficient in a regression on the rows of X."""
-        sample, name = fit.sample, self.table.name(self.labels[0])
+        sample = fit.sample
+        name = self.table.name(self.labels[0])
         own = {"y", "sample_weight", "covariates", "absorb", "absorb_slopes", "cluster"}
         plain = (
             fit.linear_in_y and not sample.terms and set(filter(sample.has, sample.roles)) <= own
@@ -172,7 +179,8 @@ class Reassigned:
 
     def _by_partialling(self, fit: Fit, column: Numeric) -> Floats:
         """The other regressors stay, so each draw needs only to be made orthogonal to them."""
-        sample, values = fit.sample, np.zeros(fit.sample.n_input)
+        sample = fit.sample
+        values = np.zeros(fit.sample.n_input)
         values[sample.rows] = column.values
         rest = (other for other in sample.columns("covariates") if other is not column)
         with quiet():
@@ -196,7 +204,8 @@ class Reassigned:
             pairs = (of_y, of_y), (of_y, of_dose), (of_dose, of_dose)
             return np.column_stack([*estimates, *(np.einsum("ij,ij->j", *pair) for pair in pairs)])
 
-        size, indices = max(_BATCH_FLOATS // sample.n_input, 1), range(-1, self.assignments.size)
+        size = max(_BATCH_FLOATS // sample.n_input, 1)
+        indices = range(-1, self.assignments.size)
         return np.array(
             run_in_batches(job, indices, size, self.n_jobs, self.verbose, "Assignments")
         )

@@ -78,7 +78,10 @@ class Paths:
                 InferenceWarning,
             )
         own = schema.labels_of("time") if time is None else [table.resolve(time, "time")]
-        for key in [None] * (time is None) + (own or schema.labels_of("absorb")):
+        candidates = own or schema.labels_of("absorb")
+        if time is None:  # Treatment may not change within clusters, and then needs no periods.
+            candidates = [None, *candidates]
+        for key in candidates:
             period = 0 * cluster if key is None else read_groups(table, "time", [key]).codes
             rows = np.flatnonzero(usable & (period >= 0))
             found = cls._aligned(rows, cluster, period, kinds)
@@ -94,7 +97,8 @@ class Paths:
     @classmethod
     def _aligned(cls, rows: Ints, cluster: Ints, period: Ints, kinds: Ints) -> Paths | None:
         codes, periods = (np.unique(x[rows], return_inverse=True)[1] for x in (cluster, period))
-        clusters, n_periods = Groups(codes, int(codes.max()) + 1), int(periods.max()) + 1
+        clusters = Groups(codes, int(codes.max()) + 1)
+        n_periods = int(periods.max()) + 1
         if not clusters.cross(Groups(periods, n_periods)).is_constant(kinds[rows]):
             return None
         work = f"The paths of {clusters.size:,} clusters over {n_periods:,} periods"

@@ -130,7 +130,8 @@ def wild_cluster_test(
     if alpha is not None:
         check_number("alpha", alpha, 0, 1)
     model = Refitted.of(estimator, X, y, sample_weight)
-    fit, clusters = model.fit, model.fit.sample.factors("cluster")
+    fit = model.fit
+    clusters = model.fit.sample.factors("cluster")
     if not clusters:
         raise ParameterError("wild_cluster_test needs an estimator with a column in cluster.")
     check_clusters("CR1", clusters)
@@ -139,13 +140,15 @@ def wild_cluster_test(
     with quiet():
         estimates = infer(fit, "CR1")
     rows, null = estimates.restrictions(term, value)
-    layout, contrasts = Layout.of(clusters), rows[:, fit.estimated].T
+    layout = Layout.of(clusters)
+    contrasts = rows[:, fit.estimated].T
     draws = _Draws(*_WEIGHTS[weights], layout, n_bootstrap, as_generator(random_state))
     estimate, vcov = estimates.combine(rows)
     lost = np.isnan(estimates.df)
     for cluster in clusters:
         lost |= np.any(screen(fit, cluster, model.estimator._estimate), axis=0)
-    joint, p_value = len(rows) > 1, np.nan
+    joint = len(rows) > 1
+    p_value = np.nan
     statistic = quadratic_form(estimate - null, vcov) / len(rows)
     statistic = statistic if joint else np.sign(estimate - null)[0] * np.sqrt(statistic)
     pieces: tuple[tuple[float, float], ...] = ()
@@ -214,7 +217,10 @@ class _Draws:
     def __init__(
         self, values: Floats, chances: Floats, layout: Layout, most: int, rng: np.random.Generator
     ) -> None:
-        self.values, self.chances, self.layout, self.rng = values, chances, layout, rng
+        self.values = values
+        self.chances = chances
+        self.layout = layout
+        self.rng = rng
         self.enumerated = layout.drawn.size < 64 and values.size**layout.drawn.size <= most
         self.size = values.size**layout.drawn.size if self.enumerated else most
         check_memory(8.0 * self.size, f"{self.size:,} draws", "Lower n_bootstrap.")
@@ -222,7 +228,8 @@ class _Draws:
 
     def batches(self) -> Iterator[Floats]:
         """Yield arrays with a row for each draw, after a row of ones for the sample itself."""
-        n_clusters, n_values = self.layout.drawn.size, self.values.size
+        n_clusters = self.layout.drawn.size
+        n_values = self.values.size
         yield np.ones((1, n_clusters))
         for part in row_blocks(self.size, max(_BATCH_FLOATS // self.layout.cells.size, 1)):
             numbers = np.arange(self.size)[part, None]

@@ -36,7 +36,8 @@ class JackknifeTest:
 
     @classmethod
     def of(cls, fit: JackknifeFit) -> JackknifeTest:
-        full, controls = fit.full, fit.controls
+        full = fit.full
+        controls = fit.controls
         n_groups = full.groups.size if full.groups else fit.sample.n_rows
         check_memory(
             4.0 * n_groups * (full.hat.width + controls.hat.width),
@@ -50,14 +51,16 @@ class JackknifeTest:
 
     def at(self, null: Floats) -> HypothesisTest:
         """Refer the statistic to the chi-squared distribution that has its mean and variance."""
-        combination, k = np.append(-null, 1), self.fit.n_instruments
+        combination = np.append(-null, 1)
+        k = self.fit.n_instruments
         variance = self._variance(combination)
         score = combination @ self.products @ combination / np.sqrt(variance or np.nan)
         return chi2_test("Jackknife Anderson-Rubin", k + score * np.sqrt(2 * k), k)
 
     def confidence_set(self, alpha: float) -> tuple[tuple[float, float], ...]:
         """The statistic is quadratic in the null and its variance quartic: the ends are roots."""
-        fit, k = self.fit, self.fit.n_instruments
+        fit = self.fit
+        k = self.fit.n_instruments
         critical = (special.chdtri(k, alpha) - k) / np.sqrt(2 * k)
         centre = fit.params[0]
         unit = np.linalg.norm(self.errors @ [-centre, 1]) / np.linalg.norm(self.errors[:, 0])
@@ -79,9 +82,11 @@ class JackknifeTest:
 
         M is L R' for two thin matrices, which come in blocks of columns. So it is never formed.
         """
-        fit, errors = self.fit, self.errors @ combination
+        fit = self.fit
+        errors = self.errors @ combination
         groups = fit.full.groups or Groups.of_rows(errors.size)
-        left, right = [], []
+        left = []
+        right = []
         for projection, left_out in zip((fit.full, fit.controls), self.left_out, strict=True):
             left += projection.factors_of(left_out @ combination, groups)
             right += projection.factors_of(errors, groups)

@@ -49,7 +49,8 @@ class JackknifeFit(LinearFit):
 
         That is A'e times its first-stage residual, where e is y less the effect of d.
         """
-        sample, k = self.sample, self.instruments.shape[1]
+        sample = self.sample
+        k = self.instruments.shape[1]
         errors = (sample.y - self.params[:k] @ np.array(_endog_as_given(self.equation)))[:, None]
         by_controls, by_all = (x.residuals(x.left_out(errors)) for x in (self.controls, self.full))
         moments = weighted(self.unexplained, weighted((by_controls - by_all)[:, 0], sample.weights))
@@ -132,8 +133,11 @@ def _solve(
     equation: Equation, ols: Solution, controls: Projection, instruments: Floats
 ) -> dict[str, Any]:
     """Return the fields of the fit. The controls' slopes are those of y less the effect of d."""
-    sample, data, weights = equation.sample, equation.partialled, equation.absorber.weights
-    k, endogenous = instruments.shape[1], equation.endogenous
+    sample = equation.sample
+    data = equation.partialled
+    weights = equation.absorber.weights
+    k = instruments.shape[1]
+    endogenous = equation.endogenous
     # The instruments are not quite orthogonal to the controls, so they meet the columns as given.
     given = *_endog_as_given(equation), sample.y
     products = np.column_stack([cross(instruments, column, weights) for column in given])

@@ -81,7 +81,8 @@ class Projection:
 
     def residuals_of_outcomes(self) -> Floats:
         """Return (I - H) times each endogenous regressor, and last times y."""
-        data, columns = self.equation.partialled, np.append(self.equation.endogenous, -1)
+        data = self.equation.partialled
+        columns = np.append(self.equation.endogenous, -1)
         slopes = self.root @ (data.triangle[:, self.kept] @ self.root).T @ data.triangle[:, columns]
         combinations = np.eye(data.triangle.shape[1])[:, columns]
         combinations[self.kept] -= slopes
@@ -106,7 +107,8 @@ class Projection:
 
     def factors_of(self, values: Floats, groups: Groups) -> list[Any]:
         """Return blocks F(v), with a row for each group, for which F(u) F(v)' has u_g'W H v_h."""
-        hat, scaled = self.hat, weighted(values, self.absorber.weights)
+        hat = self.hat
+        scaled = weighted(values, self.absorber.weights)
         blocks = [hat.without_lead().sums(groups, scaled)]
         if hat.lead:
             blocks += [groups.table(hat.lead, scaled * entries) for entries in hat.lead_entries.T]

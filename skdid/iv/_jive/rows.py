@@ -35,7 +35,8 @@ def left_out_groups(sample: Sample) -> Groups | None:
 
 def predictable(given: Sample) -> Sample:
     """Drop the rows of the judges who have no other row, or no other cluster."""
-    sample, names = given, set[str]()
+    sample = given
+    names = set[str]()
     while (lone := _lone_rows(sample, names)).any():
         if lone.all():
             raise IdentificationError(_all_are_lone(given, listing(sorted(names))))

@@ -18,7 +18,9 @@ def first_stage(fit: JackknifeFit) -> pd.DataFrame:
 
     p'd estimates the signal without bias, and K times the variance of the noise is what F adds.
     """
-    equation, k, weights = fit.equation, fit.instruments.shape[1], fit.sample.weights
+    equation = fit.equation
+    k = fit.instruments.shape[1]
+    weights = fit.sample.weights
     signal = 1 / np.diag(fit.scores.mapping[-k:, :k])
     moments = _by_group(fit, fit.instruments * fit.unexplained)
     noise = fit.n_instruments * _squares(moments) / np.diag(gram(fit.instruments, weights))
@@ -38,7 +40,8 @@ def first_stage(fit: JackknifeFit) -> pd.DataFrame:
 
 def warn_if_weak(strength: pd.DataFrame) -> bool:
     """Say so, and return True, if the instruments are weak. The more they are, the less F needs."""
-    n_instruments, value = strength["df"].iloc[0], strength["effective_f"].min()
+    n_instruments = strength["df"].iloc[0]
+    value = strength["effective_f"].min()
     bar = least_f(n_instruments)
     if value < bar:
         warn(
@@ -52,7 +55,8 @@ def warn_if_weak(strength: pd.DataFrame) -> bool:
 
 def warn_of_unequal_effects(fit: JackknifeFit) -> None:
     """Warn if the noise of the instruments adds much to the variance that the sandwich gives."""
-    instruments, k = fit.instruments, fit.instruments.shape[1]
+    instruments = fit.instruments
+    k = fit.instruments.shape[1]
     own = _by_group(fit, weighted(instruments, fit.scores.residuals))
     # A is nearly symmetric, so A e stands in for A'e. What the level of y adds is then missing,
     # but that is just what is left of the moments.

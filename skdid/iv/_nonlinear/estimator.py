@@ -191,7 +191,8 @@ class NonlinearGMM(LearnsInstruments):
         ), values
 
     def _estimate(self, sample: Sample) -> Fit:
-        (names, theta), residual = self._start(sample), self._residual(sample, sample.y)
+        names, theta = self._start(sample)
+        residual = self._residual(sample, sample.y)
         if n_bad := int(np.sum(~np.isfinite(residual(theta)))):
             raise InputError(
                 f"The residual is not finite in {counted(n_bad, 'row')} at the start values. "
@@ -203,13 +204,15 @@ class NonlinearGMM(LearnsInstruments):
             return replace(fit, attributes={**fit.attributes, "_pilot": None})
         with quiet():
             theta = self._solve(sample, residual, names, theta, self.fit_intercept).params
-        rows, intercept = sample, self.fit_intercept
+        rows = sample
+        intercept = self.fit_intercept
         attributes: dict[str, Any] = {"_pilot": theta}
         if self._first_stage is not None:
             slopes = dict(zip(names, residual.jacobian(theta).T, strict=True))
             rows, fitted = self._instrumented(sample, slopes, net=False)
             attributes |= fitted
-            rows, intercept = rows.assign("covariates"), False
+            rows = rows.assign("covariates")
+            intercept = False
         if self.variance_model is not None:
             rows, fitted = self._reweighted(rows, residual(theta))
             attributes |= fitted
@@ -237,12 +240,14 @@ class NonlinearGMM(LearnsInstruments):
         intercept: bool,
     ) -> Fit:
         problem = Problem.of(sample, residual, intercept, theta.size)
-        whitener, step = np.eye(problem.n_moments), 1
+        whitener = np.eye(problem.n_moments)
+        step = 1
         theta, failure = problem.descend(theta, whitener, self.max_iter)
         settled = problem.n_moments == theta.size
         while step < count_steps(self.steps) and not (settled or failure):
             whitener = whitener_of(spread_of_moments(sample, problem.scores(theta)))
-            previous, step = theta, step + 1
+            previous = theta
+            step = step + 1
             theta, failure = problem.descend(theta, whitener, self.max_iter)
             settled = has_settled(theta, previous, problem.slopes(theta), whitener)
         if self.steps == "iterate" and not (settled or failure):

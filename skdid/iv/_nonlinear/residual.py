@@ -39,7 +39,8 @@ class Residual:
         """Find the outcomes whose residual is zero, by damped Newton steps from `self.y`."""
         y = self.y
         for _ in range(100):
-            here, h = self(theta, y), _STEP * np.where(y == 0, 1, np.abs(y))
+            here = self(theta, y)
+            h = _STEP * np.where(y == 0, 1, np.abs(y))
             with np.errstate(all="ignore"):
                 step = here * 2 * h / (self(theta, y + h) - self(theta, y - h))
             done = np.abs(step) <= 1e-10 * np.maximum(np.abs(y), np.abs(self.y))
@@ -61,14 +62,16 @@ class Residual:
 
     def _difference(self, theta: Floats, j: int, size: float) -> Floats:
         """Take a central difference, with a step that is small on the parameter's own scale."""
-        scale, is_flat = abs(theta[j]) or 1.0, False
+        scale = abs(theta[j]) or 1.0
+        is_flat = False
         for _ in range(12):
             shift = _STEP * scale * (np.arange(theta.size) == j)
             with np.errstate(all="ignore"):
                 slope = (self(theta + shift) - self(theta - shift)) / (2 * shift[j])
                 steepness = np.linalg.norm(slope)
             if steepness == 0:  # The step may be lost in rounding.
-                scale, is_flat = max(scale * 1e4, 1.0), True
+                scale = max(scale * 1e4, 1.0)
+                is_flat = True
                 continue
             if is_flat and not np.isfinite(steepness):
                 return np.zeros(slope.size)
@@ -82,7 +85,8 @@ class Residual:
     def _call(
         self, name: str, function: Any, y: Floats, theta: Floats, shape: tuple[int, ...]
     ) -> Floats:
-        y, theta = np.broadcast_to(y, y.shape), np.broadcast_to(theta, theta.shape)
+        y = np.broadcast_to(y, y.shape)
+        theta = np.broadcast_to(theta, theta.shape)
         try:
             with np.errstate(all="ignore"):  # A trial step may leave the function's domain.
                 values = np.asarray(function(y, self.X, theta), dtype=float)

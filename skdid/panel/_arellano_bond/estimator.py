@@ -180,11 +180,13 @@ class ArellanoBond(Regressor):
 
     def _estimate(self, sample: Sample) -> DynamicFit:
         data = gmm.Differenced.of(sample, self.lags, self.time_effects, self.max_lag, self.collapse)
-        steps, cluster = [gmm.one_step(data)], sample.factor("cluster")
+        steps = [gmm.one_step(data)]
+        cluster = sample.factor("cluster")
         gmm.warn_of_many_instruments(steps[0].n_moments, cluster)
         if self.steps == 2:
             steps.append(gmm.two_step(data, steps[0]))
-        encoding, k = Encoding.learn(sample.columns("covariates")), data.kept.size
+        encoding = Encoding.learn(sample.columns("covariates"))
+        k = data.kept.size
         lagged = tuple(f"y_lag{lag + 1}" for lag in range(self.lags))
         names = lagged + encoding.names
         params = np.full(len(names), np.nan)
@@ -210,13 +212,17 @@ class ArellanoBond(Regressor):
         )
 
     def _keep(self, fit: DynamicFit) -> None:
-        data, first, last = fit.data, fit.steps[0], fit.steps[-1]
-        self.n_instruments_, self.n_differences_ = first.n_moments, data.y.size
+        data = fit.data
+        first = fit.steps[0]
+        last = fit.steps[-1]
+        self.n_instruments_ = first.n_moments
+        self.n_differences_ = data.y.size
         if first.n_moments < data.clusters.size and self.cov_type_ != "none":
             warn_if_weak(data, first)
         tests = {order: gmm.serial_correlation(data, last, order) for order in (1, 2)}
         self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
-        self.overid_test_, df = None, first.n_moments - data.regressors.shape[1]
+        self.overid_test_ = None
+        df = first.n_moments - data.regressors.shape[1]
         if df and first.n_moments < data.clusters.size:
             efficient = last if self.steps == 2 else gmm.two_step(data, first)
             self.overid_test_ = chi2_test("Hansen J", efficient.found.criterion, df)

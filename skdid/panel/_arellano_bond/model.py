@@ -32,7 +32,8 @@ class DynamicModel:
         cls, sample: Sample, data: gmm.Differenced, coef: Floats, params: Floats, lags: int
     ) -> DynamicModel:
         """`coef` has the regressors of `data`; `params` the lags and all covariates."""
-        unit, changes = sample.factor("unit"), coef[data.kept.size :]
+        unit = sample.factor("unit")
+        changes = coef[data.kept.size :]
         periods = np.append(data.periods[:1] - 1, data.periods) if changes.size else np.zeros(1)
         encoding = Encoding.learn(sample.columns("covariates"))
         units = pd.DataFrame({"effect": 0.0, "mean": unit.means(sample.y)}, unit.levels)
@@ -48,10 +49,12 @@ class DynamicModel:
         """Use the sample's outcomes as lags if it has them, and else earlier predictions."""
         table = np.vstack([self.units, self.units.mean()])
         effect, start = table[known_codes(sample.factor("unit"), self.units.index)].T
-        periods, chain = period_numbers(sample), gmm.lag_rows(sample, self.persistence.size)
+        periods = period_numbers(sample)
+        chain = gmm.lag_rows(sample, self.persistence.size)
         fitted = effect + np.interp(periods, self.periods, self.period_effects)
         fitted += self.encoding.combine(sample.columns("covariates"), self.slopes, sample.n_rows)
-        source, time = sample.y if sample.has("y") else fitted, sample.factor("time")
+        source = sample.y if sample.has("y") else fitted
+        time = sample.factor("time")
         for rows in np.split(np.argsort(time.codes, kind="stable"), time.bounds[1:-1]):
             for slope, earlier in zip(self.persistence, chain[1:], strict=True):
                 fitted[rows] += slope * np.where(

@@ -49,7 +49,8 @@ def with_outcome_only_rows(sample: Sample) -> Sample:
     """
     lacking = sample.lacks("covariates")
     unusable = sample.lacks(*(role for role in sample.roles if role != "covariates"))
-    unit, complete = sample.factor("unit"), ~lacking & ~unusable
+    unit = sample.factor("unit")
+    complete = ~lacking & ~unusable
     kept = lacking & ~unusable & np.isin(unit.codes, unit.codes[complete])
     if not kept.any():
         return sample
@@ -93,14 +94,16 @@ class Differenced:
         chain = lag_rows(sample, lags + 1)
         rows = np.flatnonzero(has_equation(sample, chain))
         chain = [earlier[rows] for earlier in chain]
-        y, periods = sample.y, period_numbers(sample).astype(np.intp)
+        y = sample.y
+        periods = period_numbers(sample).astype(np.intp)
         encoding = Encoding.learn(sample.columns("covariates"))
         covariates = [x[rows] - x[chain[1]] for x in encoding.expand(sample.columns("covariates"))]
         outcome, *lagged = (y[chain[j]] - y[chain[j + 1]] for j in range(lags + 1))
         codes, distinct = encode(periods[rows])
         effects = [Groups(codes, distinct.size)] if time_effects else []
 
-        k, rounding = len(covariates), encoding.roundings(sample.columns("covariates"))
+        k = len(covariates)
+        rounding = encoding.roundings(sample.columns("covariates"))
         rounding = [np.sqrt(2) * error for error in rounding] + [0] * (lags + 1)
         net = partial_out([*covariates, *lagged, outcome], Absorber(effects), rounding=rounding)
         solution = net.regress(np.arange(k + lags), k + lags)
@@ -162,7 +165,8 @@ class Differenced:
     @cached_property
     def first_whitener(self) -> Floats:
         """Weight the moments efficiently for independent errors, whose differences are MA(1)."""
-        z, later = self.instruments, np.flatnonzero(self.previous >= 0)
+        z = self.instruments
+        later = np.flatnonzero(self.previous >= 0)
         neighbours = dense(z[later].T @ z[self.previous[later]])
         return whitener_of(2 * dense(z.T @ z) - neighbours - neighbours.T, allow_singular=True)
 
@@ -244,7 +248,8 @@ def serial_correlation(data: Differenced, solved: Solved, order: int) -> Hypothe
         return None
     errors = data.residuals(solved.found.coef)
     lagged = np.append(errors, 0)[earlier]
-    products, slope = data.clusters.sums(errors * lagged), data.regressors.T @ lagged
+    products = data.clusters.sums(errors * lagged)
+    slope = data.regressors.T @ lagged
     variance = products @ products + np.square(solved.influence @ slope).sum()
     variance -= 2 * slope @ solved.response @ (data.moments(errors).T @ products)
     z = float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
@@ -273,7 +278,8 @@ def _lagged_levels(
     time_effects: bool,
 ) -> Any:
     """Return y at lags from 2: a column for each lag and, unless collapsed, each period."""
-    span, now = periods.max() + 1, periods[rows]
+    span = periods.max() + 1
+    now = periods[rows]
     deepest = min(max_lag or span, span - 1)
     check_memory(
         unit.size * span + 4.0 * rows.size * deepest,

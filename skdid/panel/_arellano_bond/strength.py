@@ -36,7 +36,8 @@ class Strength(NamedTuple):
         signal = np.square(lag.sum(axis=0)).sum()
         lag -= lag.mean(axis=0)
         error = data.moments(data.residuals(first.found.coef)) @ free.T
-        noise, scale = np.square(lag).sum(), np.linalg.norm(lag) * np.linalg.norm(error)
+        noise = np.square(lag).sum()
+        scale = np.linalg.norm(lag) * np.linalg.norm(error)
         n_instruments = len(whitener) - used.shape[1]
         if not scale > 0:
             return cls(np.inf, n_instruments, 0.0)

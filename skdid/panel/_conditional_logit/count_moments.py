@@ -41,7 +41,8 @@ def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats)
     # With more columns than rows, it is cheaper to find the chance of each pair of rows.
     each_row = np.eye(x.shape[1])[..., None]
     log_total, joint = _joint_moments(p, q, each_row, counts)
-    pairs, rows = (joint[0] * each_row + 2 * joint[1:]) * weights.ravel(), np.ascontiguousarray(x.T)
+    pairs = (joint[0] * each_row + 2 * joint[1:]) * weights.ravel()
+    rows = np.ascontiguousarray(x.T)
     left, right = (
         part.reshape(len(weights), -1, len(x))
         for part in (rows, np.ascontiguousarray(pairs.T) @ rows)
@@ -56,13 +57,16 @@ def _joint_moments(p: Floats, q: Floats, x: Floats, counts: Ints) -> tuple[Float
     `after[i, j]` is the chance that rows i onwards complete j positives to the count. `before`
     holds the chance of j positives so far, and then that chance times the expected sum of x.
     """
-    k, (n_rows, n_groups), width = len(x), p.shape, counts.max()
+    k = len(x)
+    n_rows, n_groups = p.shape
+    width = counts.max()
     after = np.zeros((n_rows + 1, width + 1, n_groups))
     after[-1, counts, np.arange(n_groups)] = 1
     for i in reversed(range(n_rows)):
         np.multiply(after[i + 1], q[i], out=after[i])
         after[i, :-1] += after[i + 1, 1:] * p[i]
-    before, joint = np.zeros((k + 1, width, n_groups)), np.empty((k + 1, n_rows, n_groups))
+    before = np.zeros((k + 1, width, n_groups))
+    joint = np.empty((k + 1, n_rows, n_groups))
     before[0, 0] = 1
     for i in range(n_rows):
         reached = min(i + 1, width)
@@ -108,7 +112,8 @@ def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -
 
 def _products(first: Floats, second: Floats, weights: Floats) -> Floats:
     """Sum products of columns over the rows and the weighted groups, for each point."""
-    (k, n_rows, _), second = first.shape, second * weights.ravel()
+    k, n_rows, _ = first.shape
+    second = second * weights.ravel()
     if len(weights) == 1:
         return cross(*(x.reshape(k, n_rows * weights.size).T for x in (first, second)))[None]
     left, right = (x.reshape(k, n_rows, *weights.shape) for x in (first, second))

@@ -162,7 +162,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         check_is_fitted(self)
 
         def softmax(sample: Sample) -> Floats:
-            odds, group = np.exp(self._gap_to_best(sample)), sample.factor("group")
+            odds = np.exp(self._gap_to_best(sample))
+            group = sample.factor("group")
             return odds / group.sums(odds)[group.codes]
 
         if is_dask(X):
@@ -217,7 +218,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         self._require_y(y)
         sample = self._read_new(X, _COMPARED, y, sample_weight)
         sample = sample.drop(uninformative(sample))
-        weights, group = group_weights(sample), sample.factor("group")
+        weights = group_weights(sample)
+        group = sample.factor("group")
         likelihood = ConditionalLikelihood([self._index(sample)], np.ones((1, 1)), sample.y, group)
         return float(likelihood.evaluate(np.ones(1), weights).values @ weights / weights.sum())
 
@@ -242,7 +244,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         return self._encoding.combine(sample.columns("covariates"), self.coef_, sample.n_rows)
 
     def _gap_to_best(self, sample: Sample) -> Floats:
-        index, group = self._index(sample), sample.factor("group")
+        index = self._index(sample)
+        group = sample.factor("group")
         best = np.full(group.size, -np.inf)
         np.maximum.at(best, group.codes, index)
         return index - best[group.codes]

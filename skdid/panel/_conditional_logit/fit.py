@@ -41,7 +41,9 @@ class LogitFit(Fit):
     root: Floats
 
     def batch_refit(self, cluster: Groups) -> BatchRefit | None:
-        likelihood, start, root = self.likelihood, self.point, self.root
+        likelihood = self.likelihood
+        start = self.point
+        root = self.root
         if likelihood is None or not start.size:
             return None
         codes = self.sample.factor("group").pick(cluster.codes)
@@ -62,8 +64,10 @@ class LogitFit(Fit):
 def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     """Maximise the conditional likelihood on the groups whose outcome varies."""
     sample = given.drop(uninformative(given))
-    group, weights = sample.factor("group"), group_weights(sample)
-    n_rows, n_left_out = sample.n_total, given.n_total - sample.n_total
+    group = sample.factor("group")
+    weights = group_weights(sample)
+    n_rows = sample.n_total
+    n_left_out = given.n_total - sample.n_total
     if n_dropped := given.factor("group").n_groups - group.n_groups:
         warn(
             f"Left out {counted(n_dropped, 'group')} of {group.name!r} "
@@ -71,7 +75,8 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
             DroppedRowsWarning,
         )
     encoding, solution, spread = _within_rank(sample)
-    columns, kept = encoding.expand(sample.columns("covariates")), solution.kept
+    columns = encoding.expand(sample.columns("covariates"))
+    kept = solution.kept
     root = solution.inverse_root * np.sqrt(settled(n_rows))  # The search is in this basis.
     if alpha:  # Else the penalty on nearly collinear columns would be a difference of huge terms.
         axes, lengths, _ = np.linalg.svd(root)
@@ -88,7 +93,8 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     params = np.full(len(columns), np.nan)
     params[kept] = root @ found.point
 
-    response, meat = root @ np.linalg.inv(found.local.information), terms.information
+    response = root @ np.linalg.inv(found.local.information)
+    meat = terms.information
     if sample.weights is not None:
         meat = likelihood.evaluate(found.point, weights**2).information
     meat, log_likelihood = pooled((meat, terms.values @ weights))

@@ -43,15 +43,19 @@ class ConditionalLikelihood:
     """
 
     def __init__(self, columns: Sequence[Floats], root: Floats, y: Floats, groups: Groups) -> None:
-        self.n_groups, self.n_rows, self.k = groups.size, y.size, root.shape[1]
-        sizes, positives = groups.counts, groups.sums(y).astype(np.intp)
+        self.n_groups = groups.size
+        self.n_rows = y.size
+        self.k = root.shape[1]
+        sizes = groups.counts
+        positives = groups.sums(y).astype(np.intp)
         largest = sizes.max(initial=0)
         work = f"The exact likelihood of a group of {largest:,} rows"
         check_memory(
             largest * (200.0 + 3 * self.k), work, "A logit with a dummy for it is as good."
         )
         # Swapping the outcomes and the sign of x leaves the likelihood as it is.
-        swapped, counts = 2 * positives > sizes, np.minimum(positives, sizes - positives)
+        swapped = 2 * positives > sizes
+        counts = np.minimum(positives, sizes - positives)
         order = None if groups.is_sorted else np.argsort(groups.codes, kind="stable")
 
         def lay_out(chosen: Ints) -> _Batch:
@@ -76,7 +80,8 @@ class ConditionalLikelihood:
 
     def evaluate_each(self, points: Floats, weights: Floats) -> Terms:
         """Evaluate at each row of `points`, with that row of `weights`, and stack the terms."""
-        values, scores = np.empty(weights.shape), np.empty((*weights.shape, self.k))
+        values = np.empty(weights.shape)
+        scores = np.empty((*weights.shape, self.k))
 
         def fill(batch: _Batch) -> Floats:
             own = weights[:, batch.groups]
@@ -142,12 +147,14 @@ def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
     """Bisect for the constant at which the expected number of positives is the count."""
     real = index > -np.inf
     centre = np.log(counts / (real.sum(axis=0) - counts))
-    low, high = centre - index.max(axis=0), centre - np.where(real, index, np.inf).min(axis=0)
+    low = centre - index.max(axis=0)
+    high = centre - np.where(real, index, np.inf).min(axis=0)
     width = (high - low).max() * np.sqrt(len(index)) / slack
     for _ in range(int(np.ceil(np.log2(np.clip(width, 1, 1e18))))):
         middle = (low + high) / 2
         too_many = probability(index + middle).sum(axis=0) > counts
-        low, high = np.where(too_many, low, middle), np.where(too_many, middle, high)
+        low = np.where(too_many, low, middle)
+        high = np.where(too_many, middle, high)
     return (low + high) / 2
 
 

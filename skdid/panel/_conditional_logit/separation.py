@@ -21,7 +21,8 @@ _MAX_ROUNDS = 200
 
 def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
     x = np.column_stack([_in_typical_steps(column, group) for column in columns])
-    sign, classes = 2 * y - 1, Groups(2 * group.codes + y.astype(np.intp), 2 * group.size)
+    sign = 2 * y - 1
+    classes = Groups(2 * group.codes + y.astype(np.intp), 2 * group.size)
     means = classes.means(x)
     gain = settled(pooled(_of_unit_length(means[1::2] - means[::2]).sum(axis=0)))
     pairs = np.empty((0, x.shape[1]))

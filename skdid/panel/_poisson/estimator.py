@@ -148,7 +148,8 @@ class PoissonFE(Regressor):
         return fit_poisson(sample, self.fit_intercept, self.max_iter)
 
     def _keep(self, fit: PoissonFit) -> None:
-        model, given = fit.working.model(), fit.given
+        model = fit.working.model()
+        given = fit.given
         zeros_dropped = (given.y == 0) & ~fit.sample.mask[given.rows]
         if given.n_rows - zeros_dropped.sum() > fit.sample.n_rows:
             rest = given.drop(zeros_dropped)  # It has the singletons, whose effects fit them.
@@ -178,7 +179,8 @@ class PoissonFE(Regressor):
             is_known = (groups.sums(1.0 * ~zeros_dropped) == 0) | groups.levels.isin(slope.index)
             slopes.append(slope.reindex(groups.levels[is_known], fill_value=mean))
         self._model = replace(model, effects=tuple(effects), group_slopes=tuple(slopes))
-        self.intercept_, self.fixed_effects_ = self._model.intercept, self._model.effects_by_name
+        self.intercept_ = self._model.intercept
+        self.fixed_effects_ = self._model.effects_by_name
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("absorb", "absorb_slopes", "covariates", "offset")

@@ -61,7 +61,9 @@ def offset_of(sample: Sample) -> Floats | float:
 
 def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
     sample, has_separated = estimable(given, intercept)
-    y, offset, likelihood = sample.y, offset_of(sample), _Likelihood(sample)
+    y = sample.y
+    offset = offset_of(sample)
+    likelihood = _Likelihood(sample)
     mean = np.average(y, weights=sample.weights)
     index = np.zeros(y.size) + offset
     if intercept:
@@ -70,7 +72,8 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
     floors = 1e-9 * y  # An outlier's mean may be so small that y over it would keep no digit.
     for n_iter in range(1, max_iter + 1):  # noqa: B007
         slopes = np.maximum(means, floors)
-        information, errors = weighted(slopes, sample.weights), (y - means) / slopes
+        information = weighted(slopes, sample.weights)
+        errors = (y - means) / slopes
         rows = sample.assign("y", Numeric(sample.name("y"), index - offset + errors))
         with quiet():
             working = least_squares(
@@ -107,7 +110,8 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
 
 class _Likelihood:
     def __init__(self, sample: Sample) -> None:
-        self.y, self.weights = sample.y, sample.weights
+        self.y = sample.y
+        self.weights = sample.weights
         self.weighted_y = weighted(self.y, self.weights)
         self.totals = {factor: factor.sums(self.weighted_y) for factor in sample.factors("absorb")}
         self.largest = sorted(sample.factors("absorb"), key=lambda factor: factor.size)[-1:]
@@ -117,7 +121,8 @@ class _Likelihood:
         means = np.exp(index)
         for factor in factors:
             ratios = self.totals[factor] / factor.sums(means, self.weights)
-            index, means = index + factor.spread(np.log(ratios)), means * factor.spread(ratios)
+            index = index + factor.spread(np.log(ratios))
+            means = means * factor.spread(ratios)
         return index, np.maximum(means, 1e-300)
 
     def climb(self, index: Floats, means: Floats, step: Floats) -> tuple[Floats, Floats]:

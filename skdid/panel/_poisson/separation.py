@@ -41,7 +41,8 @@ def estimable(sample: Sample, intercept: bool) -> tuple[Sample, bool]:
             f"{sample.name('y')!r} is zero there. Terms that only those rows identify are omitted.",
             DroppedRowsWarning,
         )
-        sample, found = sample.drop(rows), True
+        sample = sample.drop(rows)
+        found = True
 
 
 def _zero_groups(sample: Sample) -> Bools:
@@ -52,7 +53,8 @@ def _zero_groups(sample: Sample) -> Bools:
 def _without_zero_groups(sample: Sample) -> Sample:
     if not (flags := _zero_groups(sample)).any():
         return sample
-    rows, pairs = np.asarray(flags.any(axis=0)), zip(sample.factors("absorb"), flags, strict=True)
+    rows = np.asarray(flags.any(axis=0))
+    pairs = zip(sample.factors("absorb"), flags, strict=True)
     groups = [f"{f.name!r} {listing(f.levels_of(own), 4)}" for f, own in pairs if own.any()]
     warn(
         f"Dropped {counted(int(rows.sum()), 'row')} of groups in which {sample.name('y')!r} is "
@@ -64,7 +66,8 @@ def _without_zero_groups(sample: Sample) -> Sample:
 
 def separated(sample: Sample, intercept: bool) -> Bools:
     """Find the separated rows. Most data has no combination that vanishes where y is positive."""
-    found, zero = np.zeros(sample.n_rows, dtype=bool), sample.y == 0
+    found = np.zeros(sample.n_rows, dtype=bool)
+    zero = sample.y == 0
     if zero.any():
         positive = sample.assign("sample_weight", Numeric("positive", 1.0 * ~zero))
         directions = _vanishing(Equation.of(positive, intercept=intercept), zero)
@@ -80,7 +83,9 @@ def _vanishing(equation: Equation, zero: Bools) -> Floats:
     They are what is left of collinear regressors, and of generic effects, after a fit on the rows
     with a weight.
     """
-    partialled, absorber, found = equation.partialled, equation.absorber, []
+    partialled = equation.partialled
+    absorber = equation.absorber
+    found = []
     solution = equation.regress(equation.exogenous)
     for j in solution.omitted:
         weights = equation.regress(solution.kept, j).residual_weights(j, equation.outcome + 1)
@@ -89,7 +94,8 @@ def _vanishing(equation: Equation, zero: Bools) -> Floats:
         found.append(_cleaned(left, max(noise, 1e-10 * np.abs(left).max()))[:, None])
     n_probes = 4 * (bool(absorber.factors) and not absorber.is_connected)
     while n_probes:
-        drawn, parts = absorber.random_effects(n_probes), []
+        drawn = absorber.random_effects(n_probes)
+        parts = []
         for start in range(0, n_probes, 4):
             probes = absorber.expand([effect[:, start : start + 4] for effect in drawn])
             absorber.sweep(probes)

@@ -144,7 +144,8 @@ class PartiallyLinear(CrossFitted):
 
     def _roles(self) -> dict[str, Role]:
         check_integer("n_repeats", self.n_repeats, 1)
-        covariates, models = self._covariates_role(), self._models_by_name()
+        covariates = self._covariates_role()
+        models = self._models_by_name()
         if self.instrument_model is not None and "instrument_model" not in models:
             raise ParameterError("instrument_model needs instruments. Name some, or leave it None.")
         classifiers = [name for name, x in models.items() if x is not None and classifies(x)]
@@ -166,7 +167,9 @@ class PartiallyLinear(CrossFitted):
             raise ParameterError(
                 f"{twice[0]!r} is in two of treatment, instruments and covariates. Name it once."
             )
-        cv, nesting, clusters = self._resolved_cv(sample), None, sample.factors("cluster")
+        cv = self._resolved_cv(sample)
+        nesting = None
+        clusters = sample.factors("cluster")
         absorbed = any(f.nests_in(c) for f in sample.factors("absorb") for c in clusters)
         if cv is not None and len(clusters) < 2 and not (absorbed or self._is_frozen):
             nesting = Nesting.of(sample, ("covariates",), self._has_learner)
@@ -180,7 +183,8 @@ class PartiallyLinear(CrossFitted):
         return fit_partially_linear(sample, self._models_by_name(), self.n_jobs)
 
     def _keep(self, fit: PartialFit) -> None:
-        sample, learned = fit.sample, iter(fit.learned)
+        sample = fit.sample
+        learned = iter(fit.learned)
         judge(fit)
         self._warn_of_overfitting(sample)
         builtin = [own.models[0] for own in fit.learned if is_builtin(own.models[0][0])]
@@ -192,7 +196,8 @@ class PartiallyLinear(CrossFitted):
                 "warning.",
                 CollinearityWarning,
             )
-        self._encodings, self._models = fit.encodings, {}
+        self._encodings = fit.encodings
+        self._models = {}
         for role, parameter in TARGETS.items():
             if own := {name: next(learned) for name in fit.encodings[role].names}:
                 self._models[role] = [found.models for found in own.values()]
@@ -250,7 +255,9 @@ class PartiallyLinear(CrossFitted):
 
 def _warn_if_weak(fit: PartialFit) -> None:
     """Judge each treatment by the effective F of Montiel Olea and Pflueger (2013)."""
-    own, weights, blocks = fit.repeats[0], fit.sample.weights, fit.blocks
+    own = fit.repeats[0]
+    weights = fit.sample.weights
+    blocks = fit.blocks
     lengths = np.sqrt(np.diag(gram(own.projected, weights)))
     scores = weighted(own.projected * (own.treatments - own.projected), weights) / lengths
     noise = np.square(blocks.sums(scores) if blocks else scores).sum(axis=0)

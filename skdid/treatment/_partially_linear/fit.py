@@ -68,7 +68,8 @@ def fit_partially_linear(
 ) -> PartialFit:
     sample = drop_singletons(given)
     check_instruments(sample.columns("instruments"))
-    features, absorber = Features(sample, ("covariates",)), absorber_of(sample, sample.weights)
+    features = Features(sample, ("covariates",))
+    absorber = absorber_of(sample, sample.weights)
     encodings = {role: Encoding.learn(sample.columns(role)) for role in TARGETS}
     by_role = {
         role: _tasks(features, role, encodings[role], models.get(parameter))
@@ -78,13 +79,15 @@ def fit_partially_linear(
     if not all(is_builtin(task.model) for task in tasks):
         _require_identified(sample, by_role, encodings["treatment"].names)
     learned = _learn(sample, tasks, n_jobs)
-    targets, names = [task.target for task in tasks], encodings["treatment"].names
+    targets = [task.target for task in tasks]
+    names = encodings["treatment"].names
     repeats = [
         regress_residuals(targets, [own.predictions[r] for own in learned], absorber, encodings)
         for r in range(len(learned[0].predictions))
     ]
     coefs = np.array([own.coef for own in repeats])
-    spread, weights = coefs - coefs.mean(axis=0), sample.weights
+    spread = coefs - coefs.mean(axis=0)
+    weights = sample.weights
     loadings = [times(own.projected, own.bread / len(repeats)) for own in repeats]
     influence = sum(
         weighted(a, weighted(own.errors, weights)) for a, own in zip(loadings, repeats, strict=True)
@@ -174,7 +177,8 @@ def _linear_design(sample: Sample, learners: bool) -> list[Floats]:
 
 
 def _n_slopes(sample: Sample, absorber: Absorber) -> int:
-    design, intercept = _linear_design(sample, False), not absorber.factors
+    design = _linear_design(sample, False)
+    intercept = not absorber.factors
     k = len(design) + intercept
     data = partial_out([*design, sample.y], absorber, intercept=intercept)
     return data.regress(np.arange(k), k).kept.size - intercept
@@ -185,12 +189,12 @@ def _with_effects(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list
 
     A learner that saw the effects in its target would charge them to the covariates.
     """
-    absorber, learns = (
-        absorber_of(sample, sample.weights),
-        not all(is_builtin(x.model) for x in tasks),
-    )
-    design, targets = _linear_design(sample, learns), np.column_stack([x.target for x in tasks])
-    data, k = partial_out([*design, *targets.T], absorber), len(design)
+    absorber = absorber_of(sample, sample.weights)
+    learns = not all(is_builtin(x.model) for x in tasks)
+    design = _linear_design(sample, learns)
+    targets = np.column_stack([x.target for x in tasks])
+    data = partial_out([*design, *targets.T], absorber)
+    k = len(design)
     slopes = [np.nan_to_num(data.regress(np.arange(k), k + j).slopes(k)) for j in range(len(tasks))]
     predicted = np.reshape(design, (k, sample.n_rows)).T @ np.reshape(slopes, (len(tasks), k)).T
     for _ in range(_MAX_ROUNDS if learns else 1):
@@ -199,7 +203,8 @@ def _with_effects(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list
         net = predicted + residuals
         net += np.average(targets - net, axis=0, weights=sample.weights)
         own = [Task(x.name, x.model, x.features, y) for x, y in zip(tasks, net.T, strict=True)]
-        learned, before = cross_fit(sample, own, n_jobs), predicted
+        learned = cross_fit(sample, own, n_jobs)
+        before = predicted
         predicted = np.column_stack([found.predictions.mean(axis=0) for found in learned])
         absorber.sweep(moves := predicted - before)
         if (moves.std(axis=0) <= _SETTLED * residuals.std(axis=0)).all():
@@ -215,9 +220,11 @@ def regress_residuals(
 ) -> Residuals:
     """Run least squares, or two-stage least squares, on the residuals."""
     data = partial_out(list(map(np.subtract, targets, predicted)), absorber)
-    names, k = encodings["treatment"].names, len(encodings["treatment"].names)
+    names = encodings["treatment"].names
+    k = len(encodings["treatment"].names)
     spreads = np.array([np.sqrt(x.size) * x.std() + 1e-8 * np.abs(x[0]) for x in targets])
-    floors, own = RANK_TOLERANCE * spreads, slice(1, k + 1)
+    floors = RANK_TOLERANCE * spreads
+    own = slice(1, k + 1)
     sources = np.arange(k + 1, len(targets)) if len(targets) > k + 1 else np.arange(1, k + 1)
     kept, basis, upper = independent_columns(data.triangle[:, sources], floors[sources])
     moved = basis.T @ data.triangle[:, own]
