@@ -8,15 +8,12 @@ routing on, each requests `sample_weight`.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial, update_wrapper
-from typing import Any
+from functools import partial
 
 import numpy as np
-from sklearn.utils.metadata_routing import MetadataRequest
 
-from skdid._core.tuning import HeldOutLoss, Tunable
-from skdid._data.table import by_value
-from skdid._learning.wrappers import fitted_estimator, unwrap
+from skdid._interface import Fitted, HeldOutLoss
+from skdid._learning.scorers import Score, Scorer
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
 
@@ -32,50 +29,13 @@ __all__ = [
     "neg_untreated_mse",
 ]
 
-_Score = Callable[[Any, Data, Data, Data], float]
 
-
-class _Scorer:
-    """Applies a function to the final estimator, and to X as that sees it."""
-
-    __name__: str
-
-    def __init__(self, function: _Score, judges: tuple[str, ...] | None) -> None:
-        self._function = function
-        #: The learners that it can choose. None is all.
-        self._judges = judges
-        update_wrapper(self, function)
-
-    def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
-        fitted_estimator(estimator)._require_y(y)
-        y, sample_weight = (by_value(x, X) for x in (y, sample_weight))
-        return float(self._function(*unwrap(estimator, X, y), sample_weight))
-
-    def __repr__(self) -> str:
-        return self.__name__
-
-    def __reduce__(self) -> str:
-        return self.__name__
-
-    def _can_judge(self, learner: str) -> bool:
-        return self._judges is None or learner in self._judges
-
-    def _accept_sample_weight(self) -> bool:
-        """scikit-learn asks this of each scorer in a dict."""
-        return True
-
-    def get_metadata_routing(self) -> Any:
-        request = MetadataRequest(owner=self.__name__)
-        request.score.add_request(param="sample_weight", alias=True)
-        return request
-
-
-def _scorer(judges: tuple[str, ...] | None) -> Callable[[_Score], _Scorer]:
-    return partial(_Scorer, judges=judges)
+def _scorer(judges: tuple[str, ...] | None) -> Callable[[Score], Scorer]:
+    return partial(Scorer, judges=judges)
 
 
 @_scorer(judges=None)
-def neg_nuisance_loss(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_nuisance_loss(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the sum of the logs of the losses of all the estimator's learners.
 
     The logs make each learner count by its relative gain, whatever its units. A built-in model
@@ -95,13 +55,15 @@ def neg_nuisance_loss(estimator: Any, X: Data, y: Data, sample_weight: Data = No
 
 
 @_scorer(judges=("outcome_model",))
-def neg_untreated_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_untreated_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of `TwoStageDiD`'s first stage, on the untreated rows."""
     return -_loss(estimator, "untreated", "a TwoStageDiD")(X, y, sample_weight)
 
 
 @_scorer(judges=("propensity_model",))
-def neg_propensity_log_loss(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_propensity_log_loss(
+    estimator: Fitted, X: Data, y: Data, sample_weight: Data = None
+) -> float:
     """Minus the log loss of the propensities, clipped as the estimator uses them.
 
     With several arms, it is the mean over their models.
@@ -110,14 +72,14 @@ def neg_propensity_log_loss(estimator: Any, X: Data, y: Data, sample_weight: Dat
 
 
 @_scorer(judges=("outcome_model",))
-def neg_outcome_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_outcome_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of the outcome models, each on the rows of its own arm."""
     name = "all outcomes" if "all outcomes" in estimator._losses() else "outcome_model"
     return -_loss(estimator, name, "an outcome model")(X, y, sample_weight)
 
 
 @_scorer(judges=("treatment_model",))
-def neg_treatment_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_treatment_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of `treatment_model`.
 
     With several treatments, each error is a share of that treatment's variance.
@@ -126,19 +88,21 @@ def neg_treatment_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = No
 
 
 @_scorer(judges=("instrument_model",))
-def neg_instrument_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_instrument_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of `instrument_model`, scaled as in `neg_treatment_mse`."""
     return -_loss(estimator, "instrument_model", "an instrument_model")(X, y, sample_weight)
 
 
 @_scorer(judges=("first_stage_model",))
-def neg_first_stage_mse(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_first_stage_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of `first_stage_model`, scaled as in `neg_treatment_mse`."""
     return -_loss(estimator, "first_stage_model", "a first_stage_model")(X, y, sample_weight)
 
 
 @_scorer(judges=("propensity_model",))
-def neg_covariate_imbalance(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_covariate_imbalance(
+    estimator: Fitted, X: Data, y: Data, sample_weight: Data = None
+) -> float:
     """Minus the covariates' mean absolute standardised difference after weighting.
 
     It compares propensity models for one set of covariates, not different sets.
@@ -148,12 +112,12 @@ def neg_covariate_imbalance(estimator: Any, X: Data, y: Data, sample_weight: Dat
 
 
 @_scorer(judges=())
-def neg_moment_criterion(estimator: Any, X: Data, y: Data, sample_weight: Data = None) -> float:
+def neg_moment_criterion(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the GMM criterion of an instrumental-variables estimator, which is also its `score`."""
     return -_loss(estimator, "moments", "instruments")(X, y, sample_weight)
 
 
-def _loss(estimator: Tunable, name: str, needed: str) -> HeldOutLoss:
+def _loss(estimator: Fitted, name: str, needed: str) -> HeldOutLoss:
     declared = estimator._losses()
     if name not in declared:
         mend = " For its learners, use neg_nuisance_loss." if estimator._learner_names() else ""

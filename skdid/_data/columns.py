@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from skdid._data.written_dates import written_like
+from skdid._data.values.written_dates import written_like
 from skdid._linalg.groups import Groups, numbered_alike, over_groups, partition
 from skdid._linalg.precision import rounding_of
 from skdid._utils.pooling import gathered, settled

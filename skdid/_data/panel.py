@@ -9,7 +9,7 @@ import numpy as np
 
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.sample import Sample
-from skdid._data.time import Calendar
+from skdid._data.values.time import Calendar
 from skdid._utils.messages import listing
 from skdid._utils.pooling import settled
 from skdid._utils.typing import Floats, Ints

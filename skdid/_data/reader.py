@@ -9,17 +9,17 @@ from typing import Any, Literal, cast
 
 import pandas as pd
 
-from skdid._data import parse
-from skdid._data.cohorts import read_cohort
 from skdid._data.columns import Column, Factor, interact
-from skdid._data.formula import Variable
-from skdid._data.labels import Pair, read_binary
+from skdid._data.designs.formula import Variable
+from skdid._data.designs.terms import Parts, Term, with_reference
+from skdid._data.frames.table import Table, with_declared_order
 from skdid._data.partitioned.columns import read_alike, read_own, require_declared
 from skdid._data.partitioned.formulas import beyond_dask
-from skdid._data.table import Table, with_declared_order
-from skdid._data.terms import Parts, Term, with_reference
-from skdid._data.time import Calendar, read_periods, read_time, with_one_spelling
-from skdid._data.trends import calendar_of_trend, read_trend
+from skdid._data.values import parse
+from skdid._data.values.cohorts import read_cohort
+from skdid._data.values.labels import Pair, read_binary
+from skdid._data.values.time import Calendar, read_periods, read_time, with_one_spelling
+from skdid._data.values.trends import calendar_of_trend, read_trend
 from skdid._utils.threads import MIN_ROWS, each
 
 #: "ids", "terms" and "slopes" take any number of entries, the others one. "everything" names none,

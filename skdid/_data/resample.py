@@ -7,17 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Factor, Numeric
-from skdid._data.containers import as_array, library
-from skdid._data.parse import with_plain_numbers
+from skdid._data.columns import Factor
+from skdid._data.frames.containers import as_array, library
+from skdid._data.frames.table import Table, with_declared_order
+from skdid._data.frames.vectors import as_vector, column_name
 from skdid._data.sample import Sample
-from skdid._data.table import Table, as_vector, column_name, with_declared_order
+from skdid._data.values.parse import with_plain_numbers
 from skdid._linalg.groups import Groups, encode, partition
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Data, Ints
 
-#: The roles whose ids a second copy of a cluster must not share with the first.
-ID_ROLES = ("cluster", "absorb", "absorb_slopes", "unit", "group")
 _TAGS = ["skdid block", "skdid copy"]
 
 
@@ -51,7 +50,7 @@ class SampleResampler:
     def of(cls, sample: Sample, cluster: Groups | None) -> SampleResampler:
         if cluster is None:
             return cls(sample, Blocks(Groups.of_rows(sample.n_rows)), ())
-        ids = dict.fromkeys(c for c in sample.columns(*ID_ROLES) if isinstance(c, Factor))
+        ids = dict.fromkeys(c for c in sample.columns(*sample.id_roles) if isinstance(c, Factor))
         return cls(sample, Blocks(cluster), tuple(f for f in ids if f.nests_in(cluster)))
 
     def draw(self, counts: Ints) -> Sample:
@@ -64,7 +63,7 @@ class SampleResampler:
             fresh[factor] = Factor.of_groups(factor.name, groups, pd.RangeIndex(groups.size))
         drawn = self.sample.take(rows, fresh)
         if drawn.raw:  # A learner's own splitter must keep the copies together too.
-            drawn = drawn.assign("origin", Numeric("origin", self.blocks.groups.codes[rows]))
+            drawn = drawn.with_origins(self.blocks.groups.codes[rows])
         return drawn
 
 
@@ -94,10 +93,10 @@ def untagged(y: Data) -> tuple[Data, pd.MultiIndex | None]:
 
 
 def with_tags(sample: Sample, tags: pd.MultiIndex) -> Sample:
-    """Add the role "origin", and give later copies their own level of each nested id."""
+    """Record the rows' origins, and give later copies their own level of each nested id."""
     blocks, copies = (tags.get_level_values(name).to_numpy()[sample.rows] for name in _TAGS)
     fresh = {}
-    for factor in {c for c in sample.columns(*ID_ROLES) if isinstance(c, Factor)}:
+    for factor in {c for c in sample.columns(*sample.id_roles) if isinstance(c, Factor)}:
         known = factor.codes >= 0
         if copies.any() and Groups(factor.codes[known], factor.size).is_constant(blocks[known]):
             codes = factor.codes.copy()
@@ -111,7 +110,7 @@ def with_tags(sample: Sample, tags: pd.MultiIndex) -> Sample:
         role: tuple(fresh.get(c, c) if isinstance(c, Factor) else c for c in held)
         for role, held in sample.roles.items()
     }
-    return replace(sample, roles=roles).assign("origin", Numeric("origin", blocks))
+    return replace(sample, roles=roles).with_origins(blocks)
 
 
 def _ramps(lengths: Ints) -> Ints:

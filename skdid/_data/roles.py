@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skdid._data.formula import is_formula, parse_formula
+from skdid._data.designs.formula import is_formula, parse_formula
+from skdid._data.frames.containers import collected, is_lazy
+from skdid._data.frames.table import Table, as_list
+from skdid._data.frames.vectors import column_name
 from skdid._data.reader import Entry, Kind
-from skdid._data.table import Table, as_list
 from skdid._utils.messages import listing, warn
+from skdid._utils.typing import Data
 from skdid.exceptions import DataWarning, InputError, ParameterError
 
 
@@ -26,6 +29,19 @@ class Role(NamedTuple):
     hint: str = ""
     #: Whether the columns also go, unchanged, to a learner.
     raw: bool = False
+    #: Whether resampling and folds keep each level of this id whole, also without clusters. So it
+    #: is for the units of an estimator that needs all of a unit's rows.
+    kept_whole: bool = False
+    #: Whether the levels are arms of treatment. Those of any other id are individuals, such as
+    #: firms, and a bootstrap's second copy of a firm becomes a new firm.
+    is_arm: bool = False
+    #: Whether the treatment is the product of this indicator and the others that are so marked.
+    #: The first of them says who was assigned.
+    marks_cell: bool = False
+
+    @property
+    def is_id(self) -> bool:
+        return self.kind in ("id", "ids", "slopes") and not self.is_arm
 
     def named(self) -> list[Any]:
         """List the columns that it names, without a table. Text like a formula is taken as one."""
@@ -42,6 +58,14 @@ def columns_named(roles: Mapping[str, Role]) -> list[Any] | None:
     if unnamed or any(role.kind == "everything" for role in roles.values()):
         return None
     return [key for role in roles.values() for key in role.named()]
+
+
+def collected_for(roles: Callable[[], Mapping[str, Role]], X: Data, *vectors: Data) -> Data:
+    """Collect a polars query in the columns that the roles and the vectors name."""
+    if not is_lazy(X):
+        return X
+    wanted = columns_named(roles())
+    return collected(X, wanted and [*wanted, *map(column_name, vectors)])
 
 
 def flatten(columns: Any) -> Iterator[Any]:

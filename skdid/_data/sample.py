@@ -11,16 +11,23 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, Raw
-from skdid._data.parse import with_plain_numbers
-from skdid._data.table import Namesake
-from skdid._data.terms import Term
-from skdid._data.time import Calendar
+from skdid._data.designs.terms import Term
+from skdid._data.frames.table import Namesake
+from skdid._data.values.parse import with_plain_numbers
+from skdid._data.values.time import Calendar
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, warn
 from skdid._utils.pooling import count, is_partitioned, pooled
 from skdid._utils.threads import each
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import DroppedRowsWarning, InputError
+
+#: These hold ids in any estimator, also where it fills them itself.
+SHARED_ID_ROLES = ("cluster", "absorb", "absorb_slopes")
+# Columns that no user names. They are kept as roles, so that they follow any selection of rows.
+_ORIGIN = "origin"
+_PARTNERS = "partners"
+_LEFT_OUT = "left out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +57,12 @@ class Sample:
     choices: Any = None
     #: Whether learners get rows that lack covariates, which the built-in models cannot take.
     passes_missing: bool = False
+    #: The roles whose levels a bootstrap's second copy of a block must not share with the first.
+    id_roles: tuple[str, ...] = SHARED_ID_ROLES
+    #: The id whose levels resampling and folds keep whole, if there are no clusters.
+    whole_role: str | None = None
+    #: The indicators whose product is the treatment, as a group's and a later period's are.
+    cell_roles: tuple[str, ...] = ()
 
     @property
     def families(self) -> dict[str, tuple[str, ...]]:
@@ -80,23 +93,50 @@ class Sample:
 
     @property
     def mask(self) -> Bools:
-        """Which rows of X are here, or were merged into a row here as its "partners"."""
+        """Which rows of X are here, or were merged into a row here."""
         mask = np.full(self.n_input, self.source_rows is None)
         if self.source_rows is not None:
             mask[self.source_rows] = True
-        for partner in self.numerics("partners"):
+        for partner in self.numerics(_PARTNERS):
             mask[partner.values] = True
         return mask
 
     @property
     def blocks(self) -> Factor | None:
-        """What resampling and folds keep whole: clusters, or else units. None is single rows.
+        """What resampling and folds keep whole: clusters, or else units. None is single rows."""
+        candidates = (*self.factors(_LEFT_OUT), *self.factors("cluster"), self.whole_units)
+        return candidates[0]
 
-        A multiway jackknife puts each dimension in turn into the role "left out".
-        """
-        return next(
-            (f for role in ("left out", "cluster", "blocks") for f in self.factors(role)), None
-        )
+    @property
+    def whole_units(self) -> Factor | None:
+        """The units that must not be split, whatever the clusters."""
+        role = self.whole_role
+        return self.factor(role) if role and self.has(role) else None
+
+    def keeping_whole(self, role: str) -> Sample:
+        """Do what `Role.kept_whole` does, where only the data shows that it is needed."""
+        return replace(self, whole_role=role)
+
+    def leaving_out(self, sets: Factor) -> Sample:
+        """Make one dimension of multiway clusters the blocks of a jackknife."""
+        return self.assign(_LEFT_OUT, sets)
+
+    @property
+    def origins(self) -> Floats | None:
+        """Numbers that are equal in all copies of one block, which a bootstrap has drawn."""
+        return self.values(_ORIGIN) if self.has(_ORIGIN) else None
+
+    def with_origins(self, origins: Ints) -> Sample:
+        return self.assign(_ORIGIN, Numeric(_ORIGIN, origins))
+
+    def with_partners(self, rows: Ints) -> Sample:
+        """Record for each row a second row of X that went into it, as into a difference."""
+        return self.assign(_PARTNERS, Numeric(_PARTNERS, rows))
+
+    @property
+    def grouping_roles(self) -> list[str]:
+        """The roles that tell a splitter which rows belong together."""
+        return [role for role in ("cluster", self.whole_role, _ORIGIN) if role]
 
     def by_input_row(self, values: Floats) -> Any:
         """Lay out these rows' values for all rows of X, with NaN in the others.
@@ -108,7 +148,7 @@ class Sample:
         if self.source_rows is None:
             return values
         out = np.full((self.n_input, *values.shape[1:]), np.nan)
-        for rows in (self.rows, *(partner.values for partner in self.numerics("partners"))):
+        for rows in (self.rows, *(partner.values for partner in self.numerics(_PARTNERS))):
             out[rows] = values
         return out
 

@@ -12,25 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data import parse
 from skdid._data.columns import Factor, Numeric, Raw
-from skdid._data.containers import collected
-from skdid._data.copies import is_source, outcome_as_term, warn_of_source
-from skdid._data.labels import (
-    Pair,
-    find_classes,
-    find_outcome_pair,
-    find_pair,
-    read_classes,
-    read_outcome,
-)
-from skdid._data.partitioned.columns import read_alike
-from skdid._data.reader import Entry, Kind, Reader, TrendCalendars
-from skdid._data.resample import untagged, with_tags
-from skdid._data.roles import Role, entries_of, refuse_values
-from skdid._data.sample import Sample
-from skdid._data.table import Table, as_vector, column_name, name_of, with_declared_order
-from skdid._data.terms import (
+from skdid._data.designs.copies import is_source, outcome_as_term, warn_of_source
+from skdid._data.designs.terms import (
     Term,
     check_all_terms,
     check_transforms,
@@ -38,7 +22,24 @@ from skdid._data.terms import (
     learn_terms,
     resolve_terms,
 )
-from skdid._data.time import Calendar
+from skdid._data.frames.containers import collected
+from skdid._data.frames.table import Table, with_declared_order
+from skdid._data.frames.vectors import as_vector, column_name, name_of
+from skdid._data.partitioned.columns import read_alike
+from skdid._data.reader import Entry, Kind, Reader, TrendCalendars
+from skdid._data.resample import untagged, with_tags
+from skdid._data.roles import Role, entries_of, refuse_values
+from skdid._data.sample import SHARED_ID_ROLES, Sample
+from skdid._data.values import parse
+from skdid._data.values.labels import (
+    Pair,
+    find_classes,
+    find_outcome_pair,
+    find_pair,
+    read_classes,
+    read_outcome,
+)
+from skdid._data.values.time import Calendar
 from skdid._utils.messages import counted, note, quiet
 from skdid._utils.pooling import anywhere, pooled
 from skdid._utils.typing import Data
@@ -75,6 +76,10 @@ class Schema:
     has_constant: bool = True
     #: None until a fit has read its rows.
     trend_calendars: TrendCalendars | None = ()
+    #: The roles that were declared so. `Sample` describes these three.
+    id_roles: tuple[str, ...] = ()
+    whole_role: str | None = None
+    cell_roles: tuple[str, ...] = ()
 
     @classmethod
     def resolve(
@@ -110,7 +115,8 @@ class Schema:
         pairs = {
             role: find_pair(_values(table, entry[0], role), table.name(entry[0]))
             for role, (kind, entries) in resolved.items()
-            for entry in entries * (kind == "binary")
+            if kind == "binary"
+            for entry in entries
         }
         return cls(
             table.labels,
@@ -125,6 +131,9 @@ class Schema:
             default_covariates=default,
             terms=tuple(terms),
             trend_calendars=None,
+            id_roles=tuple(name for name, role in roles.items() if role.is_id),
+            whole_role=next((name for name, role in roles.items() if role.kept_whole), None),
+            cell_roles=tuple(name for name, role in roles.items() if role.marks_cell),
         )
 
     def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
@@ -236,7 +245,17 @@ class Schema:
             for role in self.raw
             if role in roles
         }
-        sample = Sample(roles, table.n_rows, n_input, rows, reader.calendar, raw)
+        sample = Sample(
+            roles,
+            table.n_rows,
+            n_input,
+            source_rows=rows,
+            calendar=reader.calendar,
+            raw=raw,
+            id_roles=tuple(dict.fromkeys(SHARED_ID_ROLES + self.id_roles)),
+            whole_role=self.whole_role,
+            cell_roles=self.cell_roles,
+        )
         if terms := {role: held for role, held in self.terms if role in wanted}:
             sample = self._with_terms(sample, terms, reader)
         sample = replace(sample, trend_calendars=tuple(reader.trend_calendars.items()))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.groups import reciprocal
 from skdid._linalg.least_squares import Solution, centred_block, factor_with_ones
@@ -19,7 +19,7 @@ from skdid._linalg.tall import average, gram, sum_over_blocks, times
 from skdid._utils.caching import cached_property
 from skdid._utils.pooling import pooled, pooled_once, settled
 from skdid._utils.threads import WIDE, each, row_blocks
-from skdid._utils.typing import Floats
+from skdid._utils.typing import Floats, Learner
 
 
 class _Index(BaseEstimator):
@@ -119,7 +119,7 @@ class Known(_Index):
         return 1 - given if self.complement else given
 
 
-def is_builtin(model: Any) -> bool:
+def is_builtin(model: Learner) -> bool:
     return isinstance(model, _Index)
 
 
@@ -145,7 +145,7 @@ class Features:
     def _unchanged(self) -> Any:
         return self.sample.features(*self.roles)
 
-    def for_model(self, model: Any) -> Any:
+    def for_model(self, model: Learner) -> Any:
         if isinstance(model, Constant):
             return np.empty((self.sample.n_rows, 0))
         return self.matrix if is_builtin(model) else self._unchanged

@@ -16,7 +16,7 @@ from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._linalg.groups import weighted
 from skdid._utils.parallel import call_all
 from skdid._utils.pooling import anywhere
-from skdid._utils.typing import Bools, Floats, Ints
+from skdid._utils.typing import Bools, Floats, Ints, Learner
 from skdid.exceptions import IdentificationError
 
 #: A selection of rows. None is all of them.
@@ -28,7 +28,7 @@ class Task:
     """Something to learn: a target, on all rows or on some."""
 
     name: str
-    model: Any
+    model: Learner
     features: Any
     target: Floats
     rows: Rows = None

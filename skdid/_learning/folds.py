@@ -61,7 +61,9 @@ def assign_folds(
     work = f"{n_repeats:,} repetitions on {sample.n_rows:,} rows"
     check_memory(4.0 * (n_repeats - 1) * sample.n_rows, work, "Lower n_repeats.")
     blocks = _blocks(sample)
-    if sample.has("origin") and not is_integer(cv):  # The user's splits know nothing of copies.
+    if sample.origins is not None and not is_integer(
+        cv
+    ):  # The user's splits know nothing of copies.
         n_repeats = getattr(cv, "n_repeats", 1)
         cv = (
             len(cv)
@@ -121,8 +123,8 @@ def _deal_within(
 
 def _blocks(sample: Sample) -> Groups | None:
     """Return what must stay whole: bootstrap copies of one block, or else clusters."""
-    if sample.has("origin"):
-        return partition(sample.values("origin"))[0]
+    if sample.origins is not None:
+        return partition(sample.origins)[0]
     if len(sample.factors("cluster")) > 1:
         raise ParameterError(
             "Folds cannot keep multiway clusters whole. Name one column in cluster."
@@ -143,7 +145,7 @@ def rows_by_content(sample: Sample, roles: Sequence[str]) -> Groups:
     key = content_key(sample, roles)
     order = np.argsort(key)
     if not np.diff(key[order]).all():
-        others = sample.numerics("sample_weight", "endog", "treatment", "group", "post", "y")
+        others = sample.numerics("sample_weight", "endog", "treatment", *sample.cell_roles, "y")
         order = np.lexsort([*(column.values for column in others), key])
     ranks = np.empty_like(order)
     ranks[order] = np.arange(order.size)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from skdid._data.design import Encoding, narrow
+from skdid._data.designs.encoding import Encoding, narrow
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, partition, reciprocal, weighted
 from skdid._utils.caching import cached_property

@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 from sklearn.dummy import DummyClassifier
 
-from skdid._data.labels import read_binary
 from skdid._data.sample import Sample
+from skdid._data.values.labels import read_binary
 from skdid._learning.builtin import is_builtin
 from skdid._learning.parts import (
     classifies,
@@ -24,14 +24,14 @@ from skdid._learning.parts import (
 )
 from skdid._learning.routing import fit_routed
 from skdid._utils.messages import counted, listing
-from skdid._utils.typing import Data, Floats, Ints
+from skdid._utils.typing import Data, Floats, Ints, Learner
 from skdid.exceptions import IdentificationError, InputError, ParameterError, SkdidError
 
 #: A classifier that fails with fewer rows of a class than this probably fails for that reason.
 _RARE = 10
 
 
-def check_learner(name: str, model: Any, *, probabilities: bool = False) -> None:
+def check_learner(name: str, model: Learner, *, probabilities: bool = False) -> None:
     """Require None or an estimator; with `probabilities`, a classifier that gives them."""
     if model is None:
         return
@@ -43,7 +43,7 @@ def check_learner(name: str, model: Any, *, probabilities: bool = False) -> None
         )
 
 
-def check_target(name: str, model: Any, target: Floats) -> None:
+def check_target(name: str, model: Learner, target: Floats) -> None:
     if model is not None and classifies(model) and not np.isin(target, (0, 1)).all():
         raise InputError(
             f"{name} is a classifier, but what it must predict is not binary (0/1). Use a "
@@ -51,7 +51,9 @@ def check_target(name: str, model: Any, target: Floats) -> None:
         )
 
 
-def refuse_shared_frozen(parameter: str, model: Any, targets: Collection[Any], mend: str) -> None:
+def refuse_shared_frozen(
+    parameter: str, model: Learner, targets: Collection[Any], mend: str
+) -> None:
     """Refuse a frozen model where several things must be predicted."""
     if len(targets) > 1 and frozen_model(model) is not None:
         raise ParameterError(
@@ -60,7 +62,7 @@ def refuse_shared_frozen(parameter: str, model: Any, targets: Collection[Any], m
         )
 
 
-def groups_for(model: Any, sample: Sample) -> Ints | None:
+def groups_for(model: Learner, sample: Sample) -> Ints | None:
     """Return what a group splitter in the model must keep whole, if it holds one.
 
     That is the clusters, or else the units, or else single rows. The copies of one of these in a
@@ -68,15 +70,15 @@ def groups_for(model: Any, sample: Sample) -> Ints | None:
     """
     if not any(map(uses_groups, parts(model))):
         return None
-    if sample.has("origin"):
-        return sample.values("origin")
+    if sample.origins is not None:
+        return sample.origins
     blocks = sample.blocks or next(iter(sample.factors("unit")), None)
     return np.arange(sample.n_rows) if blocks is None else blocks.codes
 
 
 def fit_learner(
     name: str,
-    model: Any,
+    model: Learner,
     X: Data,
     y: Floats,
     weights: Floats | None,
@@ -104,7 +106,7 @@ def fit_learner(
         )
 
 
-def predict_mean(model: Any, X: Data) -> Floats:
+def predict_mean(model: Learner, X: Data) -> Floats:
     """Return the expected target: for a classifier, the probability of a one."""
     method = "predict_proba" if classifies(model) else "predict"
     if not hasattr(model, method):  # A stack knows which it has only once it is fitted.
@@ -127,7 +129,7 @@ def _copy(X: Data) -> Data:
     return X.copy() if isinstance(X, pd.DataFrame) else np.array(X, order="K")
 
 
-def _as_trained(model: Any, X: Data) -> Data:
+def _as_trained(model: Learner, X: Data) -> Data:
     """Give a frozen model the columns that it was trained on, in its own order and container."""
     if not (is_frozen(model) and isinstance(X, pd.DataFrame) and hasattr(model, "n_features_in_")):
         return X
@@ -145,7 +147,7 @@ def _as_trained(model: Any, X: Data) -> Data:
     )
 
 
-def _classes(model: Any) -> Floats:
+def _classes(model: Learner) -> Floats:
     """Read a classifier's classes as 0 and 1. A frozen one has the labels of its own training."""
     if is_builtin(model) or not hasattr(model, "classes_"):
         return np.array([0.0, 1.0])
@@ -159,7 +161,7 @@ def _classes(model: Any) -> Floats:
 
 
 @contextmanager
-def _explaining(name: str, model: Any, X: Data, y: Any = None) -> Iterator[None]:
+def _explaining(name: str, model: Learner, X: Data, y: Any = None) -> Iterator[None]:
     """If a learner fails, say where, and name a likely cause in the rows that it was given."""
     try:
         yield

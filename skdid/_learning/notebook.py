@@ -5,12 +5,13 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
 
-from skdid._learning.wrappers import final_estimator
+from skdid._learning.wrappers import fitted_or_none
 from skdid.exceptions import ParameterError
 
 _MOST_ROWS = 60
@@ -44,18 +45,18 @@ def _bundle_of_wrapper(wrapper: Any) -> dict[str, str]:
     return bundle if isinstance(wrapper, ShowsResults) else _with_results(wrapper, bundle)
 
 
-def _with_results(estimator: Any, bundle: dict[str, str]) -> dict[str, str]:
+def _with_results(estimator: BaseEstimator, bundle: dict[str, str]) -> dict[str, str]:
     if "text/html" in bundle:
         bundle["text/html"] = _results(estimator) + bundle["text/html"]
     return bundle
 
 
-def _results(estimator: Any) -> str:
+def _results(estimator: BaseEstimator) -> str:
     try:
-        model = final_estimator(estimator)
+        model = fitted_or_none(estimator)
     except (ParameterError, NotFittedError, IndexError):  # It ends in something else, or nothing.
         return ""
-    if not hasattr(model, "coef_"):
+    if model is None:
         return ""
     table = model.summary()
     doubts = model._estimates.doubts()

@@ -9,18 +9,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn import config_context
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._data.containers import collected
-from skdid._data.copies import is_outcome_itself, outcome_as_term
-from skdid._data.formula import is_formula
-from skdid._data.parse import with_plain_numbers
+from skdid._data.designs.copies import is_outcome_itself, outcome_as_term
+from skdid._data.designs.formula import is_formula
+from skdid._data.frames.containers import collected
+from skdid._data.frames.table import Namesake, Table
+from skdid._data.frames.vectors import as_vector, by_value, column_name
 from skdid._data.roles import Role, flatten
 from skdid._data.schema import OWN_COVARIATES, Schema
-from skdid._data.table import Namesake, Table, as_vector, by_value, column_name
+from skdid._data.values.parse import with_plain_numbers
 from skdid._learning.notebook import ShowsResults
 from skdid._learning.parts import is_ours
 from skdid._linalg.least_squares import factor_with_ones
@@ -30,7 +31,7 @@ from skdid._utils.typing import Data
 from skdid.exceptions import CollinearityWarning, DataWarning, ParameterError
 
 
-def covariate_pipeline(transformer: Any, estimator: Any) -> Pipeline:
+def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
     """Transform an estimator's covariates, and pass its other columns through untouched.
 
     Whatever the transformer returns becomes the covariates, so it may add, drop or rename columns.
@@ -125,7 +126,7 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
     #: How to make the covariates, if they are products or a formula.
     _schema: Schema | None = None
 
-    def keeping(self, estimator: Any, vectors: tuple[str, ...] = ()) -> Self:
+    def keeping(self, estimator: BaseEstimator, vectors: tuple[str, ...] = ()) -> Self:
         """Pass on the estimator's roles. They and the `vectors` are no covariates by default."""
         if own := [name for name in OWN_COVARIATES if name in estimator._all_roles()]:
             raise ParameterError(
@@ -236,7 +237,7 @@ def _warn_of_rounded_copies(frame: pd.DataFrame) -> None:
         )
 
 
-def _names_out(fitted: Any, n_columns: int) -> list[str]:
+def _names_out(fitted: BaseEstimator, n_columns: int) -> list[str]:
     try:
         return list(fitted.get_feature_names_out())
     except AttributeError:

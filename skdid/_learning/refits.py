@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from skdid._data.containers import own_copy
+from skdid._data.frames.containers import own_copy
 from skdid._learning.parts import is_frozen, seeded, uses_groups
 from skdid._learning.routing import weight_request
 from skdid._learning.wrappers import (
@@ -30,7 +30,7 @@ from skdid._utils.typing import Data, Ints
 from skdid.exceptions import InputError, ParameterError
 
 
-def unfitted(estimator: Any, params: Mapping[str, Any] | None = None) -> Any:
+def unfitted(estimator: BaseEstimator, params: Mapping[str, Any] | None = None) -> Any:
     """Copy an estimator, Pipeline or search, with parameters named as a grid names them."""
     while is_frozen(estimator):
         estimator = estimator.estimator
@@ -40,14 +40,14 @@ def unfitted(estimator: Any, params: Mapping[str, Any] | None = None) -> Any:
     return copy.set_params(**clone(dict(params), safe=False)) if params else copy
 
 
-def with_final(estimator: Any, seed: int, **params: Any) -> Any:
+def with_final(estimator: BaseEstimator, seed: int, **params: Any) -> Any:
     """Copy, set parameters of the final estimator, and seed the parts around it."""
     copy = unfitted(estimator)
     final_estimator(copy).set_params(**params)
     return seeded(copy, seed)
 
 
-def fit_wrapper(model: Any, X: Data, y: Data, weights: Data, groups: Data = None) -> Any:
+def fit_wrapper(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: Data = None) -> Any:
     """Fit `model` itself, with the weights routed as the user asked, or else to its last step."""
     *outer, final = layers(model)
     if groups is not None and not any(is_search(x) and not _finds_own_groups(x) for x in outer):
@@ -95,7 +95,9 @@ def _weight_names(routing: Any) -> Iterator[str]:
             yield "sample_weight" if request is True else request
 
 
-def training_data(fitted: Any, X: Data, y: Data, weights: Data) -> Iterator[tuple[Data, ...]]:
+def training_data(
+    fitted: BaseEstimator, X: Data, y: Data, weights: Data
+) -> Iterator[tuple[Data, ...]]:
     """Yield guesses at the X, y and weights on which the final estimator was fitted.
 
     The fitted steps' `transform` gives them for most steps, also for random ones. Some, such as
@@ -106,16 +108,16 @@ def training_data(fitted: Any, X: Data, y: Data, weights: Data) -> Iterator[tupl
     yield replayed(fitted, X, y, weights)
 
 
-def weights_of_final(estimator: Any, weights: Data) -> Data:
+def weights_of_final(estimator: BaseEstimator, weights: Data) -> Data:
     """Return the weights, unless the user routed them past the final estimator."""
     *outer, final = layers(estimator)
     return None if outer and weight_request(final) is False else weights
 
 
-def replayed(fitted: Any, X: Data, y: Data, weights: Data) -> tuple[Data, ...]:
+def replayed(fitted: BaseEstimator, X: Data, y: Data, weights: Data) -> tuple[Data, ...]:
     """Fit copies of the steps that any search chose, and return what they hand on."""
     *outer, final = layers(fitted)
-    model: Any = _Recorder(final)
+    model: BaseEstimator = _Recorder(final)
     with config_context(enable_metadata_routing=True):
         model.set_fit_request(sample_weight=weight_request(final))
     for layer in reversed(outer):
@@ -123,7 +125,7 @@ def replayed(fitted: Any, X: Data, y: Data, weights: Data) -> tuple[Data, ...]:
             continue
         name = layer.steps[-1][0] if isinstance(layer, Pipeline) else "regressor"
         model = clone(layer).set_params(**{name: model})
-    return tuple(final_estimator(fit_wrapper(model, X, y, weights)).given_)
+    return tuple(layers(fit_wrapper(model, X, y, weights))[-1].given_)
 
 
 class _Recorder(BaseEstimator):
@@ -146,13 +148,15 @@ class _Recorder(BaseEstimator):
 class Template:
     """A Pipeline or search, to be fitted on resampled rows of the data that it was fitted on."""
 
-    model: Any
+    model: BaseEstimator
     #: The folds of each search on the original rows, by depth.
     folds: dict[int, list[tuple[Ints, Ints]]]
     layout: Any
 
     @classmethod
-    def of(cls, fitted: Any, X: Data, y: Data, groups: Data, seed: int, **params: Any) -> Template:
+    def of(
+        cls, fitted: BaseEstimator, X: Data, y: Data, groups: Data, seed: int, **params: Any
+    ) -> Template:
         thawed = [view for view in views(fitted, X, y) if not is_frozen(view[0])]
         folds = {}
         for depth, (layer, rows, _) in enumerate(thawed):
@@ -204,7 +208,7 @@ class _IndexKeeping(TransformedTargetRegressor):
         return self
 
 
-def _layout(fitted: Any) -> Any:
+def _layout(fitted: BaseEstimator) -> Any:
     """Describe what the columns of the final estimator's X are, if only their positions tell."""
     *outer, final = layers(fitted)
     if final._schema.named:

@@ -27,7 +27,7 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from skdid._learning.parts import declared_kind, is_estimator, is_frozen, parts, uses_groups
 from skdid._learning.wrappers import is_search
 from skdid._utils.messages import warn
-from skdid._utils.typing import Data, Floats, Ints
+from skdid._utils.typing import Data, Floats, Ints, Learner
 from skdid.exceptions import DataWarning, ParameterError
 
 #: The metadata travels under names of its own, so that only a relay ever receives it.
@@ -41,7 +41,9 @@ _IMPLICIT = (
 )
 
 
-def fit_routed(model: Any, X: Data, y: Data, weights: Floats | None, groups: Ints | None) -> Any:
+def fit_routed(
+    model: Learner, X: Data, y: Data, weights: Floats | None, groups: Ints | None
+) -> Any:
     """Fit `model` itself, whether the user has metadata routing on or off."""
     if weights is not None and any(hasattr(part, "fit_resample") for part in parts(model)):
         raise ParameterError(
@@ -238,7 +240,9 @@ class _Scorer(_StandIn):
             raise AttributeError(name)
         return getattr(get_scorer(self.part), name)
 
-    def __call__(self, estimator: Any, X: Data, y: Data, sample_weight: Any = None) -> Any:
+    def __call__(
+        self, estimator: BaseEstimator, X: Data, y: Data, sample_weight: Any = None
+    ) -> Any:
         if self.part is None:
             relay = estimator if type(estimator) is _Relay else _Relay(estimator, predicts=True)
             return relay.score(X, y, sample_weight)

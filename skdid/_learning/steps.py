@@ -6,20 +6,19 @@ Pipeline among its callers. The steps are then judged by what they do to some of
 
 from __future__ import annotations
 
-import sys
+import inspect
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from types import FrameType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from skdid._data.containers import is_lazy
-from skdid._data.copies import (
+from skdid._data.designs.copies import (
     ROUNDING,
     as_numbers,
     is_numeric,
@@ -27,9 +26,12 @@ from skdid._data.copies import (
     is_source,
     same_values,
 )
+from skdid._data.frames.containers import is_lazy
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import as_vector
 from skdid._data.resample import take_rows, untagged
 from skdid._data.schema import OWN_COVARIATES, Schema
-from skdid._data.table import Table, as_vector
+from skdid._interface import Specification
 from skdid._learning.parts import is_estimator, is_frozen, parts
 from skdid._learning.trials import TRIAL_COLUMNS, TRIAL_ROWS, CovariateProbe, learns_from_y, tried
 from skdid._learning.wrappers import final_estimator, unwrap
@@ -44,7 +46,7 @@ _COVARIATES = ("covariates", *OWN_COVARIATES)
 WRAPPERS = (Pipeline, TransformedTargetRegressor)
 
 
-def check_callers(estimator: Any, schema: Schema, given: Data, y: Data) -> None:
+def check_callers(estimator: Specification, schema: Schema, given: Data, y: Data) -> None:
     """Check each wrapper whose `fit` is fitting the estimator, on the `given` X."""
     if untagged(y)[1] is not None:  # A bootstrap draw repeats a fit that was checked.
         return
@@ -52,9 +54,9 @@ def check_callers(estimator: Any, schema: Schema, given: Data, y: Data) -> None:
         check_wrapper(wrapper, outer_X, outer_y, schema, given)
 
 
-def _callers(estimator: Any) -> Iterator[tuple[Any, Data, Data]]:
+def _callers(estimator: Specification) -> Iterator[tuple[Any, Data, Data]]:
     seen = []
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     while frame is not None:
         names = frame.f_locals if frame.f_code.co_name == "fit" else {}
         wrapper = names.get("self")
@@ -65,13 +67,13 @@ def _callers(estimator: Any) -> Iterator[tuple[Any, Data, Data]]:
         frame = frame.f_back
 
 
-def _ends_in(wrapper: Any, estimator: Any) -> bool:
+def _ends_in(wrapper: BaseEstimator, estimator: Specification) -> bool:
     with suppress(SkdidError, NotFittedError):
         return final_estimator(wrapper) is estimator
     return False
 
 
-def check_wrapper(wrapper: Any, X: Data, y: Data, schema: Schema, given: Data) -> None:
+def check_wrapper(wrapper: BaseEstimator, X: Data, y: Data, schema: Schema, given: Data) -> None:
     """Warn of what the fitted steps did, on the way from X to the rows that were `given`."""
     if is_lazy(X):
         return

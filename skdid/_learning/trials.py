@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skdid._data.containers import own_copy
-from skdid._data.copies import same_values
-from skdid._data.table import Table
+from skdid._data.designs.copies import same_values
+from skdid._data.frames.containers import own_copy
+from skdid._data.frames.table import Table
 from skdid._learning.parts import is_estimator, parts, seeded
 from skdid._learning.wrappers import unwrap
 from skdid._utils.caching import cached_property

@@ -6,12 +6,14 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._data.containers import own_copy
+from skdid._data.frames.containers import own_copy
+from skdid._interface import Fitted, Specification
 from skdid._learning.parts import is_frozen, is_ours
 from skdid._utils.messages import saying_once
 from skdid._utils.typing import Data
@@ -20,12 +22,12 @@ from skdid.exceptions import ParameterError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def is_search(estimator: Any) -> bool:
+def is_search(estimator: BaseEstimator) -> bool:
     names = ("estimator", "cv", "refit")
     return not is_frozen(estimator) and all(hasattr(estimator, name) for name in names)
 
 
-def layers(estimator: Any) -> list[Any]:
+def layers(estimator: BaseEstimator) -> list[Any]:
     """List the wrappers from the outside in, and last the skdid estimator: as fitted, if it is."""
     if is_ours(estimator):
         return [estimator]
@@ -47,29 +49,34 @@ def layers(estimator: Any) -> list[Any]:
     return [estimator, *layers(inner)]
 
 
-def final_estimator(estimator: Any) -> Any:
+def final_estimator(estimator: BaseEstimator) -> Specification:
     return layers(estimator)[-1]
 
 
-def fitted_estimator(estimator: Any) -> Any:
+def fitted_estimator(estimator: BaseEstimator) -> Fitted:
     """Return the final skdid estimator, which must be fitted."""
-    final = final_estimator(estimator)
+    final = layers(estimator)[-1]
     check_is_fitted(final)
     return final
+
+
+def fitted_or_none(estimator: BaseEstimator) -> Fitted | None:
+    final = layers(estimator)[-1]
+    return final if hasattr(final, "coef_") else None
 
 
 def without_repeats(function: Function) -> Function:
     """Keep a function of an estimator from repeating itself, or the estimator's fit."""
 
     @wraps(function)
-    def once(estimator: Any, *args: Any, **kwargs: Any) -> Any:
+    def once(estimator: BaseEstimator, *args: Any, **kwargs: Any) -> Any:
         with saying_once(getattr(final_estimator(estimator), "notes_", ())):
             return function(estimator, *args, **kwargs)
 
     return cast(Function, once)
 
 
-def own_key(estimator: Any, key: str) -> str | None:
+def own_key(estimator: BaseEstimator, key: str) -> str | None:
     """Return a grid's key as the final estimator names it, or None if it is another part's."""
     for layer in layers(estimator)[:-1]:
         if isinstance(layer, Pipeline):
@@ -84,7 +91,7 @@ def own_key(estimator: Any, key: str) -> str | None:
     return key
 
 
-def views(fitted: Any, X: Data, y: Data = None) -> Iterator[tuple[Any, Data, Data]]:
+def views(fitted: BaseEstimator, X: Data, y: Data = None) -> Iterator[tuple[Any, Data, Data]]:
     """Yield each layer, with new rows as the fitted layers outside it transform them."""
     for layer in layers(fitted):
         yield layer, X, y
@@ -98,11 +105,11 @@ def views(fitted: Any, X: Data, y: Data = None) -> Iterator[tuple[Any, Data, Dat
             y = transformed_target(layer, y)
 
 
-def unwrap(fitted: Any, X: Data, y: Data = None) -> tuple[Any, Data, Data]:
+def unwrap(fitted: BaseEstimator, X: Data, y: Data = None) -> tuple[Fitted, Data, Data]:
     """Return the final skdid estimator, with new rows as it gets them."""
     return list(views(fitted, X, y))[-1]
 
 
-def transformed_target(fitted: Any, y: Data) -> Data:
+def transformed_target(fitted: BaseEstimator, y: Data) -> Data:
     values = np.ravel(fitted.transformer_.transform(np.array(y, dtype=float).reshape(-1, 1)))
     return pd.Series(values, y.index) if isinstance(y, pd.Series) else values

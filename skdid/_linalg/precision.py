@@ -18,7 +18,9 @@ def rounding_of(column: Floats) -> float:
         return 0.0
     last_bits = some.astype(np.float32).view(np.uint32) & 7
     exact = (some == np.round(some)) & (np.abs(some) <= 2**24)
-    return _SINGLE * float(np.sqrt(np.mean(np.square(some)))) * bool(last_bits[~exact].any())
+    if not last_bits[~exact].any():
+        return 0.0
+    return _SINGLE * float(np.sqrt(np.mean(np.square(some))))
 
 
 def rounding_of_product(column: Floats) -> float:

@@ -1,13 +1,12 @@
 """Issuing warnings, and the phrases that warnings and errors share."""
 
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType
 
 import numpy as np
 
@@ -31,7 +30,7 @@ def warn(message: str, category: type[Warning]) -> None:
         return
     if said is not None:
         said.add(message)
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     depth = level = 1
     while frame is not None:
         depth += 1
@@ -123,7 +122,7 @@ def check_memory(n_floats: float, work: str, alternative: str) -> None:
 
 def pipeline_advice() -> str:
     """Say how to keep role columns whole, if the caller is a Pipeline."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__") != "sklearn.pipeline":
         frame = frame.f_back
     if frame is None or hasattr(frame.f_locals.get("self"), "keeps_roles"):

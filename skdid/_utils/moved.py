@@ -1,7 +1,7 @@
 """The names under which released pickles refer to classes that have since moved.
 
 A pickle names each class by its module. `restore_old_names` makes those modules importable again,
-as empty shells that hold only the classes below. To move a stored class, add a line here.
+as empty shells that hold only the classes below. To move a stored class, add a line to a table.
 """
 
 import sys
@@ -12,7 +12,7 @@ from types import ModuleType
 MOVED = {
     "_adjustment.nuisance": ("_core.adjustment.nuisance", "NuisanceModels"),
     "_builtin_models": ("_learning.builtin", "Logit", "OLS"),
-    "_effects": ("_core.effects", "LinearModel"),
+    "_effects": ("_core.regression.effects", "LinearModel"),
     "_pipeline": ("_learning.pipeline", "_Others"),
     "did._classic": ("did._classic.double", "DifferenceInDifferences"),
     "did._learned_stage": ("did._two_stage.learned_stage", "LearnedModel"),
@@ -35,9 +35,21 @@ MOVED = {
     "panel._conditional_logit": ("panel._conditional_logit.estimator", "ConditionalLogit"),
     "panel._dynamic_model": ("panel._arellano_bond.model", "DynamicModel"),
 }
+#: Modules that have moved with all their classes.
+RENAMED = {
+    "_core.effects": "_core.regression.effects",
+    "_data.design": "_data.designs.encoding",
+    "_data.formula": "_data.designs.formula",
+    "_data.periods": "_data.values.periods",
+    "_data.table": "_data.frames.table",
+    "_data.terms": "_data.designs.terms",
+    "_data.time": "_data.values.time",
+}
 
 
 def restore_old_names() -> None:
+    for old, new in RENAMED.items():
+        sys.modules[f"skdid.{old}"] = import_module(f"skdid.{new}")
     for old, (new, *names) in MOVED.items():
         source = import_module(f"skdid.{new}")
         shell = _shell(f"skdid.{old}")

@@ -47,7 +47,7 @@ def run_in_batches(
     if n_workers <= 1:
         done: Iterable[list[Result]] = (list(job(batch)) for batch in batches)
     else:
-        n_tasks = max(_TASKS_PER_WORKER * n_workers, _PROGRESS_STEPS * bool(verbose))
+        n_tasks = max(_TASKS_PER_WORKER * n_workers, _PROGRESS_STEPS if verbose else 0)
         packed = pickle.dumps(wrap_non_picklable_objects(job, keep_wrapper=False), protocol=5)
         payload = np.frombuffer(packed, dtype=np.uint8)
         tasks = row_blocks(len(batches), -(-len(batches) // n_tasks))

@@ -8,11 +8,10 @@ does not grow with their number, and a lost task is simply run again.
 
 from __future__ import annotations
 
-import sys
+import inspect
 from collections import deque
 from collections.abc import Callable
 from copy import deepcopy
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +81,7 @@ def _run(fit: Callable[[], Any], participant: Any) -> None:
 
 
 def _site() -> Site:
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     calls = []
     while frame is not None and frame.f_code is not _run.__code__:
         module = frame.f_globals.get("__name__", "")

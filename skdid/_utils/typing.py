@@ -18,3 +18,5 @@ Columns: TypeAlias = Hashable | Sequence[Hashable]
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 #: From the groups, a column or a tuple of columns, to the variable or the list of variables.
 Slopes: TypeAlias = Mapping[Any, Any] | None
+#: A user's model for a nuisance function: anything with scikit-learn's `fit` and `predict`.
+Learner: TypeAlias = Any

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skdid._core.linear import least_squares
+from skdid._core.regression.linear import least_squares
 from skdid._data.sample import Sample
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, dense, weighted
@@ -26,7 +27,7 @@ _ALTERNATIVE = "twfe_weights shows the regression's weights for such data."
 
 @without_repeats
 def bacon_decomposition(
-    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+    estimator: BaseEstimator, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> pd.DataFrame:
     """Split the two-way coefficient into comparisons of two cohorts (Goodman-Bacon, 2021).
 
@@ -158,7 +159,7 @@ class TwoWayWeights:
 
 @without_repeats
 def twfe_weights(
-    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+    estimator: BaseEstimator, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> TwoWayWeights:
     """Find the weights with which a two-way regression averages the treated cells' effects.
 

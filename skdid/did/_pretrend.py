@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skdid._core.effects import slopes_of
-from skdid._core.linear import least_squares
+from skdid._core.regression.effects import slopes_of
+from skdid._core.regression.linear import least_squares
 from skdid._data.columns import Numeric
 from skdid._learning.wrappers import final_estimator, without_repeats
 from skdid._utils.messages import counted, listing, quiet, warn
@@ -19,7 +20,7 @@ from skdid.did._callaway.estimator import CallawaySantAnna
 from skdid.did._regressions.estimators import EventRegression
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import CellFit
-from skdid.did._staggered.base import read_staggered
+from skdid.did._staggered.base import Staggered, read_staggered
 from skdid.did._synthetic.estimator import SyntheticDiD
 from skdid.exceptions import (
     IdentificationError,
@@ -50,7 +51,7 @@ class PretrendTest(HypothesisTest):
 
 @without_repeats
 def pretrend_test(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     *,
@@ -137,16 +138,16 @@ def pretrend_test(
         )
     if cov_type == "auto":
         default = "CR1" if clustered else "HC1"
-        own = estimator._chosen_cov_type(fit)
+        own = estimator._covariances.for_tests_of(fit)
         cov_type = default if estimator.cov_type in ("auto", "none", "imputation") else own
     with quiet():  # Its warnings would be about the controls too.
-        estimates = estimator._infer_alike(fit, least_squares, cov_type)
+        estimates = estimator._covariances.infer_related(fit, least_squares, cov_type)
     return _result(estimates, names, "Lower n_leads.")
 
 
 def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> PretrendTest:
     """These estimators measure their leads against a reference, so those can be tested."""
-    own = model.estimator
+    own = cast(Staggered, model.estimator)
     by_cell = isinstance(own, CallawaySantAnna) and own.aggregate != "event_study"
     if cov_type == "auto" and own.cov_type != "none":
         cov_type = own.cov_type

@@ -31,7 +31,6 @@ from skdid.inference._covariances.sandwich import (
     covariance,
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
-from skdid.inference._covariances.scores import GroupScores
 from skdid.inference._covariances.support import Leverage, Support, support_of
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
@@ -78,7 +77,7 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
     """
     clusters = fit.sample.factors("cluster")
     check_clusters(cov_type, clusters)
-    if cov_type == "none" or fit.failure:
+    if cov_type == "none" or fit.why_not_converged:
         blank = np.full((fit.estimated.sum(),) * 2, np.nan)
         return _finish(fit, cov_type, Covariance(blank, np.nan), ~fit.estimated)
     if cov_type in KERNELS:
@@ -108,9 +107,8 @@ def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     found, counts[fit.estimated] = kernel_covariance(fit.scores, fit.sample, near)
     if np.isnan(found.df):
         return _finish(fit, cov_type, found, ~fit.estimated)
-    lost, lone = screen(
-        fit, fit.blocks if isinstance(fit.scores, GroupScores) else near.sources, refit
-    )
+    sources = fit.blocks if fit.scores.smallest_groups else near.sources
+    lost, lone = screen(fit, sources, refit)
     estimates = _finish(fit, cov_type, found, ~fit.estimated | lost)
     estimates.df[lone] = np.nan
     # The term takes one stretch's worth from the residuals, and a constant about half as much.
@@ -243,6 +241,6 @@ def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Est
         cov_type,
         fit.headline,
         found.satterthwaite,
-        fit.failure,
+        fit.why_not_converged,
         families=fit.sample.families,
     )

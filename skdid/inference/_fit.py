@@ -67,17 +67,17 @@ class Fit:
     #: The moments beyond those that identify the estimate, if their weights were estimated too.
     n_spare_moments: int = 0
     #: False if the scores only describe the design, and give no valid variance.
-    analytic: bool = True
-    #: Then "auto" is the bootstrap, unless this says why that would not be valid either.
-    bias: str = ""
+    has_analytic_variance: bool = True
+    #: Without an analytic variance, "auto" is the bootstrap, unless this warning is not empty.
+    why_no_bootstrap: str = ""
     #: The terms whose regressors are computed from y.
     outcome_terms: tuple[str, ...] = ()
     #: Whether estimates and residuals are linear in y, and `respond` gives them.
     linear_in_y: bool = False
     #: Whether the residuals are only rounding error.
-    exact: bool = False
-    #: Why a solver did not converge, if it did not.
-    failure: str = ""
+    fits_exactly: bool = False
+    #: Empty if the solver converged; else a sentence or two for the user.
+    why_not_converged: str = ""
     #: Fitted attributes of the estimator's own that are known already.
     attributes: Mapping[str, Any] = field(default_factory=dict)
 

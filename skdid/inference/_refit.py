@@ -9,11 +9,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from skdid._data.columns import Factor
-from skdid._data.containers import collected, own_copy
-from skdid._data.roles import flatten
-from skdid._data.table import ColumnName, Table, as_vector
+from skdid._data.frames.containers import collected, own_copy
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import ColumnName, as_vector, require_y
+from skdid._data.roles import collected_for, flatten
+from skdid._interface import Fitted, Specification
 from skdid._learning.refits import (
     fit_wrapper,
     training_data,
@@ -22,7 +25,13 @@ from skdid._learning.refits import (
     with_final,
 )
 from skdid._learning.steps import WRAPPERS, check_wrapper
-from skdid._learning.wrappers import final_estimator, unwrap, views
+from skdid._learning.wrappers import (
+    final_estimator,
+    fitted_estimator,
+    fitted_or_none,
+    unwrap,
+    views,
+)
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import quiet, warn
 from skdid._utils.params import draw_seed
@@ -35,31 +44,37 @@ from skdid.inference._fit import Fit
 _TRIAL_REPLICATES = 5
 
 
-def was_weighted(estimator: Any) -> bool:
-    return getattr(final_estimator(estimator), "_weighted", False)
+def was_weighted(estimator: BaseEstimator) -> bool:
+    fitted = fitted_or_none(estimator)
+    return fitted is not None and fitted._training_data.is_weighted
 
 
 def resolved(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, also: Any = ()
+    estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data, also: Any = ()
 ) -> tuple[Data, Data, Data]:
     """Return X in memory, and y and the weights as values, by the names that a fit remembers.
 
     `also` names the columns that the caller needs besides the estimator's; None means all.
     """
     final = final_estimator(estimator)
-    schema = getattr(final, "_schema", None)
-    names = (schema.outcome_column, schema.weights_column) if schema else (None, None)
-    y, sample_weight = (
-        n if v is None else v for v, n in zip((y, sample_weight), names, strict=True)
-    )
-    final._require_y(y)
+    y_name = weights_name = None
+    if fitted := fitted_or_none(estimator):
+        y_name = fitted._schema.outcome_column
+        weights_name = fitted._schema.weights_column
+    if y is None:
+        y = y_name
+    if sample_weight is None:
+        sample_weight = weights_name
+    require_y(final, y)
     if sample_weight is None and was_weighted(estimator):
         raise ParameterError(
             "The estimator was fitted with sample_weight, of which it keeps no copy. Pass the same "
             "sample_weight here; or, for an unweighted result, pass sklearn.base.clone(estimator)."
         )
-    bare = final is estimator and also is not None
-    X = final._collected(X, y, sample_weight, *flatten(also)) if bare else collected(X, None)
+    if final is estimator and also is not None:
+        X = collected_for(final._all_roles, X, y, sample_weight, *flatten(also))
+    else:
+        X = collected(X, None)
 
     def values(given: Data, role: str, name: str | None) -> Data:
         if not (isinstance(given, str) or (name and np.ndim(given))):
@@ -68,10 +83,10 @@ def resolved(
         # A column that was the fit's y or weights must not become a covariate now.
         return series if isinstance(given, str) else series.rename(ColumnName(name))
 
-    return X, values(y, "y", names[0]), values(sample_weight, "sample_weight", names[1])
+    return X, values(y, "y", y_name), values(sample_weight, "sample_weight", weights_name)
 
 
-def require_plain_fit(estimator: Any, X: Data, y: Data, sample_weight: Data) -> None:
+def require_plain_fit(estimator: Specification, X: Data, y: Data, sample_weight: Data) -> None:
     """Refuse a subclass whose own `fit` changes the results, since refits bypass it."""
     if type(estimator).fit.__module__.partition(".")[0] == "skdid":
         return
@@ -79,11 +94,13 @@ def require_plain_fit(estimator: Any, X: Data, y: Data, sample_weight: Data) -> 
     is_offered = "n_bootstrap" in estimator.get_params(deep=False)
     own = unfitted(estimator, {"n_bootstrap": _TRIAL_REPLICATES} if is_offered else {})
     plain = unfitted(own)
+    weights = [] if sample_weight is None else [sample_weight]
     with quiet():
-        own.fit(own_copy(X), own_copy(y), *([] if sample_weight is None else [sample_weight]))
+        own.fit(own_copy(X), own_copy(y), *weights)
+        fitted = fitted_estimator(own)
         with suppress(SkdidError):
-            plain._fit(X, y, sample_weight, own._seed)
-            if _have_same_results(own, plain):
+            plain._fit(X, y, sample_weight, fitted._training_data.seed)
+            if _have_same_results(fitted, fitted_estimator(plain)):
                 return
     raise ParameterError(
         f"{type(estimator).__name__} has a fit of its own that changes the estimates or their "
@@ -93,7 +110,7 @@ def require_plain_fit(estimator: Any, X: Data, y: Data, sample_weight: Data) -> 
     )
 
 
-def _have_same_results(first: Any, second: Any) -> bool:
+def _have_same_results(first: Fitted, second: Fitted) -> bool:
     if first._estimates.names != second._estimates.names or first.n_clusters_ != second.n_clusters_:
         return False
     # An estimate may lie near zero, so its tolerance is on the scale of the standard error too.
@@ -110,19 +127,19 @@ def _have_same_results(first: Any, second: Any) -> bool:
 class Refitted:
     """A copy of the final estimator, with the data as that gets it, and its point estimates."""
 
-    estimator: Any
+    estimator: Specification
     X: Data
     y: Data
     sample_weight: Data
     #: The seed of the original fit, so that its folds come back. None draws a new one.
     seed: int | None
     #: The fitted Pipeline or search around the estimator, if there is one.
-    wrapper: Any = None
+    wrapper: BaseEstimator | None = None
 
     @classmethod
     def of(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data,
         sample_weight: Data,
@@ -137,44 +154,54 @@ class Refitted:
         """
         X, y, sample_weight = resolved(estimator, X, y, sample_weight)
         final = final_estimator(estimator)
+        fitted = fitted_or_none(estimator)
         settings = settings or {}
-        is_fitted = hasattr(final, "coef_")
-        cov_type = final.cov_type
         if final is estimator:
             if groups is not None:
                 raise ParameterError("groups is for the splitter of a search. Use cluster instead.")
             require_plain_fit(final, X, y, sample_weight)
-            copy = unfitted(final).set_params(**settings)
-            return cls(copy, X, y, sample_weight, getattr(final, "_seed", None))
-        if not is_fitted:
+            seed = fitted._training_data.seed if fitted else None
+            return cls(unfitted(final).set_params(**settings), X, y, sample_weight, seed)
+        if fitted is None:  # Only a fit shows what the steps hand on, and what a search chooses.
             seed = draw_seed(deepcopy(settings.get("random_state", final.random_state)))
             with quiet():
                 estimator = with_final(estimator, seed, **{**settings, "cov_type": "none"})
-                final = final_estimator(fit_wrapper(estimator, X, y, sample_weight, groups))
+                fitted = fitted_estimator(fit_wrapper(estimator, X, y, sample_weight, groups))
             _check_steps(estimator, X, y)
-        copy = unfitted(final).set_params(**settings)
+        copy = unfitted(fitted).set_params(**settings)
         if copy.cov_type == "none":  # Unless a search chose the covariance, it is the user's.
-            copy.set_params(cov_type=cov_type)
+            copy.set_params(cov_type=final.cov_type)
         if roles_only:
             _, X, y = unwrap(estimator, X, y)
-            return cls(copy, X, y, weights_of_final(estimator, sample_weight), final._seed)
-        other_rows = False
-        for data in training_data(estimator, X, y, sample_weight):
-            found = cls(copy, *data, final._seed, estimator)  # type: ignore[call-arg, arg-type]
-            require_plain_fit(final, *data)
+            weights = weights_of_final(estimator, sample_weight)
+            return cls(copy, X, y, weights, fitted._training_data.seed)
+        return cls._within(estimator, copy, X, y, sample_weight)
+
+    @classmethod
+    def _within(
+        cls, wrapper: BaseEstimator, copy: Specification, X: Data, y: Data, sample_weight: Data
+    ) -> Refitted:
+        """Take the first guess at the inner data on which `copy` repeats the wrapper's fit."""
+        fitted = fitted_estimator(wrapper)
+        seed = fitted._training_data.seed
+        has_other_rows = False
+        failure = None
+        for inner_X, inner_y, weights in training_data(wrapper, X, y, sample_weight):
+            found = cls(copy, inner_X, inner_y, weights, seed, wrapper)
+            require_plain_fit(fitted, inner_X, inner_y, weights)
             with quiet():
                 try:
                     fit = replace(found).fit  # On a copy, so that the warnings come later.
                 except SkdidError as error:
-                    failure: SkdidError | None = error
+                    failure = error
                     continue
             failure = None
-            other_rows = _has_other_rows(fit, final)
-            if not other_rows and _reproduces(fit, final):
+            has_other_rows = _has_other_rows(fit, fitted)
+            if not has_other_rows and _reproduces(fit, fitted):
                 return found
         if failure:
             raise failure
-        if not other_rows:
+        if not has_other_rows:
             raise InputError(
                 "These X, y and sample_weight do not give the estimates of the fitted Pipeline or "
                 "search. Pass exactly those of its fit. If a step is random in fit_transform, as "
@@ -218,7 +245,7 @@ class Refitted:
         return clusters[0]
 
 
-def _check_steps(fitted: Any, X: Data, y: Data) -> None:
+def _check_steps(fitted: BaseEstimator, X: Data, y: Data) -> None:
     """Say what the steps of a wrapper did, which its quiet fit has not said."""
     *outer, (final, given, _) = views(fitted, X, y)
     for layer, outer_X, outer_y in outer:
@@ -226,15 +253,18 @@ def _check_steps(fitted: Any, X: Data, y: Data) -> None:
             check_wrapper(layer, outer_X, outer_y, final._schema, given)
 
 
-def _has_other_rows(fit: Fit, fitted: Any) -> bool:
+def _has_other_rows(fit: Fit, fitted: Fitted) -> bool:
     """Say whether the number of rows, or the mean of y, shows that these are other data."""
-    mean = getattr(fitted, "_mean_y", None)
-    return fit.sample.n_input != fitted._n_input or not (
-        mean is None or abs(fit.sample.y.mean() - mean) <= 1e-9 * np.abs(fit.sample.y).max()
-    )
+    before = fitted._training_data
+    if fit.sample.n_input != before.n_rows:
+        return True
+    if before.mean_y is None:
+        return False
+    y = fit.sample.y
+    return bool(abs(y.mean() - before.mean_y) > 1e-9 * np.abs(y).max())
 
 
-def _reproduces(fit: Fit, fitted: Any) -> bool:
+def _reproduces(fit: Fit, fitted: Fitted) -> bool:
     before = fitted._estimates
     if fit.names != before.names:
         return False

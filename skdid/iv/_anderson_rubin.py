@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, special
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import counted, quiet, warn
@@ -43,7 +44,7 @@ class AndersonRubinTest(HypothesisTest):
 
 @without_repeats
 def anderson_rubin_test(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     value: Any = 0,
@@ -155,7 +156,9 @@ def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:
     """The fit's parameters are the ratio, its numerator and its denominator."""
     fit = model.fit
     estimator = model.estimator
-    estimates = estimator._infer_alike(fit, estimator._estimate, estimator._chosen_cov_type(fit))
+    estimates = estimator._covariances.infer_related(
+        fit, estimator._estimate, estimator._covariances.for_tests_of(fit)
+    )
     (null,) = null_values(value, fit.names[:1])
     df = estimates.df[1:].min()
     parts = estimates.params[1:]

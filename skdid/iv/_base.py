@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
-from skdid._core.linear import LinearFit, effect_roles
-from skdid._core.regressor import Regressor
-from skdid._core.tuning import HeldOutLoss
-from skdid._data.design import Encoding
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.effects import absorber_of
+from skdid._core.regression.linear import LinearFit, effect_roles
+from skdid._data.designs.encoding import Encoding
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._linalg.least_squares import partial_out
 from skdid._linalg.rank import independent_columns
 from skdid._utils.typing import Columns, Data, Floats, Slopes

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._core.gmm import minimise, whitener_of
-from skdid._core.linear import all_bases, stand_ins
+from skdid._core.regression.gmm import minimise, whitener_of
+from skdid._core.regression.linear import all_bases, stand_ins
 from skdid._data.columns import Factor
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
+from skdid._interface import Specification
 from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, note, quiet, warn
@@ -64,7 +65,7 @@ class Auxiliary:
     cov_type: str
 
     @classmethod
-    def of(cls, fit: IVFit, estimator: Any) -> Auxiliary:
+    def of(cls, fit: IVFit, estimator: Specification) -> Auxiliary:
         """Follow the estimator's covariance. The bootstrap's is replaced by the default one.
 
         So is a jackknife that has no closed form here: one that is multiway, too large, or on a
@@ -78,7 +79,7 @@ class Auxiliary:
             with suppress(TooLargeError):
                 fit.scores.hat(fit.blocks)
                 return cls(fit, own)
-        return cls(fit, estimator._analytic_cov_type(fit))
+        return cls(fit, estimator._covariances.analytic_for(fit))
 
     @property
     def system(self) -> System:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._core.linear import LinearFit, has_small_blocks
+from skdid._core.regression.linear import LinearFit, has_small_blocks
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat, transposed
 from skdid._linalg.solvers import solve_stack

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from skdid._core.gmm import count_steps, has_settled, whitener_of
+from skdid._core.regression.gmm import count_steps, has_settled, whitener_of
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.typing import Columns, Seed, Slopes
@@ -120,6 +120,6 @@ class IVGMM(LinearIV):
             method=Method(steps=step),
             n_spare_moments=system.n_overidentifying if step > 1 else 0,
             criterion=found.criterion if step > 1 else None,
-            failure=UNSETTLED if self.steps == "iterate" and not settled else "",
+            why_not_converged=UNSETTLED if self.steps == "iterate" and not settled else "",
             attributes={"n_iter_": step},
         )

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import drop_singletons
-from skdid._core.identification import redundant_columns
-from skdid._core.tuning import HeldOutLoss, errors_net_of_effects, fault_net_of_effects
+from skdid._core.bases.tuning import errors_net_of_effects, fault_net_of_effects
+from skdid._core.regression.effects import drop_singletons
+from skdid._core.regression.identification import redundant_columns
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding, narrow
+from skdid._data.designs.encoding import Encoding, narrow
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.builtin import OLS, Features, is_builtin
 from skdid._learning.crossfit import Task, average_prediction, cross_fit
 from skdid._learning.folds import assign_folds, content_key, resolve_cv, rows_by_content
@@ -26,7 +27,7 @@ from skdid._learning.parts import is_frozen
 from skdid._learning.refits import unfitted
 from skdid._linalg.groups import weighted
 from skdid._utils.messages import listing
-from skdid._utils.typing import Data, Floats
+from skdid._utils.typing import Data, Floats, Learner
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._fit import Fit
 from skdid.iv._base import Instrumented
@@ -43,8 +44,8 @@ _REFERENCE_ROWS = 10
 class LearnsInstruments(Instrumented):
     """The parameters and steps that TSLS and NonlinearGMM share."""
 
-    first_stage_model: Any
-    variance_model: Any
+    first_stage_model: Learner
+    variance_model: Learner
     cv: Any
     n_jobs: int | None
     first_stage_models_: dict[str, list[Any]]
@@ -94,7 +95,7 @@ class LearnsInstruments(Instrumented):
         return sample
 
     def _expect(
-        self, sample: Sample, name: str, model: Any, targets: dict[str, Floats]
+        self, sample: Sample, name: str, model: Learner, targets: dict[str, Floats]
     ) -> tuple[list[Floats], list[Any]]:
         """Predict targets from the exogenous columns, out of fold."""
         mend = f"Put its prediction in X, among the instruments, and leave {name} at None."

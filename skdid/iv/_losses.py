@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
-from skdid._data.design import Encoding
+from skdid._core.regression.effects import absorber_of
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._learning.losses import mean_loss, squared_errors
 from skdid._linalg.least_squares import partial_out

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.gmm import Weighted, minimise
-from skdid._core.linear import Equation, why_redundant
+from skdid._core.regression.gmm import Weighted, minimise
+from skdid._core.regression.linear import Equation, why_redundant
 from skdid._data.sample import Sample
 from skdid._linalg.least_squares import Solution
 from skdid._linalg.rank import independent_columns
@@ -37,7 +37,7 @@ class System:
     @classmethod
     def of(cls, sample: Sample, *, intercept: bool) -> System:
         system = cls.unchecked(sample, intercept=intercept)
-        system._require_identification()
+        system.require_identification()
         system.equation.warn_of_omitted(system.reduced.omitted)
         return system
 
@@ -133,7 +133,7 @@ class System:
         """The transform that picks the excluded instruments' part of Q."""
         return np.eye(self.reduced.kept.size)[self.n_exogenous :]
 
-    def _require_identification(self) -> None:
+    def require_identification(self) -> None:
         equation = self.equation
         if (lost := np.intersect1d(self.ols.omitted, equation.endogenous)).size:
             raise IdentificationError(f"No effect is identified for {self._reasons(lost)}.")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from skdid._core.effects import absorber_of, drop_singletons
-from skdid._data.design import Encoding
+from skdid._core.regression.effects import absorber_of, drop_singletons
+from skdid._data.designs.encoding import Encoding
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.messages import quiet
-from skdid._utils.typing import Columns, Floats, Seed, Slopes
+from skdid._utils.typing import Columns, Floats, Learner, Seed, Slopes
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
 from skdid.iv._base import LinearIV
@@ -71,8 +71,8 @@ class TSLS(LearnsInstruments, LinearIV):
         covariates: Columns = None,
         absorb: Columns = None,
         absorb_slopes: Slopes = None,
-        first_stage_model: Any = None,
-        variance_model: Any = None,
+        first_stage_model: Learner = None,
+        variance_model: Learner = None,
         cv: Any = "auto",
         fit_intercept: bool = True,
         cluster: Columns = None,

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.model_selection import ParameterGrid
 
+from skdid._data.frames.table import Table
 from skdid._data.resample import as_resamplable, take_rows
-from skdid._data.table import Table
+from skdid._learning.parts import is_ours
 from skdid._learning.refits import fit_wrapper, unfitted
-from skdid._learning.wrappers import final_estimator
+from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_jobs, check_number
 from skdid._utils.typing import Bools, Data, Ints
-from skdid.did._staggered.base import Staggered
 from skdid.exceptions import (
     DataWarning,
     FailedReplicatesWarning,
@@ -31,7 +32,7 @@ RESULTS = [*STATISTICS, "n_obs", "n_clusters", "error", "notes"]
 
 
 def specification_curve(
-    estimator: Any,
+    estimator: BaseEstimator,
     param_grid: Any,
     X: Data,
     y: Data = None,
@@ -145,7 +146,7 @@ def specification_curve(
     return curve
 
 
-def _at(estimator: Any, point: dict[str, Any]) -> Any:
+def _at(estimator: BaseEstimator, point: dict[str, Any]) -> Any:
     """A search's own parameter `estimator` keeps its meaning."""
     settings = dict(point)
     if "estimator" not in estimator.get_params(deep=False):
@@ -164,23 +165,23 @@ class _Fitter:
     #: The rows that all points can use, once they are known.
     rows: Ints | None = None
 
-    def _data_for(self, model: Any) -> tuple[list[Data], Ints | None]:
+    def _data_for(self, model: BaseEstimator) -> tuple[list[Data], Ints | None]:
         """Return X, y, the weights and the groups; and which rows those are, if not all."""
         data = [self.X, self.y, self.weights, self.groups]
         if self.rows is None:
             return data, None
-        if isinstance(model, Staggered) and model.missing == "drop":
+        if is_ours(model) and model._uses_incomplete_rows and model.missing == "drop":
             # The other rows still tell when treatment starts, so they lose only their outcome.
             y = pd.Series(self.y).where(np.isin(np.arange(len(self.y)), self.rows))
             return [self.X, y if isinstance(self.y, pd.Series) else y.array, *data[2:]], None
         return [x if x is None else take_rows(x, self.rows) for x in data], self.rows
 
-    def __call__(self, model: Any) -> tuple[dict[str, Any], Bools | None]:
+    def __call__(self, model: BaseEstimator) -> tuple[dict[str, Any], Bools | None]:
         data, rows = self._data_for(model)
         try:
             with quiet():
                 whole = fit_wrapper(unfitted(model), *data)
-                final = final_estimator(whole)
+                final = fitted_estimator(whole)
                 estimates = final._estimates
                 weights = dict(zip(estimates.names, estimates.contrast(self.term), strict=True))
                 row = estimates.lincom([weights], 0, self.alpha).iloc[0][STATISTICS].to_dict()
@@ -190,7 +191,7 @@ class _Fitter:
             return {"error": f"{type(error).__name__}: {error}", "notes": ""}, None
         counts = {"n_obs": final.n_obs_, "n_clusters": final.n_clusters_ or np.nan}
         # A row of which only y served, as a lag, would give a point with fewer covariates more.
-        mask = getattr(final, "_whole_rows", final.sample_mask_)
+        mask = final._training_data.whole_rows
         if rows is not None:
             mask = np.isin(np.arange(len(self.y)), rows[mask])
         return row | counts | {"error": "", "notes": " ".join(final.notes_)}, mask

@@ -13,8 +13,9 @@ from sklearn.model_selection import ParameterGrid
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._data.containers import collected
+from skdid._data.frames.containers import collected
 from skdid._data.sample import Sample
+from skdid._interface import Specification
 from skdid._learning.folds import DEFAULT_FOLDS
 from skdid._learning.notebook import ShowsResults
 from skdid._learning.refits import fit_wrapper, replayed, unfitted
@@ -91,7 +92,12 @@ class NuisanceSearchCV(ShowsResults, RegressorMixin, BaseEstimator):
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
     def __init__(
-        self, estimator: Any, param_grid: Any, cv: Any = None, *, n_jobs: int | None = None
+        self,
+        estimator: BaseEstimator,
+        param_grid: Any,
+        cv: Any = None,
+        *,
+        n_jobs: int | None = None,
     ) -> None:
         self.estimator = estimator
         self.param_grid = param_grid
@@ -204,7 +210,7 @@ class _Candidate(NamedTuple):
     #: As the grid names them.
     params: dict[str, Any]
     #: The final estimator, with those parameters.
-    estimator: Any
+    estimator: Specification
 
     @property
     def model(self) -> Any:
@@ -268,7 +274,7 @@ class _Scoring:
         estimator = candidate.estimator
         try:
             with quiet():
-                estimator._roles()  # This checks the learner.
+                estimator._all_roles()  # This checks the learner.
                 losses = [estimator._out_of_fold_losses(candidate.learner, x) for x in repeats]
         except Exception as error:  # As in GridSearchCV, one bad candidate ends no search.
             return error

@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 from sklearn.model_selection import BaseCrossValidator
 
+from skdid._data.frames.table import Table
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table
 from skdid._utils.messages import counted, quiet
 from skdid._utils.params import as_generator, check_integer
 from skdid._utils.typing import Bools, Columns, Data, Ints, Seed

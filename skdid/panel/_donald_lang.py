@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._core.effects import LinearModel
-from skdid._core.linear import LinearFit, least_squares, warn_of_omitted
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.effects import LinearModel
+from skdid._core.regression.linear import LinearFit, least_squares, warn_of_omitted
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import require_constant_within, require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -112,7 +112,7 @@ class DonaldLang(Regressor):
 
     def _roles(self) -> dict[str, Role]:
         return {
-            "group": Role("id", self.group, required=True),
+            "group": Role("id", self.group, required=True, kept_whole=True),
             "group_covariates": Role("terms", self.group_covariates, required=True),
             "covariates": Role("terms", self.covariates),
         }
@@ -122,7 +122,7 @@ class DonaldLang(Regressor):
         require_nested(group, sample.factors("cluster"))
         for column in sample.columns("group_covariates"):
             require_constant_within(group, column, "Name it in covariates instead.")
-        return sample.assign("blocks", group)
+        return sample
 
     def _estimate(self, sample: Sample) -> TwoStepFit:
         group = sample.factor("group")
@@ -149,7 +149,7 @@ class DonaldLang(Regressor):
             n_coef=second.n_coef,
             params=second.params,
             contexts=second.contexts,
-            exact=second.exact,
+            fits_exactly=second.fits_exactly,
             scores=GroupScores(second.scores, group, group.size),
             rows=LinearModel(("covariates",), encoding, slopes, 0.0),
             groups=second,

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from skdid._core.effects import LinearModel
-from skdid._core.linear import LinearFit, least_squares, with_intercept_last
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.effects import LinearModel
+from skdid._core.regression.linear import LinearFit, least_squares, with_intercept_last
 from skdid._data.columns import Factor, Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -108,7 +108,7 @@ class FirstDifference(Regressor):
         check_flag("gls", self.gls)
         check_flag("fit_intercept", self.fit_intercept)
         return {
-            "unit": Role("id", self.unit, required=True),
+            "unit": Role("id", self.unit, required=True, kept_whole=True),
             "time": Role("time", self.time, required=True),
             "cluster": Role("ids", self._clusters_or(self.unit)),
             "covariates": Role("terms", self.covariates),
@@ -121,7 +121,7 @@ class FirstDifference(Regressor):
         columns = levels.columns("covariates")
         encoding = Encoding.learn(columns)
         terms = list(map(Numeric, encoding.names, encoding.expand(columns)))
-        rows = replace(levels, parent=levels).assign("blocks", levels.factor("unit"))
+        rows = replace(levels, parent=levels)
         if not self.gls:
             return _differences(rows.assign("covariates", *terms), previous)
         # GLS on differences is least squares with an effect for each unbroken run of periods.
@@ -187,7 +187,7 @@ def _differences(levels: Sample, previous: Ints) -> Sample:
         rows = rows.assign(
             "sample_weight", Numeric("sample_weight", 2 / (1 / w[later] + 1 / w[earlier]))
         )
-    return rows.assign("partners", Numeric("earlier row", levels.rows[earlier]))
+    return rows.with_partners(levels.rows[earlier])
 
 
 def _runs(levels: Sample, previous: Ints) -> Factor:

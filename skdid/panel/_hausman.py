@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from skdid._core.linear import least_squares
+from skdid._core.regression.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import quiet, warn
 from skdid._utils.typing import Data
@@ -26,7 +26,7 @@ _FEW_UNITS = 100
 
 @without_repeats
 def hausman_test(
-    estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None
+    estimator: BaseEstimator, X: Data, y: Data = None, *, sample_weight: Data = None
 ) -> HypothesisTest:
     """Test that the unit effects are uncorrelated with the covariates.
 
@@ -64,7 +64,7 @@ def hausman_test(
     if not isinstance(model.estimator, RandomEffects):
         raise ParameterError("hausman_test needs a RandomEffects estimator.")
     sample = model.fit.sample
-    cov_type = model.estimator._chosen_cov_type(model.fit)
+    cov_type = model.estimator._covariances.for_tests_of(model.fit)
     unit = sample.factor("unit")
     columns = sample.columns("covariates")
     encoding = Encoding.learn(columns)
@@ -96,7 +96,9 @@ def hausman_test(
                 )
             return chi2_test("Hausman", statistic, tested.size)
     with quiet():
-        estimates = model.estimator._infer_alike(augmented, model.estimator._estimate, cov_type)
+        estimates = model.estimator._covariances.infer_related(
+            augmented, model.estimator._estimate, cov_type
+        )
     estimates = replace(estimates, only_noted=estimates.few)
     test = estimates.wald_test([means[j].name for j in tested], 0)
     return replace(test, name=f"Mundlak F ({cov_type})")

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from skdid._core.effects import LinearModel
-from skdid._core.linear import LinearFit, all_bases, least_squares, with_intercept_last
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.effects import LinearModel
+from skdid._core.regression.linear import LinearFit, all_bases, least_squares, with_intercept_last
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -97,7 +97,7 @@ class RandomEffects(Regressor):
 
     def _roles(self) -> dict[str, Role]:
         return {
-            "unit": Role("id", self.unit, required=True),
+            "unit": Role("id", self.unit, required=True, kept_whole=True),
             "cluster": Role("ids", self._clusters_or(self.unit)),
             "covariates": Role("terms", self.covariates),
         }
@@ -107,7 +107,7 @@ class RandomEffects(Regressor):
         clusters = sample.factors("cluster")
         if not any(map(unit.nests_in, clusters)):
             require_nested(unit, clusters)
-        return sample.assign("blocks", unit)
+        return sample
 
     def _estimate(self, sample: Sample) -> LinearFit:
         unit = sample.factor("unit")
@@ -148,7 +148,7 @@ class RandomEffects(Regressor):
             sample=sample,
             contexts=contexts,
             linear_in_y=False,
-            exact=fit.exact or bool(row_is_noise),
+            fits_exactly=fit.fits_exactly or bool(row_is_noise),
             attributes=attributes,
         )
 

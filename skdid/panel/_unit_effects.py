@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from skdid._core.effects import LinearModel
+from skdid._core.regression.effects import LinearModel
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats
 

@@ -1,7 +1,7 @@
 """Least squares with absorbed fixed effects."""
 
-from skdid._core.linear import LinearFit, effect_roles, least_squares
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.linear import LinearFit, effect_roles, least_squares
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.typing import Columns, Floats, Seed, Slopes

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import fitted_estimator, unwrap
 from skdid._utils.extras import optional
@@ -38,7 +39,7 @@ class OverlapDisplay(Display):
         self.treated = treated
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Data, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Any = None) -> Self:
         """Draw a fit's own out-of-fold, clipped propensities.
 
         Parameters
@@ -122,7 +123,7 @@ class BalanceDisplay(Display):
         self.balance = balance
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, *, ax: Any = None) -> Self:
         """Draw a fit's balance, with guides at the customary 0.1.
 
         Parameters
@@ -175,7 +176,7 @@ def _ticks(top: float) -> Floats:
     return ticks[(ticks >= 0) & (ticks <= top)]
 
 
-def _adjusted(estimator: Any) -> Any:
+def _adjusted(estimator: BaseEstimator) -> Any:
     model = fitted_estimator(estimator)
     if not hasattr(model, "propensity_"):
         raise ParameterError(f"This picture needs a fit with a propensity model; got {model!r}.")

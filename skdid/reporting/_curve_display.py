@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.parts import is_ours
 from skdid._utils.typing import Data
@@ -43,7 +44,7 @@ class SpecificationCurveDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         param_grid: Any,
         X: Data,
         y: Data,

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.messages import listing
@@ -34,7 +35,13 @@ class BaconDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Data, y: Data = None, *, sample_weight: Data = None, ax: Any = None
+        cls,
+        estimator: BaseEstimator,
+        X: Data,
+        y: Data = None,
+        *,
+        sample_weight: Data = None,
+        ax: Any = None,
     ) -> Self:
         """Decompose the two-way coefficient, and draw its parts.
 
@@ -102,7 +109,9 @@ class SyntheticDisplay(Display):
         self.ylabel = ylabel
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, cohort: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, *, cohort: Any = None, ax: Any = None
+    ) -> Self:
         """Draw one cohort's comparison.
 
         Parameters
@@ -174,7 +183,7 @@ class HonestDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         restriction: str = "relative_magnitudes",
         bounds: Any = None,
         target: Any = 0,

@@ -6,13 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skdid._data.table import Table
+from skdid._data.frames.table import Table
 from skdid._utils.params import check_option
 from skdid._utils.typing import Columns, Data
 from skdid.exceptions import ParameterError
 from skdid.reporting._axes import GUIDE, Display, legend, plain, some_ticks, style
 from skdid.treatment import Sensitivity, effect_projection, sensitivity
+from skdid.treatment._projection import has_categories
 
 _FEW_VALUES = 12
 
@@ -40,7 +42,7 @@ class EffectProjectionDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data,
         on: Columns,
@@ -76,7 +78,7 @@ class EffectProjectionDisplay(Display):
             )
         values = table.column(labels[0], "on").dropna().reset_index(drop=True)
         grid = values.drop_duplicates().sort_values().array
-        smooth = all(dummies is None for dummies in projection._encoding.dummies)
+        smooth = not has_categories(projection)
         if smooth and values.dtype.kind in "iuf" and grid.size > _FEW_VALUES:
             grid = np.linspace(values.quantile(0.01), values.quantile(0.99), 100)
         points = Table(
@@ -138,7 +140,7 @@ class SensitivityDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Data,
         y: Data = None,
         term: Any = None,

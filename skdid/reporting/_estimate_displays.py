@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._utils.messages import listing
 from skdid.exceptions import ParameterError
@@ -55,7 +56,12 @@ class EventStudyDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, alpha: float = 0.05, simultaneous: bool = True, ax: Any = None
+        cls,
+        estimator: BaseEstimator,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = True,
+        ax: Any = None,
     ) -> Self:
         """Draw one fitted event study, or several.
 
@@ -166,7 +172,7 @@ class CoefficientDisplay(Display):
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
+        estimator: BaseEstimator,
         *,
         terms: Sequence[str] | None = None,
         alpha: float = 0.05,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._interface import Fitted
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.params import check_flag
 from skdid.exceptions import ParameterError
@@ -27,13 +28,13 @@ def named_models(models: Any, read: Callable[[Any], Any] = fitted_estimator) -> 
     return {label: read(model) for label, model in models.items()}
 
 
-def summary_of(model: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
+def summary_of(model: Fitted, alpha: float, exponentiate: bool) -> pd.DataFrame:
     """Return the summary; with `exponentiate`, in odds or rate ratios where the model has them.
 
     Their standard errors are the delta method's. Tests and intervals stay those of the log scale.
     """
     table = model.summary(alpha)
-    if exponentiate and model._ratio_name:
+    if exponentiate and model._description.ratio_name:
         ends = ["estimate", "ci_low", "ci_high"]
         with np.errstate(over="ignore"):
             table[ends] = np.exp(table[ends])
@@ -43,7 +44,7 @@ def summary_of(model: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
 
 def check_exponentiate(exponentiate: bool, models: Iterable[Any]) -> None:
     check_flag("exponentiate", exponentiate)
-    if exponentiate and not any(model._ratio_name for model in models):
+    if exponentiate and not any(model._description.ratio_name for model in models):
         raise ParameterError(
             "exponentiate needs a PoissonFE or a ConditionalLogit among the models."
         )

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import name_of
 from skdid._data.sample import Sample
-from skdid._data.table import Table, name_of
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._utils.extras import optional
@@ -42,7 +44,7 @@ class TreatmentTimingDisplay(Display):
         self.treated = treated
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Data, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Any = None) -> Self:
         """Draw the design. Of more than 1,000 units, an evenly spaced 1,000 are shown.
 
         Parameters
@@ -134,7 +136,13 @@ class GroupTrendsDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Data, y: Data, *, sample_weight: Data = None, ax: Any = None
+        cls,
+        estimator: BaseEstimator,
+        X: Data,
+        y: Data,
+        *,
+        sample_weight: Data = None,
+        ax: Any = None,
     ) -> Self:
         """Draw the unadjusted means of the given rows.
 
@@ -161,10 +169,8 @@ class GroupTrendsDisplay(Display):
         ylabel = f"Mean of {name_of(y)}"
         if isinstance(final_estimator(estimator), DifferenceInDifferences):
             given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
-            model = given.estimator
-            cells = DifferenceInDifferences(
-                group=model.group, post=model.post, unit=model.unit, covariates=[], cov_type="none"
-            )
+            roles = {name: getattr(given.estimator, name) for name in ("group", "post", "unit")}
+            cells = DifferenceInDifferences(**roles, covariates=[], cov_type="none")
             means = cells.fit(given.X, given.y, given.sample_weight).cell_means_.iloc[1::-1, :2]
             means = means.set_axis(["Treated group", "Control group"])
             return cls(means, pd.DataFrame([[False, True], [False, False]]), ylabel).plot(ax)
@@ -198,7 +204,7 @@ class GroupTrendsDisplay(Display):
         return self
 
 
-def _panel(estimator: Any, X: Data, y: Data, sample_weight: Data) -> Sample:
+def _panel(estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data) -> Sample:
     """Read the unit, period, treatment and cohort of each row."""
     given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
     if not isinstance(model := given.estimator, Staggered):

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from skdid._interface import Fitted
 from skdid._learning.wrappers import fitted_estimator, is_search, layers
 from skdid.inference import HypothesisTest
 from skdid.reporting._search import search_cautions, search_facts
@@ -67,7 +69,7 @@ _TESTS = ("rank_test_", "overid_test_", "endogeneity_test_", "lr_test_")
 _WIDTH = 100
 
 
-def report(estimator: Any, alpha: float = 0.05) -> str:
+def report(estimator: BaseEstimator, alpha: float = 0.05) -> str:
     """Describe a fit: its columns, rows, clusters, covariance, estimates, diagnostics and warnings.
 
     Of a search, it also says what was searched and by what, and why that choice may mislead.
@@ -122,7 +124,7 @@ def _describe_search(search: Any) -> str:
     return "\n".join([*lines, *map(_bullet, search_cautions(search))])
 
 
-def _marked(model: Any, alpha: float) -> pd.DataFrame:
+def _marked(model: Fitted, alpha: float) -> pd.DataFrame:
     table = model.summary(alpha)
     estimates = model._estimates
     if estimates.effective is not None and np.isfinite(estimates.effective).any():
@@ -132,18 +134,18 @@ def _marked(model: Any, alpha: float) -> pd.DataFrame:
     return table.assign(caution=doubts) if (doubts != "").any() else table
 
 
-def _header(model: Any) -> Iterator[str]:
+def _header(model: Fitted) -> Iterator[str]:
     schema = model._schema
     yield f"{type(model).__name__} of {schema.outcome}"
-    yield f"Rows: {model.n_obs_:,} used, {model._n_input - model.n_obs_:,} dropped"
+    yield f"Rows: {model.n_obs_:,} used, {model._training_data.n_rows - model.n_obs_:,} dropped"
     yield from _specification(model)
     if clusters := schema.names_of("cluster"):
         fewest = " in the dimension with fewest" if len(clusters) > 1 else ""
         yield f"Clusters: {model.n_clusters_:,}{fewest}, by {', '.join(clusters)}"
     yield f"Covariance: {model.cov_type_} ({_CONVENTIONS[model.cov_type_]})"
-    if model._kernel:
-        yield f"  {model._kernel!r}"
-    if remark := model._covariance_remark():
+    if kernel := model._covariances.kernel:
+        yield f"  {kernel!r}"
+    if remark := model._description.covariance_remark:
         yield f"  {remark}"
     if result := getattr(model, "bootstrap_", None):
         yield f"Replicates: {len(result.replicates):,}, of which {result.n_failed:,} failed"
@@ -158,7 +160,7 @@ def _header(model: Any) -> Iterator[str]:
             )
 
 
-def _specification(model: Any) -> Iterator[str]:
+def _specification(model: Fitted) -> Iterator[str]:
     """Name every column that entered the fit, in its role."""
     schema = model._schema
     lines = {
@@ -168,10 +170,10 @@ def _specification(model: Any) -> Iterator[str]:
         and not role.startswith("cov_type")
     }
     lines["Covariates"] = schema.names_of("covariates")
-    if not (lines["Covariates"] or model._controls()):
+    if not (lines["Covariates"] or model._description.controls):
         lines["Covariates"] = ["none"]
-    lines["Fixed effects"] = model._effect_names()
-    lines["Weights"] = list(filter(None, [model._weights_name()]))
+    lines["Fixed effects"] = model._description.effects
+    lines["Weights"] = list(filter(None, [model._description.weights]))
     for name, (zero, one) in schema.codings().items():
         event = name == schema.outcome and schema.classes is not None
         lines[f"{'Event' if event else 'Coded as one'} in {name}"] = [f"{one}, against {zero}"]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from skdid._interface import Specification
+from skdid._learning.scorers import Scorer
 from skdid._learning.wrappers import final_estimator, own_key
 from skdid._utils.messages import counted
 
@@ -89,9 +91,9 @@ def _name_of(scorer: Any) -> str:
     return scorer if isinstance(scorer, str) else getattr(scorer, "__name__", repr(scorer))
 
 
-def _can_judge(scorer: Any, final: Any, learner: str) -> bool:
-    if hasattr(scorer, "_can_judge"):
-        return bool(scorer._can_judge(learner))
+def _can_judge(scorer: Any, final: Specification, learner: str) -> bool:
+    if isinstance(scorer, Scorer):
+        return scorer.can_judge(learner)
     # scikit-learn's scorers see only `predict`, as `score` does. A user's function may see more.
     sees_predictions = scorer is None or isinstance(scorer, str) or not hasattr(scorer, "__name__")
     return learner in final._scored_learners or not sees_predictions

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skdid._core.table_plugin import STAT_ROWS
+from skdid._core.presentation.table_plugin import STAT_ROWS
+from skdid._interface import Fitted
 from skdid._learning.parts import is_ours
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.extras import optional
@@ -155,7 +156,7 @@ def make_table(
         _view(m, names, exponentiate) if is_ours(m) else _view_of_other(m, names, maketables)
         for m in finals.values()
     ]
-    effects = {e: names.of(e) for model in ours for e in model._effect_names()}
+    effects = {e: names.of(e) for model in ours for e in model._description.effects}
     effects = {name.replace("+", " plus "): label for name, label in effects.items()}
     strings = (view.__maketables_fixef_string__ or "" for view in views)
     effects = {e: names.of(e) for text in strings for e in text.split("+")} | effects
@@ -229,9 +230,9 @@ def _ours_or_other(model: Any) -> Any:
     return fitted_estimator(model) if isinstance(model, BaseEstimator) else model
 
 
-def _view(model: Any, names: _Names, exponentiate: bool) -> SimpleNamespace:
+def _view(model: Fitted, names: _Names, exponentiate: bool) -> SimpleNamespace:
     """Copy the plug-in attributes, with their text escaped and with every standard error."""
-    scale = model._ratio_name if exponentiate else None
+    scale = model._description.ratio_name if exponentiate else None
 
     def stat(key: str) -> Any:
         return _cell(key, scale if key == "scale" else model.__maketables_stat__(key), names)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._core.adjustment.base import AdjustedFit
 from skdid._core.adjustment.diagnostics import describe, describe_trimming
 from skdid._core.adjustment.known import as_learned, known_model
 from skdid._core.adjustment.losses import (
@@ -19,8 +18,9 @@ from skdid._core.adjustment.losses import (
 )
 from skdid._core.adjustment.means import Adjustment, Method, adjust
 from skdid._core.adjustment.nuisance import Comparison, NuisanceModels, constant, learn_propensity
-from skdid._data.labels import meaning
+from skdid._core.bases.adjusted import Adjusted, AdjustedFit
 from skdid._data.sample import Sample
+from skdid._data.values.labels import meaning
 from skdid._learning.crossfit import Learned
 from skdid._learning.learners import refuse_shared_frozen
 from skdid._learning.losses import log_losses
@@ -96,9 +96,11 @@ def _known_propensities(sample: Sample, arms: pd.Index, given: Any) -> list[Lear
     return known
 
 
-def adjust_arms(estimator: Any, sample: Sample, method: Method) -> list[Adjustment]:
+def adjust_arms(
+    estimator: Adjusted, sample: Sample, method: Method, clip: float
+) -> list[Adjustment]:
     arms = arms_in_order(sample, estimator.control)
-    comparisons = _comparisons(sample, arms, estimator._clip)
+    comparisons = _comparisons(sample, arms, clip)
     outcomes = models_by_arm(estimator.outcome_model, list(arms))
     trim = estimator.trim
     n_jobs = estimator.n_jobs
@@ -119,7 +121,7 @@ def adjust_arms(estimator: Any, sample: Sample, method: Method) -> list[Adjustme
     ]
 
 
-def out_of_fold_arm_losses(estimator: Any, name: str, sample: Sample) -> Floats:
+def out_of_fold_arm_losses(estimator: Adjusted, name: str, sample: Sample) -> Floats:
     """Return the values of `ArmModels.losses`, for a learner that is cross-fitted alone."""
     arms = arms_in_order(sample, estimator.control)
     comparisons = _comparisons(sample, arms, estimator.clip)
@@ -137,7 +139,7 @@ def contrast_arms(arms: pd.Index, adjustments: Sequence[Adjustment], bias: str) 
     contrasts |= {f"mean of {name}": row for name, row in zip(names, means, strict=True)}
     headline = 0 if arms.size == 2 else None
     return AdjustedFit.of(
-        adjustments, contrasts, n_coef=arms.size - 1, headline=headline, bias=bias
+        adjustments, contrasts, n_coef=arms.size - 1, headline=headline, why_no_bootstrap=bias
     )
 
 

@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core.adjustment.base import Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._core.adjustment.faults import check_frozen_outcomes, judge
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import ROLES, Comparison
-from skdid._core.tuning import HeldOutLoss
+from skdid._core.bases.adjusted import Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._data.reader import Kind
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
+from skdid._data.values.labels import NotBinaryError
+from skdid._interface import HeldOutLoss
 from skdid._learning.losses import by_fold, mean_loss
 from skdid._linalg.groups import Groups
 from skdid._utils.params import check_flag, check_integer, check_option
-from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.exceptions import InputError, ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
@@ -128,8 +129,8 @@ class DoublyRobustATE(Adjusted):
         propensity_covariates: Columns = None,
         outcome_covariates: Columns = None,
         propensity: Any = None,
-        propensity_model: Any = None,
-        outcome_model: Any = None,
+        propensity_model: Learner = None,
+        outcome_model: Learner = None,
         method: str = "aipw",
         estimand: str = "ate",
         normalize: bool | str = "auto",
@@ -253,7 +254,7 @@ class DoublyRobustATE(Adjusted):
             )
         columns = {"covariates": [] if len(own) == 2 else self.covariates, **own}
         roles = {role: shared._replace(columns=named) for role, named in columns.items()}
-        treatment = Role(cast(Kind, kind), self.treatment, required=True)
+        treatment = Role(cast(Kind, kind), self.treatment, required=True, is_arm=True)
         return {"treatment": treatment, **self._known_roles(), **roles}
 
     def _known_by_name(self) -> dict[str, Any]:
@@ -284,11 +285,10 @@ class DoublyRobustATE(Adjusted):
     def _read(self, *args: Any, **kwargs: Any) -> tuple[Schema, Sample]:
         try:
             return super()._read(*args, **kwargs)
-        except InputError as error:
-            mend = "For several arms, name the control arm in control."
-            # On a Dask frame, a partition has added the mend already.
-            if f"{str(self.treatment)!r} must be binary" not in str(error) or mend in str(error):
+        except NotBinaryError as error:
+            if error.column != str(self.treatment):
                 raise
+            mend = "For several arms, name the control arm in control."
             raise InputError(f"{error} {mend}") from None
 
     def _prepare(self, sample: Sample) -> Sample:
@@ -313,14 +313,16 @@ class DoublyRobustATE(Adjusted):
         if self.control is None:
             adjustments = [self._adjustment(sample, method)]
         else:
-            adjustments = adjust_arms(self, sample, method)
+            adjustments = adjust_arms(self, sample, method, self._clip)
         mend = "Give each arm its own, in a dict such as {0: first, 1: second}."
         check_frozen_outcomes(adjustments, "outcome_model", self.outcome_model, mend)
         if self.control is None:
             contrasts = {sample.name("treatment"): [-1, 1], **_MEANS}
-            fit = AdjustedFit.of(adjustments, contrasts, bias=self._bias)
+            fit = AdjustedFit.of(adjustments, contrasts, why_no_bootstrap=self._why_no_bootstrap)
         else:
-            fit = contrast_arms(arms_in_order(sample, self.control), adjustments, self._bias)
+            fit = contrast_arms(
+                arms_in_order(sample, self.control), adjustments, self._why_no_bootstrap
+            )
         judge(adjustments)
         return fit
 

@@ -8,20 +8,20 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from skdid._core.adjustment.base import Adjusted, RatioFit, refuse_as_covariates
 from skdid._core.adjustment.faults import check_frozen_outcomes, judge, on_outcomes, outcome_faults
 from skdid._core.adjustment.losses import out_of_fold_errors, own_cell_errors
 from skdid._core.adjustment.means import Adjustment, Method
 from skdid._core.adjustment.nuisance import Comparison, Nuisance, constant
-from skdid._core.tuning import HeldOutLoss
+from skdid._core.bases.adjusted import Adjusted, RatioFit, refuse_as_covariates
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.crossfit import flattened
 from skdid._learning.losses import by_fold, mean_loss
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import warn
 from skdid._utils.params import check_integer
-from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.exceptions import IdentificationError, WeakInstrumentWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
@@ -99,9 +99,9 @@ class DoublyRobustLATE(Adjusted):
         instrument: Columns = None,
         covariates: Columns = None,
         propensity: Any = None,
-        propensity_model: Any = None,
-        outcome_model: Any = None,
-        treatment_model: Any = None,
+        propensity_model: Learner = None,
+        outcome_model: Learner = None,
+        treatment_model: Learner = None,
         cv: Any = "auto",
         n_repeats: int = 1,
         clip: float = 0.01,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._core.adjustment.base import AdjustedFit, RatioFit
 from skdid._core.adjustment.nuisance import clipped
+from skdid._core.bases.adjusted import AdjustedFit, RatioFit
 from skdid._linalg.tall import times
 from skdid._utils.typing import Floats
 from skdid.inference._fit import Fit

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn.base import BaseEstimator
 
-from skdid._core.adjustment.base import RatioFit
+from skdid._core.bases.adjusted import RatioFit
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
+from skdid._data.frames.table import Table
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table
+from skdid._interface import Specification
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
@@ -113,9 +115,20 @@ def _band_tail(rows: Floats, vcov: Floats, alpha: float) -> float:
     return min(alpha, 2 * special.ndtr(-largest))
 
 
+def has_categories(projection: EffectProjection) -> bool:
+    encoding = projection._encoding  # noqa: SLF001 (A method would be public.)
+    return any(dummies is not None for dummies in encoding.dummies)
+
+
 @without_repeats
 def effect_projection(
-    estimator: Any, X: Data, y: Data, on: Columns, *, term: Any = None, sample_weight: Data = None
+    estimator: BaseEstimator,
+    X: Data,
+    y: Data,
+    on: Columns,
+    *,
+    term: Any = None,
+    sample_weight: Data = None,
 ) -> EffectProjection:
     """Fit the best linear predictor of the effect, given the covariates, in some terms.
 
@@ -183,7 +196,9 @@ def effect_projection(
     found = refit.of(fit, sample)
     if omitted := [name for name, x in zip(found.names, found.estimated, strict=True) if not x]:
         warn(f"Omitted {listing(omitted)}: collinear with earlier terms.", CollinearityWarning)
-    estimates = model.estimator._infer_alike(found, refit, model.estimator._chosen_cov_type(found))
+    estimates = model.estimator._covariances.infer_related(
+        found, refit, model.estimator._covariances.for_tests_of(found)
+    )
     estimates = replace(estimates, families=read.families)
     vcov = pd.DataFrame(estimates.vcov, estimates.names, estimates.names)
     return EffectProjection(vcov, estimates, schema, encoding)
@@ -195,7 +210,7 @@ class _Projector:
     that are used.
     """
 
-    estimator: Any
+    estimator: Specification
     weights: dict[str, float]
 
     def __call__(self, sample: Sample) -> Fit:

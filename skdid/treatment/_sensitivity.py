@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import optimize
+from sklearn.base import BaseEstimator
 
-from skdid._core.linear import LinearFit
+from skdid._core.regression.linear import LinearFit
 from skdid._data.sample import Sample
+from skdid._interface import Specification
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import weighted
 from skdid._utils.params import check_number
@@ -111,7 +113,7 @@ def _table(scale: _Scale, r2_outcome: Any, r2_treatment: Any, rho: float) -> pd.
 
 @without_repeats
 def sensitivity(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     term: Any = None,
@@ -208,7 +210,7 @@ def sensitivity(
 
 @dataclass(frozen=True, eq=False)
 class _Measure:
-    estimator: Any
+    estimator: Specification
     weights: dict[str, float]
 
     def _contrast(self, fit: Fit) -> Floats:
@@ -228,10 +230,14 @@ class _Measure:
         estimator = self.estimator
         if not isinstance(fit, LinearFit):
             both = self.with_scale(fit)
-            found = estimator._infer_alike(both, self, estimator._chosen_cov_type(fit))
+            found = estimator._covariances.infer_related(
+                both, self, estimator._covariances.for_tests_of(fit)
+            )
             critical = float(critical_value(found.df[0], 2 * alpha))
             return _Scale(float(both.params[0]), float(both.params[1]), found.vcov, critical, None)
-        found = estimator._infer_alike(fit, estimator._estimate, estimator._chosen_cov_type(fit))
+        found = estimator._covariances.infer_related(
+            fit, estimator._estimate, estimator._covariances.for_tests_of(fit)
+        )
         row = found.lincom([self.weights], 0, alpha).iloc[0]
         return _Scale(
             float(row["estimate"]),

@@ -7,14 +7,16 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skdid._core.adjustment.base import AdjustedFit
 from skdid._core.adjustment.means import estimate
+from skdid._core.bases.adjusted import AdjustedFit
 from skdid._data.columns import Numeric, interact
+from skdid._data.frames.table import Table
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table
+from skdid._interface import Specification
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import about, check_memory, listing, warn
@@ -37,7 +39,7 @@ MAX_SUBGROUPS = 200
 
 @without_repeats
 def subgroup_effects(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data,
     by: Columns,
@@ -118,7 +120,7 @@ def subgroup_effects(
         params, stderr, df, counts = np.reshape(rows, (-1, 4)).T
         effects = inference_table(present, params, stderr, df, alpha)
         return effects.set_axis(levels).assign(n_obs=counts.astype(int))
-    cov_type = model.estimator._chosen_cov_type(fit)
+    cov_type = model.estimator._covariances.for_tests_of(fit)
     check_clusters(cov_type, fit.sample.factors("cluster"))
     refit = _Subgroups(model.estimator, present, tuple(map(str, levels)))
     found = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
@@ -126,7 +128,7 @@ def subgroup_effects(
     stderr, df = np.full((2, present.size), np.nan)
     if (support >= 2).any():
         judged = refit.of(fit, found.sample, support < 2) if (support < 2).any() else found
-        estimates = model.estimator._infer_alike(judged, refit, cov_type)
+        estimates = model.estimator._covariances.infer_related(judged, refit, cov_type)
         stderr = estimates.stderr
         df = np.minimum(estimates.df, sizes - 1)
     if np.isnan(stderr).any():
@@ -139,7 +141,7 @@ def subgroup_effects(
     return effects.set_axis(levels).assign(n_obs=counts)
 
 
-def _separately(estimator: Any, fit: Fit, rows: Bools, label: Any) -> tuple[Any, ...]:
+def _separately(estimator: Specification, fit: Fit, rows: Bools, label: Any) -> tuple[Any, ...]:
     """Return a subgroup's effect, standard error, degrees of freedom and number of rows."""
     try:
         with about(f"In the subgroup {listing([label])}"):
@@ -156,12 +158,12 @@ def _separately(estimator: Any, fit: Fit, rows: Bools, label: Any) -> tuple[Any,
 class _Subgroups:
     """Estimates the effects of the subgroups with some codes, also on resampled rows."""
 
-    estimator: Any
+    estimator: Specification
     codes: Ints
     names: tuple[str, ...]
 
     def __call__(self, sample: Sample) -> Fit:
-        return self.of(self.estimator._estimate(sample), sample)
+        return self.of(cast(AdjustedFit, self.estimator._estimate(sample)), sample)
 
     def of(self, fit: AdjustedFit, sample: Sample, skipped: Bools | None = None) -> Fit:
         cells = fit.adjustments[0].comparison.cells
@@ -194,7 +196,7 @@ class _Subgroups:
             n_coef=params.size,
             params=params,
             scores=scores,
-            analytic=fit.analytic,
+            has_analytic_variance=fit.has_analytic_variance,
         )
 
 

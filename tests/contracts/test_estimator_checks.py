@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import skdid
 from skdid._data.columns import Factor, Numeric
 from skdid._data.roles import Role
-from skdid._data.time import Calendar
+from skdid._data.values.time import Calendar
 
 
 def factor(name, codes):

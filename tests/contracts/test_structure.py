@@ -11,6 +11,8 @@ import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
+from skdid._interface import Fitted, Specification
+from skdid.inference._covariances.kernels import Kernel
 from tests.contracts.stored_fits import make_fits
 from tests.samples import ROOT
 
@@ -18,6 +20,7 @@ from tests.samples import ROOT
 LAYERS = [
     ["exceptions"],
     ["_utils"],
+    ["_interface"],
     ["_linalg", "datasets"],
     ["_data"],
     ["_learning"],
@@ -36,7 +39,9 @@ STORED = ROOT / "tests" / "reference" / "stored_names.json"
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    # The interface names types of every layer, in a block that only a type checker runs.
+    for node in tree.body if path.name == "_interface.py" else ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module == "skdid":
             yield from (f"skdid.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -59,6 +64,46 @@ def test_imports_run_one_way_and_need_only_the_dependencies():
                 allowed = known and "._" not in module
             faults += [] if allowed else [f"{path.name}: {module}"]
     assert faults == []
+
+
+def test_ruff_allows_only_the_private_members_that_are_declared():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["ruff"]["lint"]
+    declared = {
+        name for kind in (Specification, Fitted) for name in (*vars(kind), *kind.__annotations__)
+    }
+    of_kernels = {"_mend", "_neighbourhood", "_too_wide"}
+    assert of_kernels <= {*vars(Kernel), *Kernel.__annotations__}
+    of_typing = {"_abc_impl", "_is_protocol", "_is_runtime_protocol"}
+    private = {name for name in declared if name[0] == "_" and name[1] != "_"} - of_typing
+    assert set(settings["flake8-self"]["extend-ignore-names"]) == private | of_kernels
+
+
+def is_compressed(node):
+    """Recognise several assignments in one statement, and text or a list times a condition."""
+    if isinstance(node, ast.Assign):
+        return isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
+        return False
+    is_text = isinstance(getattr(node.left, "value", None), str)
+    is_sequence = is_text or isinstance(node.left, ast.List | ast.Tuple | ast.JoinedStr)
+    return is_sequence and (
+        isinstance(node.right, ast.Compare) or ast.unparse(node.right).startswith(("bool(", "not "))
+    )
+
+
+@pytest.mark.parametrize("code", ["a, b = 1, 2", "'s' * (n > 1)", "[a] * bool(b)"])
+def test_compressed_code_is_recognised(code):
+    assert any(map(is_compressed, ast.walk(ast.parse(code))))
+
+
+def test_a_statement_says_one_thing():
+    found = [
+        f"{path.relative_to(ROOT)}:{node.lineno}"
+        for path in (ROOT / "skdid").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if is_compressed(node)
+    ]
+    assert found == []
 
 
 def test_ci_tries_the_oldest_versions_that_are_declared():

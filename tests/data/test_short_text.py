@@ -5,8 +5,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from skdid._data import short_text
-from skdid._data.parse import factorize
+from skdid._data.values import short_text
+from skdid._data.values.parse import factorize
 
 ARROW = "string[pyarrow]"
 TEXTS = st.lists(st.none() | st.text("ab A0é€😀", max_size=4), min_size=1, max_size=12)

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skdid
 from skdid import TSLS, DoublyRobustATE, TwoStageDiD, WithinFE
-from skdid._data import formula_size
+from skdid._data.designs import formula_size
 from skdid.exceptions import (
     DataWarning,
     DroppedRowsWarning,

@@ -198,7 +198,7 @@ def a_refit_repeats_the_fit(draw, rng):
     """A replicate that draws each cluster once has the rows of the fit, and so its estimates."""
     design = draw(Scale())
     fit = attempt(lambda: Refitted.of(design.model, design.data, "y", design.weights).fit)
-    if refused(fit) or fit.failure:
+    if refused(fit) or fit.why_not_converged:
         return False
     same_rows = fit.sample.take(np.arange(fit.sample.n_rows))
     refit = attempt(design.model._estimate, same_rows)

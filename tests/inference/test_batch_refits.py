@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.linear_model import Ridge
 
 from skdid import ConditionalLogit, DifferenceInDifferences, DoublyRobustATE, bootstrap
-from skdid._core.adjustment.base import AdjustedFit
+from skdid._core.bases.adjusted import AdjustedFit
 from skdid.inference._resampling.replicates import _Refits
 from skdid.panel._conditional_logit.fit import LogitFit
 from tests.samples import make_panel

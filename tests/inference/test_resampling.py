@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from skdid import TwoStageDiD, WithinFE, bootstrap
-from skdid._core.linear import LinearFit
+from skdid._core.regression.linear import LinearFit
 from skdid.datasets import make_staggered_panel
 from skdid.did._two_stage.estimator import TwoStageFit
 from skdid.exceptions import FailedReplicatesWarning, ParameterError

@@ -221,4 +221,4 @@ def test_a_partition_that_leaves_the_driver_s_path_names_both_places(data, monke
     places = [line for line in str(caught.value).splitlines() if line.startswith("- ")]
     assert len(places) == 2
     assert sorted("sample.complete, line" in place for place in places) == [False, True]
-    assert all("skdid._core.base._fit, line" in place for place in places)
+    assert all("skdid._core.bases.estimator._fit, line" in place for place in places)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from skdid._core.adjustment.avoidable import Estimated, corrected, moved
 from skdid._core.adjustment.means import Adjustment, estimate
-from skdid._core.avoidable import Estimated, corrected, moved
 from skdid._learning.judging import (
     NO_SECOND_MODEL,
     TUNE,
@@ -22,6 +21,7 @@ from skdid._learning.judging import (
 from skdid._learning.parts import frozen_model
 from skdid._utils.messages import listing, warn
 from skdid._utils.pooling import is_partitioned
+from skdid._utils.typing import Learner
 from skdid.exceptions import LearnerWarning, ParameterError
 
 _WRONG_WEIGHTS = (
@@ -126,7 +126,7 @@ def _difference(adjustment: Adjustment) -> Estimated:
 
 
 def check_frozen_outcomes(
-    adjustments: Sequence[Adjustment], parameter: str, model: Any, mend: str
+    adjustments: Sequence[Adjustment], parameter: str, model: Learner, mend: str
 ) -> None:
     """A frozen model predicts the same in every cell, so only the weights tell the cells apart."""
     names = [own.comparison.names[cell] for own in adjustments for cell in own.learned_cells]
@@ -143,7 +143,7 @@ def check_frozen_outcomes(
         )
 
 
-def _shares_a_frozen_model(model: Any) -> bool:
+def _shares_a_frozen_model(model: Learner) -> bool:
     """Say whether this learner, or dict of learners by arm, gives two arms one frozen model."""
     if not isinstance(model, Mapping):
         return frozen_model(model) is not None

@@ -16,7 +16,7 @@ from skdid._data.sample import Sample
 from skdid._learning.builtin import Features
 from skdid._learning.crossfit import cross_fit
 from skdid._learning.losses import log_losses
-from skdid._utils.typing import Floats, Ints
+from skdid._utils.typing import Floats, Ints, Learner
 
 
 def own_cell_errors(target: Floats, predicted: Floats, cells: Ints) -> Floats:
@@ -24,7 +24,7 @@ def own_cell_errors(target: Floats, predicted: Floats, cells: Ints) -> Floats:
     return np.square(target - predicted[cells, np.arange(cells.size)])
 
 
-def out_of_fold_log_losses(sample: Sample, comparison: Comparison, model: Any) -> Floats:
+def out_of_fold_log_losses(sample: Sample, comparison: Comparison, model: Learner) -> Floats:
     """Judge the propensities clipped, as the estimator uses them."""
     predicted = learn_propensity(sample, comparison, model, n_jobs=1).predictions[0]
     used = clipped(predicted, comparison.clip, comparison.on_treated)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.identification import redundant_columns
-from skdid._data.design import Encoding
+from skdid._core.regression.identification import redundant_columns
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._data.schema import OWN_COVARIATES
 from skdid._learning.builtin import OLS, Constant, Features, Known, Logit, is_builtin
@@ -19,7 +19,7 @@ from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.pooling import count, pooled, settled
-from skdid._utils.typing import Bools, Floats
+from skdid._utils.typing import Bools, Floats, Learner
 from skdid.exceptions import CollinearityWarning, IdentificationError
 
 ROLES = ("covariates", *OWN_COVARIATES)
@@ -114,7 +114,7 @@ def roles_of(sample: Sample) -> tuple[str, str]:
     return first, second
 
 
-def propensity_task(features: Features, comparison: Comparison, model: Any) -> Task:
+def propensity_task(features: Features, comparison: Comparison, model: Learner) -> Task:
     model = Logit() if model is None else model
     if not is_builtin(model):
         (role,) = features.roles
@@ -130,7 +130,7 @@ def outcome_task(
     features: Features,
     comparison: Comparison,
     cell: int,
-    model: Any,
+    model: Learner,
     emphasis: Floats | None = None,
 ) -> Task:
     model = OLS() if model is None else model
@@ -141,7 +141,7 @@ def outcome_task(
 
 
 def learn_propensity(
-    sample: Sample, comparison: Comparison, model: Any, n_jobs: int | None
+    sample: Sample, comparison: Comparison, model: Learner, n_jobs: int | None
 ) -> Learned:
     """Fit the propensity model alone, unless it is `Learned` already."""
     comparison.require_every_cell()

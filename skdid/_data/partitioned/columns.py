@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data import parse
 from skdid._data.columns import Column, Factor
 from skdid._data.partitioned.whole import changing
+from skdid._data.values import parse
 from skdid._utils.messages import quiet, taking_notes, warn
 from skdid._utils.pooling import gathered, once, pooled, settled
 from skdid.exceptions import DataWarning, InputError

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor
-from skdid._data.parse import as_floats, factorize
 from skdid._data.partitioned.partitions import Partitions
+from skdid._data.values.parse import as_floats, factorize
 from skdid._utils.messages import listing
 from skdid._utils.typing import Ints
 from skdid.exceptions import InputError

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from skdid._data.formula import Variable
+from skdid._data.designs.formula import Variable
 from skdid.exceptions import ParameterError
 
 #: Besides numpy's universal functions, these give each row a value from that row alone.

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from skdid._data.parse import factorize
 from skdid._data.partitioned.first_look import FirstLook, Seen, in_one_order
 from skdid._data.partitioned.partitions import Partitions
 from skdid._data.partitioned.proof import is_whole
 from skdid._data.partitioned.whole import Whole
 from skdid._data.schema import Schema
+from skdid._data.values.parse import factorize
 from skdid._linalg.partitioned import MAX_SHARED_LEVELS, refuse_large_effects
 from skdid.exceptions import InputError, TooLargeError
 

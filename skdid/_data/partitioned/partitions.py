@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.containers import is_dictionary, with_categories
-from skdid._data.parse import factorize, hashed
+from skdid._data.frames.containers import is_dictionary, with_categories
+from skdid._data.values.parse import factorize, hashed
 from skdid._utils.extras import optional
 from skdid._utils.messages import around_threads
 from skdid._utils.parallel import with_progress

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skdid._data.parse import factorize, hashed
 from skdid._data.partitioned.partitions import Partitions
 from skdid._data.partitioned.whole import Whole, changing
+from skdid._data.values.parse import factorize, hashed
 from skdid._utils.messages import listing
 from skdid._utils.threads import Scratch, row_blocks
 

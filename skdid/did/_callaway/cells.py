@@ -215,7 +215,7 @@ class Comparer:
         sample = self.sample
         roles = ["covariates", "sample_weight", "folds"]
         if sample.raw:  # A learner may have a splitter of its own, which keeps these whole.
-            roles += ["cluster", "blocks", "origin"]
+            roles += sample.grouping_roles
         part = replace(sample, roles={r: tuple(sample.columns(r)) for r in roles}, source_rows=None)
         return part.take(rows).assign("y", Numeric(sample.name("y"), y))
 

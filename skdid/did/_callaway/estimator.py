@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.adjustment.base import Adjusted
 from skdid._core.adjustment.diagnostics import warn_of_unmatched
 from skdid._core.adjustment.means import Method
-from skdid._core.tuning import HeldOutLoss
+from skdid._core.bases.adjusted import Adjusted
 from skdid._data.panel import require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.learners import refuse_shared_frozen
 from skdid._utils.messages import check_memory, counted, note
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_option
 from skdid._utils.threads import each
-from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.did._callaway.averages import Averages
 from skdid.did._callaway.cells import Cell, Comparer, Estimate, plan
 from skdid.did._callaway.faults import warn_of_models
@@ -121,8 +121,8 @@ class CallawaySantAnna(Staggered, Adjusted):
         horizon: int | tuple[int | None, int | None] | None = None,
         fixed_cohorts: bool = False,
         anticipation: int = 0,
-        propensity_model: Any = None,
-        outcome_model: Any = None,
+        propensity_model: Learner = None,
+        outcome_model: Learner = None,
         cv: Any = "auto",
         clip: float = 0.01,
         trim: float | None = None,
@@ -183,7 +183,7 @@ class CallawaySantAnna(Staggered, Adjusted):
     def _prepare(self, sample: Sample) -> Sample:
         if self.panel:
             require_nested(sample.factor("unit"), sample.factors("cluster"))
-            sample = sample.assign("blocks", sample.factor("unit"))
+            sample = sample.keeping_whole("unit")
         if self.cv == "auto" and not self._has_learner:
             return sample
         cohorts = sample.values("cohort")  # The folds are stratified by cohort.
@@ -223,9 +223,11 @@ class CallawaySantAnna(Staggered, Adjusted):
             contexts=(context,) * params.size,
             scores=scores,
             headline=len(names) - 1,
-            analytic=self.method == "dr" or not self._uses_learner,
-            bias=self._bias,
-            exact=bool(scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2),
+            has_analytic_variance=self.method == "dr" or not self._uses_learner,
+            why_no_bootstrap=self._why_no_bootstrap,
+            fits_exactly=bool(
+                scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2
+            ),
             aggregation=aggregation,
             effects=averages.effects,
             references=np.unique(bases.imag - bases.real).astype(np.int64),

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from skdid._core.adjustment.avoidable import Estimated
 from skdid._core.adjustment.faults import harmful_error, on_outcomes, on_propensity
-from skdid._core.avoidable import Estimated
 from skdid._learning.judging import Fault, warn_of_faults
 from skdid._utils.messages import counted, listing, warn
 from skdid.did._callaway.averages import Averages

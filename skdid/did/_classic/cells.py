@@ -10,7 +10,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from skdid._core.linear import LinearFit, least_squares
+from skdid._core.regression.linear import LinearFit, least_squares
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.adjustment.base import DEFAULT_CLIP, Adjusted, AdjustedFit, refuse_as_covariates
 from skdid._core.adjustment.faults import check_frozen_outcomes, judge
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import Comparison
-from skdid._core.linear import LinearFit
+from skdid._core.bases.adjusted import DEFAULT_CLIP, Adjusted, AdjustedFit, refuse_as_covariates
+from skdid._core.regression.linear import LinearFit
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
 from skdid._utils.params import check_flag, check_option
-from skdid._utils.typing import Columns, Floats, Seed
+from skdid._utils.typing import Columns, Floats, Learner, Seed
 from skdid.did._classic.cells import (
     cell_codes,
     cells_of,
@@ -118,8 +118,8 @@ class DifferenceInDifferences(Adjusted):
         absorb: Columns = None,
         method: str = "ols",
         lagged_outcome: bool = False,
-        propensity_model: Any = None,
-        outcome_model: Any = None,
+        propensity_model: Learner = None,
+        outcome_model: Learner = None,
         cv: Any = "auto",
         clip: float = DEFAULT_CLIP,
         trim: float | None = None,
@@ -179,8 +179,8 @@ class DifferenceInDifferences(Adjusted):
             )
         by_unit = self.cluster is None and self.cov_type in (*CLUSTERED, UNCHECKED)
         return {
-            "group": Role("binary", self.group, required=True),
-            "post": Role("binary", self.post, required=True),
+            "group": Role("binary", self.group, required=True, marks_cell=True),
+            "post": Role("binary", self.post, required=True, marks_cell=True),
             "unit": Role("id", self.unit),
             "cluster": Role("ids", self.unit if by_unit else self.cluster),
             "covariates": covariates,
@@ -216,7 +216,9 @@ class DifferenceInDifferences(Adjusted):
         adjustment = self._adjustment(sample, method)
         mend = "Give a learner that is not frozen."
         check_frozen_outcomes([adjustment], "outcome_model", self.outcome_model, mend)
-        adjusted = AdjustedFit.of([adjustment], {name: signs}, bias=self._bias)
+        adjusted = AdjustedFit.of(
+            [adjustment], {name: signs}, why_no_bootstrap=self._why_no_bootstrap
+        )
         judge([adjustment])
         return adjusted
 

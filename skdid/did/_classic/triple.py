@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from skdid._core.adjustment.base import refuse_as_covariates
-from skdid._core.linear import LinearFit
-from skdid._core.regressor import Regressor
+from skdid._core.bases.adjusted import refuse_as_covariates
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.linear import LinearFit
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.typing import Columns, Floats, Seed
@@ -98,7 +98,10 @@ class TripleDifference(Regressor):
         return LINEAR
 
     def _roles(self) -> dict[str, Role]:
-        roles = {name: Role("binary", getattr(self, name), required=True) for name in _ROLES}
+        roles = {
+            name: Role("binary", getattr(self, name), required=True, marks_cell=True)
+            for name in _ROLES
+        }
         return roles | {
             "absorb": Role("ids", self.absorb),
             "covariates": Role("terms", self.covariates),

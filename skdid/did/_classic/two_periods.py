@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._core.effects import LinearModel
-from skdid._core.linear import least_squares
+from skdid._core.regression.effects import LinearModel
+from skdid._core.regression.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._data.design import narrow
+from skdid._data.designs.encoding import narrow
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
 from skdid._utils.messages import counted, listing, quiet, warn
@@ -62,10 +62,8 @@ def as_changes(sample: Sample) -> Sample:
     ):
         warn("sample_weight varies within units. Those of the first period are used.", DataWarning)
     units = sample.take(first)
-    units = units.assign("baseline", Numeric(LAGGED, units.y)).assign(
-        "blocks", units.factor("unit")
-    )
-    units = units.assign("partners", Numeric("second row", sample.rows[second]))
+    units = units.assign("baseline", Numeric(LAGGED, units.y)).keeping_whole("unit")
+    units = units.with_partners(sample.rows[second])
     return units.assign("y", Numeric(sample.name("y"), sample.y[second] - sample.y[first]))
 
 

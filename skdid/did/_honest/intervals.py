@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.params import check_number, check_option
 from skdid.did._honest.relative import relative_interval
 from skdid.did._honest.smooth import smooth_interval, with_noisy_weights
 from skdid.did._honest.study import fitted_study, given_study
+from skdid.did._staggered.base import Staggered
 from skdid.inference._estimates import critical_value
 
 _RESTRICTIONS = {"relative_magnitudes": relative_interval, "smoothness": smooth_interval}
@@ -48,7 +50,7 @@ class HonestIntervals:
 
 
 def honest_intervals(
-    estimator: Any,
+    estimator: BaseEstimator,
     restriction: str = "relative_magnitudes",
     bounds: Any = None,
     target: Any = 0,
@@ -99,7 +101,7 @@ def honest_intervals(
         study = given_study(estimator[0], estimator[1], target)
         df = np.inf
     else:
-        study, df = fitted_study(fitted_estimator(estimator), target, alpha)
+        study, df = fitted_study(cast(Staggered, fitted_estimator(estimator)), target, alpha)
     estimate = study.target @ study.path
     stderr = np.sqrt(study.target @ study.vcov @ study.target)
     unit = 1.0 if restriction == "relative_magnitudes" else stderr

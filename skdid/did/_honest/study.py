@@ -10,6 +10,7 @@ import pandas as pd
 
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
+from skdid.did._staggered.base import Staggered
 from skdid.exceptions import DataWarning, FewClustersWarning, InputError, ParameterError
 from skdid.inference._estimates import Estimates, critical_value
 
@@ -89,7 +90,7 @@ def given_study(estimates: Any, vcov: Any, target: Any) -> EventStudy:
     return EventStudy.of(estimates.astype(float), matrix, -1, weights)
 
 
-def _reference_of(model: Any) -> int:
+def _reference_of(model: Staggered) -> int:
     """Return the one event time against which all leads are measured, or say why there is none."""
     needed = "honest_intervals needs an event study whose leads have one reference period"
     references: Any = getattr(model, "reference_times_", ())
@@ -111,15 +112,17 @@ def _reference_of(model: Any) -> int:
     )
 
 
-def _overall_weights(model: Any, name: str) -> pd.Series:
+def _overall_weights(model: Staggered, name: str) -> pd.Series:
     """Write the overall effect as weights by event time."""
     estimates = model._estimates
-    if name not in ("overall", estimates.names[estimates.headline]):
+    effect_name = estimates.names[estimates.headline or 0]
+    if name not in ("overall", effect_name):
         raise ParameterError(
             f"target={name!r} is not the overall effect, which is called 'overall' or "
-            f"{estimates.names[estimates.headline]!r}. Give event times as numbers."
+            f"{effect_name!r}. Give event times as numbers."
         )
-    if (shares := model._overall_shares) is None:
+    shares = model._overall_shares  # noqa: SLF001 (The family's own base class stores it.)
+    if shares is None:
         raise ParameterError(
             "This fit does not say how its overall effect averages the event times. Fit it again, "
             "without fixed_cohorts; or give weights by event time in target."
@@ -133,7 +136,7 @@ def _overall_weights(model: Any, name: str) -> pd.Series:
     return pd.Series(shares, model.event_times_)[shares > 0]
 
 
-def fitted_study(model: Any, target: Any, alpha: float) -> tuple[EventStudy, float]:
+def fitted_study(model: Staggered, target: Any, alpha: float) -> tuple[EventStudy, float]:
     """Read a fit. Return also the degrees of freedom that the covariance of its leads has."""
     reference = _reference_of(model)
     weights = _overall_weights(model, target) if isinstance(target, str) else _weights(target)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, absorber_of
-from skdid._core.linear import warn_of_omitted
-from skdid._data.design import Encoding
+from skdid._core.regression.effects import LinearModel, absorber_of
+from skdid._core.regression.linear import warn_of_omitted
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from skdid._core.effects import drop_singletons
+from skdid._core.regression.effects import drop_singletons
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._learning.refits import unfitted
@@ -137,7 +137,9 @@ class EventRegression(Staggered):
             scores=scores,
             headline=len(names) - 1,
             linear_in_y=True,
-            exact=bool(np.sqrt(scores.residual_sum_of_squares) <= regression.partialled.noise),
+            fits_exactly=bool(
+                np.sqrt(scores.residual_sum_of_squares) <= regression.partialled.noise
+            ),
             aggregation=aggregation,
             effects=effects,
             references=references,
@@ -152,7 +154,8 @@ class EventRegression(Staggered):
         two = np.unique(events[events < -self.anticipation])[-2:].astype(int).tolist()
         if len(two) == 2 and self.reference != two:
             with quiet(), suppress(IdentificationError):
-                unfitted(self, {"reference": two})._regress(regression.sample, pooled)
+                copy = unfitted(self, {"reference": two})
+                copy._regress(regression.sample, pooled)  # noqa: SLF001 (It is of this class.)
                 return (
                     "With unit trends, or without units that are never treated, give two "
                     f"references, such as reference={two}."

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel
-from skdid._core.linear import least_squares
+from skdid._core.regression.effects import LinearModel
+from skdid._core.regression.linear import least_squares
 from skdid._data.columns import Numeric
-from skdid._data.design import narrow
+from skdid._data.designs.encoding import narrow
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property

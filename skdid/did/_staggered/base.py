@@ -5,7 +5,9 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from skdid._core.regressor import Regressor
+from sklearn.base import BaseEstimator
+
+from skdid._core.bases.regressor import Regressor
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.params import check_integer, check_option
@@ -33,6 +35,7 @@ class Staggered(Regressor):
     absorb: Columns = None
     absorb_slopes: Slopes = None
 
+    _uses_incomplete_rows = True
     _untreated: Any
     _treated: Any
     #: In an event study, the weight of each term in the overall effect.
@@ -116,7 +119,7 @@ class Staggered(Regressor):
 
 
 def read_staggered(
-    estimator: Any, X: Data, y: Data, sample_weight: Data, purpose: str
+    estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data, purpose: str
 ) -> tuple[Any, Sample]:
     """Return a copy of the final estimator without learners, and its rows with their timing."""
     given = Refitted.of(estimator, X, y, sample_weight)

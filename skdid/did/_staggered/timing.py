@@ -14,7 +14,7 @@ import pandas as pd
 from skdid._data.columns import Numeric
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
-from skdid._data.time import Calendar
+from skdid._data.values.time import Calendar
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.pooling import anywhere, is_partitioned, pooled
 from skdid._utils.typing import Bools, Floats

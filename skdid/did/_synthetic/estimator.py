@@ -24,10 +24,9 @@ from skdid.did._synthetic.variance import SyntheticFit, fixed_weight_jackknife, 
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.exceptions import DroppedRowsWarning, ParameterError
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
-from skdid.inference._engine import infer_by_resampling, infer_from
+from skdid.inference._engine import infer_from
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit
-from skdid.inference._resampling.replicates import Replicator
 from skdid.inference._resampling.result import BootstrapResult
 
 
@@ -135,7 +134,7 @@ class SyntheticDiD(Staggered):
 
     def _covariance_remark(self) -> str:
         fixed = "The weights are held fixed, and deviations are from the replicates' mean."
-        return fixed * (self.cov_type_ == "jackknife")
+        return fixed if self.cov_type_ == "jackknife" else ""
 
     def _roles(self) -> dict[str, Role]:
         check_option("method", self.method, ("sdid", "sc"))
@@ -189,7 +188,7 @@ class SyntheticDiD(Staggered):
             contexts=(context_of_controls(sample),) * len(names),
             scores=_design_scores(panel, shares, unit),
             headline=len(names) - 1,
-            analytic=False,
+            has_analytic_variance=False,
             aggregation=aggregation,
             effects=panel.effects,
             references=np.empty(0, dtype=int),
@@ -205,8 +204,7 @@ class SyntheticDiD(Staggered):
         if cov_type == "jackknife":
             return infer_from(fit, "jackknife", fixed_weight_jackknife(own), counted=True), None
         if cov_type == "bootstrap":
-            replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
-            return infer_by_resampling(replicator, "bootstrap", self.n_bootstrap)
+            return self._covariances.resample(fit, unfitted(self)._estimate, "bootstrap")
         return super()._infer(fit, screened)
 
     def _keep(self, fit: SyntheticFit) -> None:

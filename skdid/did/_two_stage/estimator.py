@@ -10,10 +10,10 @@ import pandas as pd
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core.tuning import HeldOutLoss
-from skdid._data.design import narrow
+from skdid._data.designs.encoding import narrow
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.folds import assign_folds, resolve_cv
 from skdid._learning.learners import check_learner
 from skdid._learning.losses import mean_loss
@@ -23,7 +23,7 @@ from skdid._linalg.tall import sum_of_squares
 from skdid._utils.messages import listing
 from skdid._utils.params import check_option
 from skdid._utils.pooling import anywhere, is_partitioned, pooled
-from skdid._utils.typing import Bools, Columns, Data, Floats, Seed, Slopes
+from skdid._utils.typing import Bools, Columns, Data, Floats, Learner, Seed, Slopes
 from skdid.did._staggered import timing
 from skdid.did._staggered.absorbed import warn_of_missing_effects
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
@@ -154,7 +154,7 @@ class TwoStageDiD(Staggered):
         first_stage: str = "untreated",
         horizon: int | tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
-        outcome_model: Any = None,
+        outcome_model: Learner = None,
         cluster: Columns = None,
         cov_type: str | Kernel = "auto",
         n_bootstrap: int = 999,
@@ -300,16 +300,20 @@ class TwoStageDiD(Staggered):
             n_coef=len(seconds[0].names),
             params=np.concatenate([stage.params for stage in seconds]),
             contexts=tuple(context for stage in seconds for context in stage.contexts),
-            analytic=learned is None,
+            has_analytic_variance=learned is None,
             learned=learned,
             scores=scores,
             headline=len(names) - 1,
-            exact=pooled(sum_of_squares(seconds[-1].residuals, sample.weights))
+            fits_exactly=pooled(sum_of_squares(seconds[-1].residuals, sample.weights))
             <= 4 * first.partialled.noise**2,
         )
 
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
-        if self.cov_type == "imputation" and isinstance(fit, TwoStageFit) and fit.analytic:
+        if (
+            self.cov_type == "imputation"
+            and isinstance(fit, TwoStageFit)
+            and fit.has_analytic_variance
+        ):
             fit = replace(fit, scores=for_imputation(fit.scores))
         return super()._infer(fit, screened)
 
@@ -369,7 +373,7 @@ class TwoStageDiD(Staggered):
             return with_held_out_rows(sample, seeded(cv, sample.seed).split(X))
         if isinstance(cv, list | tuple):
             return with_held_out_rows(sample, cv)
-        return assign_folds(sample.assign("blocks", sample.factor("unit")), resolve_cv(cv, True))
+        return assign_folds(sample.keeping_whole("unit"), resolve_cv(cv, True))
 
     def _out_of_fold_losses(self, name: str, sample: Sample) -> Floats:
         return out_of_fold_losses(sample, self.outcome_model)

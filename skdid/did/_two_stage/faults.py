@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from skdid._core.tuning import errors_net_of_effects, fault_net_of_effects
+from skdid._core.bases.tuning import errors_net_of_effects, fault_net_of_effects
 from skdid._learning.crossfit import Task, cross_fit
 from skdid._learning.folds import assign_folds
 from skdid._learning.judging import NO_SECOND_MODEL, TUNE, Fault, Verdict, warn_of_faults
 from skdid._learning.losses import mean_loss
 from skdid._utils.messages import note
+from skdid._utils.typing import Learner
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.gardner import TwoStageScores
 from skdid.did._two_stage.learned_stage import LearnedModel
@@ -22,7 +21,11 @@ _HARMFUL = 1.0
 
 
 def judge(
-    first: FirstStage, outcome_model: Any, fitted: LearnedModel, effect: float, n_jobs: int | None
+    first: FirstStage,
+    outcome_model: Learner,
+    fitted: LearnedModel,
+    effect: float,
+    n_jobs: int | None,
 ) -> None:
     """Warn of the learner's faults, which show when it predicts the untreated rows of other units.
 
@@ -32,7 +35,7 @@ def judge(
     target = untreated.y - fitted.fixed.predict(untreated)
     task = Task("outcome_model", outcome_model, untreated.features("covariates"), target)
     try:
-        halved = assign_folds(untreated.assign("blocks", untreated.factor("unit")), cv=2)
+        halved = assign_folds(untreated.keeping_whole("unit"), cv=2)
         (learned,) = cross_fit(halved, [task], n_jobs)
     except Exception as error:  # Half the rows may be too few for it, or lack a category.
         note(f"The learner was not judged, since it failed on half the units: {error}")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, absorber_of, drop_singletons, slopes_of
-from skdid._core.linear import warn_of_omitted
-from skdid._data.design import Encoding
+from skdid._core.regression.effects import LinearModel, absorber_of, drop_singletons, slopes_of
+from skdid._core.regression.linear import warn_of_omitted
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, partition_alike, weighted
@@ -182,12 +182,13 @@ class FirstStage:
                 has_some, np.logical_or, settle=True, guess=np.ones_like(has_some)
             )
             if len(found := factor.levels_of(rows := lost & ~has_some[factor.codes])):
-                reasons.append(
+                reason = (
                     f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
                     f"({listing(found)})"
-                    + early_cohorts(self.sample, rows)
-                    * (factor is self.sample.factor("unit"))
                 )
+                # This pools, so it runs for every effect.
+                early = early_cohorts(self.sample, rows)
+                reasons.append(reason + early if factor is self.sample.factor("unit") else reason)
                 unexplained &= ~rows
         untreated = 1.0 * ~self.exposed
         slopes = absorber_of(self.sample, untreated).factors[len(factors) :]
@@ -223,7 +224,7 @@ class FirstStage:
                 lost |= rows
                 names.append(self.encoding.names[j])
         reason = f"{listing(names)} is constant or collinear among the untreated rows only"
-        return lost, reason * bool(names)
+        return lost, reason if names else ""
 
     def warn_of_omitted(self) -> None:
         names = [self.encoding.names[j] for j in self.solution.omitted]

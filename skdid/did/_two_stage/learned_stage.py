@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel
+from skdid._core.regression.effects import LinearModel
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._utils.messages import warn
-from skdid._utils.typing import Floats
+from skdid._utils.typing import Floats, Learner
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.exceptions import ConvergenceWarning
 
@@ -35,7 +35,7 @@ class LearnedModel:
         )
 
 
-def backfit(first: FirstStage, outcome_model: Any) -> LearnedModel:
+def backfit(first: FirstStage, outcome_model: Learner) -> LearnedModel:
     """Fit y = effects + f(covariates) on the untreated rows, each part in turn given the other.
 
     The effects start from the linear model, which a linear regression therefore reproduces at

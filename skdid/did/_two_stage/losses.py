@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, absorber_of
+from skdid._core.regression.effects import LinearModel, absorber_of
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._learning.losses import mean_loss
 from skdid._utils.messages import quiet
-from skdid._utils.typing import Floats
+from skdid._utils.typing import Floats, Learner
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.learned_stage import LearnedModel, backfit
 from skdid.exceptions import ParameterError
@@ -40,7 +40,7 @@ def untreated_loss(model: LinearModel | LearnedModel, rows: Sample) -> float:
     return mean_loss(rows, np.square(residuals[:, 0]))
 
 
-def out_of_fold_losses(untreated: Sample, outcome_model: Any) -> Floats:
+def out_of_fold_losses(untreated: Sample, outcome_model: Learner) -> Floats:
     folds = untreated.values("folds")
     losses = []
     for fold in np.unique(folds[folds != _NO_FOLD]):

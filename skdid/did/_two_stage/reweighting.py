@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from skdid._core.linear import has_small_blocks
+from skdid._core.regression.linear import has_small_blocks
 from skdid._linalg.groups import Groups, weighted
 from skdid._linalg.hat import Hat
 from skdid._linalg.solvers import solve_stack

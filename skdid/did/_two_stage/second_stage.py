@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.linear import contexts_of
-from skdid._data.design import Encoding
+from skdid._core.regression.linear import contexts_of
+from skdid._data.designs.encoding import Encoding
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, dense, summarised, weighted
 from skdid._linalg.least_squares import partial_out

@@ -11,7 +11,7 @@ from skdid._utils.typing import Floats
 from skdid.exceptions import ParameterError
 from skdid.inference._covariances.kernels import Kernel, Neighbourhood
 from skdid.inference._covariances.sandwich import Covariance, covariance, moment_covariance, repair
-from skdid.inference._covariances.scores import GroupScores, Scores
+from skdid.inference._covariances.scores import Scores
 
 KERNELS = ("DriscollKraay", "NeweyWest", "Conley")
 _INDEFINITE = (
@@ -23,7 +23,7 @@ _INDEFINITE = (
 
 def neighbourhood(scores: Scores, sample: Sample) -> Neighbourhood:
     found = cast(Kernel, sample.kernel)._neighbourhood(sample)
-    if isinstance(scores, GroupScores) and not scores.group.nests_in(found.cells):
+    if not scores.can_be_summed_by(found.cells):
         raise ParameterError(
             f"{type(sample.kernel).__name__} needs a score for each period or place, and this "
             "estimator has only one for each group of rows. Cluster instead."

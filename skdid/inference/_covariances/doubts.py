@@ -76,7 +76,9 @@ def warn_of_few_clusters(fit: Fit, support: Support, sizes: Floats, few: Bools) 
 
 
 def _sources(fit: Fit) -> str:
-    clusters = fit.sample.factors("cluster") or fit.sample.factors("blocks")
+    clusters = fit.sample.factors("cluster")
+    if not clusters and fit.sample.whole_units:
+        clusters = (fit.sample.whole_units,)
     if not clusters:
         return f"rows, of the {fit.sample.n_total:,}"
     return "clusters, of the " + " and ".join(f"{c.n_groups:,} in {c.name!r}" for c in clusters)
@@ -104,6 +106,6 @@ def _advice(fit: Fit, is_hidden: bool) -> str:
     mends = [jackknife]
     if has_cr2:
         mends.append("cov_type='CR2'")
-    if fit.analytic and clusters and not is_hidden:
+    if fit.has_analytic_variance and clusters and not is_hidden:
         mends.append("skdid.wild_cluster_test")
     return f"Use {' or '.join(mends)}."

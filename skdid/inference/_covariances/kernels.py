@@ -74,7 +74,7 @@ class Kernel(BaseEstimator, ABC):
     _too_wide = "the kernel joins all rows that carry the term, and you should use fewer lags"
 
     @abstractmethod
-    def _roles(self) -> dict[str, Role]:
+    def _all_roles(self) -> dict[str, Role]:
         """Check the parameters, and name the columns."""
 
     @abstractmethod
@@ -122,7 +122,7 @@ class DriscollKraay(Kernel):
         self.lags = lags
         self.small_sample = small_sample
 
-    def _roles(self) -> dict[str, Role]:
+    def _all_roles(self) -> dict[str, Role]:
         return self._time_role(self.time, self.lags, required=True)
 
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
@@ -177,7 +177,7 @@ class NeweyWest(Kernel):
         self.lags = lags
         self.small_sample = small_sample
 
-    def _roles(self) -> dict[str, Role]:
+    def _all_roles(self) -> dict[str, Role]:
         return self._time_role(self.time, self.lags, required=True) | {_UNIT: Role("id", self.unit)}
 
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
@@ -254,7 +254,7 @@ class Conley(Kernel):
         self.lags = lags
         self.small_sample = small_sample
 
-    def _roles(self) -> dict[str, Role]:
+    def _all_roles(self) -> dict[str, Role]:
         check_number("cutoff", self.cutoff, 0)
         check_option("kernel", self.kernel, ("uniform", "bartlett"))
         check_integer("lags", self.lags, 0)

@@ -11,7 +11,7 @@ from skdid.inference._covariances.doubts import doubt, names_of, with_their_coun
 from skdid.inference._covariances.effective import effective_clusters
 from skdid.inference._covariances.kernels import BLOCKS_OF_PERIODS, Neighbourhood, Series
 from skdid.inference._covariances.sandwich import Covariance
-from skdid.inference._covariances.scores import GroupScores, Scores
+from skdid.inference._covariances.scores import Scores
 from skdid.inference._fit import Fit
 
 #: With so many units, clustering by unit shows all the correlation that a kernel leaves out.
@@ -29,9 +29,7 @@ def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) ->
     """Return each variance as a share of what it would be if the kernel cut no correlation off."""
     series = near.series
     variances = np.diag(found.matrix) / found.factor
-    if series is None or (
-        isinstance(scores, GroupScores) and not scores.group.nests_in(series.cells)
-    ):
+    if series is None or not scores.can_be_summed_by(series.cells):
         return np.ones(variances.size)
     totals = scores.totals(series.cells)
     beyond = np.zeros(variances.size)

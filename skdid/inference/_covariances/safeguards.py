@@ -112,7 +112,7 @@ def warn_of_lone(fit: Fit, cluster: Factor | None, lone: Bools) -> None:
 
 def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
     """Flag variances that are rounding error, and warn of those not `known` already."""
-    if fit.exact:
+    if fit.fits_exactly:
         name = fit.sample.name("y")
         warn(
             f"The model fits {name} exactly, so there is no noise to infer from.", InferenceWarning
@@ -182,7 +182,9 @@ def _describe_sole_source(
     else:
         source = f"a single {_unit_of(fit)} ({cluster.name!r} = {listing(culprits)})"
         mend = f"That needs several {_unit_of(fit)}s on each side of the comparison."
-        if _unit_of(fit) == "cluster" and not (fit.analytic and fit.sample.has("cluster")):
+        if _unit_of(fit) == "cluster" and not (
+            fit.has_analytic_variance and fit.sample.has("cluster")
+        ):
             mend += " With one treated cluster, use skdid.randomization_test."
         elif _unit_of(fit) == "cluster":
             mend += " With one treated cluster, use skdid.randomization_test or SyntheticDiD."

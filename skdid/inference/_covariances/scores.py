@@ -55,6 +55,14 @@ class Scores(ABC):
     @abstractmethod
     def n_estimates(self) -> int: ...
 
+    @property
+    def smallest_groups(self) -> Groups | None:
+        """The groups of rows that have only one score together. None if each row has its own."""
+        return None
+
+    def can_be_summed_by(self, groups: Groups) -> bool:
+        return self.smallest_groups is None or self.smallest_groups.nests_in(groups)
+
     @abstractmethod
     def totals(self, groups: Groups | None) -> Floats:
         """Return each group's contribution to the error, as an array of shape (groups, k)."""
@@ -368,6 +376,10 @@ class GroupScores(Scores):
     @property
     def n_estimates(self) -> int:
         return self.inner.n_estimates
+
+    @property
+    def smallest_groups(self) -> Groups:
+        return self.group
 
     def totals(self, groups: Groups | None) -> Floats:
         return self.inner.totals(self._of_groups(groups))

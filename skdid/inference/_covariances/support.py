@@ -15,7 +15,6 @@ import numpy as np
 from skdid._linalg.groups import Groups, over_groups, reciprocal, weighted
 from skdid._utils.pooling import settled
 from skdid._utils.typing import Floats, Ints
-from skdid.inference._covariances.scores import GroupScores
 from skdid.inference._fit import Fit
 
 #: A term in whose variance no cluster has a larger share than one over this needs no closer look.
@@ -91,7 +90,7 @@ class Leverage(NamedTuple):
         sizes = fit.working_weights
         if cluster is not None:
             values, sizes = cluster.pool((values, cluster.totals(sizes)))
-        elif isinstance(fit.scores, GroupScores):
+        elif fit.scores.smallest_groups:
             sizes = None
         counts = _counts(values, cluster)
         worst = counts if sizes is None else _counts(weighted(values, sizes), cluster)

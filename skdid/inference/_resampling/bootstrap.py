@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, reciprocal
@@ -26,7 +27,7 @@ _MAX_BCA_DELETIONS = 200
 
 @without_repeats
 def bootstrap(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     *,
@@ -113,12 +114,12 @@ def bootstrap(
     if resample == "cluster" and fit.blocks is None:
         raise ParameterError("resample='cluster' needs clusters. Name a column in cluster.")
     if resample == "pairs":
-        if fit.sample.has("blocks"):
+        if fit.sample.whole_units:
             raise ParameterError(f"{type(final).__name__} needs whole units. Use resample='auto'.")
         fit = replace(fit, sample=fit.sample.assign("cluster"))
     check_clusters("bootstrap", fit.sample.factors("cluster"))
 
-    analytic = final._analytic_cov_type(fit) if "studentized" in intervals else None
+    analytic = final._covariances.analytic_for(fit) if "studentized" in intervals else None
     studentize = partial(infer, cov_type=analytic) if analytic else None
     replicator = Replicator(fit, final._estimate, final.n_jobs, final.verbose, studentize)
     seed = fit.sample.seed if model.seed is None else draw_seed(final.random_state)

@@ -37,7 +37,7 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
         own = replicator
         if groups is not None:
             sets = Factor.of_groups("cell", groups, pd.RangeIndex(groups.size))
-            own = replace(own, fit=replace(fit, sample=fit.sample.assign("left out", sets)))
+            own = replace(own, fit=replace(fit, sample=fit.sample.leaving_out(sets)))
         found = own.jackknife()
         failures.update(found.failures)
         gaps = (found.params - fit.params)[:, fit.estimated]
@@ -48,7 +48,7 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
     for size in range(2, len(clusters) + 1):
         for subset in combinations(clusters, size):
             cells = reduce(Groups.cross, list[Groups](subset))
-            many = cells.size > _MAX_CELLS and fit.analytic
+            many = cells.size > _MAX_CELLS and fit.has_analytic_variance
             total -= (-1) ** size * (gram(fit.scores.totals(cells)) if many else leaving_out(cells))
     lost = np.zeros(fit.params.size, dtype=bool)
     known = ~np.isnan(np.diag(total))

@@ -113,8 +113,8 @@ def attempt(keys: tuple[Key, ...], refit: Callable[[], Fit | Estimates]) -> Outc
             result = refit()
     except (ValueError, ArithmeticError) as error:
         return Outcome(missing, missing, f"{type(error).__name__}: {error}")
-    if result.failure:
-        return Outcome(missing, missing, result.failure)
+    if failure := result.why_not_converged if isinstance(result, Fit) else result.failure:
+        return Outcome(missing, missing, failure)
     params = line_up(result.params, result.keys, keys)
     if isinstance(result, Fit):
         return Outcome(params, missing)
@@ -131,6 +131,13 @@ class Replicator:
     verbose: int = 0
     #: Gives a refit its standard errors, if those are wanted.
     studentize: Callable[[Fit], Estimates] | None = None
+
+    def __post_init__(self) -> None:
+        if self.fit.scores.smallest_groups and not self.fit.blocks:
+            raise TypeError(
+                "This fit has a score for each group of rows, but resampling would draw single "
+                "rows. Declare the groups' role with Role(..., kept_whole=True)."
+            )
 
     @property
     def n_blocks(self) -> int:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._data.resample import ID_ROLES, Blocks, as_resamplable, tagged, take_rows
-from skdid._data.table import Table, as_vector, with_declared_order
+from skdid._data.frames.table import Table, with_declared_order
+from skdid._data.frames.vectors import as_vector
+from skdid._data.resample import Blocks, as_resamplable, tagged, take_rows
 from skdid._learning.refits import Template
-from skdid._learning.wrappers import final_estimator
+from skdid._learning.wrappers import fitted_estimator
 from skdid._linalg.groups import Groups
 from skdid._utils.parallel import run
 from skdid._utils.typing import Data, Ints
@@ -56,13 +57,15 @@ class WrapperRefits:
         cov_type: str | None,
     ) -> WrapperRefits:
         fit = replicator.fit
-        final = final_estimator(model.wrapper)
+        final = fitted_estimator(model.wrapper)
         rows = fit.sample.rows
         blocks = Groups.of_rows(fit.sample.n_rows)
         if fit.blocks:
             # Incomplete rows travel with their cluster: they may date its treatment.
-            raw = final._schema.read(Table.of(model.X), only=ID_ROLES)
-            column = next(c for c in raw.columns(*ID_ROLES) if c.name == fit.blocks.name)
+            ids = fit.sample.id_roles
+            raw = final._schema.read(Table.of(model.X), only=ids)
+            factors = (factor for role in ids for factor in raw.factors(role))
+            column = next(factor for factor in factors if factor.name == fit.blocks.name)
             codes = column.lookup(fit.blocks.levels)
             rows = np.flatnonzero(codes >= 0)
             blocks = Groups(codes[rows], fit.blocks.size)

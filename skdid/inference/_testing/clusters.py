@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.absorb import Absorber
@@ -62,7 +63,12 @@ class ClusterDiagnostics:
 
 @without_repeats
 def cluster_diagnostics(
-    estimator: Any, X: Data, y: Data = None, term: Any = None, *, sample_weight: Data = None
+    estimator: BaseEstimator,
+    X: Data,
+    y: Data = None,
+    term: Any = None,
+    *,
+    sample_weight: Data = None,
 ) -> ClusterDiagnostics:
     """Describe the clusters behind an estimate (MacKinnon, Nielsen and Webb, 2023).
 
@@ -107,7 +113,7 @@ def cluster_diagnostics(
     regressor = np.nan
     if isinstance(scores := fit.scores, LinearScores):
         leverage = cluster.sums(_leverage(scores, cluster))
-        if cluster.size < scores.n_obs and not fit.exact:
+        if cluster.size < scores.n_obs and not fit.fits_exactly:
             variance = scores.residual_sum_of_squares / (scores.n_obs - 1)
             residual = 1 - variance_within(scores, cluster) / variance
             regressor = _correlation(scores.loadings_of(contrast), cluster, scores.weights)

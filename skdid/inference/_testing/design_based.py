@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skdid._data import parse
 from skdid._data.columns import Numeric
+from skdid._data.frames.vectors import as_vectors
 from skdid._data.sample import Sample
-from skdid._data.table import as_vectors
+from skdid._data.values import parse
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, reciprocal
 from skdid._utils.messages import check_memory, warn
@@ -144,7 +145,7 @@ def design_variance(
 
 @without_repeats
 def causal_cluster_variance(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     *,

@@ -8,8 +8,10 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._data.columns import Numeric
+from skdid._interface import Specification
 from skdid._learning.refits import unfitted
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, weighted
@@ -33,7 +35,7 @@ _BATCH_FLOATS = 2**18
 
 @without_repeats
 def placebo_size(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     term: Any = None,
@@ -125,10 +127,10 @@ def placebo_size(
     kinds = list(
         np.atleast_1d(model.estimator.cov_type if cov_types is None else cov_types).tolist()
     )
-    offered = ("auto", *model.estimator._cov_types(), *(x for x in GENERIC if x != "none"))
+    offered = ("auto", *model.estimator._covariances.analytic, *(x for x in GENERIC if x != "none"))
     for kind in kinds:
         check_option("cov_types", kind, offered)
-        unfitted(model.estimator, {"cov_type": kind})._roles()  # It refuses what `fit` would.
+        unfitted(model.estimator, {"cov_type": kind})._all_roles()  # It refuses what `fit` would.
     lags = [name for name in fit.outcome_terms if model.weights(term).get(name)]
     if lags and resample != "rows":
         raise ParameterError(f"Whole clusters keep the effect of {lags[0]!r}. Use resample='rows'.")
@@ -140,8 +142,8 @@ def placebo_size(
 
     clustered = len(fit.sample.factors("cluster"))
     kinds = [
-        model.estimator._default_cov_type(bool(clustered))
-        if kind == "auto" and fit.analytic
+        model.estimator._covariances.default(bool(clustered))
+        if kind == "auto" and fit.has_analytic_variance
         else kind
         for kind in kinds
     ]
@@ -180,7 +182,7 @@ class _Outcomes:
         if blocks is None:
             return cls(sample.y, None, np.empty(0, dtype=int), seed)
         keys = [f.codes for role in ("time", "absorb", "unit") for f in sample.factors(role)[::-1]]
-        keys += [column.values for column in sample.numerics("eligible", "post", "group")]
+        keys += [column.values for column in sample.numerics(*sample.cell_roles[::-1])]
         order = np.lexsort([*keys, blocks.codes])
         return cls(sample.y[order], blocks, np.argsort(order) - blocks.bounds[blocks.codes], seed)
 
@@ -195,7 +197,7 @@ class _Outcomes:
 
 @dataclass(frozen=True, eq=False)
 class _Refits:
-    estimator: Any
+    estimator: Specification
     sample: Any
     weights: dict[str, float]
     cov_types: list[str]

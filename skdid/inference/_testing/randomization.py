@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from skdid._data.table import Table
+from skdid._data.frames.table import Table
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_integer, check_jobs, check_number, draw_seed
@@ -52,7 +53,7 @@ class RandomizationTest(HypothesisTest):
 
 @without_repeats
 def randomization_test(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     term: Any = None,

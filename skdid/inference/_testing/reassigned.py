@@ -14,8 +14,10 @@ from sklearn.base import is_classifier
 from sklearn.utils import get_tags
 
 from skdid._data.columns import Numeric
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import ColumnName, column_name
 from skdid._data.sample import Sample
-from skdid._data.table import ColumnName, Table, column_name
+from skdid._interface import Specification
 from skdid._learning.refits import unfitted
 from skdid._linalg.groups import weighted
 from skdid._utils.messages import quiet
@@ -38,7 +40,7 @@ class Reassigned:
     d[0] - v d[1], and its variance into d[2] - 2 v d[3] + v² d[4]. The first draw is the sample.
     """
 
-    estimator: Any
+    estimator: Specification
     table: Table
     y: Data
     sample_weight: Data
@@ -70,7 +72,7 @@ class Reassigned:
             schema, _ = estimator._read(table, model.y, model.sample_weight, seed=model.seed)
             rows = estimator._derive(schema.read(table, model.y, model.sample_weight), True)
             cov_type = "CR0" if fit.sample.has("cluster") else "HC0"
-            studentised = fit.analytic and not np.isnan(
+            studentised = fit.has_analytic_variance and not np.isnan(
                 infer(fit, cov_type, estimator._estimate).lincom([weights], 0, 0.05)["df"].item()
             )
         if instrumented := fit.sample.has("instruments") or fit.sample.has("instrument"):
@@ -102,7 +104,7 @@ class Reassigned:
         fit = self.estimator._estimate(sample)
         weights = {fit.names[0]: 1.0} if self.instrumented else self.weights
         contrast = np.array([weights.get(name, 0.0) for name in fit.names])[fit.estimated]
-        if fit.failure or np.count_nonzero(contrast) < len(weights):
+        if fit.why_not_converged or np.count_nonzero(contrast) < len(weights):
             return np.nan, np.ones(1)
         scores = fit.scores.totals(fit.blocks) @ contrast if self.studentised else np.ones(1)
         return float(contrast @ fit.params[fit.estimated]), scores
@@ -146,10 +148,12 @@ class Reassigned:
     def per_effect(self, estimate: float) -> float:
         """Return how far a constant effect of one moves the term; zero if that is in doubt."""
         total = sum(self.weights.values())
-        if self.outcome_and_dose is None or self.instrumented:
-            return total * (self.outcome_and_dose is not None)
+        if self.outcome_and_dose is None:
+            return 0.0
+        if self.instrumented:
+            return total
         moved = (estimate - self._refit(-1, self.scale)[0]) / self.scale
-        return total * bool(abs(moved - total) < abs(total) / 4)
+        return total if abs(moved - total) < abs(total) / 4 else 0.0
 
     def linear_draws(self, fit: Fit, with_slopes: bool) -> Floats | None:
         """Describe the draws for all values at once; None if the estimator is not linear in y."""
@@ -230,8 +234,8 @@ def _require_one_instrument(fit: Fit, weights: dict[str, float]) -> None:
 
 def _outcome_and_dose(rows: Sample, names: list[str]) -> Floats | None:
     """The dose is what a constant effect multiplies: the treatment, or the term's own column."""
-    if rows.has("post"):
-        dose = prod(column.values for column in rows.numerics("group", "post", "eligible"))
+    if rows.cell_roles:
+        dose = prod(column.values for column in rows.numerics(*rows.cell_roles))
     else:
         columns = rows.numerics("endog", "treatment", "covariates", "group_covariates")
         doses = {column.name: column.values for column in columns}

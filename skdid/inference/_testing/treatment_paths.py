@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor, interact
+from skdid._data.frames.table import Table, as_list
 from skdid._data.roles import Role
 from skdid._data.schema import Schema
-from skdid._data.table import Table, as_list
 from skdid._linalg.groups import Groups
 from skdid._utils.messages import check_memory, listing, warn
 from skdid._utils.typing import Columns, Ints
@@ -20,16 +20,14 @@ from skdid.exceptions import InferenceWarning, InputError, ParameterError
 from skdid.inference._fit import Fit
 
 #: The roles that hold what was assigned, in the order in which they are sought.
-_ASSIGNED = ("instrument", "instruments", "cohort", "treatment", "group")
+_ASSIGNED = ("instrument", "instruments", "cohort", "treatment")
 
 
 def assigned_columns(schema: Schema, table: Table, given: Columns, term: str) -> list[Hashable]:
     """Find the columns of X that say who is treated."""
     if given is not None:
         return [table.resolve(key, "treatment") for key in as_list(given, table)]
-    by_role = (
-        schema.labels_of(role) for role in _ASSIGNED if role != "group" or "post" in schema.roles
-    )
+    by_role = map(schema.labels_of, (*_ASSIGNED, *schema.cell_roles[:1]))
     regressors = [*schema.labels_of("covariates"), *schema.labels_of("group_covariates")]
     by_name = [x for x in regressors if table.name(x) in (term, term.partition("=")[0])]
     if not (found := next(filter(None, by_role), by_name)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import check_memory, quiet, warn
@@ -64,7 +65,7 @@ class WildClusterTest(HypothesisTest):
 
 @without_repeats
 def wild_cluster_test(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Data,
     y: Data = None,
     term: Any = None,
@@ -135,7 +136,7 @@ def wild_cluster_test(
     if not clusters:
         raise ParameterError("wild_cluster_test needs an estimator with a column in cluster.")
     check_clusters("CR1", clusters)
-    if not fit.analytic:
+    if not fit.has_analytic_variance:
         raise ParameterError("This model has no valid scores. Use skdid.bootstrap instead.")
     with quiet():
         estimates = infer(fit, "CR1")

@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
+from skdid._core.regression.effects import absorber_of
 from skdid._data.columns import Column
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._linalg.least_squares import partial_out

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from skdid._core.linear import Equation, LinearFit, why_redundant
+from skdid._core.regression.linear import Equation, LinearFit, why_redundant
 from skdid._data.columns import Factor
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, weighted

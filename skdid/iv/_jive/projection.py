@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.linear import Equation
+from skdid._core.regression.linear import Equation
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, reciprocal, weighted
 from skdid._linalg.hat import MAX_LEVELS, Hat

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skdid._data.columns import Factor, Numeric
+from skdid._data.columns import Factor
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, partition
 from skdid._linalg.singletons import find_singletons
@@ -18,15 +18,15 @@ def judges_of(sample: Sample) -> list[Factor]:
 
 def with_origins(sample: Sample) -> Sample:
     """Number the clusters or rows, so that a bootstrap's copies of one are left out together."""
-    if sample.has("origin"):
+    if sample.origins is not None:
         return sample
     codes = sample.factor("cluster").codes if sample.has("cluster") else np.arange(sample.n_rows)
-    return sample.assign("origin", Numeric("origin", codes))
+    return sample.with_origins(codes)
 
 
 def left_out_groups(sample: Sample) -> Groups | None:
     """Return what a prediction leaves out. None is the row itself."""
-    origins = sample.values("origin")
+    origins = np.asarray(sample.origins)
     if (origins[1:] > origins[:-1]).all():
         return None
     groups = partition(origins.astype(np.intp, copy=False))[0]
@@ -57,7 +57,7 @@ def _lone_rows(sample: Sample, names: set[str]) -> Bools:
     for _, rows in find_singletons(sample.factors("absorb")):
         singletons[rows] = True
     counted_rows = ~singletons if singletons.any() else slice(None)
-    origins = sample.values("origin")[counted_rows]
+    origins = np.asarray(sample.origins)[counted_rows]
     for judge in judges_of(sample):
         judges = Groups(judge.codes[counted_rows], judge.size) if singletons.any() else judge
         is_lone = judges.counts > 0

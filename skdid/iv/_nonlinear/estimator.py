@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.gmm import count_steps, has_settled, whitener_of
-from skdid._data.design import check_instruments
+from skdid._core.regression.gmm import count_steps, has_settled, whitener_of
+from skdid._data.designs.encoding import check_instruments
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.messages import counted, quiet
 from skdid._utils.params import check_flag, check_integer
-from skdid._utils.typing import Columns, Floats, Seed
+from skdid._utils.typing import Columns, Floats, Learner, Seed
 from skdid.exceptions import InputError, ParameterError
 from skdid.inference._covariances.correlated import spread_of_moments
 from skdid.inference._covariances.kernels import Kernel
@@ -106,8 +106,8 @@ class NonlinearGMM(LearnsInstruments):
         instruments: Columns = None,
         covariates: Columns = None,
         steps: int | str = 2,
-        first_stage_model: Any = None,
-        variance_model: Any = None,
+        first_stage_model: Learner = None,
+        variance_model: Learner = None,
         cv: Any = "auto",
         fit_intercept: bool = True,
         max_iter: int = 200,
@@ -270,7 +270,7 @@ class NonlinearGMM(LearnsInstruments):
             scores=scores,
             all_of_interest=True,
             n_spare_moments=problem.n_moments - theta.size if step > 1 else 0,
-            failure=failure,
+            why_not_converged=failure,
             attributes=attributes,
         )
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from skdid._core.gmm import minimise
-from skdid._core.linear import Equation
+from skdid._core.regression.gmm import minimise
+from skdid._core.regression.linear import Equation
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._core.regressor import Regressor
-from skdid._data.design import Encoding
+from skdid._core.bases.regressor import Regressor
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import require_constant_within, require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -151,7 +151,7 @@ class ArellanoBond(Regressor):
                 "only one for each group of rows. Cluster instead."
             )
         return {
-            "unit": Role("id", self.unit, required=True),
+            "unit": Role("id", self.unit, required=True, kept_whole=True),
             "time": Role("time", self.time, required=True),
             "cluster": Role("id", self._clusters_or(self.unit), required=True),
             "covariates": Role("terms", self.covariates),
@@ -175,8 +175,7 @@ class ArellanoBond(Regressor):
                 f"Dropped {counted(int(short.sum()), 'unit')} not seen in {needed}.",
                 DroppedRowsWarning,
             )
-        sample = sample.drop(short[unit.codes])
-        return sample.assign("blocks", sample.factor("unit"))
+        return sample.drop(short[unit.codes])
 
     def _estimate(self, sample: Sample) -> DynamicFit:
         data = gmm.Differenced.of(sample, self.lags, self.time_effects, self.max_lag, self.collapse)

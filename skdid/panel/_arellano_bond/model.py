@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skdid._data.design import Encoding, known_codes
+from skdid._data.designs.encoding import Encoding, known_codes
 from skdid._data.panel import period_numbers
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from skdid._core.gmm import Weighted, minimise, whitener_of
-from skdid._core.linear import warn_of_omitted
+from skdid._core.regression.gmm import Weighted, minimise, whitener_of
+from skdid._core.regression.linear import warn_of_omitted
 from skdid._data.columns import Factor, Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber

@@ -9,10 +9,11 @@ import pandas as pd
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core.base import Estimator
-from skdid._core.partitioned import predict_partitions
+from skdid._core.bases.estimator import Estimator
+from skdid._core.bases.partitioned import predict_partitions
 from skdid._data.columns import sort_order
-from skdid._data.containers import is_dask
+from skdid._data.frames.containers import is_dask
+from skdid._data.frames.vectors import require_y
 from skdid._data.panel import require_nested
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -215,7 +216,7 @@ class ConditionalLogit(ClassifierMixin, Estimator):
             Higher is better.
         """
         check_is_fitted(self)
-        self._require_y(y)
+        require_y(self, y)
         sample = self._read_new(X, _COMPARED, y, sample_weight)
         sample = sample.drop(uninformative(sample))
         weights = group_weights(sample)
@@ -260,13 +261,13 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         check_number("alpha", self.alpha, 0, ends="[)")
         check_integer("max_iter", self.max_iter, 1)
         return {
-            "group": Role("id", self.group, required=True),
+            "group": Role("id", self.group, required=True, kept_whole=True),
             "covariates": Role("terms", self.covariates),
         }
 
     def _prepare(self, sample: Sample) -> Sample:
         require_nested(sample.factor("group"), sample.factors("cluster"))
-        return sample.assign("blocks", sample.factor("group"))
+        return sample
 
     def _estimate(self, sample: Sample) -> LogitFit:
         return fit_logit(sample, self.alpha, self.max_iter)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from skdid._core.linear import Equation, contexts_of
-from skdid._data.design import Encoding
+from skdid._core.regression.linear import Equation, contexts_of
+from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import require_constant_within
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups, weighted
@@ -119,7 +119,7 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
             True,
             lambda c: weighted(likelihood.squares(response.T @ c), weights**2),
         ),
-        failure="" if found.converged else f"Raise max_iter above {max_iter}.",
+        why_not_converged="" if found.converged else f"Raise max_iter above {max_iter}.",
         encoding=encoding,
         likelihood=None if alpha or solution.borderline or max_iter < _AMPLE_STEPS else likelihood,
         point=found.point,

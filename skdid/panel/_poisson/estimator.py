@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import d2_tweedie_score
 
-from skdid._core.effects import slopes_of
-from skdid._core.linear import effect_roles
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
+from skdid._core.regression.effects import slopes_of
+from skdid._core.regression.linear import effect_roles
 from skdid._data.columns import Numeric
 from skdid._data.roles import Role
 from skdid._data.sample import Sample

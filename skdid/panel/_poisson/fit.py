@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import special
 
-from skdid._core.linear import LinearFit, least_squares
+from skdid._core.regression.linear import LinearFit, least_squares
 from skdid._data.columns import Factor, Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
@@ -95,8 +95,10 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
         params=working.params,
         contexts=working.contexts,
         scores=PoissonScores(**scores),
-        exact=bool(np.abs(errors).max() < 1e-9),
-        failure="" if converged else "Raise max_iter, or look for outliers in the covariates.",
+        fits_exactly=bool(np.abs(errors).max() < 1e-9),
+        why_not_converged=""
+        if converged
+        else "Raise max_iter, or look for outliers in the covariates.",
         attributes={
             "n_iter_": n_iter,
             "deviance_": deviance,

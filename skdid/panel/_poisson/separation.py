@@ -8,8 +8,8 @@ the row's mean goes to zero (Correia, Guimarães and Zylkin, 2021).
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from skdid._core.effects import drop_singletons
-from skdid._core.linear import Equation
+from skdid._core.regression.effects import drop_singletons
+from skdid._core.regression.linear import Equation
 from skdid._data.columns import Numeric
 from skdid._data.sample import Sample
 from skdid._utils.messages import check_memory, counted, listing, warn

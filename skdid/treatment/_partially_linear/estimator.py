@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._core.adjustment.crossfitted import CrossFitted
-from skdid._core.effects import LinearModel
-from skdid._core.tuning import HeldOutLoss, errors_net_of_effects
+from skdid._core.bases.crossfitted import CrossFitted
+from skdid._core.bases.tuning import errors_net_of_effects
+from skdid._core.regression.effects import LinearModel
 from skdid._data.columns import Numeric
-from skdid._data.design import Encoding
+from skdid._data.designs.encoding import Encoding
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.builtin import Features, is_builtin
 from skdid._learning.crossfit import average_prediction, flattened
 from skdid._learning.folds import assign_folds
@@ -25,7 +26,7 @@ from skdid._linalg.groups import weighted
 from skdid._linalg.tall import gram
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_integer
-from skdid._utils.typing import Columns, Data, Floats, Seed
+from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.exceptions import CollinearityWarning, ParameterError, WeakInstrumentWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
@@ -103,9 +104,9 @@ class PartiallyLinear(CrossFitted):
         instruments: Columns = None,
         covariates: Columns = None,
         absorb: Columns = None,
-        outcome_model: Any = None,
-        treatment_model: Any = None,
-        instrument_model: Any = None,
+        outcome_model: Learner = None,
+        treatment_model: Learner = None,
+        instrument_model: Learner = None,
         cv: Any = "auto",
         n_repeats: int = 1,
         cluster: Columns = None,

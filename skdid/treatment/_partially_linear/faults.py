@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from skdid._core.avoidable import Estimated, corrected, moved
-from skdid._core.tuning import fault_net_of_effects
+from skdid._core.adjustment.avoidable import Estimated, corrected, moved
+from skdid._core.bases.tuning import fault_net_of_effects
 from skdid._learning.builtin import is_builtin
 from skdid._learning.judging import TUNE, Fault, Verdict, warn_of_faults, worst
 from skdid._linalg.groups import weighted
@@ -51,7 +51,7 @@ def _harmful_error(fit: PartialFit, source: str) -> Fault | None:
         return None
     fitted = fit.repeats[0]
     terms = moved(_estimated(fit, fitted), _estimated(fit, improved))
-    if fit.exact or not terms.size:
+    if fit.fits_exactly or not terms.size:
         return None
     term = terms[0]
     return Fault(

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import absorber_of, drop_singletons
-from skdid._core.identification import redundant_columns
-from skdid._core.tuning import errors_net_of_effects
-from skdid._data.design import Encoding, check_instruments, narrow
+from skdid._core.bases.tuning import errors_net_of_effects
+from skdid._core.regression.effects import absorber_of, drop_singletons
+from skdid._core.regression.identification import redundant_columns
+from skdid._data.designs.encoding import Encoding, check_instruments, narrow
 from skdid._data.sample import Sample
 from skdid._learning.builtin import OLS, Features, is_builtin
 from skdid._learning.crossfit import Learned, Task, cross_fit
@@ -23,7 +23,7 @@ from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
 from skdid._linalg.rank import independent_columns
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.messages import listing
-from skdid._utils.typing import Floats, Ints
+from skdid._utils.typing import Floats, Ints, Learner
 from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import InfluenceScores, n_effects
 from skdid.inference._fit import Context, Fit
@@ -112,7 +112,7 @@ def fit_partially_linear(
         contexts=tuple(map(Context, encodings["treatment"].bases())),
         scores=scores,
         headline=0 if len(names) == 1 else None,
-        exact=bool(sum_of_squares(repeats[0].errors, weights) <= noise),
+        fits_exactly=bool(sum_of_squares(repeats[0].errors, weights) <= noise),
         features=features,
         absorber=absorber,
         encodings=encodings,
@@ -122,7 +122,7 @@ def fit_partially_linear(
     )
 
 
-def out_of_fold_losses(given: Sample, role: str, model: Any) -> Floats:
+def out_of_fold_losses(given: Sample, role: str, model: Learner) -> Floats:
     sample = drop_singletons(given)
     encoding = Encoding.learn(sample.columns(role))
     tasks = _tasks(Features(sample, ("covariates",)), role, encoding, model)
@@ -131,7 +131,7 @@ def out_of_fold_losses(given: Sample, role: str, model: Any) -> Floats:
     return by_fold(sample, errors_net_of_effects(sample, targets, predicted))
 
 
-def _tasks(features: Features, role: str, encoding: Encoding, model: Any) -> list[Task]:
+def _tasks(features: Features, role: str, encoding: Encoding, model: Learner) -> list[Task]:
     """List what one model must learn: each of its role's columns."""
     parameter = TARGETS[role]
     model = OLS() if model is None else model

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 from sklearn.base import is_classifier
 
-from skdid._data.containers import is_dask
+from skdid._data.frames.containers import is_dask
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import name_of
 from skdid._data.partitioned.formulas import require_row_by_row
 from skdid._data.partitioned.layout import Needs, arrange
 from skdid._data.partitioned.partitions import Partitions, only_columns, without_rows
@@ -24,7 +26,7 @@ from skdid._data.partitioned.proof import (
 )
 from skdid._data.partitioned.whole import Whole, changing
 from skdid._data.schema import Schema
-from skdid._data.table import Table, name_of
+from skdid._interface import Fitted, Specification
 from skdid._learning.refits import unfitted
 from skdid._utils.extras import optional
 from skdid._utils.messages import listing, quiet
@@ -39,11 +41,8 @@ _IN_MEMORY = "fit in memory, on frame[columns].compute() or on a sample of the u
 _LEARNERS = ("propensity_model", "outcome_model", "first_stage_model", "variance_model")
 
 
-def fit_partitions(estimator: Any, frame: Any, y: Data, sample_weight: Data) -> None:
+def fit_partitions(estimator: Specification, frame: Any, y: Data, sample_weight: Data) -> None:
     """Fit the estimator in place. The driver runs its `_fit` on a table with no rows."""
-    estimator._check_shared_parameters()
-    estimator._require_y(y)
-    _refuse_options(estimator)
     labels = tuple(without_rows(frame).columns)
     y = _column_named(frame, y, "y")
     weights = _column_named(frame, sample_weight, "sample_weight")
@@ -106,7 +105,7 @@ def _follow(
 
 
 def _fit_rows(
-    estimator: Any,
+    estimator: Specification,
     rows: pd.DataFrame,
     *,
     labels: tuple[Hashable, ...],
@@ -151,10 +150,11 @@ def _with_index(frame: Any) -> Any:
     return frame.map_partitions(pd.DataFrame.reset_index, levels) if levels else frame
 
 
-def _refuse_options(estimator: Any) -> None:
+def refuse_options(estimator: Specification, on_dask: str) -> None:
+    """`on_dask` is what the estimator can do there: nothing, "sandwiches" or "resampling"."""
     name = type(estimator).__name__
     params = estimator.get_params(deep=False)
-    if not estimator._on_dask:
+    if not on_dask:
         raise ParameterError(
             f"{name} does not take a Dask frame. WithinFE, TSLS, TwoStageDiD, ConditionalLogit and "
             f"DoublyRobustATE do. Use one of those, or {_IN_MEMORY}."
@@ -164,8 +164,10 @@ def _refuse_options(estimator: Any) -> None:
             raise ParameterError(f"A Dask frame takes no {option}. Leave it None, or {_IN_MEMORY}.")
     if not (params.get("cv") is None or (isinstance(params["cv"], str) and params["cv"] == "auto")):
         raise ParameterError(f"A Dask frame is not cross-fitted. Leave cv='auto', or {_IN_MEMORY}.")
-    offered = [x for x in ("iid", *SANDWICHES) if x in estimator._cov_types()]
-    offered += [*RESAMPLING * (estimator._on_dask == "resampling"), "none"]
+    offered = [x for x in ("iid", *SANDWICHES) if x in estimator._covariances.analytic]
+    if on_dask == "resampling":
+        offered += RESAMPLING
+    offered.append("none")
     if estimator.cov_type not in ("auto", UNCHECKED, *offered):
         raise ParameterError(
             f"On a Dask frame, {name}'s cov_type is one of {listing(offered, 12)}; got "
@@ -183,7 +185,7 @@ def _refuse_options(estimator: Any) -> None:
 
 
 def predict_partitions(
-    estimator: Any, frame: Any, roles: Collection[str], predict: Callable[[Any], Any], empty: Any
+    estimator: Fitted, frame: Any, roles: Collection[str], predict: Callable[[Any], Any], empty: Any
 ) -> Any:
     """Map `predict` lazily over the partitions. `empty` is the array that it gives for no rows."""
     schema = estimator._schema

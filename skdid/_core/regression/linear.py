@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import LinearModel, absorber_of, drop_singletons, effect_names
-from skdid._data.design import Encoding, check_instruments, check_size
+from skdid._core.regression.effects import LinearModel, absorber_of, drop_singletons, effect_names
+from skdid._data.designs.encoding import Encoding, check_instruments, check_size
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
@@ -185,7 +185,7 @@ class Equation:
             "params": np.where(estimated, params, np.nan),
             "contexts": tuple(map(Context, bases, [stands_for[j] for j in order])),
             "scores": scores,
-            "exact": bool(np.sqrt(scores.residual_sum_of_squares) <= partialled.noise),
+            "fits_exactly": bool(np.sqrt(scores.residual_sum_of_squares) <= partialled.noise),
             "equation": self,
             "solution": solution,
         }

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.formula_size import check_expansion
-from skdid._data.parse import with_plain_numbers
-from skdid._data.table import Table
+from skdid._data.designs.formula_size import check_expansion
+from skdid._data.frames.table import Table
+from skdid._data.values.parse import with_plain_numbers
 from skdid._utils.extras import optional
 from skdid._utils.messages import warn
 from skdid.exceptions import DataWarning, InputError, ParameterError

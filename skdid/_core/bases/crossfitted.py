@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._core.regressor import Regressor
+from skdid._core.bases.regressor import Regressor
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
 from skdid._learning.folds import resolve_cv

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, sort_order
-from skdid._data.short_text import factorize_short
+from skdid._data.values.short_text import factorize_short
 from skdid._linalg.groups import partition
 from skdid._utils.messages import counted, listing, pipeline_advice, warn
 from skdid._utils.typing import Floats, Ints

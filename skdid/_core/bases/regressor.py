@@ -9,7 +9,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core.base import Estimator
+from skdid._core.bases.estimator import Estimator
+from skdid._data.frames.vectors import require_y
 from skdid._data.sample import Sample
 from skdid._utils.typing import Data, Floats
 
@@ -64,6 +65,6 @@ class Regressor(RegressorMixin, Estimator):
             Higher is better.
         """
         check_is_fitted(self)
-        self._require_y(y)
+        require_y(self, y)
         self._warn_of_unscored_learners()
         return self._score(self._read_new(X, self._score_roles(), y, sample_weight))

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
-from skdid._core.identification import covariates_within
-from skdid._data.design import Encoding, narrow
+from skdid._core.regression.effects import absorber_of
+from skdid._core.regression.identification import covariates_within
+from skdid._data.designs.encoding import Encoding, narrow
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
 from skdid._linalg.least_squares import partial_out

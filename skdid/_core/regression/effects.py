@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor, Numeric
-from skdid._data.design import Encoding, known_codes
+from skdid._data.designs.encoding import Encoding, known_codes
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Factor, Numeric
-from skdid._data.parse import factorize
-from skdid._data.periods import Coding, plain
-from skdid._data.table import with_declared_order
+from skdid._data.frames.table import with_declared_order
+from skdid._data.values.parse import factorize
+from skdid._data.values.periods import Coding, plain
 from skdid._utils.messages import listing, pipeline_advice, quiet
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import InputError
@@ -40,7 +40,7 @@ class Calendar:
         if periods.dtype.kind == "f":
             return cls("number", periods, labels)
         for unit in _candidate_units(periods):
-            gaps = np.diff(cls(unit, periods, labels)._count(periods))
+            gaps = np.diff(cls(unit, periods, labels).count_units(periods))
             if gaps.size and gaps.min() > 0 and not (gaps % gaps.min()).any():
                 return cls(unit, periods, labels, int(gaps.min()))
         return cls("rank", periods, labels)
@@ -58,7 +58,7 @@ class Calendar:
         """Return positions, with a fraction for a date that falls between two periods."""
         if self.unit == "number":
             return moments
-        positions = (self._count(moments) - self._count(self.periods[:1])) / self.step
+        positions = (self.count_units(moments) - self.count_units(self.periods[:1])) / self.step
         if self.unit == "rank":
             positions -= 0.5 * ~np.isin(moments, self.periods)
         return positions
@@ -68,7 +68,7 @@ class Calendar:
         if self.unit == "number":
             return moments
         if self.unit in ("month", "weekday"):
-            return self._count(moments) / self.step
+            return self.count_units(moments) / self.step
         return (moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
 
     def first_period_from(self, starts: Any) -> tuple[Floats, Bools]:
@@ -108,7 +108,7 @@ class Calendar:
             return str(first + offset * self.step).removesuffix("T00:00:00.000000")
         return f"{self.labels[at]}{offset:+d}" if offset else self.labels[at]
 
-    def _count(self, moments: Any) -> Any:
+    def count_units(self, moments: Any) -> Any:
         if self.unit == "month":
             return moments.astype("datetime64[M]").astype(np.int64)
         if self.unit == "weekday":

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.schema import OWN_COVARIATES
+from skdid._data.schema import OWN_COVARIATES, Schema
+from skdid._interface import Description
+from skdid.inference._estimates import Estimates
 
 _COLUMNS = {
     "estimate": "b",
@@ -26,19 +28,28 @@ STAT_ROWS = (
 class TablePlugin:
     """Before `fit`, each of these raises an AttributeError, so that none seems to exist."""
 
-    _schema: Any
-    _estimates: Any
+    _schema: Schema
+    _estimates: Estimates
     _weighted: bool
     #: The roles whose effects the estimator removes.
     _effect_roles: tuple[str, ...] = ("absorb", "absorb_slopes")
     #: What the exponentials of the coefficients are, if they have a meaning.
     _ratio_name: str | None = None
 
-    def _effect_names(self) -> list[str]:
-        return [name for role in self._effect_roles for name in self._schema.names_of(role)]
+    def _covariance_remark(self) -> str:
+        """Say what a fitted estimator's covariance includes beyond what its name tells."""
+        return ""
 
-    def _weights_name(self) -> str | None:
-        return self._schema.weights or ("sample_weight" if self._weighted else None)
+    @property
+    def _description(self) -> Description:
+        schema = self._schema
+        return Description(
+            effects=[name for role in self._effect_roles for name in schema.names_of(role)],
+            controls=self._controls(),
+            weights=schema.weights or ("sample_weight" if self._weighted else None),
+            ratio_name=self._ratio_name,
+            covariance_remark=self._covariance_remark(),
+        )
 
     def _controls(self) -> list[str]:
         """Name the covariates that have no row in the table of estimates."""
@@ -64,7 +75,7 @@ class TablePlugin:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         # maketables splits this at plus signs.
-        return "+".join(name.replace("+", " plus ") for name in self._effect_names()) or None
+        return "+".join(name.replace("+", " plus ") for name in self._description.effects) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -95,7 +106,7 @@ class TablePlugin:
             kind, clusters = self.__maketables_vcov_info__.values()
             return f"{kind} by {clusters}" if clusters else kind
         if key == "weights":
-            return self._weights_name()
+            return self._description.weights
         if key == "controls":
             return ", ".join(self._controls()) or None
         if key in ("instruments", "offset"):

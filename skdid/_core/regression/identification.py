@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
+from skdid._core.regression.effects import absorber_of
 from skdid._data.columns import Column, Factor, Numeric
-from skdid._data.design import narrow
+from skdid._data.designs.encoding import narrow
 from skdid._data.sample import Sample
 from skdid._linalg.least_squares import partial_out
 from skdid._utils.messages import quiet

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric, sort_order
-from skdid._data.parse import as_floats, factorize, finite, is_non_answer, read_numbers
+from skdid._data.values.parse import as_floats, factorize, finite, is_non_answer, read_numbers
 from skdid._utils.messages import listing, pipeline_advice, warn
 from skdid.exceptions import DataWarning, InputError
 
@@ -34,6 +34,12 @@ _CODE = re.compile(r"^[\[(]?\d+[\]).:]? +")
 
 #: The label that is read as 0, and the one that is read as 1.
 Pair = tuple[Any, Any]
+
+
+class NotBinaryError(InputError):
+    """A column that must have two values has others."""
+
+    column: str | None = None
 
 
 def meaning(label: Any) -> int | None:
@@ -89,10 +95,12 @@ def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numer
         example = f"{{{yes[0]!r}: 1, ...}}" if yes else "{value: 1, value: 0}"
         mend = f"Recode it with .map({example}), which makes any other value missing."
         mend = f"The fit read {listing(pair)} as 0 and 1." if pair else mend
-        raise InputError(
+        error = NotBinaryError(
             f"Column {name!r} must be binary (0/1, True/False, words such as yes/no, or two "
             f"ordered categories), but has the values {listing(levels)}. {mend}{pipeline_advice()}"
         )
+        error.column = name
+        raise error
     return column
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -10,30 +9,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import DataConversionWarning
 
-from skdid._data.containers import (
-    as_array,
+from skdid._data.frames.containers import (
     as_matrix,
     as_series,
     from_arrow,
     from_pandas,
     from_polars,
-    is_dask,
     is_lazy,
     library,
     refuse_dask,
 )
+from skdid._data.frames.foreign_syntax import translated
 from skdid._data.partitioned.whole import Whole
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import listing, pipeline_advice, warn
+from skdid._utils.messages import listing, pipeline_advice
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Data, Ints
-from skdid.exceptions import InputError, InputTypeError
-
-
-class ColumnName(str):
-    """As the name of a Series, this says that the user gave it by naming that column of X."""
+from skdid.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -161,7 +154,7 @@ class Table:
                 f"{len(self.labels) - 1}. {mend}, or pass a frame.{pipeline_advice()}"
             )
         start = f"{role} needs the column {key!r}, which X does not have."
-        if isinstance(key, str) and (mend := _own_form(key, role)):
+        if isinstance(key, str) and (mend := translated(key, role)):
             return f"{start} {mend}"
         names = {str(label): label for label in self.labels}
         if renamed := [name for name in names if name.endswith(f"__{key}")]:
@@ -170,109 +163,6 @@ class Table:
         close = get_close_matches(str(key).casefold(), folded, n=1)
         guess = f" Did you mean {folded[close[0]]!r}?" if close else ""
         return f"{start}{guess} Its columns are {listing(self.labels)}.{pipeline_advice()}"
-
-
-def _own_form(key: str, role: str) -> str:
-    """Translate the notation of Stata, fixest or R for a column that was not found."""
-    names = re.findall(r"(?:\b[ic]b?\d*\.|\bi\()?([^\W\d]\w*)", key)
-    takes_ids = role in ("absorb", "absorb_slopes", "cluster")
-    if role in ("y", "sample_weight") or not names:
-        return ""
-    if len(names) == 2 and re.fullmatch(r"\w+\[+\w+\]+", key) and takes_ids:
-        return f"For a slope in each group, write absorb_slopes={{{names[0]!r}: {names[1]!r}}}."
-    if takes_ids and len(names) == 2 and "#c." in key:
-        return f"For a slope in each group, write absorb_slopes={{{names[0]!r}: {names[1]!r}}}."
-    if "~" in key or (re.search(r"[+*]|\w\(", key) and not key.startswith("i(")):
-        if takes_ids:
-            return f"{role} takes a list of columns, in which a tuple is an interaction."
-        return "A formula is one text that starts with ~ and has no outcome: '~ a * log(b)'."
-    if len(names) > 1 and re.search(r"[\^#:]", key):
-        return f"For an interaction, write {role}=[{tuple(names)!r}]."
-    if re.match(r"i(b?\d*\.|\()", key):
-        form = repr(names[0]) if takes_ids else f"'~ C({names[0]})'"
-        return f"For a category, write {role}={form}."
-    if key.startswith("c."):
-        return f"Write the column's name alone: {names[0]!r}."
-    return ""
-
-
-def as_vector(values: Data, name: str, table: Table) -> pd.Series:
-    """Read `y` or `sample_weight`, and make sure that its rows are those of X."""
-    if isinstance(values, str):
-        return table.column(values, name).rename(ColumnName(values))
-    if _lists_columns(values, table):
-        raise InputError(
-            f"{name} lists the columns {listing(values)}, but takes one. Give its name alone, and "
-            "fit once for each."
-        )
-    if is_dask(values):
-        raise InputTypeError(
-            f"{name} is a Dask collection, and X is in memory. This does not collect it by itself: "
-            f"pass {name}.compute()."
-        )
-    column_vector = False
-    values = values.collect() if is_lazy(values) else values
-    if isinstance(values, pd.Series):
-        series = from_pandas(values)
-    elif library(values) == "polars" and not hasattr(values, "columns"):
-        series = from_polars(values)
-    elif library(values) == "pyarrow" and not hasattr(values, "column_names"):
-        series = from_arrow(values)
-    elif isinstance(values, pd.api.extensions.ExtensionArray):
-        series = pd.Series(values)
-    elif hasattr(values, "columns") and values.shape[1] == 1:
-        series = Table.of(values).fetch(0)
-    else:
-        array = as_array(values)
-        if array.ndim == 0 and table.named and array.item() in table:
-            raise InputError(
-                f"{name} can name a column only by text, and {values!r} is none. Give its values, "
-                f"as in X[{values!r}], and leave that column out of the covariates."
-            )
-        if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
-            raise InputError(f"{name} should be a 1d array; got one of shape {array.shape}.")
-        series = as_series(array.ravel())
-        column_vector = array.ndim == 2
-    if len(series) != table.n_rows:
-        raise InputError(
-            f"{name} has {len(series):,} rows and X has {table.n_rows:,}: inconsistent numbers "
-            "of samples. Take both from the same rows."
-        )
-    if name == "y" and column_vector:
-        warn("A column-vector y was passed when a 1d array was expected.", DataConversionWarning)
-    labelled = isinstance(values, pd.Series | pd.DataFrame) and not column_name(values)
-    if labelled and table.index is not None and not table.index.equals(series.index):
-        shuffled = series.index.is_unique and series.index.nlevels == table.index.nlevels
-        shuffled = shuffled and bool(table.index.isin(series.index).all())
-        by_label = f"{name}.loc[X.index] to match rows by label, or " if shuffled else ""
-        raise InputError(
-            f"The index of {name} differs from that of X. Pass {by_label}{name}.to_numpy() to "
-            "match rows by position."
-        )
-    return series
-
-
-def by_value(given: Data, X: Data) -> Data:
-    """Fetch y or the weights from X if they are given by name, since a step may drop the column."""
-    return as_vector(given, "y or sample_weight", Table.of(X)) if isinstance(given, str) else given
-
-
-def _lists_columns(values: Data, table: Table) -> bool:
-    is_short = isinstance(values, list | tuple | pd.Index) and 0 < len(values) != table.n_rows
-    return is_short and all(isinstance(value, str) and value in table for value in values)
-
-
-def column_name(values: Data) -> str | None:
-    """Return the column of X by which y or the weights were given, if they were."""
-    if isinstance(values, str):
-        return values
-    name = values.name if isinstance(values, pd.Series) else None
-    return str(name) if isinstance(name, ColumnName) else None
-
-
-def name_of(values: Data, default: str = "y") -> str:
-    name = values if isinstance(values, str) else getattr(values, "name", None)
-    return str(name) if isinstance(name, str) and name else default
 
 
 def with_declared_order(series: pd.Series) -> pd.Series:
@@ -284,17 +174,6 @@ def with_declared_order(series: pd.Series) -> pd.Series:
     if not set(series.cat.categories) <= set(order):
         return series
     return series.cat.set_categories(order, ordered=True)
-
-
-def as_vectors(**given: Data) -> dict[str, pd.Series]:
-    """Read several vectors that must have the rows of the first."""
-    first = next(iter(given.values()))
-    if not (hasattr(first, "__len__") and len(first)):
-        raise InputError(f"{next(iter(given))} must be a vector with at least one value.")
-    rows = Table(
-        (), len(first), as_series, index=first.index if isinstance(first, pd.Series) else None
-    )
-    return {name: as_vector(values, name, rows) for name, values in given.items()}
 
 
 def as_list(columns: Any, table: Table) -> Sequence[Any]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric
-from skdid._data.labels import leaning
-from skdid._data.parse import factorize
-from skdid._data.periods import Coding, plain
-from skdid._data.time import Calendar, require_same_kind
+from skdid._data.values.labels import leaning
+from skdid._data.values.parse import factorize
+from skdid._data.values.periods import Coding, plain
+from skdid._data.values.time import Calendar, require_same_kind
 from skdid._utils.messages import listing, warn
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import DataWarning, InputError

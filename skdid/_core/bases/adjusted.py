@@ -9,7 +9,6 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from skdid._core.adjustment.crossfitted import CrossFitted
 from skdid._core.adjustment.diagnostics import balance_table, describe, describe_trimming
 from skdid._core.adjustment.known import as_learned, known_model, known_roles
 from skdid._core.adjustment.losses import (
@@ -20,9 +19,10 @@ from skdid._core.adjustment.losses import (
 from skdid._core.adjustment.means import Adjustment, Method, adjust, estimate
 from skdid._core.adjustment.nuisance import ROLES, Comparison, roles_of
 from skdid._core.adjustment.reweighting import batch_refit
-from skdid._core.tuning import HeldOutLoss
+from skdid._core.bases.crossfitted import CrossFitted
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.folds import assign_folds
 from skdid._learning.losses import by_fold, log_losses, mean_loss
 from skdid._learning.nested import Nesting
@@ -30,7 +30,7 @@ from skdid._linalg.groups import Groups
 from skdid._linalg.tall import dot
 from skdid._utils.params import check_number
 from skdid._utils.pooling import pooled
-from skdid._utils.typing import Data, Floats
+from skdid._utils.typing import Data, Floats, Learner
 from skdid.exceptions import ParameterError
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._fit import BatchRefit, Fit
@@ -62,8 +62,8 @@ class AdjustedFit(Fit):
             names=tuple(contrasts),
             params=params,
             scores=scores,
-            analytic=all(x.is_orthogonal or not x.uses_learner for x in adjustments),
-            exact=bool(scores.independent_variances()[0] <= rounding**2),
+            has_analytic_variance=all(x.is_orthogonal or not x.uses_learner for x in adjustments),
+            fits_exactly=bool(scores.independent_variances()[0] <= rounding**2),
             adjustments=tuple(adjustments),
             contrasts=matrix,
             **fields,
@@ -82,8 +82,8 @@ class RatioFit(AdjustedFit):
 class Adjusted(CrossFitted):
     """An estimator with a propensity model and an outcome model."""
 
-    propensity_model: Any
-    outcome_model: Any
+    propensity_model: Learner
+    outcome_model: Learner
     _models: Any
     method: str
     clip: float
@@ -138,7 +138,7 @@ class Adjusted(CrossFitted):
             )
 
     @property
-    def _bias(self) -> str:
+    def _why_no_bootstrap(self) -> str:
         return (
             f"method={self.method!r} with a learner has no valid standard error, because the "
             "learner's bias passes into the estimate, so inference is NaN. Use the doubly robust "

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Column, Factor, Numeric, Raw
-from skdid._data.design import MAX_DUMMIES, Encoding
-from skdid._data.formula import Variable, is_formula, parse_formula
-from skdid._data.formula_size import requested_width, spline_degree
-from skdid._data.table import Table, as_list
+from skdid._data.designs.encoding import MAX_DUMMIES, Encoding
+from skdid._data.designs.formula import Variable, is_formula, parse_formula
+from skdid._data.designs.formula_size import requested_width, spline_degree
+from skdid._data.frames.table import Table, as_list
 from skdid._linalg.precision import rounding_of_product
 from skdid._utils.messages import check_memory, listing, quiet
 from skdid._utils.pooling import pooled, settled

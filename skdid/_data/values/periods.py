@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.parse import is_non_answer
-from skdid._data.written_dates import order_of_day, written_date
+from skdid._data.values.parse import is_non_answer
+from skdid._data.values.written_dates import order_of_day, written_date
 from skdid._utils.messages import listing, warn
 from skdid.exceptions import DataWarning, InputError
 

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from skdid._core.effects import absorber_of
+from skdid._core.regression.effects import absorber_of
 from skdid._data.sample import Sample
+from skdid._interface import HeldOutLoss
 from skdid._learning.judging import Fault, fault_of
 from skdid._learning.losses import squared_errors
 from skdid._learning.refits import unfitted
 from skdid._utils.messages import quiet, warn
 from skdid._utils.typing import Data, Floats
 from skdid.exceptions import LearnerWarning
-
-#: From X, y and sample_weight to a fitted estimator's loss on those rows. Lower is better.
-HeldOutLoss = Callable[[Data, Data, Data], float]
 
 
 class Tunable:

@@ -14,38 +14,34 @@ import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from skdid._core import docs
-from skdid._core.partitioned import fit_partitions, predict_partitions
-from skdid._core.table_plugin import TablePlugin
-from skdid._core.tuning import Tunable
-from skdid._data.containers import collected, is_dask, is_lazy
-from skdid._data.roles import Role, columns_named
+from skdid._core.bases.partitioned import fit_partitions, predict_partitions, refuse_options
+from skdid._core.bases.tuning import Tunable
+from skdid._core.presentation import docstrings
+from skdid._core.presentation.table_plugin import TablePlugin
+from skdid._data.frames.containers import is_dask
+from skdid._data.frames.table import Table
+from skdid._data.frames.vectors import require_y
+from skdid._data.roles import Role, collected_for
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
-from skdid._data.table import Table, column_name
+from skdid._interface import TrainingData
 from skdid._learning.notebook import ShowsResults
 from skdid._learning.refits import unfitted
 from skdid._learning.steps import check_callers
 from skdid._linalg.tall import average
-from skdid._utils.messages import saying_once, taking_notes, warn
-from skdid._utils.params import check_integer, check_jobs, check_option, draw_seed
+from skdid._utils.messages import saying_once, taking_notes
+from skdid._utils.params import check_option, draw_seed
 from skdid._utils.pooling import is_partitioned, pooled
-from skdid._utils.typing import Data, Floats, Seed
-from skdid.exceptions import ConvergenceWarning, InferenceWarning, InputError, ParameterError
-from skdid.inference._covariances.correlated import KERNELS
+from skdid._utils.typing import Bools, Data, Floats, Seed
+from skdid.exceptions import InputError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import UNCLUSTERED
-from skdid.inference._covariances.skewness import with_skewed_terms
 from skdid.inference._engine import (
-    GENERIC,
     RESAMPLING,
-    UNCHECKED,
-    infer,
-    infer_by_resampling,
 )
 from skdid.inference._estimates import Estimates
-from skdid.inference._fit import Fit, Refit
-from skdid.inference._resampling.replicates import Replicator
+from skdid.inference._fit import Fit
+from skdid.inference._policy import CovariancePolicy
 from skdid.inference._resampling.result import BootstrapResult
 from skdid.inference._testing.hypothesis import HypothesisTest
 
@@ -53,6 +49,7 @@ from skdid.inference._testing.hypothesis import HypothesisTest
 class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
     """Base class. A subclass declares its roles, estimates from a `Sample`, and keeps a model."""
 
+    covariates: Any
     _schema: Schema
     _estimates: Estimates
     _missing_options: tuple[str, ...] = ("drop", "raise")
@@ -60,6 +57,10 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
     _on_dask = ""
     #: The number of rows of X, if `sample_mask_` is None.
     _n_partitioned = 0
+    _uses_incomplete_rows = False
+    _mean_y: float | None = None
+    #: Set where a row can enter the fit by its outcome alone, as a lag does.
+    _whole_rows: Bools | None = None
 
     def __init__(
         self,
@@ -82,7 +83,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.__doc__ = cls.__doc__ and docs.fill(cls.__doc__)
+        cls.__doc__ = cls.__doc__ and docstrings.fill(cls.__doc__)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -137,6 +138,9 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
             The fitted estimator.
         """
         if is_dask(X):
+            self._check_shared_parameters()
+            require_y(self, y)
+            refuse_options(self, self._on_dask)
             fit_partitions(self, X, y, sample_weight)
         else:
             self._fit(X, y, sample_weight)
@@ -246,8 +250,8 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
     ) -> tuple[Schema, Sample]:
         """Validate the parameters and the data, and return the complete rows."""
         self._check_shared_parameters()
-        self._require_y(y)
-        table = Table.of(self._collected(X, y, sample_weight))
+        require_y(self, y)
+        table = Table.of(collected_for(self._all_roles, X, y, sample_weight))
         schema = Schema.resolve(table, self._all_roles(), y, sample_weight)
         schema = schema.with_outcome(table, y, is_classifier(self))
         schema = replace(schema, has_constant=bool(getattr(self, "fit_intercept", True)))
@@ -261,97 +265,44 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         return replace(schema, calendar=sample.calendar), self._prepare(sample)
 
     @property
+    def _covariances(self) -> CovariancePolicy:
+        return CovariancePolicy(
+            owner=type(self).__name__,
+            analytic=self._cov_types(),
+            default=self._default_cov_type,
+            cov_type=self.cov_type,
+            n_bootstrap=self.n_bootstrap,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+
+    @property
     def _kernel(self) -> Kernel | None:
-        return self.cov_type if isinstance(self.cov_type, Kernel) else None
+        return self._covariances.kernel
 
     def _all_roles(self) -> dict[str, Role]:
-        roles = self._roles() | (self._kernel._roles() if self._kernel else {})
-        return roles if "cluster" in roles else roles | {"cluster": Role("ids", self.cluster)}
-
-    def _collected(self, X: Data, *vectors: Data) -> Data:
-        """Collect a polars query in the columns that the roles and the vectors name."""
-        if not is_lazy(X):
-            return X
-        wanted = columns_named(self._all_roles())
-        return collected(X, wanted and [*wanted, *map(column_name, vectors)])
+        roles = self._roles()
+        if self._kernel:
+            roles = roles | self._kernel._all_roles()
+        if "cluster" not in roles:
+            roles = roles | {"cluster": Role("ids", self.cluster)}
+        return roles
 
     def _check_shared_parameters(self) -> None:
-        offered = ("auto", *self._cov_types(), *GENERIC)
-        if "CR1" in offered:
-            offered += (UNCHECKED,)
-        if self.cov_type in KERNELS:
-            raise ParameterError(
-                f"{self.cov_type} needs columns, so it is an object: skdid.{self.cov_type}(...)."
-            )
-        if not self._kernel:
-            check_option(f"{type(self).__name__}'s cov_type", self.cov_type, offered)
+        self._covariances.check()
         check_option("missing", self.missing, self._missing_options)
-        check_integer("n_bootstrap", self.n_bootstrap, 2)
-        check_jobs(self.n_jobs, self.verbose)
 
     def _clusters_or(self, unit: Any) -> Any:
         """Cluster by unit, unless the user chose other clusters or an unclustered covariance."""
         unclustered = self.cov_type in UNCLUSTERED or self._kernel
         return unit if self.cluster is None and not unclustered else self.cluster
 
-    def _require_y(self, y: Data) -> None:
-        if y is None:
-            name = type(self).__name__
-            raise InputError(f"{name} requires y to be passed, but the target y is None.")
-
-    def _covariance_remark(self) -> str:
-        """Say what a fitted estimator's covariance includes beyond what its name tells."""
-        return ""
-
-    def _analytic_cov_type(self, fit: Fit) -> str:
-        """Name the analytic covariance that was chosen, or else the default one."""
-        if not fit.analytic:
-            raise ParameterError(
-                f"With these learners, {type(self).__name__} has no valid analytic variance. Use "
-                "cov_type='bootstrap' with percentile, basic or BCa intervals, or cov_type='none'."
-            )
-        if isinstance(self.cov_type, Kernel):
-            return type(self.cov_type).__name__
-        if self.cov_type == UNCHECKED:
-            return "CR1"
-        chosen = self.cov_type not in ("auto", *GENERIC)
-        return self.cov_type if chosen else self._default_cov_type(fit.sample.has("cluster"))
-
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
-        cov_type = self._analytic_cov_type(fit) if self._kernel else str(self.cov_type)
-        if cov_type == "auto" and not fit.analytic:
-            cov_type = "none" if fit.bias else "bootstrap"
-            if fit.bias:
-                warn(fit.bias, InferenceWarning)
-            elif len(fit.sample.factors("cluster")) > 1:
-                raise ParameterError(
-                    "With these learners the default covariance is the bootstrap, which takes one "
-                    "cluster column. Cluster one way, or set cov_type='jackknife_df'."
-                )
-        if fit.failure:
-            name = type(self).__name__
-            warn(f"{name} did not converge, so inference is NaN. {fit.failure}", ConvergenceWarning)
-        if cov_type == "none" or fit.failure:
-            return infer(fit, "none"), None
-        if cov_type in GENERIC:
-            replicator = Replicator(fit, unfitted(self)._estimate, self.n_jobs, self.verbose)
-            estimates, replicates = infer_by_resampling(replicator, cov_type, self.n_bootstrap)
-        else:
-            refit = self._estimate if screened else None
-            estimates = infer(fit, self._analytic_cov_type(fit), refit, cov_type != UNCHECKED)
-            replicates = None
-        return with_skewed_terms(fit, estimates) if screened else estimates, replicates
-
-    def _infer_alike(self, fit: Fit, refit: Refit, cov_type: str) -> Estimates:
-        """Infer on a related fit, such as the regression of a test, with this one's settings."""
-        if cov_type not in RESAMPLING:
-            return infer(fit, cov_type, refit)
-        replicator = Replicator(fit, refit, self.n_jobs, self.verbose)
-        return infer_by_resampling(replicator, cov_type, self.n_bootstrap)[0]
-
-    def _chosen_cov_type(self, fit: Fit) -> str:
-        """Name the covariance that was chosen; for "auto" and "none", the default analytic one."""
-        return str(self.cov_type) if self.cov_type in RESAMPLING else self._analytic_cov_type(fit)
+        policy = self._covariances
+        cov_type = policy.for_estimates_of(fit)
+        # Workers get the estimator with each task, so leave out what an earlier fit has stored.
+        estimator = unfitted(self) if cov_type in RESAMPLING else self
+        return policy.infer(fit, estimator._estimate, cov_type, screened)
 
     def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
         for stale in [name for name in vars(self) if name.endswith("_")]:
@@ -387,8 +338,15 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
             self.feature_names_in_ = np.array(schema.labels, dtype=object)
 
     @property
-    def _n_input(self) -> int:
-        return int(self._n_partitioned) if self.sample_mask_ is None else self.sample_mask_.size
+    def _training_data(self) -> TrainingData:
+        mask = self.sample_mask_
+        return TrainingData(
+            seed=self._seed,
+            n_rows=int(self._n_partitioned) if mask is None else mask.size,
+            is_weighted=self._weighted,
+            mean_y=self._mean_y,
+            whole_rows=mask if self._whole_rows is None else self._whole_rows,
+        )
 
     def _read_new(
         self, X: Data, roles: Collection[str], y: Data = None, sample_weight: Data = None

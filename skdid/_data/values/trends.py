@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from skdid._data.columns import Numeric
-from skdid._data.parse import as_floats, factorize, read_numbers
-from skdid._data.periods import Coding, may_be_packed
-from skdid._data.time import Calendar, read_time, require_same_kind
+from skdid._data.values.parse import as_floats, factorize, read_numbers
+from skdid._data.values.periods import Coding, may_be_packed
+from skdid._data.values.time import Calendar, read_time, require_same_kind
 from skdid._utils.messages import quiet
 
 

@@ -1,0 +1,1 @@
+"""How every estimator describes itself, in its docstring and in tables."""

@@ -1,0 +1,1 @@
+"""Linear equations on a `Sample`, which several families of estimators solve."""

@@ -1,0 +1,1 @@
+"""From covariates, products and formulas to the columns of a regression."""

@@ -1,0 +1,1 @@
+"""The containers in which data arrives, behind one view of their columns."""

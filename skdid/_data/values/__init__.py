@@ -1,0 +1,1 @@
+"""The rules by which one column's values become numbers, labels or periods."""
