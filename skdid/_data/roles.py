@@ -30,7 +30,8 @@ class Role(NamedTuple):
     #: Whether the columns also go, unchanged, to a learner.
     raw: bool = False
     #: Whether resampling and folds keep each level of this id whole, also without clusters. So it
-    #: is for the units of an estimator that needs all of a unit's rows.
+    #: is for the units of an estimator that needs all of a unit's rows. Each must lie in one
+    #: cluster.
     kept_whole: bool = False
     #: Whether the levels are arms of treatment. Those of any other id are individuals, such as
     #: firms, and a bootstrap's second copy of a firm becomes a new firm.

@@ -104,8 +104,10 @@ class Sample:
     @property
     def blocks(self) -> Factor | None:
         """What resampling and folds keep whole: clusters, or else units. None is single rows."""
-        candidates = (*self.factors(_LEFT_OUT), *self.factors("cluster"), self.whole_units)
-        return candidates[0]
+        for role in (_LEFT_OUT, "cluster"):
+            if self.has(role):
+                return self.factor(role)
+        return self.whole_units
 
     @property
     def whole_units(self) -> Factor | None:
@@ -114,7 +116,7 @@ class Sample:
         return self.factor(role) if role and self.has(role) else None
 
     def keeping_whole(self, role: str) -> Sample:
-        """Do what `Role.kept_whole` does, where only the data shows that it is needed."""
+        """Keep an id's levels whole if there are no clusters, without requiring that they nest."""
         return replace(self, whole_role=role)
 
     def leaving_out(self, sets: Factor) -> Sample:
@@ -199,9 +201,10 @@ class Sample:
         values = [with_plain_numbers(c.series, c.name).reset_index(drop=True) for c in columns]
         if all(column.label is None for column in columns):
             return np.column_stack([series.to_numpy() for series in values])
-        mixed = len({isinstance(column.label, str) for column in columns}) > 1
-        mixed |= any(isinstance(column.label, Namesake) for column in columns)
-        labels = [column.name if mixed else column.label for column in columns]
+        # scikit-learn refuses a frame whose labels are partly text, so then all become text.
+        is_mixed = len({isinstance(column.label, str) for column in columns}) > 1
+        is_mixed |= any(isinstance(column.label, Namesake) for column in columns)
+        labels = [column.name if is_mixed else column.label for column in columns]
         return pd.DataFrame(dict(zip(labels, values, strict=True)), copy=True)
 
     def take(self, rows: Any, ready: Mapping[Any, Column] | None = None) -> Sample:
@@ -211,8 +214,9 @@ class Sample:
         """
         taken = dict(ready or {})
         left = [column for column in self._columns() if column not in taken]
-        alone = isinstance(rows, slice) or is_partitioned()  # Partitions must keep in step.
-        found = each(methodcaller("take", rows), left, 0 if alone else rows.size)
+        # A slice is too cheap for threads, and partitions must make their calls in one order.
+        in_one_thread = isinstance(rows, slice) or is_partitioned()
+        found = each(methodcaller("take", rows), left, 0 if in_one_thread else rows.size)
         taken |= zip(left, found, strict=True)
         roles = {role: tuple(map(taken.__getitem__, held)) for role, held in self.roles.items()}
         raw = {role: tuple(column.take(rows) for column in held) for role, held in self.raw.items()}

@@ -42,7 +42,7 @@ from skdid._data.values.labels import (
 from skdid._data.values.time import Calendar
 from skdid._utils.messages import counted, note, quiet
 from skdid._utils.pooling import anywhere, pooled
-from skdid._utils.typing import Data
+from skdid._utils.typing import Data, Floats
 from skdid.exceptions import InputError, ParameterError
 
 #: A column that one model names for itself is still among the default covariates of the other.
@@ -93,11 +93,9 @@ class Schema:
         terms = []
         for name, role in roles.items():
             refuse_values(table, name, role)
-            found = (
-                resolve_terms(role.columns, table, name, role.hint)
-                if role.kind == "terms"
-                else None
-            )
+            found = None
+            if role.kind == "terms":
+                found = resolve_terms(role.columns, table, name, role.hint)
             if found is None:
                 resolved[name] = role.kind, entries_of(table, name, role)
             else:
@@ -106,12 +104,12 @@ class Schema:
                 terms.append((name, found))
             if role.required and not resolved[name][1]:
                 raise ParameterError(f"{name} is required: name a column of X.")
-        named = column_name(y), column_name(sample_weight)
-        if default := "covariates" in roles and roles["covariates"].columns is None:
-            others = (held for name, (_, held) in resolved.items() if name not in OWN_COVARIATES)
-            taken = {label for held in others for entry in held for label in entry}
-            free = (x for x in table.labels if x not in taken and (x is None or x not in named))
-            resolved["covariates"] = "terms", tuple((table.resolve(x, "covariates"),) for x in free)
+        outcome_column = column_name(y)
+        weights_column = column_name(sample_weight)
+        default_covariates = "covariates" in roles and roles["covariates"].columns is None
+        if default_covariates:
+            vectors = [name for name in (outcome_column, weights_column) if name is not None]
+            resolved["covariates"] = "terms", _without_role(table, resolved, vectors)
         pairs = {
             role: find_pair(_values(table, entry[0], role), table.name(entry[0]))
             for role, (kind, entries) in resolved.items()
@@ -125,10 +123,10 @@ class Schema:
             tuple(role for role in roles if roles[role].raw),
             outcome=name_of(y),
             weights=None if sample_weight is None else name_of(sample_weight, "sample_weight"),
-            outcome_column=named[0],
-            weights_column=named[1],
+            outcome_column=outcome_column,
+            weights_column=weights_column,
             pairs=tuple((role, pair) for role, pair in pairs.items() if pair),
-            default_covariates=default,
+            default_covariates=default_covariates,
             terms=tuple(terms),
             trend_calendars=None,
             id_roles=tuple(name for name, role in roles.items() if role.is_id),
@@ -139,12 +137,10 @@ class Schema:
     def with_outcome(self, table: Table, y: Data, classifies: bool) -> Schema:
         """Find the labels of y, if it has any."""
         with quiet():
-            given = untagged(y)[0]
-            series = (
-                _values(table, y, "y")
-                if table.whole
-                else with_declared_order(as_vector(given, "y", table))
-            )
+            if table.whole:
+                series = _values(table, y, "y")
+            else:
+                series = with_declared_order(as_vector(untagged(y)[0], "y", table))
         if classifies:
             return replace(self, classes=find_classes(series, self.outcome))
         pair = find_outcome_pair(series, self.outcome)
@@ -225,9 +221,8 @@ class Schema:
         }
         if roles.get("absorb_slopes") and not roles.get("absorb") and self.has_constant:
             # The constant is absorbed too.
-            roles["absorb"] = (
-                Factor.of("Intercept", np.zeros(table.n_rows, np.intp), pd.Index([0])),
-            )
+            constant = Factor.of("Intercept", np.zeros(table.n_rows, np.intp), pd.Index([0]))
+            roles["absorb"] = (constant,)
         if outcome is not None:
             read = partial(read_outcome, name=name, pair=dict(self.pairs).get("y"))
             if self.classes is not None:
@@ -235,16 +230,7 @@ class Schema:
             roles["y"] = (read_alike(read, outcome, table.distinct(column_name(y))),)
         if weights is not None:
             roles["sample_weight"] = (weights,)
-        raw = {
-            role: tuple(
-                Raw(table.name(label), label if table.named else None, table.column(label, role))
-                for label in (
-                    table.labels if self.roles[role][0] == "everything" else self.labels_of(role)
-                )
-            )
-            for role in self.raw
-            if role in roles
-        }
+        raw = {role: self._raw_columns(table, role) for role in self.raw if role in roles}
         sample = Sample(
             roles,
             table.n_rows,
@@ -261,6 +247,14 @@ class Schema:
         sample = replace(sample, trend_calendars=tuple(reader.trend_calendars.items()))
         return sample if tags is None else with_tags(sample, tags)
 
+    def _raw_columns(self, table: Table, role: str) -> tuple[Raw, ...]:
+        kind, _ = self.roles[role]
+        labels = table.labels if kind == "everything" else self.labels_of(role)
+        return tuple(
+            Raw(table.name(label), label if table.named else None, table.column(label, role))
+            for label in labels
+        )
+
     def _with_terms(
         self, sample: Sample, terms: dict[str, tuple[Term, ...]], reader: Reader
     ) -> Sample:
@@ -274,7 +268,7 @@ class Schema:
             whole = sample.assign("variables", *used)
             complete = ~whole.lacks(*whole.roles)
             if not anywhere(complete, usually=True):
-                whole.complete("drop")
+                whole.complete("drop")  # This raises the error that names the empty columns.
             exogenous = parts.get("covariates", [[[c]] for c in sample.columns("covariates")])
             absorbed = self.roles.get("absorb", ("ids", ()))[1]
             for role, held in parts.items():
@@ -307,6 +301,17 @@ class Schema:
                 warn_of_source(column.name)
 
 
+def _without_role(
+    table: Table, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]], vectors: list[str]
+) -> tuple[Entry, ...]:
+    """List the columns that have no role, and are not y or the weights."""
+    taken: set[Hashable] = set(vectors)
+    for name, (_, entries) in roles.items():
+        if name not in OWN_COVARIATES:
+            taken.update(label for entry in entries for label in entry)
+    return tuple((table.resolve(x, "covariates"),) for x in table.labels if x not in taken)
+
+
 def _values(table: Table, label: Hashable, role: str) -> pd.Series:
     """Return a column; or, in a partition, the values that it has in the whole frame."""
     distinct = table.distinct(label)
@@ -323,16 +328,20 @@ def _read_weights(sample_weight: Data, table: Table) -> Numeric:
             f"{name} is negative in {counted(n_negative, 'row')}. Use zero to drop a row."
         )
     positive = weights.values[weights.values > 0]
-    mean = table.whole.mean_weight if table.whole else positive.size and positive.mean()
+    mean = positive.mean() if positive.size else 0.0
+    if table.whole:
+        mean = table.whole.mean_weight
     if not mean:
         raise InputError(f"Every {name} is zero or missing. Give some rows a weight.")
     return replace(weights, values=weights.values / mean)
 
 
-def _same(column: Any, y: Any) -> bool:
+def _same(column: Floats, y: Floats) -> bool:
     """Say whether a varying column is y, up to the rounding of single precision."""
+    # The largest gap, the highest y and minus the lowest, so that one maximum pools all three.
     extremes = [np.inf, 0, 0]
-    if (np.abs(column[:50] - y[:50]) <= 1e-7 * np.abs(y[:50])).all():
+    first = slice(50)  # Nearly every column differs from y here, which spares a pass.
+    if (np.abs(column[first] - y[first]) <= 1e-7 * np.abs(y[first])).all():
         extremes = [x.max(initial=-np.inf) for x in (np.abs(column - y), y, -y)]
     gap, highest, minus_lowest = pooled(extremes, np.maximum)
     return bool(0 <= gap < 1e-6 * (highest + minus_lowest))

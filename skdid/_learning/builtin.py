@@ -64,6 +64,7 @@ class Logit(ClassifierMixin, _Index):
     def fit(self, X: Floats, y: Floats, sample_weight: Floats | None = None) -> Self:
         n_rows = pooled(y.size)
         basis, solution = Basis.fit(list(X.T), y, sample_weight)
+        # Columns with a mean square of one keep the steps on one scale for any number of rows.
         basis = replace(basis, root=basis.root * np.sqrt(settled(n_rows)))
         block = basis.summands
         root = basis.rotation
@@ -72,6 +73,7 @@ class Logit(ClassifierMixin, _Index):
             sign = 2.0 * y[rows] - 1
             x = block(rows, sign.size)
             w = 1 if sample_weight is None else sample_weight[rows]
+            # The chances of the outcome that did not happen and of the one that did.
             miss, hit, loss = logistic(-sign * (coef @ x))
             return Local(-np.sum(w * loss), np.dot(x, w * sign * miss), gram(x.T, w * miss * hit))
 
@@ -157,7 +159,9 @@ class Basis:
 
     columns: list[Floats]
     centres: Floats
+    #: Turns the constant and the centred columns into the basis.
     root: Floats
+    #: Whether some column is so nearly collinear that other rows might omit it.
     borderline: bool
 
     @classmethod

@@ -48,10 +48,7 @@ def cross_fit(sample: Sample, tasks: Sequence[Task], n_jobs: int | None) -> list
     """Fit every task on every training fold, in parallel. Without folds, fit on all rows."""
     if not tasks:
         return []
-    splits: list[list[tuple[Rows, Rows]]] = [
-        [(fold != k, fold == k) for k in np.unique(fold)]
-        for fold in (column.values for column in sample.numerics("folds"))
-    ] or [[(None, None)]]
+    splits = _splits(sample)
     groups = [groups_for(task.model, sample) for task in tasks]
     jobs = (
         delayed(_fit_fold)(tasks, sample.weights, groups, train, test, sample.seed)
@@ -66,6 +63,14 @@ def cross_fit(sample: Sample, tasks: Sequence[Task], n_jobs: int | None) -> list
                 found.models[r].append(model)
                 found.predictions[r, _index(test)] = predicted
     return learned
+
+
+def _splits(sample: Sample) -> list[list[tuple[Rows, Rows]]]:
+    """List each repetition's pairs of training and test rows."""
+    if not sample.has("folds"):
+        return [[(None, None)]]
+    repeats = (column.values for column in sample.numerics("folds"))
+    return [[(folds != k, folds == k) for k in np.unique(folds)] for folds in repeats]
 
 
 def flattened(models: list[list[Any]]) -> list[Any]:
@@ -88,10 +93,11 @@ def _fit_fold(
     seed: int,
 ) -> list[tuple[Any, Floats]]:
     results = []
-    held_out = {id(task.features): task.features for task in tasks}
-    held_out = {key: _select(features, test) for key, features in held_out.items()}
+    # Tasks that share their features share the copy of the held-out rows.
+    distinct = {id(task.features): task.features for task in tasks}
+    held_out = {key: _select(features, test) for key, features in distinct.items()}
     for task, clusters in zip(tasks, groups, strict=True):
-        rows = train if task.rows is None else task.rows if train is None else task.rows & train
+        rows = _in_both(task.rows, train)
         if rows is not None and not anywhere(rows, usually=True):
             raise IdentificationError(
                 f"A training fold has no rows for {task.name}: they all lie in one fold, as when a "
@@ -99,13 +105,25 @@ def _fit_fold(
             )
         emphasis = weights if task.emphasis is None else weighted(task.emphasis, weights)
         at = _index(rows)
-        w, g = (None if values is None else values[at] for values in (emphasis, clusters))
-        X = _select(task.features, rows)
-        # pandas hands back a view if every row is selected.
-        fresh = rows is not None and not rows.all()
-        model = fit_learner(task.name, task.model, X, task.target[at], w, g, seed, own_copy=fresh)
+        model = fit_learner(
+            task.name,
+            task.model,
+            X=_select(task.features, rows),
+            y=task.target[at],
+            weights=None if emphasis is None else emphasis[at],
+            groups=None if clusters is None else clusters[at],
+            seed=seed,
+            # pandas hands back a view if every row is selected.
+            own_copy=rows is not None and not rows.all(),
+        )
         results.append((model, predict_mean(model, held_out[id(task.features)])))
     return results
+
+
+def _in_both(first: Rows, second: Rows) -> Rows:
+    if first is None:
+        return second
+    return first if second is None else first & second
 
 
 def _index(rows: Rows) -> Bools | slice:

@@ -6,6 +6,7 @@ copies of a cluster share one.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,44 +62,66 @@ def assign_folds(
     work = f"{n_repeats:,} repetitions on {sample.n_rows:,} rows"
     check_memory(4.0 * (n_repeats - 1) * sample.n_rows, work, "Lower n_repeats.")
     blocks = _blocks(sample)
-    if sample.origins is not None and not is_integer(
-        cv
-    ):  # The user's splits know nothing of copies.
+    if sample.origins is not None and not is_integer(cv):
+        # The user's splits know nothing of a bootstrap's copies, so take only their number.
         n_repeats = getattr(cv, "n_repeats", 1)
-        cv = (
-            len(cv)
-            if isinstance(cv, list | tuple)
-            else cv.get_n_splits(None, None, blocks and blocks.codes)
-        ) // n_repeats
-    divides = nesting is not None and nesting.split.any()
+        cv = _count_splits(cv, blocks) // n_repeats
     if is_integer(cv):
-        rng = np.random.default_rng([sample.seed, 0, 1])
-        blocks = blocks or rows_by_content(sample, _FEATURES)
-        if blocks.size < cv and not (nesting and nesting.split.all()):
-            raise ParameterError(
-                f"cv={cv} needs at least as many clusters or rows; there are only {blocks.size} "
-                "of them. Use fewer folds."
-            )
-        mix = np.zeros(blocks.size) if strata is None else blocks.means(strata)
-        folds = [_deal(mix, cv, rng)[blocks.codes] for _ in range(n_repeats)]
-        if nesting and divides:
-            within = (_deal_within(sample, blocks, nesting, strata, cv, rng) for _ in folds)
-            folds = [np.where(nesting.split, *pair) for pair in zip(within, folds, strict=True)]
+        folds = _random_folds(sample, cv, n_repeats, blocks, strata, nesting)
     else:
         folds = _partitions(sample, cv, blocks, strata)
-        whole = blocks is None or all(map(blocks.is_constant, folds))
-        if nesting and divides and whole:
-            raise ParameterError(
-                f"{nesting.problem} Give cv a number of folds, which then divide those clusters."
-            )
-        if not (whole or divides):
-            raise ParameterError(
-                "cv splits a cluster between folds. Give a number of folds, or a splitter such as "
-                "StratifiedGroupKFold."
-            )
+        _check_clusters_in_folds(folds, blocks, nesting)
     if nesting:
         warn_of_unseen_levels(nesting, folds[0])
     return sample.assign("folds", *(Numeric("fold", fold) for fold in folds))
+
+
+def _count_splits(cv: Any, blocks: Groups | None) -> int:
+    if isinstance(cv, list | tuple):
+        return len(cv)
+    return cv.get_n_splits(None, None, None if blocks is None else blocks.codes)
+
+
+def _random_folds(
+    sample: Sample,
+    n_folds: int,
+    n_repeats: int,
+    blocks: Groups | None,
+    strata: Floats | None,
+    nesting: Nesting | None,
+) -> list[Ints]:
+    rng = np.random.default_rng([sample.seed, 0, 1])  # A stream that no replicate has.
+    blocks = blocks or rows_by_content(sample, _FEATURES)
+    if blocks.size < n_folds and not (nesting and nesting.split.all()):
+        raise ParameterError(
+            f"cv={n_folds} needs at least as many clusters or rows; there are only {blocks.size} "
+            "of them. Use fewer folds."
+        )
+    mix = np.zeros(blocks.size) if strata is None else blocks.means(strata)
+    folds = [_deal(mix, n_folds, rng)[blocks.codes] for _ in range(n_repeats)]
+    if nesting is None or not nesting.split.any():
+        return folds
+    return [
+        np.where(nesting.split, _deal_within(sample, blocks, nesting, strata, n_folds, rng), whole)
+        for whole in folds
+    ]
+
+
+def _check_clusters_in_folds(
+    folds: list[Ints], blocks: Groups | None, nesting: Nesting | None
+) -> None:
+    """A user's folds must keep the clusters whole, unless some of those must be divided."""
+    are_whole = blocks is None or all(map(blocks.is_constant, folds))
+    if nesting is not None and nesting.split.any():
+        if are_whole:
+            raise ParameterError(
+                f"{nesting.problem} Give cv a number of folds, which then divide those clusters."
+            )
+    elif not are_whole:
+        raise ParameterError(
+            "cv splits a cluster between folds. Give a number of folds, or a splitter such as "
+            "StratifiedGroupKFold."
+        )
 
 
 def _deal_within(
@@ -112,11 +135,12 @@ def _deal_within(
     """Spread the rows of each cluster, level and stratum evenly. Copies of a row share a fold."""
     cluster = sample.factor("cluster")
     order = np.lexsort([rows_by_content(sample, _FEATURES).codes, cluster.codes])
+    # A row's place within its cluster is the same in every copy of that cluster.
     places = np.argsort(order) - cluster.bounds[cluster.codes]
     rows = partition(blocks.codes * (places.max() + 1) + places)[0]
-    keys = (
-        [nesting.levels, blocks.codes] if strata is None else [strata, nesting.levels, blocks.codes]
-    )
+    keys = [nesting.levels, blocks.codes]
+    if strata is not None:
+        keys.insert(0, strata)
     order = np.lexsort([rng.permutation(rows.size), *map(rows.pick, keys)])
     return (np.argsort(order) % n_folds)[rows.codes]
 
@@ -144,7 +168,7 @@ def rows_by_content(sample: Sample, roles: Sequence[str]) -> Groups:
     """Number the rows in an order that does not depend on the one they came in."""
     key = content_key(sample, roles)
     order = np.argsort(key)
-    if not np.diff(key[order]).all():
+    if not np.diff(key[order]).all():  # Break the ties by the other columns.
         others = sample.numerics("sample_weight", "endog", "treatment", *sample.cell_roles, "y")
         order = np.lexsort([*(column.values for column in others), key])
     ranks = np.empty_like(order)
@@ -156,7 +180,8 @@ def _deal(mix: Floats, n_folds: int, rng: np.random.Generator) -> Ints:
     """Shuffle the blocks, sort them by their mix of strata, and deal them out like cards."""
     order = rng.permutation(mix.size)
     order = order[np.argsort(mix[order], kind="stable")]
-    hands = np.tile(np.arange(n_folds), (-(-mix.size // n_folds), 1))
+    n_rounds = math.ceil(mix.size / n_folds)
+    hands = np.tile(np.arange(n_folds), (n_rounds, 1))
     if np.count_nonzero(np.diff(mix[order])) > n_folds:  # Ties alone would not randomise.
         hands = rng.permuted(hands, axis=1)
     folds = np.empty_like(order)

@@ -77,7 +77,7 @@ def worst(faults: Iterable[Fault | None]) -> Fault | None:
 
 def warn_of_faults(sample: Sample, *verdicts: Verdict) -> None:
     """Report the worst fault of each of a fit's learners."""
-    found = [(own, fault) for own in verdicts if (fault := worst(own.faults))]
+    found = [(verdict, fault) for verdict in verdicts if (fault := worst(verdict.faults))]
     built_in = "the built-in model"
     if sample.passes_missing:
         built_in += ", and set missing='drop'"
@@ -170,12 +170,13 @@ class _HeldOut:
     def too_certain(self) -> Fault | None:
         if not self.is_binary:
             return None
-        is_surprise = np.abs(self.errors) > 0.9
-        if self._mean(is_surprise * self.errors**2) < self.loss / 4:
+        # It matters only if outcomes that were given under 10% make up a quarter of the loss.
+        is_unexpected = np.abs(self.errors) > 0.9
+        if self._mean(is_unexpected * self.errors**2) < self.loss / 4:
             return None
         if not self._is_positive(self.errors**2 - _TOO_CERTAIN * self.claimed_variances):
             return None
-        n_wrong = int(np.count_nonzero(is_surprise))
+        n_wrong = int(np.count_nonzero(is_unexpected))
         return Fault(
             f"is far too certain, as hard labels are: for {self.name}, it gave what happened a "
             f"chance below 10% in {n_wrong:,} of {counted(self.target.size, 'row')}.",
@@ -229,6 +230,7 @@ class _HeldOut:
         )
 
     def too_flat(self) -> Fault | None:
+        """Calibrated predictions are uncorrelated with their errors, and shrunk ones are not."""
         variance = self._mean(self.signal**2)
         if variance <= _ROUNDING * self._mean(self.predicted**2):
             return None
@@ -236,6 +238,7 @@ class _HeldOut:
         covariance = self._mean(products)
         if covariance <= (_FLAT - 1) * variance or not self._is_positive(products):
             return None
+        # The slope of the target on the predictions, and the share of the loss that it would save.
         factor = 1 + covariance / variance
         gain = covariance**2 / (variance * self.loss)
         return Fault(

@@ -100,10 +100,10 @@ def fit_learner(
         if not np.ptp(y) and not any(map(is_frozen, parts(model))):
             return DummyClassifier().fit(X, y)  # The chance of the only class is one.
     with _explaining(name, model, X, y):
+        # A learner may work in place on any of these.
+        X = X if own_copy else _copy(X)
         weights = None if weights is None else weights.copy()
-        return fit_routed(
-            seeded(model, seed), X if own_copy else _copy(X), y.copy(), weights, groups
-        )
+        return fit_routed(seeded(model, seed), X, y.copy(), weights, groups)
 
 
 def predict_mean(model: Learner, X: Data) -> Floats:
@@ -136,6 +136,7 @@ def _as_trained(model: Learner, X: Data) -> Data:
     names = list(getattr(model, "feature_names_in_", ["Column_0"]))
     if names[0] == "Column_0":  # That is LightGBM's name for the first column of an array.
         return X.to_numpy()
+    # LightGBM writes underscores for the spaces in a name.
     labels = {str(x).replace(" ", "_"): x for x in X.columns} | {x: x for x in X.columns}
     if not (absent := [name for name in names if name not in labels]):
         return X[[labels[name] for name in names]]
@@ -168,31 +169,34 @@ def _explaining(name: str, model: Learner, X: Data, y: Any = None) -> Iterator[N
     except SkdidError:
         raise
     except Exception as error:
-        failed = f"{type(model).__name__} failed in {name}: {error}\n"
-        dtypes = X.dtypes.items() if isinstance(X, pd.DataFrame) else ()
-        text = [column for column, dtype in dtypes if not is_numeric_dtype(dtype)]
-        refused = isinstance(error, TypeError | ValueError)
-        fewest = _RARE if y is None or not classifies(model) else min(y.sum(), (1 - y).sum())
-        if refused and fewest < _RARE:
-            raise IdentificationError(
-                f"{failed}Only {fewest} of its {counted(len(y), 'training row')} are of the rarer "
-                "class. Use a learner without an inner split, or for an outcome, a regressor."
-            ) from error
-        if (
-            refused
-            and re.search("nan|missing", str(error), re.IGNORECASE)
-            and pd.isna(X).any(axis=None)
-        ):
-            raise InputError(
-                f"{failed}With missing='pass', a learner gets the missing values. Put it in a "
-                "Pipeline after SimpleImputer(add_indicator=True); use one that takes them, such "
-                "as HistGradientBoostingRegressor; or set missing='drop'."
-            ) from error
-        if refused and text:
-            raise InputError(
-                f"{failed}A learner gets the covariates unchanged, and these are text or "
-                f"categories: {listing(text)}. If it needs numbers, put it in a Pipeline after a "
-                "ColumnTransformer with OneHotEncoder(handle_unknown='ignore')."
-            ) from error
+        if isinstance(error, TypeError | ValueError):
+            _name_likely_cause(error, name, model, X, y)
         error.add_note(f"This came from {type(model).__name__}, in {name}.")
         raise
+
+
+def _name_likely_cause(error: Exception, name: str, model: Learner, X: Data, y: Any) -> None:
+    """Raise skdid's own error if the rows show why a learner refused them."""
+    failed = f"{type(model).__name__} failed in {name}: {error}\n"
+    if y is not None and classifies(model):
+        n_rarer = min(y.sum(), (1 - y).sum())
+        if n_rarer < _RARE:
+            raise IdentificationError(
+                f"{failed}Only {n_rarer} of its {counted(len(y), 'training row')} are of the rarer "
+                "class. Use a learner without an inner split, or for an outcome, a regressor."
+            ) from error
+    # Learners of other libraries share no type of error for this, only the words.
+    mentions_missing = re.search("nan|missing", str(error), re.IGNORECASE)
+    if mentions_missing and pd.isna(X).any(axis=None):
+        raise InputError(
+            f"{failed}With missing='pass', a learner gets the missing values. Put it in a "
+            "Pipeline after SimpleImputer(add_indicator=True); use one that takes them, such "
+            "as HistGradientBoostingRegressor; or set missing='drop'."
+        ) from error
+    dtypes = X.dtypes.items() if isinstance(X, pd.DataFrame) else ()
+    if text := [column for column, dtype in dtypes if not is_numeric_dtype(dtype)]:
+        raise InputError(
+            f"{failed}A learner gets the covariates unchanged, and these are text or "
+            f"categories: {listing(text)}. If it needs numbers, put it in a Pipeline after a "
+            "ColumnTransformer with OneHotEncoder(handle_unknown='ignore')."
+        ) from error

@@ -7,7 +7,7 @@ never saw the level, and the adjustment for it is lost.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,7 +54,9 @@ class Nesting:
                     names.append(name)
                     codes = np.where(nested, category.codes + 1, 0)
                     levels = levels * (category.size + 1) + codes
-                    levels = partition(levels)[0].codes + (levels.min() > 0)
+                    # Number the combinations that occur, and keep 0 for "none".
+                    first_code = 1 if levels.min() > 0 else 0
+                    levels = partition(levels)[0].codes + first_code
         name = sample.name("cluster") if sample.has("cluster") else ""
         return cls(categories, names, levels, np.zeros(sample.n_rows, dtype=bool), name)
 
@@ -90,7 +92,7 @@ class Nesting:
                 "the same people or firms. In that case, use the built-in models with cv=None.",
                 InferenceWarning,
             )
-        return Nesting(self.categories, self.names, self.levels, split, self.cluster)
+        return replace(self, split=split)
 
     def refuse(self, mend: str) -> None:
         """Refuse nested levels where they decide the estimate, and clusters may not be divided."""
@@ -130,7 +132,8 @@ def _written_as_numbers(
     found: dict[str, Groups] = {}
     dummies = []
     codes = np.zeros(sample.n_rows, dtype=np.intp)
-    for column in (columns := sample.numerics(*roles)):
+    columns = sample.numerics(*roles)
+    for column in columns:
         if (rows := _flagged_rows(column.values)) is not None:
             if np.bincount(cluster.codes[rows]).max() >= _NEARLY_ALL * rows.size:
                 dummies.append(column.name)

@@ -22,6 +22,7 @@ from skdid._data.frames.vectors import as_vector, by_value, column_name
 from skdid._data.roles import Role, flatten
 from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._data.values.parse import with_plain_numbers
+from skdid._interface import Specification
 from skdid._learning.notebook import ShowsResults
 from skdid._learning.parts import is_ours
 from skdid._linalg.least_squares import factor_with_ones
@@ -67,7 +68,7 @@ def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
         )
     role = estimator._all_roles()["covariates"]
     columns: Any = _Others(()) if role.columns is None else list(_names(role))
-    has_products = isinstance(role.columns, list) and tuple in map(type, role.columns)
+    has_products = isinstance(role.columns, list) and any(type(x) is tuple for x in role.columns)
     if has_products or is_formula(role.columns):
         columns = _Terms(role.columns)
     steps: list[Any] = [
@@ -98,7 +99,8 @@ class CovariatePipeline(ShowsResults, Pipeline):
         given = {"y": y, **params}
         _, first = self.steps[0]
         _, last = self.steps[-1]
-        if isinstance(first, CovariateTransformer) and hasattr(last, "_all_roles"):
+        if isinstance(first, CovariateTransformer) and is_ours(last):
+            # y and the weights may be given by name, and the first step would drop those columns.
             names = {key: name for key, value in given.items() if (name := column_name(value))}
             given |= {key: as_vector(given[key], key.split("__")[-1], Table.of(X)) for key in names}
             first.keeping(last, tuple(names.values()))
@@ -126,7 +128,7 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
     #: How to make the covariates, if they are products or a formula.
     _schema: Schema | None = None
 
-    def keeping(self, estimator: BaseEstimator, vectors: tuple[str, ...] = ()) -> Self:
+    def keeping(self, estimator: Specification, vectors: tuple[str, ...] = ()) -> Self:
         """Pass on the estimator's roles. They and the `vectors` are no covariates by default."""
         if own := [name for name in OWN_COVARIATES if name in estimator._all_roles()]:
             raise ParameterError(
@@ -163,7 +165,8 @@ class CovariateTransformer(ColumnTransformer, auto_wrap_output_keys=None):  # ty
         try:
             self._inner = clone(inner).set_output(transform="pandas")
             made = self._inner.fit_transform(frame.copy(), y, **params)
-        except ValueError as error:  # Pandas output is refused, or not offered.
+        except ValueError as error:
+            # Pandas output is refused, or not offered. scikit-learn has no type for these errors.
             if "sparse" not in str(error) and "set_output" not in str(error):
                 raise
             self._inner = clone(inner)
@@ -219,16 +222,16 @@ def _warn_of_rounded_copies(frame: pd.DataFrame) -> None:
     """Name collinear single-precision columns, whose rounding a transformer would disguise."""
     numbers = frame.select_dtypes("number").dropna()
     columns = [numbers[label].to_numpy(float) for label in numbers]
-    if (
-        len(numbers) <= len(columns)
-        or not any(map(rounding_of, columns))
-        or np.isinf(columns).any()
-    ):
+    has_rounding = any(map(rounding_of, columns))
+    if len(numbers) <= len(columns) or not has_rounding or np.isinf(columns).any():
         return
+    # Only the rank matters, so any column will do as the outcome.
     data = factor_with_ones([*columns, columns[0]], None)
     k = len(columns) + 1
     omitted = data.regress(np.arange(k), k).omitted
-    if (copies := omitted[~np.array(data.vanishes(omitted), dtype=bool)]).size:
+    is_constant = np.array(data.vanishes(omitted), dtype=bool)
+    copies = omitted[~is_constant]
+    if copies.size:
         warn(
             f"{listing(numbers.columns[copies - 1])}: collinear with earlier columns, up to the "
             "rounding of single precision. After a transformer, that rounding error may get a "

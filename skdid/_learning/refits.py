@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from sklearn import config_context, get_config
-from sklearn.base import BaseEstimator, clone, is_classifier
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.dummy import DummyRegressor
+from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import UnsetMetadataPassedError
-from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from skdid._data.frames.containers import own_copy
-from skdid._learning.parts import is_frozen, seeded, uses_groups
+from skdid._learning.parts import is_frozen, seeded
 from skdid._learning.routing import weight_request
 from skdid._learning.wrappers import (
     final_estimator,
+    inner_name,
     is_search,
     layers,
-    transformed_target,
     views,
 )
-from skdid._utils.typing import Data, Ints
-from skdid.exceptions import InputError, ParameterError
+from skdid._utils.typing import Data
+from skdid.exceptions import ParameterError
 
 
 def unfitted(estimator: BaseEstimator, params: Mapping[str, Any] | None = None) -> Any:
@@ -50,37 +45,52 @@ def with_final(estimator: BaseEstimator, seed: int, **params: Any) -> Any:
 def fit_wrapper(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: Data = None) -> Any:
     """Fit `model` itself, with the weights routed as the user asked, or else to its last step."""
     *outer, final = layers(model)
-    if groups is not None and not any(is_search(x) and not _finds_own_groups(x) for x in outer):
+    takes_groups = any(is_search(layer) and not finds_own_groups(layer) for layer in outer)
+    if groups is not None and not takes_groups:
         raise ParameterError("groups is for the splitter of a search. Name clusters in cluster.")
     if not outer:
         return model.fit(X, y) if weights is None else model.fit(X, y, weights)
+    # A step may work in place.
     X = own_copy(X)
     y = own_copy(y)
     if weights is not None and weight_request(final) is not None:
         try:
-            with config_context(enable_metadata_routing=True):
-                params = dict.fromkeys(_weight_names(model.get_metadata_routing()), weights)
-                return model.fit(X, y, **params, **({} if groups is None else {"groups": groups}))
+            return _fit_by_routing(model, X, y, weights, groups)
         except UnsetMetadataPassedError:
+            # The user's own fit would have failed too, unless it did without routing.
             if get_config()["enable_metadata_routing"]:
                 raise
+    with config_context(enable_metadata_routing=False):
+        return model.fit(X, y, **_prefixed_params(outer, weights, groups))
+
+
+def _fit_by_routing(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: Data) -> Any:
+    with config_context(enable_metadata_routing=True):
+        params = dict.fromkeys(_weight_names(model.get_metadata_routing()), weights)
+        if groups is not None:
+            params["groups"] = groups
+        return model.fit(X, y, **params)
+
+
+def _prefixed_params(outer: list[BaseEstimator], weights: Data, groups: Data) -> dict[str, Data]:
+    """Address the weights to the last step, and the groups to the outermost search."""
     params = {}
     prefix = ""
     for layer in outer:
         if isinstance(layer, Pipeline):
             prefix += f"{layer.steps[-1][0]}__"
-        elif _finds_own_groups(layer):  # It hands the weights on by itself.
+        elif finds_own_groups(layer):  # It hands the weights on by itself.
             break
         elif is_search(layer) and groups is not None:
             params[f"{prefix}groups"] = groups
             groups = None
     if weights is not None:
         params[f"{prefix}sample_weight"] = weights
-    with config_context(enable_metadata_routing=False):
-        return model.fit(X, y, **params)
+    return params
 
 
-def _finds_own_groups(search: Any) -> bool:
+def finds_own_groups(search: BaseEstimator) -> bool:
+    """Recognise `NuisanceSearchCV`, whose folds come from the estimator's clusters."""
     return getattr(search, "_keeps_clusters_whole", False)
 
 
@@ -111,7 +121,8 @@ def training_data(
 def weights_of_final(estimator: BaseEstimator, weights: Data) -> Data:
     """Return the weights, unless the user routed them past the final estimator."""
     *outer, final = layers(estimator)
-    return None if outer and weight_request(final) is False else weights
+    is_declined = bool(outer) and weight_request(final) is False
+    return None if is_declined else weights
 
 
 def replayed(fitted: BaseEstimator, X: Data, y: Data, weights: Data) -> tuple[Data, ...]:
@@ -120,18 +131,20 @@ def replayed(fitted: BaseEstimator, X: Data, y: Data, weights: Data) -> tuple[Da
     model: BaseEstimator = _Recorder(final)
     with config_context(enable_metadata_routing=True):
         model.set_fit_request(sample_weight=weight_request(final))
+    # Rebuild the wrappers from the inside out, without those that only chose or froze a model.
     for layer in reversed(outer):
-        if is_frozen(layer) or is_search(layer):
-            continue
-        name = layer.steps[-1][0] if isinstance(layer, Pipeline) else "regressor"
-        model = clone(layer).set_params(**{name: model})
-    return tuple(layers(fit_wrapper(model, X, y, weights))[-1].given_)
+        if not (is_frozen(layer) or is_search(layer)):
+            model = clone(layer).set_params(**{inner_name(layer): model})
+    recorder = layers(fit_wrapper(model, X, y, weights))[-1]
+    return tuple(recorder.given_)
 
 
 class _Recorder(BaseEstimator):
     """Stands where the skdid estimator does, and keeps what it is given."""
 
-    _estimate = predict = None
+    # By the first, skdid takes this for one of its own; by the second, scikit-learn for a model.
+    _estimate = None
+    predict = None
 
     def __init__(self, final: Any) -> None:
         self.final = final
@@ -142,84 +155,3 @@ class _Recorder(BaseEstimator):
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         self.given_ = X, y, sample_weight
         return self
-
-
-@dataclass(frozen=True, eq=False)
-class Template:
-    """A Pipeline or search, to be fitted on resampled rows of the data that it was fitted on."""
-
-    model: BaseEstimator
-    #: The folds of each search on the original rows, by depth.
-    folds: dict[int, list[tuple[Ints, Ints]]]
-    layout: Any
-
-    @classmethod
-    def of(
-        cls, fitted: BaseEstimator, X: Data, y: Data, groups: Data, seed: int, **params: Any
-    ) -> Template:
-        thawed = [view for view in views(fitted, X, y) if not is_frozen(view[0])]
-        folds = {}
-        for depth, (layer, rows, _) in enumerate(thawed):
-            if is_search(layer) and not _finds_own_groups(layer):
-                if (
-                    groups is None
-                    and uses_groups(layer.cv)
-                    and hasattr(layer.cv, "get_metadata_routing")
-                ):
-                    raise ParameterError("The search's splitter needs groups. Pass them here too.")
-                cv = check_cv(seeded(layer.cv, seed), y, classifier=is_classifier(layer))
-                folds[depth] = list(cv.split(rows, y, groups))
-        return cls(with_final(fitted, seed, **params), folds, _layout(fitted))
-
-    def fit(self, rows: Ints, X: Data, y: Data, weights: Data) -> Any:
-        """Return the fitted final estimator. Every copy of a row stays in that row's folds."""
-        model = clone(self.model)
-        for depth, layer in enumerate(layers(model)):
-            if depth in self.folds:
-                layer.cv = [
-                    tuple(np.flatnonzero(np.isin(rows, side)) for side in fold)
-                    for fold in self.folds[depth]
-                ]
-            elif type(layer) is TransformedTargetRegressor:
-                layer.__class__ = _IndexKeeping
-        fit_wrapper(model, X, y, weights)
-        if _layout(model) != self.layout:
-            raise InputError(
-                "The steps gave other columns than on all rows, and an array has no names to match "
-                "them by. Use set_output(transform='pandas')."
-            )
-        return final_estimator(model)
-
-
-class _IndexKeeping(TransformedTargetRegressor):
-    """Hands on the index of y, which tells the copies of a cluster apart."""
-
-    regressor: Any
-
-    def fit(self, X: Data, y: Data, **params: Any) -> Self:
-        regressor = self.regressor
-        self.regressor = DummyRegressor()
-        super().fit(X, y)
-        self.regressor = regressor
-        if get_config()["enable_metadata_routing"]:
-            routed = self.get_metadata_routing().route_params(caller="fit", params=params)
-            params = routed.regressor.fit
-        self.regressor_ = clone(regressor).fit(X, transformed_target(self, y), **params)
-        return self
-
-
-def _layout(fitted: BaseEstimator) -> Any:
-    """Describe what the columns of the final estimator's X are, if only their positions tell."""
-    *outer, final = layers(fitted)
-    if final._schema.named:
-        return None
-    steps = [step for layer in outer if isinstance(layer, Pipeline) for _, step in layer.steps[:-1]]
-    named = [step for step in steps if hasattr(step, "get_feature_names_out")]
-    return len(final._schema.labels), list(map(_names_out, named))
-
-
-def _names_out(step: Any) -> list[str]:
-    try:
-        return list(step.get_feature_names_out())
-    except AttributeError:  # A part of the step has no names to give.
-        return []

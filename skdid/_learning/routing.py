@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from inspect import Parameter, signature
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from sklearn import config_context
 from sklearn.base import BaseEstimator, clone
@@ -65,9 +65,12 @@ def weight_request(part: Any, method: str = "fit") -> bool | str | None:
         routing = _routing(part)
     elif hasattr(part, method) and "sample_weight" in signature(getattr(part, method)).parameters:
         routing = BaseEstimator.get_metadata_routing(part)  # Its own, without its members'.
-    routing = routing if isinstance(routing, MetadataRequest) else None
-    request = routing and getattr(routing, method).requests.get("sample_weight")
-    return request if isinstance(request, bool) or str(request or "").isidentifier() else None
+    if not isinstance(routing, MetadataRequest):
+        return None
+    request = getattr(routing, method).requests.get("sample_weight")
+    # scikit-learn's own markers, such as "$WARN$", are neither a choice nor an alias.
+    is_alias = isinstance(request, str) and request.isidentifier()
+    return request if isinstance(request, bool) or is_alias else None
 
 
 def _routing(part: Any) -> Any:
@@ -144,59 +147,45 @@ class _Relay(_StandIn):
         return _score(self.part.score, (X, y), None if declined else sample_weight)
 
     def _call(self, method: str, X: Data, y: Data, weights: Any, groups: Any) -> Any:
+        """Fit the part: by routing if its members need that, and else by plain arguments."""
         part = self.part
         if is_frozen(part):
             return part.fit(X, y)
         params = part.get_params(deep=False)
-        splitters = {k: _Splitter(v, groups) for k, v in params.items() if uses_groups(v)}
-        inside = [p for k, v in params.items() if k not in splitters for p in parts(v)]
-        grouped = groups is not None and any(map(uses_groups, inside))
-        request = None if weights is None else weight_request(part)
-        own = weights if (self.predicts if request is None else request) else None
-        opens = grouped or (
-            weights is not None
-            and (
-                any(weight_request(p) is not None for p in inside)
-                or (own is not None and not _passes_weights_on(part))
-            )
-        )
+        splitters = {name: _Splitter(x, groups) for name, x in params.items() if uses_groups(x)}
+        inner_parts = parts([value for name, value in params.items() if name not in splitters])
+        needs = _Needs.of(part, list(inner_parts), self.predicts, weights, groups)
         try:
             if splitters:
                 part.set_params(**splitters)
-            routing = self._open(params, own is not None) if opens else None
-            if routing is None:
-                metadata = _direct(part, own, grouped)
+            router = None
+            if needs.routing:
+                router = self._put_behind_relays(params, needs.own_weights is not None)
+            if router is None:
+                metadata = _direct(part, needs.own_weights, needs.inner_groups is not None)
             else:
-                given = {_WEIGHTS: weights, _GROUPS: groups if grouped else None}
-                wanted = routing.consumes("fit", given) | routing.consumes(method, given)
-                metadata = {k: v for k, v in given.items() if v is not None and k in wanted}
-                if (
-                    own is not None
-                    and "$self_request" in dict(routing)
-                    and has_fit_parameter(part, "sample_weight")
-                ):
-                    metadata["sample_weight"] = own
-            with config_context(enable_metadata_routing=routing is not None):
+                metadata = _routed(part, method, router, weights, needs)
+            with config_context(enable_metadata_routing=router is not None):
                 return getattr(part, method)(X, y, **metadata)
         finally:
-            if opens or splitters:
+            if needs.routing or splitters:
                 _release(part)
 
-    def _open(self, params: dict[str, Any], weighted: bool) -> Any:
-        """Put the members and scorers behind stand-ins, and return the router if there is one."""
+    def _put_behind_relays(self, params: dict[str, Any], weighted: bool) -> MetadataRouter | None:
+        """Give the members and scorers stand-ins. If the part cannot route, undo that."""
         part = self.part
         members = list(_members(list(params.values())))
-        last = part.steps[-1][1] if isinstance(part, Pipeline) else None
+        last_step = part.steps[-1][1] if isinstance(part, Pipeline) else None
 
         def relayed(value: Any) -> Any:
             if type(value) in (list, tuple):
                 return type(value)(map(relayed, value))
             if not is_estimator(value):
                 return value
-            predicts = _is_predictor(value) if last is None else value is last
+            predicts = _is_predictor(value) if last_step is None else value is last_step
             return _Relay(value, weighted and predicts)
 
-        changes = {k: relayed(v) for k, v in params.items() if list(_members(v))}
+        changes = {name: relayed(value) for name, value in params.items() if list(_members(value))}
         for kind, name, default in _IMPLICIT:
             if isinstance(part, kind) and params[name] is None:
                 members.append(default())
@@ -204,10 +193,57 @@ class _Relay(_StandIn):
         if weighted and "scoring" in params:
             changes["scoring"] = _Scorer.of(params["scoring"])
         vars(part).update(changes)
-        if members and isinstance(routing := _routing(part), MetadataRouter):
-            return routing
+        router = _routing(part) if members else None
+        if isinstance(router, MetadataRouter):
+            return router
         vars(part).update({name: params[name] for name in changes})
         return None
+
+
+class _Needs(NamedTuple):
+    """What one part, and the parts inside it, must be given."""
+
+    #: The weights, if the part itself is to be weighted.
+    own_weights: Floats | None
+    #: The groups, if a splitter further inside wants them.
+    inner_groups: Ints | None
+    #: Whether plain arguments of the part's `fit` cannot deliver all that.
+    routing: bool
+
+    @classmethod
+    def of(
+        cls,
+        part: Any,
+        inner_parts: list[Any],
+        predicts: bool,
+        weights: Floats | None,
+        groups: Ints | None,
+    ) -> _Needs:
+        inner_groups = groups if any(map(uses_groups, inner_parts)) else None
+        if weights is None:
+            return cls(None, inner_groups, routing=inner_groups is not None)
+        request = weight_request(part)
+        is_weighted = predicts if request is None else bool(request)
+        routing = (
+            inner_groups is not None
+            or any(weight_request(inner) is not None for inner in inner_parts)
+            or (is_weighted and not _passes_weights_on(part))
+        )
+        return cls(weights if is_weighted else None, inner_groups, routing)
+
+
+def _routed(
+    part: Any, method: str, router: MetadataRouter, weights: Floats | None, needs: _Needs
+) -> dict[str, Any]:
+    """Return the arguments for a part that routes them to its members' relays."""
+    given = {_WEIGHTS: weights, _GROUPS: needs.inner_groups}
+    wanted = router.consumes("fit", given) | router.consumes(method, given)
+    metadata = {name: x for name, x in given.items() if x is not None and name in wanted}
+    # A router may use weights itself, besides handing them on.
+    consumes_itself = "$self_request" in dict(router) and has_fit_parameter(part, "sample_weight")
+    if needs.own_weights is not None and consumes_itself:
+        metadata["sample_weight"] = needs.own_weights
+    return metadata
 
 
 class _Splitter:
@@ -259,6 +295,8 @@ def _score(scorer: Any, arguments: tuple[Any, ...], weights: Floats | None) -> A
             signature(scorer).bind(*arguments, sample_weight=weights)
             return scorer(*arguments, sample_weight=weights)
         except (TypeError, ValueError) as error:
+            # scikit-learn's scorers take the argument, and only their metric may then refuse it.
+            # No type of error tells that from any other failure.
             if "sample_weight" not in str(error):
                 raise
         warn(
@@ -329,8 +367,9 @@ def _release(part: Any) -> None:
             return value.part
         if type(value) in (list, tuple):
             return type(value)(map(released, value))
-        helper = type(value).__module__.startswith("sklearn") and not is_estimator(value)
-        if (isinstance(value, dict) or helper) and id(value) not in seen:
+        # scikit-learn also keeps members in helper objects, such as a calibrated classifier's.
+        is_helper = type(value).__module__.startswith("sklearn") and not is_estimator(value)
+        if (isinstance(value, dict) or is_helper) and id(value) not in seen:
             seen.add(id(value))
             state = value if isinstance(value, dict) else getattr(value, "__dict__", {})
             state.update({key: released(item) for key, item in state.items()})

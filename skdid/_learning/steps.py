@@ -170,7 +170,9 @@ def _warn_of_causes(probe: CovariateProbe, schema: Schema) -> None:
     """Warn if the steps make covariates out of a treatment or an instrument."""
     before = probe.table
     causes = [(role, label) for role in _CAUSES for label in schema.labels_of(role)]
-    for role, label in causes[:TRIAL_COLUMNS] if before.named else ():
+    if not before.named:
+        return
+    for role, label in causes[:TRIAL_COLUMNS]:
         # A formula may name a covariate among the treatments, as in an interaction.
         if before.labels.count(label) != 1 or label in schema.labels_of("covariates"):
             continue

@@ -129,6 +129,7 @@ def learns_from_y(pipeline: Pipeline, position: int, X: Data, y: Data) -> bool |
 
 
 def _depends(function: Callable[[Any], Any], first: Any, second: Any) -> bool:
+    """Say whether two arguments give different results, and that is not just randomness."""
     results = tried(function, first), tried(function, second)
     if results[0] is None or results[1] is None or _alike(*results):
         return False

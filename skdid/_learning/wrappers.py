@@ -76,15 +76,17 @@ def without_repeats(function: Function) -> Function:
     return cast(Function, once)
 
 
+def inner_name(layer: BaseEstimator) -> str:
+    """Name the parameter in which a wrapper holds the next layer."""
+    if isinstance(layer, Pipeline):
+        return layer.steps[-1][0]
+    return "regressor" if isinstance(layer, TransformedTargetRegressor) else "estimator"
+
+
 def own_key(estimator: BaseEstimator, key: str) -> str | None:
     """Return a grid's key as the final estimator names it, or None if it is another part's."""
     for layer in layers(estimator)[:-1]:
-        if isinstance(layer, Pipeline):
-            prefix = f"{layer.steps[-1][0]}__"
-        else:
-            prefix = (
-                "regressor__" if isinstance(layer, TransformedTargetRegressor) else "estimator__"
-            )
+        prefix = f"{inner_name(layer)}__"
         if not key.startswith(prefix):
             return None
         key = key.removeprefix(prefix)
@@ -100,7 +102,8 @@ def views(fitted: BaseEstimator, X: Data, y: Data = None) -> Iterator[tuple[Any,
         if isinstance(layer, Pipeline):
             X = own_copy(X)
             for _, step in layer.steps[:-1]:
-                X = X if step in (None, "passthrough") else step.transform(X)
+                if step not in (None, "passthrough"):
+                    X = step.transform(X)
         elif isinstance(layer, TransformedTargetRegressor) and y is not None:
             y = transformed_target(layer, y)
 

@@ -15,10 +15,8 @@ from skdid.inference._covariances.effective import EffectiveClusters
 from skdid.inference._covariances.persistence import share_within_lags, warn_of_kernel
 from skdid.inference._covariances.safeguards import (
     one_way_variances,
-    screen,
     short_multiway,
     vanishing,
-    warn_of_lone,
     warn_of_short_cr2,
     warn_of_short_multiway,
 )
@@ -31,6 +29,7 @@ from skdid.inference._covariances.sandwich import (
     covariance,
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
+from skdid.inference._covariances.screening import screen, warn_of_lone
 from skdid.inference._covariances.support import Leverage, Support, support_of
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit, Refit
@@ -78,7 +77,8 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
     clusters = fit.sample.factors("cluster")
     check_clusters(cov_type, clusters)
     if cov_type == "none" or fit.why_not_converged:
-        blank = np.full((fit.estimated.sum(),) * 2, np.nan)
+        n_estimated = fit.estimated.sum()
+        blank = np.full((n_estimated, n_estimated), np.nan)
         return _finish(fit, cov_type, Covariance(blank, np.nan), ~fit.estimated)
     if cov_type in KERNELS:
         return _infer_by_kernel(fit, cov_type, refit)
@@ -87,14 +87,15 @@ def infer(fit: Fit, cov_type: str, refit: Refit | None = None, withhold: bool = 
         return _without_lone_terms(fit, _finish(fit, cov_type, found, ~fit.estimated))
     leverages = _leverages(fit)
     lost, lone = _screen(fit, refit, leverages, withhold)
-    estimates = _finish(fit, cov_type, found, ~fit.estimated | (lost & withhold))
+    undefined = ~fit.estimated | lost if withhold else ~fit.estimated
+    estimates = _finish(fit, cov_type, found, undefined)
     estimates.df[lost | lone] = np.nan
-    shown = ~np.isnan(estimates.df)
-    if isinstance(found.satterthwaite, Satterthwaite):
-        return _flagged(fit, estimates, warn_of_short_cr2(fit, found.satterthwaite, shown))
+    has_test = ~np.isnan(estimates.df)
+    if isinstance(found.satterthwaite, Satterthwaite):  # CR2 allows for few clusters itself.
+        return _flagged(fit, estimates, warn_of_short_cr2(fit, found.satterthwaite, has_test))
     estimates = _with_sizes(fit, estimates, found.factor, leverages)
     if len(clusters) > 1 and estimates.few is not None:
-        short = short_multiway(fit, np.diag(estimates.vcov)) & shown & ~estimates.few
+        short = short_multiway(fit, np.diag(estimates.vcov)) & has_test & ~estimates.few
         warn_of_short_multiway(fit, short)
         return _flagged(fit, estimates, estimates.few | short)
     return estimates
@@ -112,6 +113,7 @@ def _infer_by_kernel(fit: Fit, cov_type: str, refit: Refit | None) -> Estimates:
     estimates = _finish(fit, cov_type, found, ~fit.estimated | lost)
     estimates.df[lone] = np.nan
     # The term takes one stretch's worth from the residuals, and a constant about half as much.
+    # The floor keeps that share below one.
     support = Support(counts, 1.5 / np.maximum(counts, 1.6))
     within_lags = np.ones(counts.size)
     if refit is not None:
@@ -156,7 +158,9 @@ def _infer_by_jackknife(replicator: Replicator, cov_type: str) -> Estimates:
     if cov_type == "jackknife_df" and fit.estimated.any():
         effective = EffectiveClusters.of(fit.scores, dimensions, len(matrix))
     estimates = _finish(fit, cov_type, Covariance(matrix, df, effective), lost)
-    return estimates if effective else _with_sizes(fit, estimates, df / (df + 1), _leverages(fit))
+    if effective:
+        return estimates
+    return _with_sizes(fit, estimates, df / (df + 1), _leverages(fit))
 
 
 def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:
@@ -169,6 +173,7 @@ def infer_by_bootstrap(replicator: Replicator, found: Replicates) -> Estimates:
 
 
 def _dimensions(fit: Fit) -> Sequence[Factor | None]:
+    """List the ways in which the rows are clustered. None stands for single rows."""
     return fit.sample.factors("cluster") or [fit.blocks]
 
 
@@ -216,12 +221,13 @@ def _with_sizes(
 
 
 def _flagged(fit: Fit, estimates: Estimates, few: Bools) -> Estimates:
-    return replace(estimates, few=few, only_noted=few & ~fit.of_interest if few.any() else None)
+    only_noted = few & ~fit.of_interest if few.any() else None
+    return replace(estimates, few=few, only_noted=only_noted)
 
 
 def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Estimates:
     """Spread the covariance over all parameters, with NaN where it cannot be trusted."""
-    vcov = np.full((fit.params.size,) * 2, np.nan)
+    vcov = np.full((fit.params.size, fit.params.size), np.nan)
     vcov[np.ix_(fit.estimated, fit.estimated)] = (found.matrix + found.matrix.T) / 2
     undefined = undefined | np.isnan(np.diag(vcov))
     if not undefined.all():
@@ -230,17 +236,18 @@ def _finish(fit: Fit, cov_type: str, found: Covariance, undefined: Bools) -> Est
     df: Floats = np.where(undefined, np.nan, found.df)
     if found.satterthwaite is not None:
         for j in np.flatnonzero(~undefined):
-            df[j] = found.df_of(1.0 * (np.flatnonzero(fit.estimated) == j)[None])
+            contrast = 1.0 * (np.flatnonzero(fit.estimated) == j)
+            df[j] = found.df_of(contrast[None])
     return Estimates(
-        fit.names,
-        fit.keys,
-        fit.n_coef,
-        fit.params,
-        vcov,
-        df,
-        cov_type,
-        fit.headline,
-        found.satterthwaite,
-        fit.why_not_converged,
+        names=fit.names,
+        keys=fit.keys,
+        n_coef=fit.n_coef,
+        params=fit.params,
+        vcov=vcov,
+        df=df,
+        cov_type=cov_type,
+        headline=fit.headline,
+        satterthwaite=found.satterthwaite,
+        failure=fit.why_not_converged,
         families=fit.sample.families,
     )

@@ -81,6 +81,13 @@ class Fit:
     #: Fitted attributes of the estimator's own that are known already.
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.scores.smallest_groups and not self.blocks:
+            raise TypeError(
+                "This fit has a score for each group of rows, but resampling would draw single "
+                "rows. Declare the groups' role with Role(..., kept_whole=True)."
+            )
+
     @property
     def estimated(self) -> Bools:
         return ~np.isnan(self.params)
@@ -101,11 +108,14 @@ class Fit:
             return self.reported
         if self.headline is not None:
             return np.arange(self.params.size) == self.headline
+        if not self.names:
+            return np.zeros(0, dtype=bool)
+        # A term's stem is its product or transform, or else its column: "region" for "region=2".
         family = {name: key for key, names in self.sample.families.items() for name in names}
         stems = [family.get(name, name.partition("=")[0]) for name in self.names]
         is_named = self.estimated & [name not in self.outcome_terms for name in self.names]
-        effects = [column.name for column in self.sample.columns("endog", "treatment")]
-        wanted = {stems[np.argmax(is_named)], *effects, *self.outcome_terms[:1]} if stems else ()
+        wanted = {stems[np.argmax(is_named)], *self.outcome_terms[:1]}
+        wanted |= {column.name for column in self.sample.columns("endog", "treatment")}
         return np.array([stem in wanted for stem in stems], dtype=bool)
 
     @property
@@ -136,9 +146,11 @@ class Fit:
         return self.sample.blocks
 
     def shortcut(self, cluster: Groups) -> Shortcut | None:
+        """Offer replicates from sums by cluster, if the estimate depends on no more."""
         return None
 
     def batch_refit(self, cluster: Groups) -> BatchRefit | None:
+        """Offer replicates by reweighting the rows, if many can be solved at once."""
         return None
 
     def lone_terms(self, cluster: Groups | None) -> Bools:

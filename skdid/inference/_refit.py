@@ -113,14 +113,17 @@ def require_plain_fit(estimator: Specification, X: Data, y: Data, sample_weight:
 def _have_same_results(first: Fitted, second: Fitted) -> bool:
     if first._estimates.names != second._estimates.names or first.n_clusters_ != second.n_clusters_:
         return False
-    # An estimate may lie near zero, so its tolerance is on the scale of the standard error too.
-    floors = 1e-6 * np.nan_to_num(second._estimates.stderr)
-    comparisons = (
-        (first._estimates.params, second._estimates.params, floors),
-        (first.coef_, second.coef_, floors[: second.coef_.size]),
-        (first.stderr_, second.stderr_, 0),
+    noise = np.nan_to_num(second._estimates.stderr)
+    return (
+        _agree(first._estimates.params, second._estimates.params, noise)
+        and _agree(first.coef_, second.coef_, noise[: second.coef_.size])  # A subclass may set it.
+        and _agree(first.stderr_, second.stderr_, 0)
     )
-    return all(np.allclose(a, b, 1e-6, floor, equal_nan=True) for a, b, floor in comparisons)
+
+
+def _agree(first: Floats, second: Floats, noise: Floats | float, rtol: float = 1e-6) -> bool:
+    """An estimate may lie near zero, so the tolerance is on the scale of its `noise` too."""
+    return bool(np.allclose(first, second, rtol=rtol, atol=1e-6 * noise, equal_nan=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,4 +273,4 @@ def _reproduces(fit: Fit, fitted: Fitted) -> bool:
         return False
     noise = np.zeros(fit.params.size)
     noise[fit.estimated] = np.sqrt(fit.scores.independent_variances())
-    return bool(np.isclose(fit.params, before.params, 1e-7, 1e-6 * noise, equal_nan=True).all())
+    return _agree(fit.params, before.params, noise, rtol=1e-7)

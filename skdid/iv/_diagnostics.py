@@ -29,7 +29,7 @@ from skdid.exceptions import (
 from skdid.inference._covariances.adjusted import has_uneven_weights
 from skdid.inference._covariances.correlated import KERNELS, covariance_in, spread_of_moments
 from skdid.inference._covariances.effective import EffectiveClusters, joint_df
-from skdid.inference._covariances.safeguards import screen, warn_of_short_cr2
+from skdid.inference._covariances.safeguards import warn_of_short_cr2
 from skdid.inference._covariances.sandwich import (
     JACKKNIVES,
     SANDWICHES,
@@ -38,6 +38,7 @@ from skdid.inference._covariances.sandwich import (
 )
 from skdid.inference._covariances.satterthwaite import Satterthwaite
 from skdid.inference._covariances.scores import LinearScores
+from skdid.inference._covariances.screening import screen
 from skdid.inference._covariances.support import Leverage, support_of
 from skdid.inference._estimates import inference_table
 from skdid.inference._fit import Context, Fit

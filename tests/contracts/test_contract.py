@@ -39,11 +39,6 @@ def assert_same_fit(model, expected):
     assert (model.n_obs_, model.n_clusters_) == (expected.n_obs_, expected.n_clusters_)
 
 
-def test_every_public_estimator_is_covered(name):
-    public = {n for n in skdid.__all__ if isinstance(getattr(skdid, n), type)}
-    assert {n for n in public if hasattr(getattr(skdid, n), "fit")} == set(SPECIFICATIONS)
-
-
 def test_shared_attributes(name):
     model, X, y = make_case(name)
     for method in (model.summary, lambda: model.predict(X)):

@@ -70,7 +70,7 @@ class SyntheticDiD(SuppliesTiming, skdid.SyntheticDiD):
     def supply(self, sample, cells):
         n = max(np.count_nonzero(cells == 0), 1)
         unit = factor("unit", np.arange(cells.size) % n + n * (cells // 2))
-        return super().supply(sample, cells).assign("unit", unit)
+        return super().supply(sample, cells).assign("unit", unit).keeping_whole("unit")
 
 
 class SuppliesInstruments(SuppliesRoles):
@@ -151,7 +151,7 @@ class RandomEffects(SuppliesPanel, skdid.RandomEffects):
 
 class DonaldLang(SuppliesRoles, skdid.DonaldLang):
     def supply(self, sample, cells):
-        sample = sample.assign("group", factor("group", cells))
+        sample = sample.assign("group", factor("group", cells)).keeping_whole("group")
         return sample.assign("group_covariates", Numeric("z", 1.0 * cells))
 
 
@@ -173,6 +173,7 @@ class ConditionalLogit(skdid.ConditionalLogit):
         sample = sample.assign("covariates", *zeroed).assign(
             "group", factor("group", np.arange(2 * n) % n)
         )
+        sample = sample.keeping_whole("group")
         return (
             sample.assign("y", Numeric("y", np.abs(sample.y - twin))) if sample.has("y") else sample
         )

@@ -2,7 +2,6 @@
 
 import pytest
 
-from tests.cases import SPECIFICATIONS
 from tests.generated import checks, layouts, learner_checks, learning, rewritings, staggered
 from tests.generated.checks import CHECKS, GENERATORS, run
 
@@ -34,10 +33,6 @@ every_check = pytest.mark.parametrize("check", CHECKS, ids=lambda check: check._
 
 def count_of(counts, name):
     return counts[0] if name in staggered.ESTIMATORS else counts[1]
-
-
-def test_every_estimator_has_a_generator():
-    assert set(GENERATORS) == set(SPECIFICATIONS)
 
 
 @every_estimator

@@ -50,9 +50,9 @@ def corrected(
         absorber = absorber_of(sample, weights)
     intercept = not absorber.factors
     data = partial_out([*regressors, target], absorber, intercept=intercept)
-    last = intercept + len(regressors)
-    solution = data.regress(np.arange(last), last)
-    return target - data.combine(solution.residual_weights(last, last + 1))
+    k = int(intercept) + len(regressors)  # The target's position among the columns.
+    solution = data.regress(np.arange(k), k)
+    return target - data.combine(solution.residual_weights(k, k + 1))
 
 
 def moved(fitted: Estimated, other: Estimated) -> Ints:

@@ -35,7 +35,7 @@ def judge(adjustments: Sequence[Adjustment], *others: Verdict) -> None:
     """Warn of the faults of the propensity, of the outcome models, and of any other learners."""
     if is_partitioned():  # It has no learners, and nobody has the rows to judge by.
         return
-    propensity = [propensity_fault(own) for own in adjustments]
+    propensity = [propensity_fault(adjustment) for adjustment in adjustments]
     if adjustments[0].nuisance.knows_propensity and (fault := worst(propensity)):
         warn(
             f"The known propensity {fault.finding} {_WRONG_WEIGHTS} Check that it is each row's "
@@ -43,7 +43,7 @@ def judge(adjustments: Sequence[Adjustment], *others: Verdict) -> None:
             LearnerWarning,
         )
         propensity = []
-    outcomes = [fault for own in adjustments for fault in outcome_faults(own)]
+    outcomes = [fault for adjustment in adjustments for fault in outcome_faults(adjustment)]
     kind = adjustments[0].method.kind
     verdict = on_outcomes("outcome_model", outcomes, kind)
     if adjustments[0].nuisance.knows_propensity and not verdict.stands_alone:

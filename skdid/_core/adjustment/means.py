@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +28,11 @@ from skdid._utils.pooling import pooled_once
 from skdid._utils.typing import Bools, Floats
 from skdid.inference._covariances.scores import InfluenceScores
 
+#: Blocks of up to so many numbers in all are kept between the passes.
 _KEPT_FLOATS = 2**20
+#: The positions in `Adjustment.bases`.
+_PROPENSITY = 0
+_OUTCOME = 1
 
 
 class Method(NamedTuple):
@@ -53,9 +56,12 @@ class Adjustment:
 
     @property
     def uses_learner(self) -> bool:
-        used = {"ipw": [self.nuisance.propensity], "regression": self.nuisance.outcomes}
-        both = [self.nuisance.propensity, *self.nuisance.outcomes]
-        return not all(map(self.nuisance.is_builtin, used.get(self.method.kind, both)))
+        used = []
+        if self.method.kind != "regression":
+            used.append(self.nuisance.propensity)
+        if self.method.kind != "ipw":
+            used += self.nuisance.outcomes
+        return not all(map(self.nuisance.is_builtin, used))
 
     @property
     def is_orthogonal(self) -> bool:
@@ -83,7 +89,7 @@ class Adjustment:
         """For each cell, the slopes that were fitted to the very rows whose residuals count."""
         n_slopes = np.zeros(self.comparison.cells.size)
         if self.is_stacked:
-            n_slopes[self.modelled_cells] = self.bases[1].width - 1
+            n_slopes[self.modelled_cells] = self.bases[_OUTCOME].width - 1
         return n_slopes
 
     @cached_property
@@ -177,37 +183,45 @@ class Block:
         comparison = adjustment.comparison
         kind = adjustment.method.kind
         y = adjustment.sample.y[rows]
+        # The cells' numbers lie along the first axis, before those of the weights.
         cells = np.arange(comparison.cells.size).reshape(-1, *[1] * weights.ndim)
+        counted = counted & comparison.counted(rows)
         self.rows = rows
         self.treated = comparison.treated[rows]
         self.weights = weights
         self.propensity = propensity
-        counted = counted & comparison.counted(rows)
         self.bases: dict[Basis, Floats] = {}
+
+        #: The balancing weights, and their derivatives in the propensity.
         self.balance = np.ones(y.size)
         self.slope = np.zeros(y.size)
         if kind != "regression":
             self.balance, self.slope = comparison.balancing(propensity, rows)
-        plain = (cells % 2 == 1) & (not adjustment.method.models_treated)
-        self.modelled = ~plain & (kind != "ipw")
+
+        is_plain_mean = (cells % 2 == 1) & (not adjustment.method.models_treated)
+        #: Which cells have an outcome model. The others predict zero.
+        self.modelled = ~is_plain_mean & (kind != "ipw")
         self.predicted = predicted * self.modelled
         self.residuals = y - self.predicted
-        #: The weights of the outcome models' rows, of the target, and of the residuals.
-        self.fitted = weights * (comparison.cells.codes[rows] == cells)
-        self.target = weights * (counted * (self.treated if comparison.on_treated else 1))
+
+        #: The weights of each cell's own rows.
+        self.in_cell = weights * (comparison.cells.codes[rows] == cells)
+        #: The weights with which each cell's outcome model was fitted.
+        self.emphasis = self.in_cell * self.balance if kind == "wls" else self.in_cell
+        #: The weights of the target population, over which the predictions are averaged.
+        self.target = weights * (counted & self.treated if comparison.on_treated else counted)
         # A cell that is itself the target needs no model, whatever the method.
         is_target = (cells == 1) & (comparison.on_treated and cells.size == 2)
-        self.mass = self.fitted * (counted * ((kind != "regression") | is_target | plain))
-        self.emphasis = self.fitted * self.balance if kind == "wls" else self.fitted
+        adds_residuals = (kind != "regression") | is_target | is_plain_mean
+        #: The weights of the residuals, before balancing.
+        self.mass = self.in_cell * (counted & adds_residuals)
 
     def sums(self) -> tuple[Floats, ...]:
         """Return the arguments of `Ratios.of`."""
         mass = self.mass * self.balance
-        level, shift = (
-            np.einsum("...i,...i->...", *pair)
-            for pair in ((self.predicted, self.target), (self.residuals, mass))
-        )
-        return self.target.sum(axis=-1), level, mass.sum(axis=-1), shift
+        predictions = np.einsum("...i,...i->...", self.predicted, self.target)
+        residuals = np.einsum("...i,...i->...", self.residuals, mass)
+        return self.target.sum(axis=-1), predictions, mass.sum(axis=-1), residuals
 
 
 class Ratios(NamedTuple):
@@ -221,9 +235,11 @@ class Ratios(NamedTuple):
 
     @classmethod
     def of(cls, sums: Sequence[Floats], normalize: bool) -> Ratios:
-        size, level, mass, shift = sums
+        size, predictions, mass, residuals = sums
         scale = np.where(normalize & (mass > 0), mass, size)
-        return cls(level / size + shift / scale, size, scale, normalize * shift / scale)
+        correction = residuals / scale
+        centre = correction if normalize else np.zeros_like(correction)
+        return cls(predictions / size + correction, size, scale, centre)
 
 
 class _Means:
@@ -235,65 +251,86 @@ class _Means:
         self._subgroup = subgroup
         self._width = max(x.width for x in adjustment.bases) if adjustment.is_stacked else 0
         self._blocks: dict[int, Block] = {}  # A small sample's are kept between the passes.
-        kind, normalize, _ = adjustment.method
+        normalize = adjustment.method.normalize
         self.values, self._size, scale, centre = Ratios.of(self._pooled(Block.sums), normalize)
         self._scale = scale[:, None]
         self._centre = centre[:, None]
-        # How the means respond to the score of the outcome models, and to that of the logit.
         if adjustment.is_stacked:
-            zeros = (np.zeros((scale.size, len(basis.rotation))) for basis in adjustment.bases)
-            self._by_propensity, self._by_outcome = zeros
-        if adjustment.is_stacked and kind != "ipw":
-            curvature, gradient = self._pooled(self._outcome_equations)
-            solve = partial(_solve, adjustment.bases[1].rotation)
-            self._by_outcome = np.array(list(map(solve, curvature, gradient)))
-        fits_logit = kind != "regression" and not adjustment.nuisance.knows_propensity
-        if adjustment.is_stacked and fits_logit:
+            self._solve_stacked(n_cells=scale.size)
+
+    def _solve_stacked(self, n_cells: int) -> None:
+        """Find how the means respond to the scores of the outcome models and of the logit.
+
+        That is each mean's derivative in a model's coefficients, times the inverse of the model's
+        information (Newey and McFadden, 1994, theorem 6.1).
+        """
+        kind = self._adjustment.method.kind
+        of_propensity, of_outcomes = (basis.rotation for basis in self._adjustment.bases)
+        self._by_outcome = np.zeros((n_cells, len(of_outcomes)))
+        self._by_propensity = np.zeros((n_cells, len(of_propensity)))
+        if kind != "ipw":
+            by_cell = zip(*self._pooled(self._outcome_equations), strict=True)
+            self._by_outcome = np.array([_solve(of_outcomes, *equations) for equations in by_cell])
+        if kind != "regression" and not self._adjustment.nuisance.knows_propensity:
             curvature, gradient = self._pooled(self._propensity_equations)
-            self._by_propensity = _solve(adjustment.bases[0].rotation, curvature, gradient.T).T
+            self._by_propensity = _solve(of_propensity, curvature, gradient.T).T
 
     def add_influence(self, contrasts: Floats, influence: Floats, loadings: Floats) -> None:
         """Add each row's influence on the contrasts, and their derivatives in its outcome."""
 
-        def add(b: Block) -> tuple[()]:
-            direct = b.mass * b.balance / self._scale
-            values = b.target / self._size * (b.predicted - self.values[:, None] + self._centre)
-            values += direct * (b.residuals - self._centre)
+        def add(block: Block) -> tuple[()]:
+            # A row's outcome moves a mean directly, and indirectly through the outcome model.
+            direct = block.mass * block.balance / self._scale
+            values = (
+                block.target / self._size * (block.predicted - self.values[:, None] + self._centre)
+            )
+            values += direct * (block.residuals - self._centre)
             if self._adjustment.is_stacked:
-                indirect = times(self._basis(b, 1), self._by_outcome.T).T * b.emphasis
-                values += indirect * b.residuals
-                surprise = b.weights * (b.treated - b.propensity)
-                values += times(self._basis(b, 0), self._by_propensity.T).T * surprise
+                indirect = (
+                    times(self._basis(block, _OUTCOME), self._by_outcome.T).T * block.emphasis
+                )
+                values += indirect * block.residuals
+                logit_residuals = block.weights * (block.treated - block.propensity)
+                values += (
+                    times(self._basis(block, _PROPENSITY), self._by_propensity.T).T
+                    * logit_residuals
+                )
                 direct += indirect
             elif self._adjustment.method.kind == "regression":
                 # How a learner responds to a row is unknown. Take it to move as a mean does.
-                direct = b.fitted / self._adjustment.cell_weights[:, None]
-            influence[:, b.rows] += contrasts @ values
-            loadings[:, b.rows] += contrasts @ direct / np.sqrt(b.weights)
+                direct = block.in_cell / self._adjustment.cell_weights[:, None]
+            influence[:, block.rows] += contrasts @ values
+            loadings[:, block.rows] += contrasts @ direct / np.sqrt(block.weights)
             return ()
 
         self._total(add)
 
-    def _outcome_equations(self, b: Block) -> tuple[Floats, Floats]:
+    def _outcome_equations(self, block: Block) -> tuple[Floats, Floats]:
         """Return each model's X'W X, and X' times its mean's derivative in the predictions."""
-        basis = self._basis(b, 1)
-        derivative = (b.target / self._size - b.mass * b.balance / self._scale) * b.modelled
-        return np.array([gram(basis, w) for w in b.emphasis]), cross(derivative.T, basis)
+        basis = self._basis(block, _OUTCOME)
+        derivative = (
+            block.target / self._size - block.mass * block.balance / self._scale
+        ) * block.modelled
+        return np.array([gram(basis, w) for w in block.emphasis]), cross(derivative.T, basis)
 
-    def _propensity_equations(self, b: Block) -> tuple[Floats, Floats]:
+    def _propensity_equations(self, block: Block) -> tuple[Floats, Floats]:
         """Return the logit's information, and X' times each mean's derivative in its index."""
-        basis = self._basis(b, 0)
-        spread = b.propensity * (1 - b.propensity)
-        derivative = b.mass / self._scale * (b.residuals - self._centre)
+        basis = self._basis(block, _PROPENSITY)
+        spread = block.propensity * (1 - block.propensity)
+        derivative = block.mass / self._scale * (block.residuals - self._centre)
         if self._adjustment.method.kind == "wls":
-            derivative += times(self._basis(b, 1), self._by_outcome.T).T * b.fitted * b.residuals
-        return gram(basis, b.weights * spread), cross(derivative.T, basis, b.slope * spread)
+            derivative += (
+                times(self._basis(block, _OUTCOME), self._by_outcome.T).T
+                * block.in_cell
+                * block.residuals
+            )
+        return gram(basis, block.weights * spread), cross(derivative.T, basis, block.slope * spread)
 
-    def _basis(self, b: Block, model: int) -> Floats:
-        """Return the block's columns for the propensity model (0) or the outcome models (1)."""
-        if (basis := self._adjustment.bases[model]) not in b.bases:
-            b.bases[basis] = basis.summands(b.rows, b.weights.size).T
-        return b.bases[basis]
+    def _basis(self, block: Block, model: int) -> Floats:
+        """Return the block's columns for the propensity model or for the outcome models."""
+        if (basis := self._adjustment.bases[model]) not in block.bases:
+            block.bases[basis] = basis.summands(block.rows, block.weights.size).T
+        return block.bases[basis]
 
     def _pooled(self, terms: Callable[[Block], tuple[Any, ...]]) -> list[Any]:
         return pooled_once(lambda: self._total(terms))

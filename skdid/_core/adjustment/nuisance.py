@@ -91,17 +91,23 @@ class Comparison:
         """Return the weights that turn each row's arm into the target, and their slopes in p."""
         p = clipped(propensity, self.clip, self.on_treated)
         treated = self.treated[rows]
-        own = np.where(treated, 1.0 if self.on_treated else p, 1 - p)
+        # The chance of each row's own arm. The treated stand for themselves if they are the target.
+        chance = np.where(treated, 1.0 if self.on_treated else p, 1 - p)
         if self.kept is not None:  # This gives the others no weight.
-            own = np.where(self.kept[rows], own, np.inf)
-        if not own.all():
+            chance = np.where(self.kept[rows], chance, np.inf)
+        if not chance.all():
             raise IdentificationError(
                 "The propensity model calls the observed treatment of some rows impossible, so "
                 "their weights would be infinite. Set clip above 0."
             )
-        weights = np.where(treated, 1, p) / own if self.on_treated else 1 / own
-        slopes = np.where(treated, 0 if self.on_treated else -1, 1) / own**2
-        return weights, slopes * (p == propensity)
+        if self.on_treated:  # 1, and p / (1 - p).
+            weights = np.where(treated, 1, p) / chance
+            slopes = np.where(treated, 0, 1) / chance**2
+        else:  # 1 / p, and 1 / (1 - p).
+            weights = 1 / chance
+            slopes = np.where(treated, -1, 1) / chance**2
+        is_unclipped = p == propensity
+        return weights, slopes * is_unclipped
 
 
 def clipped(propensity: Floats, clip: float, on_treated: bool) -> Floats:
@@ -182,31 +188,34 @@ class Nuisance:
         roles = roles_of(sample)
         features = {role: Features(sample, (role,)) for role in roles}
 
-        def task(cell: int | None, emphasis: Floats | None = None) -> Task | Learned:
-            model = propensity if cell is None else outcomes[cell]
-            if isinstance(model, Learned):
-                return model
-            if cell is None:
-                return propensity_task(features[roles[0]], comparison, model)
-            return outcome_task(features[roles[1]], comparison, cell, model, emphasis)
+        of_propensity = features[roles[0]]
+        of_outcomes = features[roles[1]]
 
-        def learned(tasks: list[Task | Learned]) -> list[Learned]:
-            found = iter(cross_fit(sample, [x for x in tasks if isinstance(x, Task)], n_jobs))
-            return [next(found) if isinstance(x, Task) else x for x in tasks]
+        def plan_propensity() -> Task | Learned:
+            if isinstance(propensity, Learned):
+                return propensity
+            return propensity_task(of_propensity, comparison, propensity)
 
-        cells = range(comparison.cells.size)
+        def plan_outcomes(emphasis: Floats | None = None) -> list[Task | Learned]:
+            return [
+                model
+                if isinstance(model, Learned)
+                else outcome_task(of_outcomes, comparison, cell, model, emphasis)
+                for cell, model in enumerate(outcomes)
+            ]
+
         if reweight:
-            (first,) = learned([task(None)])
-            emphasis = comparison.balancing(first.predictions.mean(axis=0))[0]
-            second = learned([task(cell, emphasis) for cell in cells])
+            (fitted_propensity,) = _learned(sample, [plan_propensity()], n_jobs)
+            emphasis = comparison.balancing(fitted_propensity.predictions.mean(axis=0))[0]
+            fitted_outcomes = _learned(sample, plan_outcomes(emphasis), n_jobs)
         else:  # The outcomes come first, so that a fold without an arm is reported as such.
-            *second, first = learned([*map(task, cells), task(None)])
-
-        def encoding(role: str, found: list[Learned]) -> Encoding | None:
-            reads_dummies = any(isinstance(x.models[0][0], Logit | OLS) for x in found)
-            return features[role].encoding if reads_dummies else None
-
-        return cls(roles, (encoding(roles[0], [first]), encoding(roles[1], second)), first, second)
+            plans = [*plan_outcomes(), plan_propensity()]
+            *fitted_outcomes, fitted_propensity = _learned(sample, plans, n_jobs)
+        encodings = (
+            _encoding_if_used(of_propensity, [fitted_propensity]),
+            _encoding_if_used(of_outcomes, fitted_outcomes),
+        )
+        return cls(roles, encodings, fitted_propensity, fitted_outcomes)
 
     @property
     def knows_propensity(self) -> bool:
@@ -217,19 +226,19 @@ class Nuisance:
 
     def omitted(self, cell_names: dict[int, str]) -> dict[str, list[str]]:
         """Name the covariates that the built-in models left out: everywhere, or in some cells."""
-        scopes = {"": self.propensity} | {
-            f" among the {name} rows": self.outcomes[c] for c, name in cell_names.items()
-        }
-        found = {}
-        everywhere = set[str]()
-        for where, learned in scopes.items():
-            if (encoding := self.encodings[bool(where)]) and self.is_builtin(learned):
-                own = (set(getattr(model, "omitted_", ())) for model in learned.models[0])
-                names = [encoding.names[j] for j in sorted(set.intersection(*own))]
-                if names := [name for name in names if name not in everywhere]:
-                    found[where] = names
-                everywhere |= set() if where else set(names)
-        return found
+        everywhere = self._omitted_by(self.propensity, self.encodings[0])
+        by_place = {"": everywhere}
+        for cell, cell_name in cell_names.items():
+            names = self._omitted_by(self.outcomes[cell], self.encodings[1])
+            by_place[f" among the {cell_name} rows"] = [x for x in names if x not in everywhere]
+        return {where: names for where, names in by_place.items() if names}
+
+    def _omitted_by(self, learned: Learned, encoding: Encoding | None) -> list[str]:
+        """Name the columns that a built-in model left out in every fold."""
+        if encoding is None or not self.is_builtin(learned):
+            return []
+        by_fold = (set(getattr(model, "omitted_", ())) for model in learned.models[0])
+        return [encoding.names[j] for j in sorted(set.intersection(*by_fold))]
 
     def warn_of_omitted(self, cell_names: dict[int, str]) -> None:
         for where, names in self.omitted(cell_names).items():
@@ -242,14 +251,25 @@ class Nuisance:
 
     def models(self, comparison: Comparison) -> NuisanceModels:
         return NuisanceModels(
-            self.encodings[1],
-            self.propensity.models,
-            [learned.models for learned in self.outcomes],
-            comparison.clip,
-            comparison.on_treated,
-            self.roles,
-            self.encodings[0],
+            encoding=self.encodings[1],
+            propensity=self.propensity.models,
+            outcomes=[learned.models for learned in self.outcomes],
+            clip=comparison.clip,
+            on_treated=comparison.on_treated,
+            roles=self.roles,
+            propensity_encoding=self.encodings[0],
         )
+
+
+def _learned(sample: Sample, plans: list[Task | Learned], n_jobs: int | None) -> list[Learned]:
+    """Fit the tasks among the plans together, and pass the others through."""
+    fitted = iter(cross_fit(sample, [plan for plan in plans if isinstance(plan, Task)], n_jobs))
+    return [next(fitted) if isinstance(plan, Task) else plan for plan in plans]
+
+
+def _encoding_if_used(features: Features, fitted: list[Learned]) -> Encoding | None:
+    reads_dummies = any(isinstance(learned.models[0][0], Logit | OLS) for learned in fitted)
+    return features.encoding if reads_dummies else None
 
 
 def constant(sample: Sample, value: float = 0.0) -> Learned:
@@ -264,8 +284,9 @@ class NuisanceModels:
     """What predicts new rows: the mean over the models of all repetitions and folds."""
 
     encoding: Encoding | None
-    propensity: list[list[Any]]
-    outcomes: list[list[list[Any]]]
+    #: By repetition and fold; the outcome models first by cell.
+    propensity: list[list[Learner]]
+    outcomes: list[list[list[Learner]]]
     clip: float
     on_treated: bool
     #: The roles that the propensity model and the outcome models read.

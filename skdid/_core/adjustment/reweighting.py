@@ -27,16 +27,14 @@ def batch_refit(adjustment: Adjustment, contrasts: Floats, cluster: Groups) -> B
     if adjustment.uses_learner or sample.has("folds") or comparison.trim is not None:
         return None
     shared, other = adjustment.bases
-    if (
-        shared is not other
-        or shared.borderline
-        or shared.width**2 * sample.n_rows > _MAX_PAIR_FLOATS
-    ):
+    is_too_large = shared.width**2 * sample.n_rows > _MAX_PAIR_FLOATS
+    if shared is not other or shared.borderline or is_too_large:
         return None
     shares = np.ones(sample.n_rows) if sample.weights is None else sample.weights.copy()
     basis = shared.rows(slice(None), sample.n_rows) * np.sqrt(shares.sum())
     shares /= shares.sum()
     fitted = adjustment.nuisance.propensity.predictions[0]
+    # Each replicate's logit starts from the full sample's coefficients.
     start = basis @ (shares * logit(fitted.clip(1e-12, 1 - 1e-12)))
     models = _Models(basis, sample.y)
     cells = [comparison.cells.codes == cell for cell in range(comparison.cells.size)]

@@ -9,7 +9,8 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from skdid._core.adjustment.diagnostics import balance_table, describe, describe_trimming
+from skdid._core.adjustment.balance import balance_table
+from skdid._core.adjustment.diagnostics import describe, describe_trimming
 from skdid._core.adjustment.known import as_learned, known_model, known_roles
 from skdid._core.adjustment.losses import (
     out_of_fold_errors,

@@ -21,6 +21,7 @@ from skdid._core.presentation.table_plugin import TablePlugin
 from skdid._data.frames.containers import is_dask
 from skdid._data.frames.table import Table
 from skdid._data.frames.vectors import require_y
+from skdid._data.panel import require_nested
 from skdid._data.roles import Role, collected_for
 from skdid._data.sample import Sample
 from skdid._data.schema import Schema
@@ -260,6 +261,8 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         sample = derive(sample) if derive else self._derive(sample, fitting=True)
         sample = sample.complete(self.missing)
         schema.refuse_outcome_as_term(sample)
+        if sample.whole_units:
+            require_nested(sample.whole_units, sample.factors("cluster"))
         seed = draw_seed(self.random_state) if seed is None else seed
         sample = replace(sample, seed=seed, kernel=self._kernel)
         return replace(schema, calendar=sample.calendar), self._prepare(sample)

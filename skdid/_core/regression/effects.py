@@ -35,7 +35,8 @@ def absorber_of(sample: Sample, weights: Floats | None, *more: Groups) -> Absorb
     slopes = [(groups, variable.values) for groups, variable in slopes_of(sample)]
     factors = with_slopes(sample.factors("absorb"), slopes, weights)
     pairs = zip(effect_names(sample), factors, strict=True)
-    if idle := [name for name, f in pairs if isinstance(f, Slope) and not f.values.any()]:
+    idle = [name for name, factor in pairs if isinstance(factor, Slope) and not factor.values.any()]
+    if idle:
         warn(
             f"Omitted the slopes {listing(idle)}: in every group, the variable is constant or "
             "collinear with earlier ones. For high powers of a year, centre the year first.",
@@ -94,20 +95,27 @@ class LinearModel:
         if not effects:
             return self
         effects = in_given_basis(absorber.factors, effects)
-        n = len(sample.factors("absorb"))
+        n_intercepts = len(sample.factors("absorb"))  # The absorbed slopes follow these.
         factors = [*sample.factors("absorb"), *(groups for groups, _ in slopes_of(sample))]
         means = [
             average(effect, factor.totals(absorber.weights))
             for factor, effect in zip(factors, effects, strict=True)
         ]
-        levels = [self.intercept + sum(means[:n]), *[0.0] * (n - 1)] if n else []
-        targets = (*levels, *means[n:])
-        parts = zip(
-            factors, effect_names(sample), effects, np.subtract(targets, means), strict=True
+        new_means = list(means)
+        if n_intercepts:
+            new_means[0] = self.intercept + sum(means[:n_intercepts])
+            new_means[1:n_intercepts] = [0.0] * (n_intercepts - 1)
+        shifts = np.subtract(new_means, means)
+        parts = zip(factors, effect_names(sample), effects, shifts, strict=True)
+        series = tuple(factor.by_level(x, name) + shift for factor, name, x, shift in parts)
+        return replace(
+            self,
+            intercept=0.0,
+            effects=series[:n_intercepts],
+            mean_effects=tuple(new_means[:n_intercepts]),
+            group_slopes=series[n_intercepts:],
+            mean_slopes=tuple(new_means[n_intercepts:]),
         )
-        series = tuple(f.by_level(v, name) + shift for f, name, v, shift in parts)
-        model = replace(self, intercept=0.0, effects=series[:n], mean_effects=targets[:n])
-        return replace(model, group_slopes=series[n:], mean_slopes=targets[n:])
 
     def with_singletons(self, sample: Sample) -> LinearModel:
         """Add the effects that fit the singletons of `sample`, from the last dropped backwards."""
@@ -117,6 +125,7 @@ class LinearModel:
             return self
         with quiet():
             gap = sample.y - self.without_effects(sample) - self._trends(sample)
+        # A level that the fit lacks has the position -1, and so starts at the mean.
         values = [
             np.append(effect.to_numpy(), mean)[effect.index.get_indexer(factor.levels)]
             for factor, effect, mean in zip(factors, self.effects, self.mean_effects, strict=True)

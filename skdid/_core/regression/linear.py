@@ -27,6 +27,9 @@ from skdid.inference._covariances.scores import LinearScores
 from skdid.inference._estimates import INTERCEPT
 from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Context, Fit, Shortcut
 
+#: With more columns than this, solving for a replicate is no quicker than refitting it.
+_WIDEST_BLOCK = 500
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinearFit(Fit):
@@ -39,20 +42,22 @@ class LinearFit(Fit):
     def shortcut(self, cluster: Groups) -> Shortcut | None:
         """Reduce each cluster to the Gram matrix of the design and the residuals."""
         scores = self.scores
-        k = self.solution.kept.size
-        if not (self.linear_in_y and has_small_blocks(scores.absorber, cluster, k + 1)):
+        n_regressors = self.solution.kept.size
+        if not (self.linear_in_y and has_small_blocks(scores.absorber, cluster, n_regressors + 1)):
             return None
+        # The columns are the regressors, the effects that do not nest, and last the residuals.
         grams = scores.hat(cluster).grams(cluster, scores.residuals[:, None])
+        width = grams.shape[1]
         params = self.params[self.estimated]
         transform = scores.transform
 
         def solve(sums: Floats) -> Floats:
-            sums = sums.reshape(-1, *grams.shape[1:])
-            return (
-                params + solve_stack(sums[:, :-1, :-1], sums[:, :-1, -1:])[:, :k, 0] @ transform.T
-            )
+            """A replicate differs from the estimate by the regression of the residuals."""
+            sums = sums.reshape(-1, width, width)
+            slopes = solve_stack(sums[:, :-1, :-1], sums[:, :-1, -1:])
+            return params + slopes[:, :n_regressors, 0] @ transform.T
 
-        return Shortcut(grams.reshape(cluster.size, grams.shape[1] ** 2), solve)
+        return Shortcut(grams.reshape(cluster.size, width**2), solve)
 
     def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
         scores = self.scores
@@ -66,24 +71,30 @@ class LinearFit(Fit):
         """Return the fitted attributes that say how much of y least squares explains."""
         equation = self.equation
         scores = self.scores
-        y = self.equation.sample.y
-        centred = equation.intercept or bool(equation.absorber.plain)
-        weights = scores.weights
-        total = squares_about_mean(y, weights) if centred else pooled(sum_of_squares(y, weights))
-        left = scores.residual_sum_of_squares
-        df = scores.n_obs - self.solution.kept.size - equation.absorber.quick_rank
-        found = {"r2_": 1 - left / (total or np.nan)}
-        found["r2_adjusted_"] = 1 - (1 - found["r2_"]) * (scores.n_obs - centred) / (df or np.nan)
+        y = equation.sample.y
+        has_constant = equation.intercept or bool(equation.absorber.plain)
+        if has_constant:
+            total = squares_about_mean(y, scores.weights)
+        else:
+            total = pooled(sum_of_squares(y, scores.weights))
+        unexplained = scores.residual_sum_of_squares
+        total_df = scores.n_obs - int(has_constant)
+        residual_df = scores.n_obs - self.solution.kept.size - equation.absorber.quick_rank
+        r2 = 1 - unexplained / (total or np.nan)
+        shares = {"r2_": r2, "r2_adjusted_": 1 - (1 - r2) * total_df / (residual_df or np.nan)}
         if equation.absorber.factors:
             within = np.square(equation.partialled.triangle[:, -1]).sum()
-            found["r2_within_"] = 1 - left / (within or np.nan)
-        return {name: float(value) for name, value in found.items()}
+            shares["r2_within_"] = 1 - unexplained / (within or np.nan)
+        return {name: float(value) for name, value in shares.items()}
 
     def model(self) -> LinearModel:
         equation = self.equation
         partialled = equation.partialled
         combination = equation.residual_weights(self.solution)
-        constant = partialled.centres @ combination - equation.intercept * combination[0]
+        # The columns were centred, so the constant is what that took from the residuals.
+        constant = partialled.centres @ combination
+        if equation.intercept:
+            constant -= combination[0]
         slopes = self.params[: len(equation.encoding.names)]
         model = LinearModel(equation.roles, equation.encoding, slopes, float(constant))
         effects = [times(effect, combination) for effect in partialled.effects]
@@ -99,6 +110,7 @@ class Equation:
     """
 
     sample: Sample
+    #: The sample before its singletons were dropped. Their effects are still predicted.
     with_singletons: Sample
     encoding: Encoding
     intercept: bool
@@ -117,31 +129,45 @@ class Equation:
         """Drop singletons, encode the categories, and absorb the effects."""
         sample = drop_singletons(given)
         absorber = absorber_of(sample, sample.weights)
-        encodings = []
-        columns = []
-        rounding = []
         check_instruments(sample.columns("instruments"))
         check_size(sample.columns("covariates", "instruments", "endog"))
+        encodings: dict[str, Encoding] = {}
+        columns = []
+        rounding = []
         has_constant = intercept or sample.has("absorb")
         for role in ("covariates", "instruments", "endog"):
-            encodings.append(Encoding.learn(sample.columns(role), has_constant=has_constant))
-            columns += encodings[-1].expand(sample.columns(role))
-            rounding += encodings[-1].roundings(sample.columns(role))
-            has_constant |= role == "covariates" and any(encodings[-1].dummies)
+            encoding = Encoding.learn(sample.columns(role), has_constant=has_constant)
+            encodings[role] = encoding
+            columns += encoding.expand(sample.columns(role))
+            rounding += encoding.roundings(sample.columns(role))
+            if role == "covariates" and any(encoding.dummies):
+                has_constant = True  # A category's dummies add up to one.
         intercept = bool(intercept) and not sample.has("absorb")
         partialled = partial_out(
             [*columns, sample.y], absorber, intercept=intercept, rounding=[*rounding, 0]
         )
-        names = tuple(name for encoding in encodings for name in encoding.names)
+        exogenous_names = encodings["covariates"].names
         if intercept:
-            names = (INTERCEPT, *names)
-        ends = intercept + np.cumsum([len(encoding.names) for encoding in encodings])
-        kinds = np.split(np.arange(len(names)), ends[:-1])
-        encoding = encodings[2] + encodings[0]
-        return cls(sample, given, encoding, intercept, absorber, partialled, names, *kinds)
+            exogenous_names = (INTERCEPT, *exogenous_names)
+        names = exogenous_names + encodings["instruments"].names + encodings["endog"].names
+        ends = np.cumsum([len(exogenous_names), len(encodings["instruments"].names)])
+        exogenous, instruments, endogenous = np.split(np.arange(len(names)), ends)
+        return cls(
+            sample=sample,
+            with_singletons=given,
+            encoding=encodings["endog"] + encodings["covariates"],
+            intercept=intercept,
+            absorber=absorber,
+            partialled=partialled,
+            names=names,
+            exogenous=exogenous,
+            instruments=instruments,
+            endogenous=endogenous,
+        )
 
     @property
     def outcome(self) -> int:
+        """The position of y among the columns."""
         return len(self.names)
 
     def names_of(self, columns: Ints) -> list[str]:
@@ -152,6 +178,7 @@ class Equation:
         return self.partialled.regress(regressors, outcome)
 
     def residual_weights(self, solution: Solution) -> Floats:
+        """Return the combination of the columns that gives the residuals."""
         return solution.residual_weights(self.outcome, self.outcome + 1)
 
     def parts(self, solution: Solution, columns: Ints, root: Floats) -> dict[str, Any]:
@@ -159,13 +186,14 @@ class Equation:
         partialled = self.partialled
         kept = solution.kept
         ones, covariates = np.split(self.exogenous, [int(self.intercept)])
+        # The parameters come in another order than the columns, and include the omitted ones.
         order = np.concatenate([self.endogenous, covariates, ones])
         to_params = 1.0 * (order[:, None] == kept)
         stands_for = stand_ins(self.names, solution)
         bases = self.encoding.bases()
         params = to_params @ solution.coef
         estimated = to_params.any(axis=1)
-        if self.intercept:
+        if self.intercept:  # Undo the centring of the columns.
             to_params[-1] -= partialled.centres[kept]
             params[-1] = to_params[-1] @ solution.coef + partialled.centres[self.outcome]
             omitted = self._with_constant(solution)
@@ -197,6 +225,7 @@ class Equation:
         omitted = solution.omitted
         slopes = solution.solve(data.triangle[:, kept].T @ data.triangle[:, omitted])
         sizes = np.abs(data.centres) + data.extremes
+        # An omitted column is a combination of the kept ones, plus this constant.
         shifts = data.centres[omitted] - data.centres[kept] @ slopes
         return omitted[np.abs(shifts) > 1e-9 * sizes[omitted]]
 
@@ -213,12 +242,10 @@ def least_squares(
     """
     equation = Equation.of(sample, intercept=intercept)
     solution = equation.regress(equation.exogenous)
-    equation.warn_of_omitted(
-        solution.omitted[~np.isin(equation.names_of(solution.omitted), list(spare))]
-    )
-    return LinearFit(
-        **equation.parts(solution, solution.kept, solution.inverse_root), linear_in_y=True
-    )
+    is_spare = np.isin(equation.names_of(solution.omitted), list(spare))
+    equation.warn_of_omitted(solution.omitted[~is_spare])
+    fields = equation.parts(solution, solution.kept, solution.inverse_root)
+    return LinearFit(**fields, linear_in_y=True)
 
 
 def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> LinearFit:
@@ -226,6 +253,7 @@ def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> Linear
 
     `centres` are the means that were taken out of the other regressors and of y.
     """
+    # The new parameters are `move @ params + shift`.
     move = np.roll(np.eye(fit.params.size), -1, axis=0)
     estimated = np.roll(fit.estimated, -1)
     shift = np.zeros(fit.params.size)
@@ -233,15 +261,14 @@ def with_intercept_last(fit: LinearFit, centres: Floats | None = None) -> Linear
         move[-1, 1:] = -centres[:-1]
         shift[-1] = centres[-1]
     contexts = fit.all_contexts
+    transform = move[np.ix_(estimated, fit.estimated)] @ fit.scores.transform
     return replace(
         fit,
         names=fit.names[1:] + fit.names[:1],
         contexts=contexts[1:] + contexts[:1],
         n_coef=fit.n_coef - 1,
         params=np.where(estimated, move @ np.nan_to_num(fit.params) + shift, np.nan),
-        scores=replace(
-            fit.scores, transform=move[np.ix_(estimated, fit.estimated)] @ fit.scores.transform
-        ),
+        scores=replace(fit.scores, transform=transform),
     )
 
 
@@ -266,7 +293,7 @@ def all_bases(encoding: Encoding) -> tuple[Hashable, ...]:
 def has_small_blocks(absorber: Absorber, cluster: Groups, n_columns: int) -> bool:
     """Say whether a Gram matrix for each cluster is cheap, with the nested effects swept out."""
     width = Hat.plain_width(absorber, cluster) + n_columns
-    return width <= 500 and settled(cluster.n_groups) * width**2 <= MAX_SHORTCUT_FLOATS
+    return width <= _WIDEST_BLOCK and settled(cluster.n_groups) * width**2 <= MAX_SHORTCUT_FLOATS
 
 
 def effect_roles(absorb: object, absorb_slopes: object, fit_intercept: bool) -> dict[str, Role]:
@@ -283,11 +310,13 @@ def warn_of_omitted(
     names: Sequence[str], vanished: Sequence[bool], sample: Sample, where: str = ""
 ) -> None:
     """Name the omitted columns: those of which nothing was left, and those that others explain."""
-    for kind in (True, False):
-        if found := [name for name, flag in zip(names, vanished, strict=True) if flag == kind]:
+    for has_vanished in (True, False):
+        omitted = [name for name, flag in zip(names, vanished, strict=True) if flag == has_vanished]
+        if omitted:
+            reason = why_redundant(has_vanished, sample)
             warn(
-                f"Omitted {listing(found, 20)}: {why_redundant(kind, sample)}{where}. Remove such "
-                "columns to silence this warning.",
+                f"Omitted {listing(omitted, 20)}: {reason}{where}. Remove such columns to silence "
+                "this warning.",
                 CollinearityWarning,
             )
 

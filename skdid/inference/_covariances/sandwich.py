@@ -88,14 +88,19 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
 
 
 def small_sample_factor(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> float:
-    g = min((cluster.size for cluster in clusters), default=0)
+    g = min((cluster.n_groups for cluster in clusters), default=0)
     return _factor(cov_type, scores.n_obs, scores.n_parameters(clusters), g)
 
 
 def _factor(cov_type: str, n: int, k: int, g: float) -> float:
+    """Return the small-sample factor for n rows, k parameters and g clusters."""
     if cov_type == "CR1":
         return g / (g - 1) * (n - 1) / (n - k)
-    return n / (n - k) if cov_type == "HC1" else (g - 1) / g if cov_type == "CR3" else 1
+    if cov_type == "CR3":
+        return (g - 1) / g
+    if cov_type == "HC1":
+        return n / (n - k)
+    return 1
 
 
 def moment_covariance(scores: Scores, clusters: Sequence[Groups]) -> Floats:

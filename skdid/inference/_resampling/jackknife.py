@@ -43,13 +43,17 @@ def jackknife_covariance(replicator: Replicator) -> tuple[Floats, Bools]:
         gaps = (found.params - fit.params)[:, fit.estimated]
         return gaps.T @ gaps * (own.n_blocks - 1) / own.n_blocks
 
-    one_way = list(map(leaving_out, clusters if len(clusters) > 1 else [None]))
+    # None leaves out the fit's own blocks.
+    one_way = [leaving_out(groups) for groups in (clusters if len(clusters) > 1 else [None])]
     total = np.sum(one_way, axis=0)
     for size in range(2, len(clusters) + 1):
         for subset in combinations(clusters, size):
             cells = reduce(Groups.cross, list[Groups](subset))
-            many = cells.size > _MAX_CELLS and fit.has_analytic_variance
-            total -= (-1) ** size * (gram(fit.scores.totals(cells)) if many else leaving_out(cells))
+            if cells.size > _MAX_CELLS and fit.has_analytic_variance:
+                of_cells = gram(fit.scores.totals(cells))
+            else:
+                of_cells = leaving_out(cells)
+            total -= (-1) ** size * of_cells
     lost = np.zeros(fit.params.size, dtype=bool)
     known = ~np.isnan(np.diag(total))
     lost[fit.estimated] = ~known

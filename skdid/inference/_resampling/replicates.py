@@ -113,7 +113,8 @@ def attempt(keys: tuple[Key, ...], refit: Callable[[], Fit | Estimates]) -> Outc
             result = refit()
     except (ValueError, ArithmeticError) as error:
         return Outcome(missing, missing, f"{type(error).__name__}: {error}")
-    if failure := result.why_not_converged if isinstance(result, Fit) else result.failure:
+    failure = result.why_not_converged if isinstance(result, Fit) else result.failure
+    if failure:
         return Outcome(missing, missing, failure)
     params = line_up(result.params, result.keys, keys)
     if isinstance(result, Fit):
@@ -132,13 +133,6 @@ class Replicator:
     #: Gives a refit its standard errors, if those are wanted.
     studentize: Callable[[Fit], Estimates] | None = None
 
-    def __post_init__(self) -> None:
-        if self.fit.scores.smallest_groups and not self.fit.blocks:
-            raise TypeError(
-                "This fit has a score for each group of rows, but resampling would draw single "
-                "rows. Declare the groups' role with Role(..., kept_whole=True)."
-            )
-
     @property
     def n_blocks(self) -> int:
         return self.fit.blocks.n_groups if self.fit.blocks else self.fit.sample.n_rows
@@ -152,7 +146,9 @@ class Replicator:
         check_replicates(plan, fit.params.size)
         params = np.full((plan.size, fit.params.size), np.nan)
         stderr = params.copy()
-        if not self.studentize and (quick := self._reweighted(plan, label)) is not None:
+        # Reweighting gives no standard errors, and leaves the singular replicates to refits.
+        quick = None if self.studentize else self._reweighted(plan, label)
+        if quick is not None:
             params[:, fit.estimated] = quick
             pending = np.flatnonzero(np.isnan(quick).any(axis=1))
         else:

@@ -10,7 +10,7 @@ import pandas as pd
 from skdid._data.frames.table import Table, with_declared_order
 from skdid._data.frames.vectors import as_vector
 from skdid._data.resample import Blocks, as_resamplable, tagged, take_rows
-from skdid._learning.refits import Template
+from skdid._learning.template import Template
 from skdid._learning.wrappers import fitted_estimator
 from skdid._linalg.groups import Groups
 from skdid._utils.parallel import run
@@ -74,16 +74,16 @@ class WrapperRefits:
         template = Template.of(model.wrapper, X, y, groups, seed, **settings)
         table = Table.of(X)
         return cls(
-            template,
-            X,
-            with_declared_order(as_vector(y, "y", table)),
-            as_resamplable(sample_weight, "sample_weight", table),
-            fit.keys,
-            rows,
-            Blocks(blocks),
-            bool(fit.blocks),
-            replicator.n_jobs,
-            replicator.verbose,
+            template=template,
+            X=X,
+            y=with_declared_order(as_vector(y, "y", table)),
+            weights=as_resamplable(sample_weight, "sample_weight", table),
+            keys=fit.keys,
+            rows=rows,
+            blocks=Blocks(blocks),
+            clustered=bool(fit.blocks),
+            n_jobs=replicator.n_jobs,
+            verbose=replicator.verbose,
         )
 
     def run(self, plan: Plan) -> Replicates:
@@ -94,7 +94,9 @@ class WrapperRefits:
     def refit(self, counts: Ints) -> Estimates:
         drawn, copies = self.blocks.expand(counts)
         rows = self.rows[drawn]
-        y = tagged(self.y.iloc[rows], self.blocks.groups.codes[drawn], copies * self.clustered)
+        if not self.clustered:  # Copies of a single row keep its ids.
+            copies = np.zeros_like(copies)
+        y = tagged(self.y.iloc[rows], self.blocks.groups.codes[drawn], copies)
         weights = None if self.weights is None else take_rows(self.weights, rows)
         return self.template.fit(rows, take_rows(self.X, rows), y, weights)._estimates
 

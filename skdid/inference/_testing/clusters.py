@@ -126,14 +126,14 @@ def cluster_diagnostics(
         "influence": estimate - without,
     }
     return ClusterDiagnostics(
-        estimate,
-        cluster.size,
-        float(effective_clusters(information)[0]),
-        float(residual),
-        float(regressor),
-        float(1 + residual * regressor * (sizes.mean() - 1)),
-        float(1 + residual * regressor * (np.average(sizes, weights=sizes) - 1)),
-        pd.DataFrame(columns, index=cluster.levels.to_flat_index().rename(cluster.name)),
+        estimate=estimate,
+        n_clusters=cluster.size,
+        effective_clusters=float(effective_clusters(information)[0]),
+        residual_correlation=float(residual),
+        regressor_correlation=float(regressor),
+        kloek_factor=float(1 + residual * regressor * (sizes.mean() - 1)),
+        moulton_factor=float(1 + residual * regressor * (np.average(sizes, weights=sizes) - 1)),
+        clusters=pd.DataFrame(columns, index=cluster.levels.to_flat_index().rename(cluster.name)),
     )
 
 
@@ -142,13 +142,12 @@ def _leverage(scores: LinearScores, cluster: Groups) -> Floats:
     leverage = scores.hat(cluster).diagonal()
     absorber = scores.absorber
     nested = [factor for factor in absorber.factors if factor.nests_in(cluster)]
-    if (
-        any(map(is_plain, nested)) and absorber.lead not in nested
-    ):  # Else the hat matrix leaves them out already.
-        alone = Absorber(nested, absorber.weights)
-        leverage -= Hat.of(
-            scores.design[:, :0], np.empty((0, 0)), alone, lambda _: False
-        ).diagonal()
+    # If the largest effect nests, the hat matrix leaves all nested ones out already.
+    if any(map(is_plain, nested)) and absorber.lead not in nested:
+        no_regressors = scores.design[:, :0]
+        only_nested = Absorber(nested, absorber.weights)
+        hat = Hat.of(no_regressors, np.empty((0, 0)), only_nested, drops_out=lambda _: False)
+        leverage -= hat.diagonal()
     return leverage
 
 

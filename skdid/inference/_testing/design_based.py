@@ -19,7 +19,7 @@ from skdid._utils.messages import check_memory, warn
 from skdid._utils.params import as_generator, check_integer, check_number
 from skdid._utils.typing import Bools, Data, Floats, Seed
 from skdid.exceptions import InferenceWarning, ParameterError
-from skdid.inference._covariances.safeguards import screen
+from skdid.inference._covariances.screening import screen
 from skdid.inference._estimates import inference_table
 from skdid.inference._refit import Refitted, was_weighted
 
@@ -133,6 +133,7 @@ def design_variance(
     treated = population.values("y1")
     effects = treated - untreated
     levels = treated + untreated
+    # Sampling clusters matters through the effects, and assigning them through the levels.
     rows = np.column_stack([effects - effects.mean(), levels - levels.mean()])
     alone = np.square(rows).sum(axis=0)
     together = np.square(population.factor("cluster").sums(rows)).sum(axis=0)
@@ -235,12 +236,8 @@ def _sole_treatment(model: Refitted, cluster: Groups) -> Bools:
     sample = model.fit.sample
     columns = sample.columns("covariates")
     effects = sample.factors("absorb")
-    plain = {role for role in sample.roles if sample.has(role)} <= {
-        "y",
-        "cluster",
-        "covariates",
-        "absorb",
-    }
+    roles = {role for role in sample.roles if sample.has(role)}
+    plain = roles <= {"y", "cluster", "covariates", "absorb"}
     plain &= all(effect.nests_in(cluster) and effect.size == cluster.size for effect in effects)
     plain &= getattr(model.estimator, "fit_intercept", False) and model.fit.n_coef == 1
     if plain and model.fit.estimated[0]:

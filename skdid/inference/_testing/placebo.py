@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
 from skdid._interface import Specification
 from skdid._learning.refits import unfitted
 from skdid._learning.wrappers import without_repeats
@@ -124,9 +125,9 @@ def placebo_size(
             f"Placebo draws lose the correlation that {type(fit.sample.kernel).__name__} allows "
             "for. Set cov_type='auto', and name independent groups in cluster."
         )
-    kinds = list(
-        np.atleast_1d(model.estimator.cov_type if cov_types is None else cov_types).tolist()
-    )
+    if cov_types is None:
+        cov_types = [str(model.estimator.cov_type)]
+    kinds = np.atleast_1d(cov_types).tolist()
     offered = ("auto", *model.estimator._covariances.analytic, *(x for x in GENERIC if x != "none"))
     for kind in kinds:
         check_option("cov_types", kind, offered)
@@ -138,28 +139,27 @@ def placebo_size(
     refits = _Refits(
         model.estimator, replace(fit.sample, seed=seed), model.weights(term), kinds, outcomes
     )
-    actual = refits.tests(fit.sample.y, screened=True)
+    # A covariance that gives no test on the real outcome is not judged on the placebos.
+    real_statistics, real_df = refits.tests(fit.sample.y, screened=True)
 
-    clustered = len(fit.sample.factors("cluster"))
-    kinds = [
-        model.estimator._covariances.default(bool(clustered))
-        if kind == "auto" and fit.has_analytic_variance
-        else kind
-        for kind in kinds
-    ]
-    if fit.linear_in_y and clustered < 2 and set(kinds) <= set(_VECTORISED):
+    n_dimensions = len(fit.sample.factors("cluster"))
+    if fit.has_analytic_variance:
+        default = model.estimator._covariances.default(n_dimensions > 0)
+        kinds = [default if kind == "auto" else kind for kind in kinds]
+    if fit.linear_in_y and n_dimensions < 2 and set(kinds) <= set(_VECTORISED):
         statistics = _all_at_once(fit, model.contrast(term), kinds, outcomes, n_draws, verbose)
-        df = actual[1]
+        df = real_df
     else:
         found = np.array(run(refits, range(n_draws), n_jobs, verbose, "Placebo"))
         statistics = found[:, 0]
         df = found[:, 1]
     bound = _estimates.critical_value(df, alpha) if critical_value is None else critical_value
-    valid = ~np.isnan(statistics) & ~np.isnan(actual[0])
+    valid = ~np.isnan(statistics) & ~np.isnan(real_statistics)
     counts = valid.sum(axis=0)
     if (counts < n_draws).any():
         warn("Some placebo draws gave no test. See the column n_draws.", FailedReplicatesWarning)
-    rates = ((np.abs(statistics) > bound) & valid).sum(axis=0) / np.where(counts, counts, np.nan)
+    rejections = (np.abs(statistics) > bound) & valid
+    rates = rejections.sum(axis=0) / np.where(counts, counts, np.nan)
     errors = np.sqrt(rates * (1 - rates) / np.maximum(counts, 1))
     columns = {"rejection_rate": rates, "simulation_error": errors, "n_draws": counts}
     return pd.DataFrame(columns, index=pd.Index(kinds, name="cov_type"))
@@ -181,6 +181,7 @@ class _Outcomes:
         sample = fit.sample
         if blocks is None:
             return cls(sample.y, None, np.empty(0, dtype=int), seed)
+        # Sort each block's rows alike, so that an outcome keeps its period and its cell.
         keys = [f.codes for role in ("time", "absorb", "unit") for f in sample.factors(role)[::-1]]
         keys += [column.values for column in sample.numerics(*sample.cell_roles[::-1])]
         order = np.lexsort([*keys, blocks.codes])
@@ -198,7 +199,7 @@ class _Outcomes:
 @dataclass(frozen=True, eq=False)
 class _Refits:
     estimator: Specification
-    sample: Any
+    sample: Sample
     weights: dict[str, float]
     cov_types: list[str]
     outcomes: _Outcomes
@@ -216,11 +217,9 @@ class _Refits:
             fit = self.estimator._estimate(self.sample.assign("y", Numeric("y", y)))
             rows = []
             for kind in self.cov_types:
-                seen = (
-                    replace(fit, sample=fit.sample.assign("cluster"))
-                    if kind in UNCLUSTERED
-                    else fit
-                )
+                seen = fit
+                if kind in UNCLUSTERED:
+                    seen = replace(fit, sample=fit.sample.assign("cluster"))
                 estimator = unfitted(self.estimator, {"cov_type": kind, "verbose": 0})
                 table = estimator._infer(seen, screened)[0].lincom([self.weights], 0, 0.05)
                 rows.append(table[["statistic", "df"]].to_numpy()[0])
@@ -236,33 +235,38 @@ def _all_at_once(
     verbose: int,
 ) -> Floats:
     """Return the t statistics where estimate and residuals are linear in y."""
-    scores = cast(LinearScores, fit.scores)
-    clusters = fit.sample.factors("cluster")
-    n = scores.n_obs
-    summers = []
-    for kind in cov_types:
-        used = () if kind in UNCLUSTERED else clusters
-        if kind == "iid":
-            scale = contrast @ scores.unit_covariance @ contrast / (n - scores.n_parameters())
-            loadings = np.sqrt(weighted(np.full(n, scale), scores.weights))
-        else:
-            loadings = adjusted_loadings(scores, kind, used[0] if used else None, contrast)
-            loadings *= np.sqrt(small_sample_factor(scores, kind, used))
-        summers.append((used[0].matrix(loadings) if used else None, np.square(loadings)))
+    variances_of = [_variance_of_residuals(fit, contrast, cov_type) for cov_type in cov_types]
 
     def statistics(part: slice) -> Floats:
-        estimates, residuals = fit.respond(
-            np.array(list(map(outcomes.draw, range(n_draws)[part]))).T
-        )
-        variances = [
-            squares @ np.square(residuals)
-            if matrix is None
-            else np.square(matrix @ residuals).sum(axis=0)
-            for matrix, squares in summers
-        ]
-        return np.transpose(
-            contrast @ estimates / np.sqrt(np.where(np.array(variances) > 0, variances, np.nan))
-        )
+        drawn = np.array([outcomes.draw(index) for index in range(n_draws)[part]])
+        estimates, residuals = fit.respond(drawn.T)
+        variances = np.array([variance_of(residuals) for variance_of in variances_of])
+        stderr = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return np.transpose(contrast @ estimates / stderr)
 
-    done: Any = map(statistics, row_blocks(n_draws, max(_BATCH_FLOATS // n, 1)))
-    return np.vstack(list(with_progress(done, n_draws, "Placebo") if verbose else done))
+    batch_size = max(_BATCH_FLOATS // fit.scores.n_obs, 1)
+    batches: Iterable[Floats] = map(statistics, row_blocks(n_draws, batch_size))
+    if verbose:
+        batches = with_progress(batches, n_draws, "Placebo")
+    return np.vstack(list(batches))
+
+
+def _variance_of_residuals(fit: Fit, contrast: Floats, cov_type: str) -> Callable[[Floats], Floats]:
+    """Return the contrast's variance as a function of columns of residuals e.
+
+    Each of these covariances sums (a_g'e_g)² over clusters or rows g, for some fixed loadings a.
+    """
+    scores = cast(LinearScores, fit.scores)
+    clusters = () if cov_type in UNCLUSTERED else fit.sample.factors("cluster")
+    if cov_type == "iid":
+        n = scores.n_obs
+        scale = contrast @ scores.unit_covariance @ contrast / (n - scores.n_parameters())
+        loadings = np.sqrt(weighted(np.full(n, scale), scores.weights))
+    else:
+        loadings = adjusted_loadings(scores, cov_type, clusters[0] if clusters else None, contrast)
+        loadings *= np.sqrt(small_sample_factor(scores, cov_type, clusters))
+    if clusters:
+        by_cluster = clusters[0].matrix(loadings)
+        return lambda residuals: np.square(by_cluster @ residuals).sum(axis=0)
+    squares = np.square(loadings)
+    return lambda residuals: squares @ np.square(residuals)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from sklearn.base import is_classifier
 from sklearn.utils import get_tags
 
-from skdid._data.columns import Numeric
+from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.frames.table import Table
 from skdid._data.frames.vectors import ColumnName, column_name
 from skdid._data.sample import Sample
@@ -30,6 +29,7 @@ from skdid.inference._refit import Refitted
 from skdid.inference._testing.treatment_paths import Paths, assigned_columns
 
 _BATCH_FLOATS = 2**21
+_ROLES_OF_LEAST_SQUARES = {"y", "sample_weight", "covariates", "absorb", "absorb_slopes", "cluster"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +72,12 @@ class Reassigned:
             schema, _ = estimator._read(table, model.y, model.sample_weight, seed=model.seed)
             rows = estimator._derive(schema.read(table, model.y, model.sample_weight), True)
             cov_type = "CR0" if fit.sample.has("cluster") else "HC0"
-            studentised = fit.has_analytic_variance and not np.isnan(
-                infer(fit, cov_type, estimator._estimate).lincom([weights], 0, 0.05)["df"].item()
-            )
-        if instrumented := fit.sample.has("instruments") or fit.sample.has("instrument"):
+            studentised = False
+            if fit.has_analytic_variance:
+                table_of_term = infer(fit, cov_type, estimator._estimate).table([weights], 0, 0.05)
+                studentised = not np.isnan(table_of_term["df"].item())
+        instrumented = fit.sample.has("instruments") or fit.sample.has("instrument")
+        if instrumented:
             _require_one_instrument(fit, weights)
             learners = ("first_stage_model", "variance_model")
             estimator = model.changed(**dict.fromkeys(learners)).estimator
@@ -83,7 +85,11 @@ class Reassigned:
         additive = not (is_classifier(estimator) or get_tags(estimator).target_tags.positive_only)
         contrast = model.contrast(term)
         return cls(
-            *(estimator, table, model.y, model.sample_weight, model.seed),
+            estimator=estimator,
+            table=table,
+            y=model.y,
+            sample_weight=model.sample_weight,
+            seed=model.seed,
             weights=weights,
             labels=labels,
             paths=Paths.of(schema, table, fit, labels, time),
@@ -110,6 +116,7 @@ class Reassigned:
         return float(contrast @ fit.params[fit.estimated]), scores
 
     def _refit(self, index: int, value: float) -> tuple[float, Floats]:
+        """Fit y less the effect `value`, under an assignment. The index -1 is the real one."""
         table = self.table
         y = self.y
         if index >= 0:
@@ -126,6 +133,7 @@ class Reassigned:
             return np.nan, np.ones(1)
 
     def _draw(self, value: float, with_slopes: bool, index: int) -> list[Any]:
+        """Return the five numbers. Without slopes, they hold only for the effect `value`."""
         estimate, scores = self._refit(index, value)
         if not with_slopes or np.isnan(estimate):
             return [estimate, 0, scores @ scores, 0, 0]
@@ -140,10 +148,10 @@ class Reassigned:
         return np.array(run(job, indices, self.n_jobs, self.verbose, "Assignments"))
 
     def statistics(self, draws: Floats, value: float) -> Floats:
+        estimates = draws[:, :2] @ [1, -value]
         variances = draws[:, 2:] @ [1, -2 * value, value**2] if self.studentised else np.ones(1)
-        return (
-            draws[:, :2] @ [1, -value] / np.sqrt(np.maximum(variances, (1e-12 * self.scale) ** 2))
-        )
+        floor = (1e-12 * self.scale) ** 2  # A draw may fit exactly.
+        return estimates / np.sqrt(np.maximum(variances, floor))
 
     def per_effect(self, estimate: float) -> float:
         """Return how far a constant effect of one moves the term; zero if that is in doubt."""
@@ -161,6 +169,7 @@ class Reassigned:
             return self._by_partialling(fit, column)
         if not with_slopes or self.outcome_and_dose is None:
             return self.draws_at(0)
+        # Test on two draws that the estimate is linear in the effect: its second difference is 0.
         for index in {0, self.assignments.size - 1}:
             first, second, third = (self._refit(index, n * self.scale)[0] for n in (0, 3, 6))
             if not abs(first - 2 * second + third) < 1e-7 * self.scale:
@@ -171,15 +180,15 @@ class Reassigned:
         """Find the column, if the term is just its coefficient in a regression on the rows of X."""
         sample = fit.sample
         name = self.table.name(self.labels[0])
-        own = {"y", "sample_weight", "covariates", "absorb", "absorb_slopes", "cluster"}
-        plain = (
-            fit.linear_in_y and not sample.terms and set(filter(sample.has, sample.roles)) <= own
-        )
-        once = sum(column.name == name for column in sample.columns(*own)) == 1
-        if not (plain and once and len(self.labels) == 1 and self.weights == {name: 1}):
+        roles = {role for role in sample.roles if sample.has(role)}
+        is_plain = fit.linear_in_y and not sample.terms and roles <= _ROLES_OF_LEAST_SQUARES
+        n_uses = sum(column.name == name for column in sample.columns(*_ROLES_OF_LEAST_SQUARES))
+        is_the_term = len(self.labels) == 1 and self.weights == {name: 1}
+        if not (is_plain and n_uses == 1 and is_the_term):
             return None
-        whole = np.isin(self.paths.sources, sample.rows).all()
-        return next((c for c in sample.numerics("covariates") if c.name == name and whole), None)
+        if not np.isin(self.paths.sources, sample.rows).all():  # The fit dropped a donor's row.
+            return None
+        return next((c for c in sample.numerics("covariates") if c.name == name), None)
 
     def _by_partialling(self, fit: Fit, column: Numeric) -> Floats:
         """The other regressors stay, so each draw needs only to be made orthogonal to them."""
@@ -189,6 +198,7 @@ class Reassigned:
         rest = (other for other in sample.columns("covariates") if other is not column)
         with quiet():
             restricted = self.estimator._estimate(sample.assign("covariates", *rest))
+        # The residuals of y and of the real treatment (Frisch, Waugh and Lovell).
         fixed = restricted.respond(np.column_stack([sample.y, column.values]))[1]
 
         def job(batch: Sequence[int]) -> Floats:
@@ -216,40 +226,44 @@ class Reassigned:
 
 
 def _require_one_instrument(fit: Fit, weights: dict[str, float]) -> None:
-    columns = (
-        fit.sample.columns("instrument", "instruments"),
-        fit.sample.columns("endog", "treatment"),
-    )
-    single = all(
-        len(own) == 1 and (isinstance(own[0], Numeric) or own[0].size == 2) for own in columns
-    )
-    if not (
-        single and list(weights) == [fit.names[0]] and fit.names[0].startswith(columns[1][0].name)
-    ):
+    treatments = fit.sample.columns("endog", "treatment")
+    instruments = fit.sample.columns("instrument", "instruments")
+    term = fit.names[0]
+    are_single = _is_one_regressor(instruments) and _is_one_regressor(treatments)
+    if not (are_single and list(weights) == [term] and term.startswith(treatments[0].name)):
         raise ParameterError(
             "With instruments, the test needs one instrument, one treatment, and that treatment as "
             "its term. Keep the instrument that was randomised."
         )
 
 
+def _is_one_regressor(columns: list[Column]) -> bool:
+    return len(columns) == 1 and (isinstance(columns[0], Numeric) or columns[0].size == 2)
+
+
 def _outcome_and_dose(rows: Sample, names: list[str]) -> Floats | None:
-    """The dose is what a constant effect multiplies: the treatment, or the term's own column."""
-    if rows.cell_roles:
-        dose = prod(column.values for column in rows.numerics(*rows.cell_roles))
-    else:
-        columns = rows.numerics("endog", "treatment", "covariates", "group_covariates")
-        doses = {column.name: column.values for column in columns}
-        for factor in (
-            c for c in rows.columns("treatment", "covariates") if not isinstance(c, Numeric)
-        ):
-            levels = {f"{factor.name}={level}": j for j, level in enumerate(factor.levels)}
-            doses |= {
-                name: 1.0 * (factor.codes == levels[name]) for name in names if name in levels
-            }
-        own = [doses[name] for name in names if name in doses][:1]
-        if not (found := own or [column.values for column in rows.numerics("treatment")]):
-            return None
-        dose = found[0]
+    """Lay out y and the dose for all rows of X; None if there is no dose."""
+    dose = _dose(rows, names)
+    if dose is None:
+        return None
     out = np.zeros((2, rows.n_input))
     out[:, rows.rows] = rows.y, np.nan_to_num(dose)
     return out
+
+
+def _dose(rows: Sample, names: list[str]) -> Floats | None:
+    """Return what a constant effect multiplies: the first term's own column, or the treatment."""
+    if rows.cell_roles:
+        return np.prod([column.values for column in rows.numerics(*rows.cell_roles)], axis=0)
+    numerics = rows.numerics("endog", "treatment", "covariates", "group_covariates")
+    doses = {column.name: column.values for column in numerics}
+    for column in rows.columns("treatment", "covariates"):
+        if isinstance(column, Factor):
+            for code, level in enumerate(column.levels):
+                dummy = f"{column.name}={level}"
+                if dummy in names:
+                    doses[dummy] = 1.0 * (column.codes == code)
+    for name in names:
+        if name in doses:
+            return doses[name]
+    return next((column.values for column in rows.numerics("treatment")), None)

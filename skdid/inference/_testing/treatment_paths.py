@@ -21,6 +21,8 @@ from skdid.inference._fit import Fit
 
 #: The roles that hold what was assigned, in the order in which they are sought.
 _ASSIGNED = ("instrument", "instruments", "cohort", "treatment")
+#: An effect that many clusters lack levels of, such as region by year, is not taken for time.
+_LEAST_OBSERVED = 0.6
 
 
 def assigned_columns(schema: Schema, table: Table, given: Columns, term: str) -> list[Hashable]:
@@ -60,32 +62,35 @@ class Paths:
         cls, schema: Schema, table: Table, fit: Fit, labels: list[Hashable], time: Columns
     ) -> Paths:
         """The clusters are the estimator's; failing those its units, and failing those the rows."""
-        held = [x for role in ("cluster", "unit") for x in schema.roles.get(role, ("", ()))[1]]
-        cluster = (
-            read_groups(table, "cluster", [held[0]]).codes if held else np.arange(table.n_rows)
-        )
+        entries = [x for role in ("cluster", "unit") for x in schema.roles.get(role, ("", ()))[1]]
+        if entries:
+            cluster = read_groups(table, "cluster", [entries[0]]).codes
+        else:
+            cluster = np.arange(table.n_rows)
         values = table.frame(labels, "treatment").reset_index(drop=True)
         # A missing cohort means never treated, and any other missing value a row that is not used.
         known = values.notna().all(axis=1).to_numpy() | (labels == schema.labels_of("cohort"))
         kinds = values.groupby(labels, dropna=False, observed=True).ngroup().to_numpy()
         usable = known & np.isin(cluster, cluster[fit.sample.mask]) & (cluster >= 0)
-        if not held and (time is not None or schema.labels_of("absorb")):
+        if not entries and (time is not None or schema.labels_of("absorb")):
             warn(
                 "The estimator has no cluster, so single rows are reassigned. If whole units were "
                 "treated, the p-value is far too small: name them in cluster.",
                 InferenceWarning,
             )
-        own = schema.labels_of("time") if time is None else [table.resolve(time, "time")]
-        candidates = own or schema.labels_of("absorb")
+        declared = schema.labels_of("time") if time is None else [table.resolve(time, "time")]
+        candidates = declared or schema.labels_of("absorb")
         if time is None:  # Treatment may not change within clusters, and then needs no periods.
             candidates = [None, *candidates]
         for key in candidates:
-            period = 0 * cluster if key is None else read_groups(table, "time", [key]).codes
+            if key is None:
+                period = np.zeros_like(cluster)
+            else:
+                period = read_groups(table, "time", [key]).codes
             rows = np.flatnonzero(usable & (period >= 0))
-            found = cls._aligned(rows, cluster, period, kinds)
-            # An effect that many clusters lack levels of, such as region by year, is no time.
-            if found and (own or np.unique(found.sources).size > 0.6 * found.sources.size):
-                return found
+            paths = cls._aligned(rows, cluster, period, kinds)
+            if paths and (declared or paths.share_observed > _LEAST_OBSERVED):
+                return paths
         raise InputError(
             f"{listing(labels)} varies within a cluster and period, so a cluster has no one path "
             "to hand on. Name the period in time, and cluster at the level at which treatment was "
@@ -94,6 +99,7 @@ class Paths:
 
     @classmethod
     def _aligned(cls, rows: Ints, cluster: Ints, period: Ints, kinds: Ints) -> Paths | None:
+        """Return the paths; None if the treatment varies within a cluster and period."""
         codes, periods = (np.unique(x[rows], return_inverse=True)[1] for x in (cluster, period))
         clusters = Groups(codes, int(codes.max()) + 1)
         n_periods = int(periods.max()) + 1
@@ -106,6 +112,11 @@ class Paths:
         sources: Any = pd.DataFrame(table).ffill(axis=1).bfill(axis=1).to_numpy(np.intp)
         paths = np.unique(kinds[sources], axis=0, return_inverse=True)[1].ravel()
         return cls(rows, clusters, periods, sources, paths, kinds.size)
+
+    @property
+    def share_observed(self) -> float:
+        """The share of the pairs of a cluster and a period that have rows of their own."""
+        return np.unique(self.sources).size / self.sources.size
 
     def strata(self, table: Table, columns: Columns) -> Ints:
         if columns is None:

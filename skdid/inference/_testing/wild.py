@@ -16,7 +16,7 @@ from skdid._utils.threads import row_blocks
 from skdid._utils.typing import Data, Floats, Seed
 from skdid.exceptions import FewClustersWarning, InferenceWarning, ParameterError
 from skdid.inference._covariances.effective import effective_clusters
-from skdid.inference._covariances.safeguards import screen
+from skdid.inference._covariances.screening import screen
 from skdid.inference._covariances.wild import Layout, wald_statistics
 from skdid.inference._engine import check_clusters, infer
 from skdid.inference._fit import Fit
