@@ -44,7 +44,7 @@ class Nesting:
             repr(c.name): c for c in sample.columns(*roles) if isinstance(c, Factor)
         }
         names = []
-        levels = np.zeros(sample.n_rows, dtype=np.intp)
+        levels: Ints = np.zeros(sample.n_rows, dtype=np.intp)
         if sample.has("cluster"):
             cluster = sample.factor("cluster")
             categories |= _written_as_numbers(sample, roles, cluster, has_learner)

@@ -19,6 +19,8 @@ from skdid._utils.threads import MIN_ROWS, WIDE, Scratch, each, row_blocks
 from skdid._utils.typing import Floats
 
 _MAX_PROBES = 64
+#: Each probe takes a column as long as the data.
+_PROBES_AT_ONCE = 8
 _SAMPLE_STEP = 11  # A prime, so that it rarely falls in step with the periods of a sorted panel.
 
 
@@ -33,13 +35,19 @@ class Absorber:
     def __init__(self, factors: Sequence[Groups], weights: Floats | None = None) -> None:
         self.factors = tuple(factors)
         self.weights = weights
-        ranks = [(not is_plain(factor), factor.shared, -factor.size) for factor in self.factors]
-        self._order = sorted(range(len(ranks)), key=ranks.__getitem__)
+
+        def priority(position: int) -> tuple[bool, bool, int]:
+            """The lead is a plain factor, which one partition owns, with the most levels."""
+            factor = self.factors[position]
+            return not is_plain(factor), factor.shared, -factor.size
+
+        #: The factors' positions, in the order of their elimination.
+        self._order = sorted(range(len(self.factors)), key=priority)
         #: The lead, and its own slopes. They come first in the order.
         self.leads: list[Groups] = []
         if self.factors:
             self.leads = [self.lead, *orthogonal_to(self.lead, self.factors)]
-            self._order.sort(key=lambda f: factors[f] not in self.leads)
+            self._order.sort(key=lambda position: self.factors[position] not in self.leads)
 
     @property
     def plain(self) -> list[Groups]:
@@ -66,11 +74,10 @@ class Absorber:
             pairs = zip(self.factors, sums, strict=True)
             return [total * reciprocal(f.totals(self.weights))[:, None] for f, total in pairs]
         ordered = [sums[f] for f in self._order]
-        n = len(self.leads)
-        lead, *rest = self._schur.solve(
-            np.vstack(ordered[:n]) if n > 1 else ordered[0], ordered[n:]
-        )
-        return self._in_given_order([*np.split(lead, n), *rest])
+        n_leads = len(self.leads)
+        lead_sums = np.vstack(ordered[:n_leads]) if n_leads > 1 else ordered[0]
+        of_leads, *of_rest = self._schur.solve(lead_sums, ordered[n_leads:])
+        return self._in_given_order([*np.split(of_leads, n_leads), *of_rest])
 
     def fit(self, matrix: Floats) -> list[Floats]:
         """Return the effects that best explain each column."""
@@ -99,9 +106,8 @@ class Absorber:
         def by_column(rows: slice) -> Floats:
             (block,) = scratch.arrays(1, (len(columns), len(columns[0][rows])))
             for j, column in enumerate(columns):
-                np.subtract(
-                    column[rows], self.expand([x[:, j] for x in tables], rows), out=block[j]
-                )
+                fitted = self.expand([table[:, j] for table in tables], rows)
+                np.subtract(column[rows], fitted, out=block[j])
             return block
 
         def by_row(rows: slice) -> Floats:
@@ -141,9 +147,11 @@ class Absorber:
             return rank
         if self._schur.is_dense:
             return rank + self._schur.cholesky.rank
-        if slopes := [f for f, factor in enumerate(self.factors) if not is_plain(factor)]:
+        slopes = [f for f, factor in enumerate(self.factors) if not is_plain(factor)]
+        if slopes:
             used = sum(np.count_nonzero(self.factors[f].totals(self.weights)) for f in slopes)
             return self.rank_among(self.plain) + int(used) - self._redundancy(slopes, 0)
+        # Two effects lose one level in each connected set (Abowd, Creecy and Kramarz, 2002).
         second, *others = (self.factors[f] for f in self._order[1:])
         rank = self.lead.size + second.size - self._n_components(self.lead, second)
         return rank + sum(factor.size for factor in others) - self._further_redundancy()
@@ -157,7 +165,9 @@ class Absorber:
 
     @property
     def _connected_rank(self) -> int:
-        return sum(factor.size - is_plain(factor) for factor in self.factors) + bool(self.plain)
+        """Each plain factor spans the constant, which counts only once."""
+        n_repeated_constants = max(len(self.plain) - 1, 0)
+        return sum(factor.size for factor in self.factors) - n_repeated_constants
 
     def rank_among(self, factors: Sequence[Groups]) -> int:
         """Return the rank of some plain factors. A sample of rows often shows that it is full."""
@@ -202,14 +212,16 @@ class Absorber:
         answer once there are enough of them. Past `_MAX_PROBES`, the count is a lower bound.
         """
         n_probes = bound + 1
+        # A slope that is zero throughout a group was never counted as a level.
         counted = {
-            f: is_plain(x := self.factors[f]) | (x.totals(self.weights) > 0) for f in further
+            f: is_plain(self.factors[f]) | (self.factors[f].totals(self.weights) > 0)
+            for f in further
         }
         while n_probes <= _MAX_PROBES:
             drawn = self.random_effects(n_probes)
             nulls = []
-            for start in range(0, n_probes, 8):
-                part = [effect[:, start : start + 8] for effect in drawn]
+            for start in range(0, n_probes, _PROBES_AT_ONCE):
+                part = [effect[:, start : start + _PROBES_AT_ONCE] for effect in drawn]
                 fitted = self.fit(self.expand(part))
                 nulls.append(np.vstack([(part[f] - fitted[f])[counted[f]] for f in further]))
             bound = max(bound, int(np.linalg.matrix_rank(np.hstack(nulls), tol=1e-5)))

@@ -281,6 +281,7 @@ def _constant(make: Callable[[int], Any], length: int) -> Any:
 def partition(keys: Any) -> tuple[Groups, Any]:
     """Number the distinct integers in rising order. Return the groups and their keys."""
     low, high = (int(keys.min()), int(keys.max())) if keys.size else (0, 2**63)
+    # Counting is quicker than sorting, unless the keys are spread thinly.
     if high - low > DENSE_CELLS * keys.size or high >= 2**63:
         distinct, codes = np.unique(keys, return_inverse=True)
         return Groups(codes, distinct.size), distinct

@@ -177,6 +177,7 @@ def batches(cluster: Groups, width: int) -> list[Batch]:
     check_memory(8.0 * sizes.max(initial=0) * width, "The largest cluster's design", _ALTERNATIVE)
     small = cluster.codes.astype(np.min_scalar_type(cluster.size))  # These sort by radix.
     order = np.argsort(small, kind="stable")
+    # The sizes within a class differ by at most a fifth, which bounds the padding.
     classes = np.where(sizes > 0, np.ceil(np.log(sizes.clip(1)) / np.log(1.2)), -1)
     found = []
     for size_class in np.unique(classes[sizes > 0]):

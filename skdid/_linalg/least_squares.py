@@ -24,7 +24,9 @@ from skdid._utils.typing import Bools, Floats, Ints
 
 #: A column is redundant if less than this share of its spread is its own.
 RANK_TOLERANCE = 1e-7
+#: Cholesky loses as many digits as the least eigenvalue of the correlations has zeros.
 _MIN_GRAM_EIGENVALUE = 1e-5
+#: An outcome is fitted exactly if less than this share of its spread is left.
 _NOISE = 1e-10
 #: Weights within this factor of the largest count alike in a rough look at a column.
 _EVEN_WEIGHTS = 10
@@ -47,22 +49,35 @@ class Factored:
     def regress(self, regressors: Ints, outcome: int) -> Solution:
         """Regress one column on others."""
         triangle = self.triangle
-        floors = self.floors
         positions, basis, upper = independent_columns(
-            triangle[:, regressors], floors[regressors], self.rounding[regressors]
+            triangle[:, regressors], self.floors[regressors], self.rounding[regressors]
         )
         kept = regressors[positions]
         omitted = np.delete(regressors, positions)
         root = inverse_of_upper(upper)
-        stand_in = np.abs(root @ (basis.T @ triangle[:, omitted]))
-        limits = 10 * np.maximum(floors[omitted], self.rounding[kept] @ stand_in)
-        stand_in *= np.linalg.norm(triangle[:, kept], axis=0)[:, None]
-        coef = root @ (basis.T @ triangle[:, outcome])
-        own = np.abs(np.diag(upper))
+        return Solution(
+            kept=kept,
+            coef=root @ (basis.T @ triangle[:, outcome]),
+            inverse_root=root,
+            omitted=omitted,
+            stand_ins=self._stand_ins(kept, omitted, root @ (basis.T @ triangle[:, omitted])),
+            borderline=self._is_borderline(kept, upper, root),
+        )
+
+    def _stand_ins(self, kept: Ints, omitted: Ints, slopes: Floats) -> Bools:
+        """Flag the slopes of the omitted columns on the kept ones that are no rounding error."""
+        sizes = np.abs(slopes)
+        limits = 10 * np.maximum(self.floors[omitted], self.rounding[kept] @ sizes)
+        return sizes * np.linalg.norm(self.triangle[:, kept], axis=0)[:, None] > limits
+
+    def _is_borderline(self, kept: Ints, upper: Floats, root: Floats) -> bool:
+        """Say whether what a kept column adds to the earlier ones is near its floor."""
+        added = np.abs(np.diag(upper))
+        floors = self.floors[kept]
         rounding = self.rounding[kept]
-        unsafe = np.where(floors[kept] > rounding, 1e4, 10) * floors[kept]
-        borderline = (own < unsafe).any() or (rounding @ np.abs(root) > 0.1).any()
-        return Solution(kept, coef, root, omitted, stand_in > limits, bool(borderline))
+        # A floor that single precision sets is so high already that it needs less of a margin.
+        margins = np.where(floors > rounding, 1e4, 10)
+        return bool((added < margins * floors).any() or (rounding @ np.abs(root) > 0.1).any())
 
     def vanishes(self, positions: Ints) -> list[bool]:
         """Say of each column whether nothing is left of it."""
@@ -150,15 +165,18 @@ def partial_out(
     weights = absorber.weights
     n_rows = len(columns[0])
     total = n_rows if weights is None else weights.sum()
-    matrix = np.empty((n_rows, intercept + len(columns)), order="F")
-    matrix[:, :intercept] = 1
+    n_ones = int(intercept)
+    matrix = np.empty((n_rows, n_ones + len(columns)), order="F")
+    matrix[:, :n_ones] = 1
+
+    # The first pass centres each column, and sums it by the levels of each effect.
     centres = np.zeros(matrix.shape[1])
     sources = list(matrix.T)
     sums = [np.empty((factor.size, matrix.shape[1]), order="F") for factor in absorber.factors]
     adders = cache(lambda: [factor.adder(weights) for factor in absorber.factors])
 
     def fill(j: int) -> None:
-        column = columns[j - intercept]
+        column = columns[j - n_ones]
         if absorber.plain and _is_near_centred(column, weights):
             sources[j] = column  # The effects take up its mean, which saves two passes.
         else:
@@ -168,10 +186,12 @@ def partial_out(
         for add_up, out in zip(adders(), sums, strict=True):
             out[:, j] = add_up(sources[j])
 
-    fills = (partial(fill, j) for j in range(intercept, matrix.shape[1]))
+    fills = (partial(fill, j) for j in range(n_ones, matrix.shape[1]))
     tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
     each(operator.call, tasks, n_rows)
     effects = absorber.solve(sums)
+
+    # The second takes out the effects, block by block, and forms the products while they are hot.
     peaks = [np.zeros(centres.size)]
 
     def stored(rows: slice) -> Floats:
@@ -190,11 +210,18 @@ def partial_out(
     errors = list(map(rounding_of, columns) if rounding is None else rounding)
     if intercept:
         errors.insert(0, 0.0)
-    limits = _floors(
-        np.diag(products) + _explained(absorber, effects, sums, total), centres, total, errors
+    squares = np.diag(products) + _explained(absorber, effects, sums, total)
+    floors, noise, rounding_norms = _floors(squares, centres, total, errors)
+    return Partialled(
+        centres=centres,
+        triangle=triangle,
+        floors=floors,
+        noise=noise,
+        rounding=rounding_norms,
+        matrix=matrix if keep_rows else matrix[:0],
+        effects=effects,
+        extremes=np.max(peaks, axis=0),
     )
-    kept = matrix if keep_rows else matrix[:0]
-    return Partialled(centres, triangle, *limits, kept, effects, np.max(peaks, axis=0))
 
 
 def _partial_out_partitions(
@@ -229,10 +256,16 @@ def _factor_partitions(
         with alone():
             own = factor()
         rows = absorber.stand_in(getattr(own, "effects", []), own.triangle)
-        ones = absorber.shared[0].size if absorber.shared and not absorber.own else intercept
-        limits = own.floors**2, np.square(own.noise), own.rounding**2
-        constant = 1.0 * (np.arange(rows.shape[1]) < ones)
-        return Reduced(rows, constant, own.centres, weight, 0 * own.centres, limits)
+        # The first columns add up to a constant: the dummies of a shared effect, or the ones.
+        n_ones = absorber.shared[0].size if absorber.shared and not absorber.own else int(intercept)
+        return Reduced(
+            rows=rows,
+            constant=1.0 * (np.arange(rows.shape[1]) < n_ones),
+            centres=own.centres,
+            weight=weight,
+            between=np.zeros_like(own.centres),
+            limits=(own.floors**2, np.square(own.noise), own.rounding**2),
+        )
 
     if absorber.shared:
         _ = absorber.cholesky  # It is pooled in the same pass.

@@ -19,14 +19,14 @@ class Logistic(NamedTuple):
 
 
 def logistic(index: Floats) -> Logistic:
-    odds = np.exp(-np.abs(index))
-    likelier = 1 / (1 + odds)
-    positive = index > 0
+    odds = np.exp(-np.abs(index))  # Those of the less likely outcome, which cannot overflow.
+    larger = 1 / (1 + odds)
     softplus = np.maximum(index, 0) + np.log1p(odds)
-    odds *= likelier
-    return Logistic(
-        np.where(positive, likelier, odds), np.where(positive, odds, likelier), softplus
-    )
+    smaller = np.multiply(odds, larger, out=odds)
+    is_positive = index > 0
+    p = np.where(is_positive, larger, smaller)
+    q = np.where(is_positive, smaller, larger)
+    return Logistic(p, q, softplus)
 
 
 def probability(index: Floats) -> Floats:

@@ -52,6 +52,7 @@ def lanczos_power(apply: Operator, vectors: Floats, power: float) -> tuple[Float
     for step in range(_MAX_STEPS):
         image = apply(basis[-1])
         tridiagonal[:, step, step] = np.einsum("ij,ij->j", basis[-1], image)
+        # Orthogonalise against the whole basis, and a second time against the last two.
         for vector in basis[::-1] + basis[-2:]:
             image -= vector * np.einsum("ij,ij->j", vector, image)
         length = np.linalg.norm(image, axis=0)

@@ -92,6 +92,7 @@ def nearby_sums(
     """Use the weight one up to an angle between unit vectors; or one that falls linearly to it."""
     tree = KDTree(points, balanced_tree=False)
     chord = 2 * np.sin(min(angle, np.pi) / 2) + 1e-15
+    # Count the neighbours of some points, to refuse too many pairs and to size the blocks.
     some = KDTree(points[tree.indices[:: tree.n // _SOME_POINTS + 1]])
     per_point = some.count_neighbors(tree, chord) / some.n
     if (pairs := per_point * tree.n / 2) > MAX_PAIRS:

@@ -9,6 +9,7 @@ from skdid._linalg.solvers import PivotedCholesky, solve_stack
 from skdid._utils.typing import Floats, Ints
 
 _TOLERANCE = 1e-18
+_MAX_HALVINGS = 40
 _NEARBY_STEPS = 12
 _LAST_STEP = 1e-6  # The error that is left is about its square.
 
@@ -41,11 +42,12 @@ def maximise(evaluate: Callable[[Floats], Local], size: int, max_iter: int = 100
         converged = bool(step @ here.gradient <= _TOLERANCE * scale)
         if converged or n_iter == max_iter:
             break
-        for halvings in range(40):
+        for halvings in range(_MAX_HALVINGS):
             trial = point + step / 2**halvings
-            if (there := evaluate(trial)).value >= here.value - 1e-13 * scale:
+            there = evaluate(trial)
+            if there.value >= here.value - 1e-13 * scale:  # It may fall by rounding error.
                 break
-        else:
+        else:  # No step climbs.
             break
         point = trial
         here = there

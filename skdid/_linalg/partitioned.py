@@ -56,6 +56,7 @@ class PooledAbsorber(Absorber):
     def _schur(self) -> SchurComplement:
         if self.own:
             return SchurComplement(self.own, self.shared, self.weights)
+        # Without a lead, a slope that is zero everywhere stands in, and eliminates nothing.
         zeros = np.zeros(self.shared[0].codes.size)
         nothing = Slope(zeros.astype(np.intp), 1, zeros, None, 1.0, zeros[:0], ())
         return SchurComplement([nothing], self.shared, self.weights)
@@ -138,8 +139,11 @@ class PooledAbsorber(Absorber):
         return [effects[factor] for factor in self.factors]
 
     def random_effects(self, n_columns: int) -> list[Floats]:
-        rngs = map(np.random.default_rng, range(len(self.factors)))
-        return [next(rngs).uniform(-1, 1, (factor.size, n_columns)) for factor in self.factors]
+        """Each factor has a stream of its own, so that a shared one is alike in all partitions."""
+        return [
+            np.random.default_rng(position).uniform(-1, 1, (factor.size, n_columns))
+            for position, factor in enumerate(self.factors)
+        ]
 
     @cached_property
     def rank(self) -> int:

@@ -14,7 +14,10 @@ def rounding_of(column: Floats) -> float:
     Its values tell that, also after a container has widened them: all are singles, and some need
     a single's last bits. Small whole numbers, halves and quarters do not, and are exact.
     """
-    if not (column.size and _are_singles(column[:4])) or not _are_singles(some := _some(column)):
+    if not (column.size and _are_singles(column[:4])):  # This settles nearly every column.
+        return 0.0
+    some = _some(column)
+    if not _are_singles(some):
         return 0.0
     last_bits = some.astype(np.float32).view(np.uint32) & 7
     exact = (some == np.round(some)) & (np.abs(some) <= 2**24)
@@ -30,6 +33,7 @@ def rounding_of_product(column: Floats) -> float:
 
 
 def _some(column: Floats) -> Floats:
+    """An odd step seldom falls in step with the periods of a sorted panel."""
     return column[:: (column.size // _SOME_ROWS) | 1].astype(float)
 
 

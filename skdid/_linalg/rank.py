@@ -23,21 +23,25 @@ def independent_columns(
     full = n_columns <= n_rows and (np.abs(np.diag(upper)) > floors).all()
     if full and (rounding is None or _noise_ratios(upper, rounding, np.eye(n_columns)).max() < 1):
         return np.arange(n_columns), basis, upper
+
+    # Some column is redundant, so take them one at a time, by Gram-Schmidt.
     basis = np.empty_like(matrix, order="F")
     upper = np.zeros((n_columns, n_columns))
     kept: list[int] = []
     for j, column in enumerate(matrix.T):
         k = len(kept)
-        found = basis[:, : len(kept)]
+        found = basis[:, :k]
         upper[:k, k] = found.T @ column
         column = column - found @ upper[:k, k]
         column = column - found @ (found.T @ column)  # The second pass restores orthogonality.
-        upper[k, k] = norm = np.linalg.norm(column)
-        if norm > floors[j] and (
-            rounding is None
-            or _noise_ratios(upper[: k + 1, : k + 1], rounding[[*kept, j]], np.eye(k + 1, 1, -k))
-            < 1
-        ):
+        norm = np.linalg.norm(column)
+        upper[k, k] = norm
+        is_independent = norm > floors[j]
+        if is_independent and rounding is not None:
+            last = np.eye(k + 1, 1, -k)
+            ratio = _noise_ratios(upper[: k + 1, : k + 1], rounding[[*kept, j]], last)
+            is_independent = ratio.item() < 1
+        if is_independent:
             basis[:, k] = column / norm
             kept.append(j)
     basis = basis[:, : len(kept)]

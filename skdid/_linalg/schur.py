@@ -9,6 +9,7 @@ S is factored densely when it is small. Otherwise conjugate gradients solve it w
 are well connected, and a sparse factorisation where they are not.
 """
 
+import math
 import operator
 from collections.abc import Collection, Sequence
 from functools import reduce
@@ -37,8 +38,11 @@ from skdid.exceptions import ConvergenceWarning
 MAX_DENSE_LEVELS = 1200
 MAX_ITERATIONS = 10_000
 _TOLERANCE = 1e-11
+#: S is not formed for a sparse factorisation if that takes far more products than this.
 _MAX_PRODUCT_TERMS = 2e8
+#: For iteration, S is formed only if that takes at most so many products for each row.
 _FORMED_TERMS = 2
+#: Otherwise it is applied in so many slices, one for each thread.
 _SLICES = 4
 #: With a right-hand side for every so many levels, as in a long event study, factoring is cheaper.
 _LEVELS_PER_COLUMN = 4
@@ -55,6 +59,7 @@ class SchurComplement:
         self._rest = rest
         self._weights = weights
         self._n_rows = lead.codes.size
+        #: The blocks of C.
         self._links = [_stacked([part.table(factor, weights) for part in leads]) for factor in rest]
         if not self._is_plain:
             totals = np.concatenate([part.totals(weights) for part in leads])
@@ -87,6 +92,7 @@ class SchurComplement:
         elif self.is_dense or rhs.shape[1] >= max(self.size / _LEVELS_PER_COLUMN, 300):
             solution = self.cholesky.solve(rhs)
         else:
+            # The tolerance is relative to the size of what the effects fit.
             size = np.einsum("ij,ij->j", means, lead_sums)
             size += np.square(np.vstack(rest_sums) * self._scale).sum(axis=0)
             solution = self._iterate(rhs, _TOLERANCE * np.sqrt(size))
@@ -146,9 +152,8 @@ class SchurComplement:
             ties = ties - diagonal(ties.diagonal())
             blocks[f][f] = diagonal(np.asarray(ties.sum(axis=1))) - ties
         for (f, h), pair in self._pairs.items():
-            blocks[f][h] = (
-                pair if f in leave_out and h in leave_out else pair - self._through_lead(f, h)
-            )
+            is_left_out = f in leave_out and h in leave_out
+            blocks[f][h] = pair if is_left_out else pair - self._through_lead(f, h)
             blocks[h][f] = blocks[f][h].T
         return blocks
 
@@ -195,12 +200,13 @@ class SchurComplement:
         starts = np.append(0, self._splits)
         levels = np.concatenate([starts[f] + np.arange(self._rest[f].size) for f in self._implicit])
         paths = []
-        for rows in row_blocks(matrix.shape[0], -(-matrix.shape[0] // _SLICES)):
+        for rows in row_blocks(matrix.shape[0], math.ceil(matrix.shape[0] / _SLICES)):
             bounds = matrix.indptr[rows.start : rows.stop + 1]
             entries = slice(bounds[0], bounds[-1])
             lead = np.sqrt(self._lead_inverse[rows])
             columns = matrix.indices[entries]
-            columns = columns if levels[-1] == levels.size - 1 else levels[columns]
+            if levels[-1] != levels.size - 1:  # These factors are not the first ones of S.
+                columns = levels[columns]
             data = (
                 matrix.data[entries]
                 * np.repeat(lead, np.diff(bounds))
@@ -235,6 +241,7 @@ class SchurComplement:
         return sparse_solver(self._scaled(self._blocks()) if self._implicit else self._explicit)
 
     def _iterate(self, rhs: Floats, limits: Floats) -> Floats:
+        """Try conjugate gradients. If they are slow, remember that, and factor S instead."""
         problem = (rhs * self._scale, limits, MAX_ITERATIONS)
         converged = False
         if not self._ill_conditioned:

@@ -48,7 +48,8 @@ def _across_partitions(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
     while position < len(factors):
         factor = factors[position]
         single = factor.pool(counts[position]) == 1
-        single = settled(single, np.zeros_like(single)) if factor.shared else single
+        if factor.shared:
+            single = settled(single, np.zeros_like(single))
         rows = np.flatnonzero(left & single[factor.codes]) if single.any() else np.arange(0)
         left[rows] = False
         counts = [
@@ -56,8 +57,11 @@ def _across_partitions(factors: Sequence[Groups]) -> list[tuple[int, Ints]]:
             for f, n in zip(factors, counts, strict=True)
         ]
         batches.append((position, rows))
-        position = 0 if factor.shared and single.any() else position + 1
-        if not factor.shared and position > 1 and settled(bool(pooled(rows.size)), False):
-            position = 0
+        # Start again if a factor that was tried before may now have new singletons.
+        if factor.shared:
+            starts_again = bool(single.any())
+        else:
+            starts_again = position > 0 and settled(bool(pooled(rows.size)), False)
+        position = 0 if starts_again else position + 1
     sizes = pooled([rows.size for _, rows in batches])
     return [batch for batch, size in zip(batches, sizes, strict=True) if size]

@@ -35,7 +35,8 @@ class Slope(Groups):
 
     def spread(self, effects: Floats, rows: Any = slice(None), out: Any = None) -> Floats:
         found = super().spread(effects, rows, out)
-        found *= self.values[rows][(...,) + (None,) * (effects.ndim - 1)]
+        values = self.values[rows]
+        found *= values if effects.ndim == 1 else values[..., None]
         return found
 
     def adder(self, weights: Floats | None) -> Callable[[Floats], Floats]:
@@ -56,6 +57,7 @@ def with_slopes(
     """
     found = list(factors)
     for groups, values in slopes:
+        # The anchor is the coarsest absorbed factor whose levels lie within these groups.
         within = [f for f, factor in enumerate(factors) if factor.nests_in(groups)]
         anchor = min(within, key=lambda f: factors[f].size, default=None)
         if anchor is not None and _same(factors[anchor], groups):
@@ -64,7 +66,7 @@ def with_slopes(
         parts = []
         size = groups.sums(np.square(values), weights)
         earlier = {at: f for at, f in enumerate(found) if at >= len(factors) and _same(f, groups)}
-        for _ in range(1 + bool(earlier)):  # A second pass takes out the first one's rounding.
+        for _ in range(2 if earlier else 1):  # A second pass takes out the first one's rounding.
             if anchor is not None:
                 shift = groups.means(values, weights)
                 values = values - groups.spread(shift)
@@ -73,18 +75,34 @@ def with_slopes(
                 part = slope.sums(values, weights) * reciprocal(slope.totals(weights))
                 values = values - slope.spread(part)
                 parts.append((at, part))
-        flat = groups.sums(np.square(values), weights) <= _TOLERANCE**2 * size
-        if flat.any():
-            noise = 1e5 * _TOLERANCE * np.sqrt(size * reciprocal(groups.totals(weights)))
-            idle = np.abs(values) > noise[groups.codes]
-            idle &= False if weights is None else weights == 0
-            values = np.where(flat[groups.codes] & ~idle, 0, values)
+        values = _without_rounding(groups, values, size, weights)
         # Columns of ordinary size keep the solvers' tolerances free of the variable's units.
         scale = np.sqrt(np.mean(np.square(values))) or 1.0
-        found.append(
-            Slope(groups.codes, groups.size, values / scale, anchor, scale, means, (*parts,))
+        slope = Slope(
+            groups.codes,
+            groups.size,
+            values=values / scale,
+            anchor=anchor,
+            scale=scale,
+            centres=means,
+            parts=tuple(parts),
         )
+        found.append(slope)
     return found
+
+
+def _without_rounding(
+    groups: Groups, values: Floats, size: Floats, weights: Floats | None
+) -> Floats:
+    """Zero the groups in which nothing is left of a variable whose squares summed to `size`."""
+    is_flat = groups.sums(np.square(values), weights) <= _TOLERANCE**2 * size
+    if not is_flat.any():
+        return values
+    is_rounding = is_flat[groups.codes]
+    if weights is not None:  # A row without weight may differ in earnest, and is still predicted.
+        noise = 1e5 * _TOLERANCE * np.sqrt(size * reciprocal(groups.totals(weights)))
+        is_rounding &= (weights != 0) | (np.abs(values) <= noise[groups.codes])
+    return np.where(is_rounding, 0, values)
 
 
 def in_given_basis(factors: Sequence[Groups], effects: Sequence[Floats]) -> list[Floats]:
@@ -96,9 +114,8 @@ def in_given_basis(factors: Sequence[Groups], effects: Sequence[Floats]) -> list
             for earlier, part in slope.parts:
                 found[earlier] -= found[at] * part
             if slope.anchor is not None:
-                found[slope.anchor] -= (found[at] * slope.centres)[
-                    factors[slope.anchor].pick(slope.codes)
-                ]
+                group_of_level = factors[slope.anchor].pick(slope.codes)
+                found[slope.anchor] -= (found[at] * slope.centres)[group_of_level]
     return found
 
 

@@ -20,6 +20,9 @@ _MAX_LU_FLOPS = 2e10
 #: scipy's wheels have a BLAS of their own, whose threads, once woken, spin on the cores that
 #: numpy's need. Up to this size, routines that leave them asleep are faster.
 _SMALL = 400
+#: Convergence is slow if, after so many steps, each has left more than this of the residual.
+_TRIAL_STEPS = 6
+_SLOW_RATE = 0.6
 
 
 class PivotedCholesky:
@@ -35,7 +38,8 @@ class PivotedCholesky:
         factorise = linalg.lapack.dpstrf if self.size > _SMALL else linalg.lapack.dpstf2
         factor, pivots, rank, _ = factorise(scaled, tol=_PIVOT_TOLERANCE)
         # LAPACK accepts any positive first pivot.
-        self.rank = rank = int(rank) if np.diag(scaled).max() > _PIVOT_TOLERANCE else 0
+        rank = int(rank) if np.diag(scaled).max() > _PIVOT_TOLERANCE else 0
+        self.rank = rank
         self._kept = pivots[:rank] - 1
         self._upper = np.triu(factor[:rank, :rank]) / scale[self._kept]
 
@@ -87,7 +91,10 @@ def conjugate_gradients(
         active = norms > limits
         if not active.any():
             return solution, True
-        if impatient and iteration >= 6 and (norms > start * 0.6**iteration)[active].any():
+        is_slow = (
+            iteration >= _TRIAL_STEPS and (norms > start * _SLOW_RATE**iteration)[active].any()
+        )
+        if impatient and is_slow:
             break
         step = precondition(residual) * active
         energy = np.einsum("ij,ij->j", residual, step)

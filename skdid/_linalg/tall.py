@@ -4,9 +4,10 @@ BLAS gains little from its threads on these, and afterwards they spin on the cor
 pass needs. So narrow products go in blocks that BLAS does on one thread, shared among our own.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -144,14 +145,22 @@ def squares_about_mean(values: Floats, weights: Floats | None) -> float:
         sum_of_squares(values[rows] - mean, None if weights is None else weights[rows])
         for rows in row_blocks(values.size, 15_000)
     )
-    return pooled((weight, mean, squares), _merge_squares)[2]
+    return pooled(_Spread(weight, mean, squares), _Spread.merge).squares
 
 
-def _merge_squares(first: Sequence[float], second: Sequence[float]) -> tuple[float, ...]:
-    weight = first[0] + second[0]
-    gap = second[1] - first[1]
-    share = second[0] / (weight or 1)
-    return weight, first[1] + gap * share, first[2] + second[2] + gap**2 * first[0] * share
+class _Spread(NamedTuple):
+    weight: float
+    mean: float
+    #: About that mean.
+    squares: float
+
+    def merge(self, other: "_Spread") -> "_Spread":
+        """Pool two parts without cancellation (Chan, Golub and LeVeque, 1983)."""
+        weight = self.weight + other.weight
+        gap = other.mean - self.mean
+        share = other.weight / (weight or 1)
+        squares = self.squares + other.squares + gap**2 * self.weight * share
+        return _Spread(weight, self.mean + gap * share, squares)
 
 
 def _shares(n_rows: int, products_per_row: int) -> list[list[slice]]:
@@ -160,5 +169,5 @@ def _shares(n_rows: int, products_per_row: int) -> list[list[slice]]:
     if size < _MIN_BLOCK or n_rows <= size:  # Wide products do pay for BLAS's threads.
         return [row_blocks(max(n_rows, 1), 16_384)]
     blocks = row_blocks(n_rows, size)
-    step = -(-len(blocks) // _SHARES)
+    step = math.ceil(len(blocks) / _SHARES)
     return [blocks[start : start + step] for start in range(0, len(blocks), step)]

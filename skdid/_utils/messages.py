@@ -31,7 +31,9 @@ def warn(message: str, category: type[Warning]) -> None:
     if said is not None:
         said.add(message)
     frame = inspect.currentframe()
-    depth = level = 1
+    # Find the outermost frame of skdid's, since scikit-learn may lie between two of ours.
+    depth = 1
+    level = 1
     while frame is not None:
         depth += 1
         if frame.f_code.co_filename.startswith(_PACKAGE):
@@ -43,12 +45,13 @@ def warn(message: str, category: type[Warning]) -> None:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hold back skdid's warnings during a refit. Unlike `catch_warnings`, this is thread-safe."""
-    tokens = _quiet.set(True), _notes.set(None)
+    quiet_token = _quiet.set(True)
+    notes_token = _notes.set(None)
     try:
         yield
     finally:
-        _quiet.reset(tokens[0])
-        _notes.reset(tokens[1])
+        _quiet.reset(quiet_token)
+        _notes.reset(notes_token)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Running many refits on joblib."""
 
+import math
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -50,7 +51,7 @@ def run_in_batches(
         n_tasks = max(_TASKS_PER_WORKER * n_workers, _PROGRESS_STEPS if verbose else 0)
         packed = pickle.dumps(wrap_non_picklable_objects(job, keep_wrapper=False), protocol=5)
         payload = np.frombuffer(packed, dtype=np.uint8)
-        tasks = row_blocks(len(batches), -(-len(batches) // n_tasks))
+        tasks = row_blocks(len(batches), math.ceil(len(batches) / n_tasks))
         calls = [delayed(_run_packed)(payload, batches[task]) for task in tasks]
         done = _as_done(calls, n_jobs) if verbose else call_all(calls, n_jobs)
     if verbose:
@@ -90,9 +91,8 @@ def with_progress(done: Iterable[Any], total: int, label: str) -> Iterator[Any]:
         count = 0
         for results in done:
             count += len(results)
-            print(
-                f"\r{label}: {count}/{total}", end="\n" if count == total else "", file=sys.stderr
-            )
+            end = "\n" if count == total else ""
+            print(f"\r{label}: {count}/{total}", end=end, file=sys.stderr)
             yield results
         return
     with tqdm(total=total, desc=label) as bar:

@@ -109,7 +109,9 @@ class _Driver:
 
     def __init__(self, run_pass: Callable[[list[Step]], list[Step]]) -> None:
         self._run_pass = run_pass
+        #: The answers so far, which each partition replays.
         self._log = list[Step]()
+        #: Answers that the last pass brought, for calls that the driver has not reached yet.
         self._ahead = deque[Step]()
 
     def pool(self, value: Any, merge: Merge, returns: bool) -> Any:
@@ -126,11 +128,13 @@ class _Driver:
         return value
 
     def settle(self, value: Any, guess: Any) -> Any:
+        # Unless the partitions guessed this value, what they did after it is void.
         if guess is None or not np.array_equal(value, guess):
             self._ahead.clear()
         return value
 
     def once(self, compute: Callable[[], Any]) -> Any:
+        # While it runs, partitions must compute it too. Then its result replaces its steps.
         start = len(self._log)
         self._log.append(Step(_site(), known=False))
         value = compute()
@@ -156,15 +160,18 @@ class _Partition:
         return value
 
     def settle(self, value: Any, guess: Any) -> Any:
-        if self.shares and guess is None:
+        if not self.shares:  # Every value so far came from the log, and so is final.
+            return value
+        if guess is None:
             raise _Wait
-        return guess if self.shares else value
+        return guess
 
     def once(self, compute: Callable[[], Any]) -> Any:
         step = self._next() if self._log else None
         return step.value if step and step.known else compute()
 
     def _next(self) -> Step:
-        if self._log[0].site != (site := _site()):
+        site = _site()
+        if self._log[0].site != site:
             raise _out_of_step({"the driver": self._log[0].site, f"partition {self.number}": site})
         return self._log.popleft()

@@ -105,7 +105,8 @@ class Estimates:
             return self.names.index(str(term))
         if is_integer(term) and f"x{term}" in self.names:
             return self.names.index(f"x{term}")
-        if len(alike := [j for j, n in enumerate(self.names) if _bare(n) == _bare(term)]) == 1:
+        alike = [j for j, name in enumerate(self.names) if _bare(name) == _bare(term)]
+        if len(alike) == 1:
             return alike[0]
         raise ParameterError(f"There is no term {term!r}. The terms are {listing(self.names, 30)}.")
 
@@ -113,6 +114,7 @@ class Estimates:
         """List the estimated terms of a category, a product or a spline; else the term itself."""
         if not isinstance(term, str) or term in self.names:
             return [term]
+        # The terms of C(region, ...) are named after the column alone.
         term = re.sub(r"\bC\(\s*`?([^,()`]+)`?(?:[^()]|\([^()]*\))*\)", r"\1", term)
         families = {_bare(key): names for key, names in (self.families or {}).items()}
         products = {name for names in families.values() for name in names}
@@ -172,6 +174,7 @@ class Estimates:
     def table(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
         rows = self.contrasts(spec)
         estimate, vcov = self.combine(rows)
+        # A variance that cancels to rounding error is that of a combination fixed by the design.
         uncancelled = np.square(rows) @ np.nan_to_num(np.diag(self.vcov))
         variance = np.where(np.diag(vcov) < 1e-15 * uncancelled, np.nan, np.diag(vcov))
         df = np.array([self._joint_df(row[None]) for row in rows])

@@ -217,9 +217,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         table = self._estimates.lincom(weights, value, alpha)
-        single = isinstance(weights, str | Mapping) or not np.iterable(weights)
-        single = single or (np.asarray(weights).dtype.kind in "biuf" and np.ndim(weights) == 1)
-        return table.iloc[0] if single else table
+        return table.iloc[0] if _is_one_combination(weights) else table
 
     def wald_test(self, terms: Any, value: Any = 0) -> HypothesisTest:
         """Test several linear restrictions at once.
@@ -371,6 +369,12 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         if sample.n_rows:
             out[sample.rows] = compute(sample)
         return out
+
+
+def _is_one_combination(weights: Any) -> bool:
+    if isinstance(weights, str | Mapping) or not np.iterable(weights):
+        return True
+    return np.asarray(weights).dtype.kind in "biuf" and np.ndim(weights) == 1
 
 
 def _require_distinct(names: tuple[str, ...]) -> None:

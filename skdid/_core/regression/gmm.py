@@ -14,6 +14,8 @@ from skdid._utils.typing import Floats
 from skdid.exceptions import IdentificationError, ParameterError
 
 MAX_STEPS = 200
+#: A smaller eigenvalue of the moments' correlation matrix is rounding error.
+_LEAST_EIGENVALUE = 1e-11
 
 
 class Weighted(NamedTuple):
@@ -28,6 +30,7 @@ class Weighted(NamedTuple):
 
 
 def minimise(slopes: Floats, levels: Floats, whitener: Floats | None = None) -> Weighted:
+    """Solve by two QR factorisations, which never square the slopes' condition number."""
     whitener = np.eye(len(slopes)) if whitener is None else whitener
     basis, upper = np.linalg.qr(whitener @ slopes)
     combinations, scale = np.linalg.qr(whitener.T @ basis)
@@ -41,7 +44,7 @@ def whitener_of(covariance: Floats, *, allow_singular: bool = False) -> Floats:
     """Return L for which L'L is the inverse of the moments' covariance, or a generalised one."""
     scale = np.sqrt(reciprocal(np.diag(covariance)))
     values, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    kept = values > 1e-11
+    kept = values > _LEAST_EIGENVALUE
     if not (kept.all() or allow_singular):
         raise IdentificationError(
             f"The covariance of the {len(values)} moments has rank {kept.sum()}, so it cannot "

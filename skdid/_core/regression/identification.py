@@ -51,7 +51,8 @@ def _redundant(sample: Sample, covariates: Sequence[Column], columns: Sequence[F
     intercept = not absorber.factors
     given = [*numbers, *columns, sample.y]
     data = partial_out(given, absorber, intercept=intercept, keep_rows=False)
-    first = intercept + len(numbers)
+    # The positions of `columns`, after the constant and the covariates.
+    first = int(intercept) + len(numbers)
     end = first + len(columns)
     omitted = data.regress(np.arange(end), end).omitted
     return omitted[omitted >= first] - first

@@ -39,10 +39,13 @@ class _Steps(NamedTuple):
         y = y[order]
         steps = np.diff(y)
         ambiguous = steps[np.diff(column[order]) == 0]
-        below_top = y < y.max(initial=-np.inf)
-        above_bottom = y > y.min(initial=np.inf)
-        flags = steps > 0, steps < 0, ambiguous, below_top, above_bottom
-        return cls(*(int(np.count_nonzero(own)) for own in flags))
+        return cls(
+            rises=int(np.count_nonzero(steps > 0)),
+            falls=int(np.count_nonzero(steps < 0)),
+            ambiguous=int(np.count_nonzero(ambiguous)),
+            below_top=int(np.count_nonzero(y < y.max(initial=-np.inf))),
+            above_bottom=int(np.count_nonzero(y > y.min(initial=np.inf))),
+        )
 
     @property
     def is_monotone(self) -> bool:
@@ -56,7 +59,9 @@ def is_source(column: Floats, y: Floats, has_its_name: bool) -> bool:
     """
     some = slice(None, None, y.size // _ENOUGH_ROWS + 1)
     steps = _Steps.of(column[some], y[some])
-    if steps.is_monotone:  # Those rows could all be a panel's first period, and y its baseline.
+    # Look again at all rows, unless those were all. They could be a panel's first period, and the
+    # column its baseline.
+    if steps.is_monotone and some.step > 1:
         steps = _Steps.of(column, y)
     steps = _Steps(*pooled(list(steps)))
     enough = 1 if has_its_name else _BEYOND_CHANCE

@@ -83,12 +83,13 @@ class Variable:
             raise InputError(
                 f"The formula cannot compute {self.name!r}: {type(error).__name__}: {error}"
             ) from error
-        whole = self.categorical and _is_number(first := found.iloc[:, 0]) and not (first % 1).any()
-        return (
-            found.astype(bool if first.dtype == bool else "Int64").astype(object)
-            if whole
-            else found
-        )
+        if not self.categorical:
+            return found
+        # A category of whole numbers should be named "2", and not "2.0".
+        first = found.iloc[:, 0]
+        if not _is_number(first) or (first % 1).any():
+            return found
+        return found.astype(bool if first.dtype == bool else "Int64").astype(object)
 
     def _require_values(self, found: pd.DataFrame) -> None:
         """A partition may have no value by chance, but it takes no polynomials."""
@@ -135,6 +136,7 @@ def parse_formula(text: str, role: str) -> list[tuple[Variable, ...]]:
     safe, labels = _without_backticks(text)
     try:
         terms = [term.factors for term in formulaic.Formula(safe)]
+        # Each subtraction, other than of the constant, must change the terms before it.
         for minus in re.finditer(r"-(?!\s*[01]\b)[^+-]+", _outermost(safe)):
             before, after = (formulaic.Formula(f"{safe[:at]} + 1") for at in minus.span())
             if list(before) == list(after):
@@ -145,7 +147,8 @@ def parse_formula(text: str, role: str) -> list[tuple[Variable, ...]]:
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = _with_backticks(str(error).splitlines()[0], labels)
         raise ParameterError(f"{role}={text!r} is not a valid formula. {reason}") from None
-    if role == "covariates" and not any(list(map(str, term)) == ["1"] for term in terms):
+    has_constant = any(list(map(str, term)) == ["1"] for term in terms)
+    if role == "covariates" and not has_constant:
         raise ParameterError(
             f"{role}={text!r} removes the constant, which a formula cannot do here. Leave that "
             "out, and set fit_intercept=False if the estimator has it."
@@ -194,16 +197,24 @@ def _skeleton(text: str) -> str:
 
 def _outermost(text: str) -> str:
     """Blank out what lies in quotes or brackets, and keep the length."""
-    text = _QUOTED.sub(lambda found: "q" * len(found[0]), text)
-    while text != (text := re.sub(r"[({][^(){}]*[)}]", lambda found: "q" * len(found[0]), text)):
-        pass
+
+    def blank(found: re.Match[str]) -> str:
+        return "q" * len(found[0])
+
+    return _replace_inside_out(r"[({][^(){}]*[)}]", blank, _QUOTED.sub(blank, text))
+
+
+def _replace_inside_out(pattern: str, replacement: Any, text: str) -> str:
+    """Replace until nothing changes, so that a pattern for innermost brackets reaches all."""
+    while (replaced := re.sub(pattern, replacement, text)) != text:
+        text = replaced
     return text
 
 
 def _refuse_other_dialects(text: str, role: str) -> None:
-    bare = outer = _QUOTED.sub("q", text)
-    while outer != (outer := re.sub(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "q", outer)):
-        pass
+    bare = _QUOTED.sub("q", text)
+    outer = _replace_inside_out(r"(?<=\w)\([^()]*\)|\{[^{}]*\}", "q", bare)
+    # By pattern: the text in which it is sought, with or without the calls, and the mend.
     mends: Mapping[str, tuple[str, str]] = {
         r"\|": (outer, "Name fixed effects in absorb, and instruments in instruments."),
         r"~.*~|(^|[\s~+(])\.($|[\s+)-])": (outer, "It lists this role's terms after one ~."),
@@ -225,8 +236,9 @@ def _variable(factor: Any, labels: Mapping[str, str]) -> Variable:
     tree = ast.parse(_QUOTED.sub(lambda m: m[1] or f"Q({m[2]!r})", written), mode="eval").body
     name = written.replace("`", "")
     reference = None
-    categorical = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and bool(tree.args)
-    if categorical and isinstance(tree, ast.Call):
+    categorical = False
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args:
+        categorical = True
         reference = _reference(tree)
         tree = tree.args[0]
         name = ast.unparse(tree)
@@ -289,7 +301,7 @@ class _Columns(ast.NodeTransformer):
             return self._placeholder(str(node.args[0].value))
         if function.id == "bs" and "extrapolation" not in [k.arg for k in node.keywords]:
             node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
-        node.func = ast.Constant(None)
+        node.func = ast.Constant(None)  # Hide the function's name while the arguments are visited.
         self.generic_visit(node)
         node.func = function
         return node

@@ -46,7 +46,10 @@ class Term:
     @property
     def names(self) -> tuple[str, ...]:
         names = [encoding.names for encoding in self.encodings or ()]
-        return tuple(":".join(map(tuple.__getitem__, names, pick)) for pick in self.picks)
+        return tuple(
+            ":".join(of_variable[j] for of_variable, j in zip(names, pick, strict=False))
+            for pick in self.picks
+        )
 
     def learn(self, parts: Parts, rows: Ints, reduced: Sequence[bool]) -> Term:
         """Learn the levels from the complete rows. A `reduced` factor loses its base level."""
@@ -66,7 +69,7 @@ class Term:
             for j, (part, encoding) in enumerate(zip(parts, encodings, strict=True))
             if isinstance(part[0], Factor) and (dummies := encoding.dummies[0])
         }
-        if len(codes) > 1:
+        if len(codes) > 1:  # Keep only the combinations of levels that occur.
             cells = set(pd.DataFrame(codes).drop_duplicates().itertuples(index=False, name=None))
             cells = settled(pooled(cells, set.union))
             picks = [pick for pick in picks if tuple(pick[j] for j in codes) in cells]
@@ -82,11 +85,12 @@ class Term:
             return [Numeric(name, np.full(absent.size, np.nan), True, 0.0) for name in self.names]
         pairs = list(zip(self.encodings or (), parts, strict=True))
         regressors = [encoding.expand(part) for encoding, part in pairs]
-        single = any(any(encoding.roundings(part)) for encoding, part in pairs)
+        is_single_precision = any(any(encoding.roundings(part)) for encoding, part in pairs)
         found = []
         for name, pick in zip(self.names, self.picks, strict=True):
-            values = np.where(absent, np.nan, prod(map(list.__getitem__, regressors, pick)))
-            rounding = rounding_of_product(values) * single
+            factors = [columns[j] for columns, j in zip(regressors, pick, strict=True)]
+            values = np.where(absent, np.nan, prod(factors))
+            rounding = rounding_of_product(values) if is_single_precision else 0.0
             found.append(Numeric(name, values, bool(absent.any()), rounding))
         return found
 
@@ -135,7 +139,7 @@ def resolve_terms(columns: Any, table: Table, role: str, hint: str) -> tuple[Ter
     if is_formula(columns, table):
         terms = parse_formula(columns, role)
         found = {v: replace(v, labels=tuple(map(label_of, v.labels))) for t in terms for v in t}
-        return tuple(Term(tuple(map(found.__getitem__, term))) for term in terms)
+        return tuple(Term(tuple(found[variable] for variable in term)) for term in terms)
     keys = as_list(columns, table)
     is_product = [isinstance(key, tuple) and bool(key) and key not in table for key in keys]
     if not any(is_product):
@@ -147,7 +151,10 @@ def resolve_terms(columns: Any, table: Table, role: str, hint: str) -> tuple[Ter
     if len({frozenset(Counter(entry).items()) for entry in entries}) < len(entries):
         raise ParameterError(f"{role} names a term twice: {listing(columns, 30)}.")
     variables = {x: Variable(table.name(x), (x,)) for entry in entries for x in entry}
-    return tuple(Term(tuple(map(variables.__getitem__, e)), len(e) == 1) for e in entries)
+    return tuple(
+        Term(tuple(variables[label] for label in entry), listed=len(entry) == 1)
+        for entry in entries
+    )
 
 
 def learn_terms(
@@ -164,6 +171,7 @@ def learn_terms(
     """
 
     def key(parts: Parts) -> frozenset[Any]:
+        """Identify a product, in whatever order it is written."""
         return frozenset(Counter((part[0].name, type(part[0])) for part in parts).items())
 
     present = set(map(key, [*terms.values(), *others]))
@@ -171,11 +179,11 @@ def learn_terms(
     learned = []
     for term, parts in terms.items():
         reduced = []
-        for j in range(len(parts)):
-            rest = {x for i, v in enumerate(term.variables) if i != j for x in v.labels}
-            spanned = key([*parts[:j], *parts[j + 1 :]]) in present or not rest
-            spanned |= term.variables[j].reference is not None
-            reduced.append(spanned or any(rest <= set(effect) for effect in absorbed))
+        for j, variable in enumerate(term.variables):
+            rest = {x for i, other in enumerate(term.variables) if i != j for x in other.labels}
+            is_in_model = not rest or key([*parts[:j], *parts[j + 1 :]]) in present
+            is_absorbed = any(rest <= set(effect) for effect in absorbed)
+            reduced.append(is_in_model or is_absorbed or variable.reference is not None)
         found = term.learn(parts, rows, reduced)
         if has_constant and not any(reduced) and all(isinstance(p[0], Factor) for p in parts):
             found = replace(found, picks=found.picks[1:])  # The first cell is the base.

@@ -24,6 +24,7 @@ def read_alike(
     """Read a partition's column as the whole frame's would be read, given its distinct values."""
     if distinct is None:
         return read(series)
+    # Read the distinct values, and then give each row the result of its own value.
     column = read(distinct)
     own, known = (parse.factorize(values, column.name) for values in (series, distinct))
     rows = np.zeros(known.size + 1, dtype=np.intp)  # The last is a row that is missing.
@@ -65,7 +66,8 @@ def read_own(series: pd.Series, name: str) -> Factor:
         found = np.sort(np.concatenate(gathered(hashes())))
         return found[1:][found[1:] == found[:-1]][:1]
 
-    if settled(bool((twice := once(repeated)).size), False):
+    twice = once(repeated)
+    if settled(bool(twice.size), False):
         alike = np.flatnonzero(hashes() == twice)
         parse.warn_of_alike(name, factor.levels_of(np.isin(factor.codes, alike)))
     return factor

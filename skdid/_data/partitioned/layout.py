@@ -40,21 +40,22 @@ class Needs:
 
     @classmethod
     def of(cls, schema: Schema, meta: pd.DataFrame, classifies: bool) -> Needs:
-        kinds = {role: kind for role, (kind, _) in schema.roles.items()}
-        held: list[tuple[Hashable, str]] = [
-            (x, kind) for role, kind in kinds.items() for x in schema.labels_of(role)
+        columns: list[tuple[Hashable, str]] = [
+            (label, kind)
+            for role, (kind, _) in schema.roles.items()
+            for label in schema.labels_of(role)
         ]
-        held.append((schema.outcome_column, "classes" if classifies else "number"))
-        ids = [label for label, kind in held if kind in ("id", "ids")]
+        columns.append((schema.outcome_column, "classes" if classifies else "number"))
+        ids = [label for label, kind in columns if kind in ("id", "ids")]
         variables = (v for _, terms in schema.terms for term in terms for v in term.variables)
-        labelled = [label for label, kind in held if kind in ("time", "cohort", "classes")]
+        labelled = [label for label, kind in columns if kind in ("time", "cohort", "classes")]
         labelled += [variable.labels[0] for variable in variables if variable.categorical]
         untyped = [
             label
-            for label, kind in held
+            for label, kind in columns
             if kind not in ("id", "ids") and meta[label].dtype.kind not in "biuf"
         ]
-        used = {schema.weights_column, *(label for label, _ in held)}
+        used = {schema.weights_column, *(label for label, _ in columns)}
         return cls(
             columns=[label for label in meta if label in used],
             weights=schema.weights_column,
@@ -62,7 +63,7 @@ class Needs:
             coded=list(dict.fromkeys([*labelled, *untyped])),
             untyped=[label for label in untyped if label not in labelled],
             absorbed=list(dict.fromkeys(schema.labels_of("absorb"))),
-            groups=schema.labels_of("group"),
+            groups=schema.labels_of(schema.whole_role) if schema.whole_role else [],
         )
 
 
@@ -87,7 +88,8 @@ def arrange(
     if not trusting or (key is not None and key not in own):
         arranged = _moved(parts, needs, look, key, cleanup, trusting)
         own = [x for x in large if x == key or is_whole(arranged, x)]
-    if spread := {x: MAX_SHARED_IDS for x in others if x not in own}:
+    spread = {label: MAX_SHARED_IDS for label in others if label not in own}
+    if spread:  # All partitions must code these alike, so their values are needed after all.
         seen |= FirstLook.of(_reading(parts, needs, spread), spread, needs.weights).columns
     for label in spread:
         if seen[label].distinct is None:
@@ -150,6 +152,7 @@ def _moved(
     cleanup: ExitStack,
     trusting: bool,
 ) -> Partitions:
+    """Bring each unit's rows together, in the cheapest way that will do."""
     if key is None:
         return parts.kept(needs.columns, cleanup, "Keep the partitions")
     seen = look.columns[key]

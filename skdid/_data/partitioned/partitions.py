@@ -58,8 +58,9 @@ class Partitions:
         results = [dask.delayed(_call)(packed, part, j) for j, part in enumerate(self.parts)]
         label = f"Pass {next(self.passes)}, {what}"
         # On a cluster the driver does the later merges, lest a worker gather what all have found.
-        while len(results := _merge_some(results, merge)) > 1 and client is None:
-            pass
+        results = _merge_some(results, merge)
+        while client is None and len(results) > 1:
+            results = _merge_some(results, merge)
         with around_threads():
             if client is None:
                 with self._local_progress(label):
@@ -79,8 +80,9 @@ class Partitions:
         """Move the rows of a unit that a sorted frame cuts in two to where that unit begins."""
         dask = _dask()
         pieces = [[part] for part in self.parts]
-        owner = 0
+        # The last unit so far, and the partition in which it begins.
         last = None
+        owner = 0
         for j, ends in enumerate(ranges):
             if ends is not None and last is not None and ends[0] == last:
                 pieces[owner].append(dask.delayed(_rows_where)(self.parts[j], key, last, True))

@@ -78,8 +78,11 @@ class Proof:
             raise ChangingFrameError(changing("their number differs"))
         if not all(map(_are_disjoint, found.ids.values())):
             raise MisplacedRowsError
-        first = self._first = self._first or found._replace(ids={})
-        if (differs := found.by_column != first.by_column).any():
+        if self._first is None:
+            self._first = found._replace(ids={})
+        first = self._first
+        differs = found.by_column != first.by_column
+        if differs.any():
             names = listing(compress(self._labels, differs))
             raise ChangingFrameError(changing(f"there are other values in {names}"))
         if (sum(found.by_partition) - sum(first.by_partition)) % 2**64:

@@ -23,17 +23,18 @@ def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
     """Read first treated periods as positions. Never is infinity, and always minus infinity."""
     factor = factorize(series, name)
     levels = factor.levels
-    positions = np.full(factor.size + 1, np.inf)
-    always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
-    positions[:-1][always] = -np.inf
-    if (dated := ~_never(levels, name, calendar) & ~always).any():
+    positions = np.full(factor.size, np.inf)
+    is_always = np.array([str(x).casefold().startswith("always") for x in levels], dtype=bool)
+    positions[is_always] = -np.inf
+    is_dated = ~_never(levels, name, calendar) & ~is_always
+    if is_dated.any():
         hint = " For never treated, write NaN or 'Never treated'."
-        moments = calendar.coding.moments(levels[dated], name, calendar.zone, hint)
+        moments = calendar.coding.moments(levels[is_dated], name, calendar.zone, hint)
         require_same_kind(moments, calendar, name)
-        positions[:-1][dated], inside = calendar.first_period_from(moments)
-        if inside.any():
-            start = levels[dated][inside][0]
-            period = positions[:-1][dated][inside][0]
+        positions[is_dated], is_between = calendar.first_period_from(moments)
+        if is_between.any():
+            start = levels[is_dated][is_between][0]
+            period = positions[is_dated][is_between][0]
             warn(
                 f"Column {name!r} has starts between two periods' dates, such as {plain(start)!r}. "
                 "Treatment is taken to start in the first period dated at or after it, here "
@@ -41,24 +42,23 @@ def read_cohort(series: pd.Series, name: str, calendar: Calendar) -> Numeric:
                 "column does.",
                 DataWarning,
             )
-    return Numeric(name, positions[factor.codes])
+    # A missing cohort has the code -1, and means never.
+    return Numeric(name, np.append(positions, np.inf)[factor.codes])
 
 
 def _never(levels: pd.Index, name: str, calendar: Calendar) -> Bools:
     """Flag the values that stand for never treated."""
     numbers = np.array([_number(level, calendar) for level in levels], dtype=float)
-    if (
-        calendar.unit == "number"
-        and 0 in numbers
-        and calendar.periods[0] <= 0 <= calendar.periods[-1]
-    ):
+    has_period_zero = calendar.unit == "number" and calendar.periods[0] <= 0 <= calendar.periods[-1]
+    if has_period_zero and 0 in numbers:
         raise InputError(
             f"Column {name!r} has the cohort 0, which could mean never treated, or treated from "
             "period 0. Write numpy.inf or NaN for never treated. If 0 is a real cohort, shift "
             "time and cohort so that periods start at 1."
         )
     never = (numbers == 0) | np.isinf(numbers)
-    if (codes := _codes(np.where(never, np.nan, numbers), calendar)).any():
+    codes = _codes(np.where(never, np.nan, numbers), calendar)
+    if codes.any():
         warn(
             f"Column {name!r} has {listing(map(plain, levels[codes]))}, which is taken as a code "
             "for never treated, and not as a start before the first period. Write NaN for never "
@@ -79,6 +79,7 @@ def _number(level: Any, calendar: Calendar) -> float:
 
 
 def _codes(numbers: Floats, calendar: Calendar) -> Bools:
+    """Flag the numbers that are a survey's codes, and no starts before the first period."""
     customary = np.array([bool(_CUSTOMARY.fullmatch(f"{x:.15g}")) for x in numbers], dtype=bool)
     if calendar.unit != "number":
         return customary

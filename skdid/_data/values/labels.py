@@ -61,22 +61,31 @@ def find_pair(series: pd.Series, name: str) -> Pair | None:
     labels = list(factorize(series, name).levels)
     if len(labels) != 2:
         return None
-    first, second = map(meaning, labels)
-    if (first == second and first is not None) or any(map(is_non_answer, labels)):
+    meanings = [meaning(label) for label in labels]
+    are_synonyms = meanings[0] == meanings[1] and meanings[0] is not None
+    if are_synonyms or any(map(is_non_answer, labels)):
         return None
-    if not any(isinstance(label, str) for label in labels) and None in (first, second):
-        first = second = None  # Beside a 2, a 1 does not mean yes.
+    has_text = any(isinstance(label, str) for label in labels)
+    if has_text or None not in meanings:
+        meanings = [leaning(label) for label in labels]
     else:
-        first, second = map(leaning, labels)
-    if _negates(*labels) or _negates(*labels[::-1]):
-        swapped = _negates(*labels[::-1]) if first is None or second is None else first > second
-    elif first != second and (ordered or None not in (first, second)):
-        swapped = first == 1 or second == 0
-    elif ordered:
-        swapped = False
-    else:
+        meanings = [None, None]  # Beside a 2, a 1 does not mean yes.
+    is_swapped = _first_is_one(labels, meanings, ordered)
+    if is_swapped is None:
         return None
-    return (labels[1], labels[0]) if swapped else (labels[0], labels[1])
+    return (labels[1], labels[0]) if is_swapped else (labels[0], labels[1])
+
+
+def _first_is_one(labels: list[Any], meanings: list[int | None], ordered: bool) -> bool | None:
+    """Decide by a negation, by the words' meanings, or by the order. None if nothing tells."""
+    first, second = meanings
+    second_negates = _negates(labels[1], labels[0])
+    if second_negates or _negates(labels[0], labels[1]):
+        return second_negates if first is None or second is None else first > second
+    # One known word decides only against a declared order. Alone, it could be one arm of many.
+    if first != second and (ordered or None not in meanings):
+        return first == 1 or second == 0
+    return False if ordered else None
 
 
 def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numeric:
@@ -86,15 +95,16 @@ def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numer
         factor = factorize(series, name)
         known = list(pair or ())
         meanings = [known.index(x) if x in known else meaning(x) for x in factor.levels]
-        values = np.array([*(-1 if m is None else m for m in meanings), np.nan])[factor.codes]
+        # An unknown label becomes -1, which is refused below. The last entry is for missing rows.
+        by_level = [-1 if number is None else number for number in meanings]
+        values = np.array([*by_level, np.nan])[factor.codes]
     column = finite(values, name)
-    odd = (values != 0) & (values != 1)
-    if (odd & ~np.isnan(values) if column.has_missing else odd).any():
+    is_other = (values != 0) & (values != 1)
+    if column.has_missing:
+        is_other &= ~np.isnan(values)
+    if is_other.any():
         levels = factorize(series, name).levels
-        yes = [level for level in levels if isinstance(level, str) and leaning(level) == 1]
-        example = f"{{{yes[0]!r}: 1, ...}}" if yes else "{value: 1, value: 0}"
-        mend = f"Recode it with .map({example}), which makes any other value missing."
-        mend = f"The fit read {listing(pair)} as 0 and 1." if pair else mend
+        mend = f"The fit read {listing(pair)} as 0 and 1." if pair else _advice_to_recode(levels)
         error = NotBinaryError(
             f"Column {name!r} must be binary (0/1, True/False, words such as yes/no, or two "
             f"ordered categories), but has the values {listing(levels)}. {mend}{pipeline_advice()}"
@@ -102,6 +112,12 @@ def read_binary(series: pd.Series, name: str, pair: Pair | None = None) -> Numer
         error.column = name
         raise error
     return column
+
+
+def _advice_to_recode(levels: pd.Index) -> str:
+    yes = [level for level in levels if isinstance(level, str) and leaning(level) == 1]
+    example = f"{{{yes[0]!r}: 1, ...}}" if yes else "{value: 1, value: 0}"
+    return f"Recode it with .map({example}), which makes any other value missing."
 
 
 def read_outcome(series: pd.Series, name: str, pair: Pair | None) -> Numeric:
@@ -128,9 +144,8 @@ def find_classes(y: pd.Series, name: str) -> Any:
         # scikit-learn's checks of a classifier look for these words.
         kind = "Unknown label type: continuous. " if fractional else ""
         raise InputError(
-            f"{kind}Only binary classification is "
-            f"supported. The outcome {name!r} has the values {listing(levels)}: give it two, with "
-            "one row for each alternative of a choice."
+            f"{kind}Only binary classification is supported. The outcome {name!r} has the values "
+            f"{listing(levels)}: give it two, with one row for each alternative of a choice."
         )
     if len(levels) < 2:
         raise InputError(
@@ -165,22 +180,21 @@ def read_classes(y: pd.Series, name: str, classes: Sequence[Any]) -> Numeric:
 
 def leaning(label: Any) -> int | None:
     """Return the meaning of a label, or else of its first word, as in "Control group"."""
+    if (whole := meaning(label)) is not None:
+        return whole
     first_word = re.split(r"[ ,;:]", _words(label))[0]
-    found = meaning(label)
-    return (
-        meaning(first_word)
-        if found is None and len(first_word) > 1 and first_word.isalpha()
-        else found
-    )
+    return meaning(first_word) if len(first_word) > 1 and first_word.isalpha() else None
 
 
 def _words(label: Any) -> str:
-    return _CODE.sub("", " ".join(re.split(r"[\s_]+|(?<=\D)-", str(label).casefold())).strip())
+    """Write a label in lower case, with single spaces, and without a leading code."""
+    words = re.split(r"[\s_]+|(?<=\D)-", str(label).casefold())
+    return _CODE.sub("", " ".join(words).strip())
 
 
 def _negates(first: Any, second: Any) -> bool:
     """Say whether the first label is the second with a "not" before it."""
+    if _words(first).startswith("in"):  # Too many words only happen to start so.
+        return False
     negated = _NEGATION.fullmatch(_words(first))
-    return (
-        negated is not None and negated[1] == _words(second) and not _words(first).startswith("in")
-    )
+    return negated is not None and negated[1] == _words(second)

@@ -102,9 +102,8 @@ def as_floats(series: pd.Series, name: str) -> Floats | None:
 def with_plain_numbers(series: pd.Series, name: str) -> pd.Series:
     """Give nullable, Arrow and object numbers the numpy type that every learner takes."""
     dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or (
-        isinstance(dtype, np.dtype) and dtype.kind != "O"
-    ):
+    is_plain = isinstance(dtype, np.dtype) and dtype.kind != "O"
+    if is_plain or isinstance(dtype, pd.CategoricalDtype):
         return series
     if dtype.kind in "biuf" and not series.hasnans:
         return series.astype(dtype.numpy_dtype if hasattr(dtype, "numpy_dtype") else float)
@@ -123,6 +122,7 @@ def factorize(series: pd.Series, name: str) -> Factor:
         return Factor.of_groups(name, groups, pd.Index(distinct))
     codes, levels, order = factorize_short(series) or _factorize(series, name)
     kept = ~(levels.isna() | _is_blank(levels))
+    # From the codes in order of appearance to sorted ones. The last entry keeps -1 as it is.
     recode = np.full(len(levels) + 1, -1)
     recode[order[kept]] = np.arange(np.count_nonzero(kept))
     return Factor.of(name, recode.take(codes, mode="wrap"), levels if kept.all() else levels[kept])
@@ -151,7 +151,7 @@ def hashed(levels: pd.Index) -> Any:
     if isinstance(levels, pd.DatetimeIndex | pd.TimedeltaIndex):
         return pd.util.hash_array(levels.as_unit("us").asi8)
     if levels.dtype.kind in "biuf":
-        hashes = pd.util.hash_array(levels.to_numpy(dtype=float) + 0.0)
+        hashes = pd.util.hash_array(levels.to_numpy(dtype=float) + 0.0)  # This turns -0.0 into 0.0.
         if levels.dtype.kind in "iu":  # As floats, huge ids that are near each other would be one.
             huge = np.abs(levels.to_numpy(dtype=float)) > 2**53
             hashes[huge] = pd.util.hash_array(levels.to_numpy()[huge])
@@ -177,9 +177,8 @@ def _plain_index(found: Any) -> pd.Index:
 
 
 def _is_blank(levels: pd.Index) -> Any:
-    if levels.dtype != object or (
-        levels.inferred_type == "string" and all(map(str.strip, levels.tolist()))
-    ):
+    is_all_text = levels.dtype == object and levels.inferred_type == "string"
+    if levels.dtype != object or (is_all_text and all(map(str.strip, levels.tolist()))):
         return np.zeros(len(levels), dtype=bool)
     return np.array([isinstance(level, str) and not level.strip() for level in levels], dtype=bool)
 
@@ -207,14 +206,15 @@ def _refuse_number_text(
     rows = _rows_by_level(factor, counts)
     if numeric.any() and 2 * rows[numeric].sum() >= rows[~marks].sum():
         unreadable = pd.isna(pd.to_numeric(np.array(text, dtype=object), errors="coerce"))
-        raise InputError(
+        message = (
             f"Column {factor.name!r} is text that looks like numbers, such as "
             f"{factor.levels[int(np.argmax(unreadable))]!r}. Convert it with pandas.to_numeric, "
             "once any marks for missing values, separators and signs are removed; read_csv has "
             "na_values, thousands and decimal for that."
-            + " If the values are categories, use astype('category')."
-            * may_be_categories
         )
+        if may_be_categories:
+            message += " If the values are categories, use astype('category')."
+        raise InputError(message)
 
 
 class IdSpread(NamedTuple):
@@ -236,7 +236,14 @@ class IdSpread(NamedTuple):
         with np.errstate(over="ignore"):
             squares = float(rows @ levels**2)
         total = float(rows @ levels)
-        return cls(rows.sum(), total, squares, levels.min(), levels.max(), bool((levels % 1).any()))
+        return cls(
+            n_rows=rows.sum(),
+            total=total,
+            squares=squares,
+            lowest=levels.min(),
+            highest=levels.max(),
+            has_fractions=bool((levels % 1).any()),
+        )
 
     def merge(self, other: IdSpread) -> IdSpread:
         return IdSpread(
@@ -254,7 +261,8 @@ class IdSpread(NamedTuple):
             return False
         moments = np.divide([self.total, self.squares], self.n_rows)
         is_standardised = np.allclose(moments, [0, 1], rtol=0, atol=1e-6)
-        return is_standardised or np.allclose([self.lowest, self.highest], [0, 1], 0, 1e-12)
+        spans_unit_range = np.allclose([self.lowest, self.highest], [0, 1], rtol=0, atol=1e-12)
+        return is_standardised or spans_unit_range
 
 
 def scaled_ids(name: str, spread: IdSpread) -> InputError:
@@ -313,9 +321,11 @@ def _are_uniform(levels: pd.Index) -> bool:
 def warn_of_near_duplicates(factor: Factor) -> None:
     if factor.levels.dtype != object or _are_uniform(factor.levels):
         return
-    if len(set(texts := folded(factor.levels))) < factor.size:
+    texts = folded(factor.levels)
+    if len(set(texts)) < factor.size:
         index = pd.Index(texts, dtype=object)
-        warn_of_alike(factor.name, factor.levels[index == index[index.duplicated()][0]])
+        first_repeated = index[index.duplicated()][0]
+        warn_of_alike(factor.name, factor.levels[index == first_repeated])
 
 
 def warn_of_alike(name: str, levels: pd.Index) -> None:

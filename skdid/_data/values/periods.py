@@ -60,7 +60,9 @@ class Coding:
             texts = list(map(_text, levels))
             if all(map(_school_year, texts)) and not any(map(_NUMBER.fullmatch, texts)):
                 return cls("school years")
-            if all(weeks := list(map(_WEEK.fullmatch, texts))):
+            weeks = list(map(_WEEK.fullmatch, texts))
+            if all(weeks):
+                # Stata writes 2004w7, and has no week 53. ISO writes 2004-W07.
                 iso = any(week and (week[2] == "53" or "-" in week[0]) for week in weeks)
                 return cls("ISO weeks" if iso else "weeks")
         values = list(levels) if levels.dtype.kind in "iuf" else list(map(_moment, levels))
@@ -88,6 +90,7 @@ class Coding:
         if not self.kind:
             return self._read_plainly(value)
         if self.kind == "waves":
+            # Waves become successive years, which are evenly spaced.
             return _year(1000 + self.waves.index(value)) if value in self.waves else None
         if self.kind == "school years":
             year = isinstance(value, str) and not value.isdigit() and _school_year(_text(value))
@@ -103,7 +106,9 @@ class Coding:
             return moment
         orders = (True, False) if self.day_first is None else (self.day_first,)
         readings = {written_date(value, order) for order in orders}
-        return _moment(found) if len(readings) == 1 and (found := readings.pop()) else None
+        if len(readings) > 1 or None in readings:
+            return None
+        return _moment(readings.pop())
 
     def moments(self, levels: pd.Index, name: str, zone: Any, hint: str = "") -> Any:
         """Return the levels as floats or as datetime64."""
@@ -134,9 +139,8 @@ class Coding:
         return (
             "which does not read as a period in exactly one way. Use integers; or text such as "
             "'2004', '2004Q1', '2004-03', '2004W07', '2004-03-31', '31 Mar 2004' or, for all rows, "
-            "'2012-13'; or "
-            "convert the column with pandas.to_datetime(..., format=...). For named waves, use "
-            "pandas.Categorical(..., categories=[...], ordered=True)."
+            "'2012-13'; or convert the column with pandas.to_datetime(..., format=...). For named "
+            "waves, use pandas.Categorical(..., categories=[...], ordered=True)."
         )
 
 
@@ -157,12 +161,7 @@ def _packing(numbers: Any, name: str) -> str:
         return ""
     if not may_be_packed(numbers):
         return ""
-    if numbers.min() > 1e7:
-        kinds = ["days"] if np.unique(numbers // 100).size > 1 else []
-    else:
-        divisor = 10 if numbers.min() < 1e5 else 100
-        varies = all(np.ptp(part) for part in np.divmod(numbers, divisor))
-        kinds = [kind for kind, (by, _) in _PACKINGS.items() if by == divisor and varies]
+    kinds = _possible_packings(numbers)
     for kind in kinds:
         if all(_unpack(number, kind) is not None for number in numbers):
             pattern = {"days": " (%Y%m%d)", "months": " (%Y%m)"}.get(kind, "")
@@ -177,6 +176,7 @@ def _packing(numbers: Any, name: str) -> str:
     # Dates such as 191001 have a year of two digits. Evenly spaced numbers do no harm.
     are_short_dates = all(_unpack(2e7 + number, "days") is not None for number in numbers)
     is_suspect = kinds or (are_short_dates and gaps.size and np.ptp(gaps))
+    # From December to January, a packed month jumps by 89, and a packed week by 49.
     if is_suspect and numbers.min() > 1e5 and gaps.max() > 40:
         warn(
             f"Column {name!r} has numbers such as {numbers[-1]:.0f}, which are taken as they are. "
@@ -185,6 +185,17 @@ def _packing(numbers: Any, name: str) -> str:
             DataWarning,
         )
     return ""
+
+
+def _possible_packings(numbers: Any) -> list[str]:
+    """List the packings that have so many digits, if both the year and its part vary."""
+    if numbers.min() > 1e7:  # Eight digits, as in 20100315.
+        n_months = np.unique(numbers // 100).size
+        return ["days"] if n_months > 1 else []
+    divisor = 10 if numbers.min() < 1e5 else 100
+    if not all(np.ptp(part) for part in np.divmod(numbers, divisor)):
+        return []
+    return [kind for kind, (kind_divisor, _) in _PACKINGS.items() if kind_divisor == divisor]
 
 
 def _ends_in_years(numbers: Any) -> bool:
@@ -201,7 +212,8 @@ def _ends_in_years(numbers: Any) -> bool:
 def _unpack(number: float, kind: str) -> np.datetime64 | None:
     if not (np.isfinite(number) and number == round(number)):
         return None
-    divisor, per_year = _PACKINGS.get(kind, (10_000, 1231))
+    # A day is packed as its month and day, of which 1231 is the last.
+    divisor, per_year = (10_000, 1231) if kind == "days" else _PACKINGS[kind]
     year, part = divmod(int(number), divisor)
     if not (1800 <= year <= 2200 and 1 <= part <= per_year):
         return None
@@ -223,6 +235,7 @@ def _school_year(text: str) -> int | None:
 
 
 def _moment(value: Any) -> float | np.datetime64 | None:
+    """Read a value that speaks for itself, as a number or a date. None if it does not."""
     if isinstance(value, Real | Decimal | np.bool_):
         return float(value)
     if isinstance(value, pd.Period):
@@ -262,6 +275,7 @@ def _are_dates(categories: pd.Index) -> bool:
 
 
 def _date(make: Callable[..., Any], *arguments: Any) -> Any:
+    """Make a date, or None if there is no such day."""
     try:
         return _moment(make(*arguments))
     except ValueError:

@@ -77,22 +77,35 @@ class Calendar:
         The first day of a month stands for that month, however the periods are dated within it.
         """
         located = self.locate(starts)
-        on_time = np.isin(starts, self.periods)
-        early = np.zeros(starts.size, dtype=bool)
+        is_within_period = np.zeros(starts.size, dtype=bool)
         if self.unit in ("month", "weekday"):
-            unit = "datetime64[M]" if self.unit == "month" else "datetime64[D]"
-            floors = starts.astype(unit)
-            offsets = self.periods - self.periods.astype(unit)
-            at = np.searchsorted(self.periods.astype(unit), floors).clip(max=offsets.size - 1)
-            present = self.periods.astype(unit)[at] == floors
-            offset = starts - floors
-            stamp = np.where(present, offsets[at], offsets.max())
-            weekend = ~np.is_busday(floors) if self.unit == "weekday" else early
-            located = located + 0.5 / self.step * ((offset > stamp) & ~weekend)
-            early = weekend | (present & ~on_time & (offset > np.timedelta64(0)))
-        span = self.positions
+            is_late, is_within_period = self._against_own_period(starts)
+            located = located + 0.5 / self.step * is_late  # Part of the way to the next period.
         first = np.ceil(located)
-        return first, (early | (first != located)) & (first > span[0]) & (first <= span[-1] + 1)
+        is_between = is_within_period | (first != located)
+        positions = self.positions
+        return first, is_between & (first > positions[0]) & (first <= positions[-1] + 1)
+
+    def _against_own_period(self, starts: Any) -> tuple[Bools, Bools]:
+        """Compare each start with the date that the period of its month, or its day, bears.
+
+        Flag those that come after it, and those that are neither on it nor at the very beginning.
+        """
+        unit = "datetime64[M]" if self.unit == "month" else "datetime64[D]"
+        period_floors = self.periods.astype(unit)
+        period_offsets = self.periods - period_floors
+        floors = starts.astype(unit)
+        offsets = starts - floors
+        at = np.searchsorted(period_floors, floors).clip(max=self.periods.size - 1)
+        has_period = period_floors[at] == floors
+        # A month that the data lacks is taken to be dated as late as any.
+        dated_at = np.where(has_period, period_offsets[at], period_offsets.max())
+        on_weekend = np.zeros(starts.size, dtype=bool)
+        if self.unit == "weekday":
+            on_weekend = ~np.is_busday(floors)
+        is_late = (offsets > dated_at) & ~on_weekend
+        is_inside = has_period & ~np.isin(starts, self.periods) & (offsets > np.timedelta64(0))
+        return is_late, on_weekend | is_inside
 
     def label(self, position: float) -> Any:
         """Return the period at a position, as the data wrote it."""
@@ -102,13 +115,14 @@ class Calendar:
         at = min(int(np.searchsorted(positions, position)), positions.size - 1)
         offset = int(position - positions[at])
         if offset < 0 and at == 0 and self.unit in ("month", "instant") and not self.coding.kind:
-            first = self.periods[0].astype(
-                "datetime64[M]" if self.unit == "month" else "datetime64[us]"
-            )
+            # Count back from the first period, to a date before the data.
+            resolution = "datetime64[M]" if self.unit == "month" else "datetime64[us]"
+            first = self.periods[0].astype(resolution)
             return str(first + offset * self.step).removesuffix("T00:00:00.000000")
         return f"{self.labels[at]}{offset:+d}" if offset else self.labels[at]
 
     def count_units(self, moments: Any) -> Any:
+        """Count what the grid counts, from some fixed origin."""
         if self.unit == "month":
             return moments.astype("datetime64[M]").astype(np.int64)
         if self.unit == "weekday":
@@ -167,6 +181,7 @@ def with_one_spelling(ids: Factor, series: pd.Series) -> Factor:
 
 
 def _candidate_units(dates: Any) -> list[str]:
+    """List what a regular grid through these dates might count, the coarsest first."""
     index = pd.DatetimeIndex(dates)
     days = index.day.to_numpy()
     to_end = (index.days_in_month - index.day).to_numpy()

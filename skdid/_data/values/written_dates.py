@@ -82,9 +82,8 @@ def order_of_day(values: Iterable[Any], name: str) -> bool | None:
         return None
     if None in day_first or None in month_first:
         return None not in day_first
-    value, one, other = next(
-        x for x in zip(values, day_first, month_first, strict=True) if x[1] != x[2]
-    )
+    readings = zip(values, day_first, month_first, strict=True)
+    value, one, other = next((x, first, second) for x, first, second in readings if first != second)
     example = next((x for x in values if not re.search("[a-z]{3}", str(x).lower())), value)
     raise InputError(
         f"Column {name!r} has dates such as {listing([example])}, which do not read in exactly "
@@ -100,18 +99,23 @@ def written_like(levels: pd.Index, known: pd.Index, name: str) -> pd.Index:
         parts = zip(levels.levels, known.levels, levels.codes, strict=True)
         rewritten = [written_like(own, theirs, name)[codes] for own, theirs, codes in parts]
         return pd.MultiIndex.from_arrays(rewritten)
-    is_text = [_holds_written_dates(index) for index in (levels, known)]
-    is_dates = [isinstance(index, pd.DatetimeIndex) for index in (levels, known)]
-    if not any(is_text) or sum(is_text) + sum(is_dates) < 2:
-        return levels
-    if all(is_text) and levels.isin(known).all():
+    new_are_text = _holds_written_dates(levels)
+    known_are_text = _holds_written_dates(known)
+    known_are_dates = isinstance(known, pd.DatetimeIndex)
+    if new_are_text and known_are_text:
+        needs_matching = not levels.isin(known).all()
+    elif new_are_text:
+        needs_matching = known_are_dates
+    else:
+        needs_matching = known_are_text and isinstance(levels, pd.DatetimeIndex)
+    if not needs_matching:
         return levels
     try:
-        order = order_of_day(known, name) if is_text[1] else None
+        order = order_of_day(known, name) if known_are_text else None
         label_of = dict(zip(_as_dates(known, order, name), known, strict=True))
         dates = _as_dates(levels, order, name)
     except InputError:
-        if is_dates[1]:
+        if known_are_dates:
             raise
         return levels  # Text with two readings is matched letter by letter.
     fitted = set(known)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -32,7 +33,8 @@ class EffectScores(LinearScores):
     @classmethod
     def of_contrasts(cls, contrasts: Floats, of_design: Floats, **fields: Any) -> EffectScores:
         """`of_design` holds that factor's effects on the design's columns."""
-        *others, _ = factors = fields["absorber"].factors
+        absorber = fields["absorber"]
+        factors = absorber.factors
         k = len(contrasts)
         widest = max(factor.size for factor in factors)
         check_memory(
@@ -40,9 +42,8 @@ class EffectScores(LinearScores):
             f"The variance of {k:,} terms",
             "Bin event times with horizon, or use the static estimate.",
         )
-        responses = fields["absorber"].solve(
-            [*(np.zeros((f.size, k)) for f in others), contrasts.T]
-        )
+        zeros = [np.zeros((factor.size, k)) for factor in factors[:-1]]
+        responses = absorber.solve([*zeros, contrasts.T])
         transform = -contrasts @ of_design @ fields["root"]
         model = contrasts @ responses[-1] + transform @ transform.T
         return cls(
@@ -77,12 +78,15 @@ class EffectScores(LinearScores):
         scaled = weighted(self.residuals, self.weights)
         if groups is None:
             return weighted(self.loadings, scaled)
+        # The residuals sum to zero within each level, so a nested effect adds nothing.
         return self._sums(groups, scaled, lambda factor: factor.nests_in(groups))
 
     def sums(self, groups: Groups, values: Floats | None) -> Floats:
         return self._sums(groups, values, lambda _: False)
 
-    def _sums(self, groups: Groups, values: Floats | None, sums_to_zero: Any) -> Floats:
+    def _sums(
+        self, groups: Groups, values: Floats | None, sums_to_zero: Callable[[Groups], bool]
+    ) -> Floats:
         total = times(groups.sums(self.design, values), self.mapping)
         for factor, table in zip(self.absorber.factors, self.responses, strict=True):
             if not sums_to_zero(factor):

@@ -31,6 +31,7 @@ class EffectiveClusters:
     #: For each dimension, what each cluster adds to the covariance if errors are independent.
     #: Empty if that would be large; the counts then stand in.
     shares: tuple[Floats, ...]
+    #: One less than the fewest clusters in any dimension.
     most: float
 
     @classmethod
@@ -39,10 +40,11 @@ class EffectiveClusters:
         sizes = [c.n_groups if c else scores.n_obs for c in clusters]
         leverages = [_of_all(c, scores.leverage(c, identity)) for c in clusters]
         counts = np.min(list(map(effective_clusters, leverages)), axis=0)
-        needed = 1 < k <= _MAX_TERMS and counts.min() < _AMPLE and sum(sizes) * k**2 <= _MAX_FLOATS
-        shares = tuple(
-            _of_all(c, scores.leverage_matrices(c, identity)) for c in clusters if needed
-        )
+        is_useful = k > 1 and counts.min() < _AMPLE
+        is_small = k <= _MAX_TERMS and sum(sizes) * k**2 <= _MAX_FLOATS
+        shares: tuple[Floats, ...] = ()
+        if is_useful and is_small:
+            shares = tuple(_of_all(c, scores.leverage_matrices(c, identity)) for c in clusters)
         return cls(counts, shares, min(map(len, leverages)) - 1)
 
     @property
@@ -80,6 +82,7 @@ def joint_df(scores: LinearScores, cluster: Groups | None) -> float:
 
 
 def _of_all(cluster: Groups | None, values: Floats) -> Floats:
+    """Gather values by cluster from all partitions."""
     return over_groups(cluster, cluster.pool(values), stacked) if cluster else values
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from skdid._data.columns import Factor, Numeric
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._linalg.groups import Groups, partition
+from skdid._linalg.groups import Groups
 from skdid._linalg.neighbours import lag_sums, nearby_sums, on_the_sphere, shortest_lag
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_flag, check_integer, check_number, check_option
@@ -128,7 +128,9 @@ class DriscollKraay(Kernel):
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
         time = _periods(sample)
         series = _series(sample, time, None, self.lags)
-        return Neighbourhood(time, series.smoother(), [time], time.size, time, series)
+        return Neighbourhood(
+            time, series.smoother(), [time], n_periods=time.size, sources=time, series=series
+        )
 
 
 class NeweyWest(Kernel):
@@ -270,18 +272,20 @@ class Conley(Kernel):
         }
 
     def _neighbourhood(self, sample: Sample) -> Neighbourhood:
-        degrees = _degrees(sample, _LATITUDE, 90), _degrees(sample, _LONGITUDE, 360)
-        place = partition(np.unique(degrees[0] + 1j * degrees[1], return_inverse=True)[1])[0]
-        time = sample.factors(_TIME)[:1]
-        unit = (*sample.factors(_UNIT), place)[0]
-        sites = reduce(Groups.cross, time, place)
-        points = on_the_sphere(*map(sites.pick, degrees))
+        latitude = _degrees(sample, _LATITUDE, 90)
+        longitude = _degrees(sample, _LONGITUDE, 360)
+        place = _distinct(latitude).cross(_distinct(longitude))
+        time = sample.factor(_TIME) if sample.has(_TIME) else None
+        unit = sample.factor(_UNIT) if sample.has(_UNIT) else place
+        # A site is a place; or, with time, a place in one period.
+        sites = place if time is None else place.cross(time)
+        points = on_the_sphere(sites.pick(latitude), sites.pick(longitude))
         if time:  # A fourth coordinate keeps the periods further apart than any two places.
-            points = np.column_stack([points, 3 * sites.pick(time[0].codes)])
+            points = np.column_stack([points, 3 * sites.pick(time.codes)])
         nearby = partial(nearby_sums, points, self.cutoff / EARTH_RADIUS, self.kernel == "bartlett")
-        if not time:
+        if time is None:
             return Neighbourhood(sites, nearby)
-        series = _series(sample, unit.cross(time[0]), unit, self.lags)
+        series = _series(sample, unit.cross(time), unit, self.lags)
         if not self.lags:
             return Neighbourhood(sites, nearby, series=series)
         cells = sites.cross(unit)
@@ -289,13 +293,22 @@ class Conley(Kernel):
         spell = Groups(cells.pick(series.cells.codes), series.cells.size)
         lagged = series.smoother()
 
-        def smooth(*given: Floats) -> tuple[Floats, Floats]:
-            own = [spell.sums(values) for values in given]
-            found = zip(nearby(*map(site.sums, given)), lagged(*own), own, strict=True)
-            first, second = (site.spread(a) + spell.spread(b - c) for a, b, c in found)
-            return first, second
+        def smooth(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+            """Add the neighbours in space and in time. Both hold a cell's own unit and period."""
+            in_space = nearby(site.sums(first), site.sums(second))
+            own = spell.sums(first), spell.sums(second)
+            in_time = lagged(*own)
+            return (
+                site.spread(in_space[0]) + spell.spread(in_time[0] - own[0]),
+                site.spread(in_space[1]) + spell.spread(in_time[1] - own[1]),
+            )
 
         return Neighbourhood(cells, smooth, series=series)
+
+
+def _distinct(values: Floats) -> Groups:
+    distinct, codes = np.unique(values, return_inverse=True)
+    return Groups(codes, distinct.size)
 
 
 def _periods(sample: Sample) -> Factor:

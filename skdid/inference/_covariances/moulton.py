@@ -43,5 +43,6 @@ def moulton(scores: LinearScores, cluster: Groups) -> Floats:
         )
     own = variance_within(scores, cluster)
     total = scores.residual_sum_of_squares / (scores.n_obs - scores.n_parameters())
-    shared = max(total - own, 0) / (1 if scores.weights is None else scores.weights.mean())
+    mean_weight = 1 if scores.weights is None else scores.weights.mean()
+    shared = max(total - own, 0) / mean_weight
     return own * scores.unit_covariance + shared * gram(scores.sums(cluster, scores.weights))

@@ -63,7 +63,7 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
             "Use fewer covariates or effects.",
             InferenceWarning,
         )
-        return Covariance(np.full((scores.independent_variances().size,) * 2, np.nan), np.nan)
+        return Covariance(np.full((scores.n_estimates, scores.n_estimates), np.nan), np.nan)
     linear = cast(LinearScores, scores)
     cluster = next(iter(clusters), None)
     satterthwaite: Satterthwaite | EffectiveClusters | None = None
@@ -77,8 +77,10 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
             satterthwaite = EffectiveClusters.of(scores, [cluster], len(matrix))
     elif cluster and cov_type == "CR2":
         matrix, satterthwaite = cr2(linear, cluster)
-    elif cluster and cov_type in ("CR3", "moulton"):
-        matrix = (cr3 if cov_type == "CR3" else moulton)(linear, cluster)
+    elif cluster and cov_type == "CR3":
+        matrix = cr3(linear, cluster)
+    elif cluster and cov_type == "moulton":
+        matrix = moulton(linear, cluster)
     else:
         matrix = moment_covariance(scores, clusters)
     unclustered_df = np.inf if scores.large_sample else n - k

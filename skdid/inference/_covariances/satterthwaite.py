@@ -65,10 +65,13 @@ class Satterthwaite:
             return np.nan
         if q == 1:
             return float(mean[0, 0] ** 2 / _trace_of_square(own[:, 0, 0], left[0], right[0]))
-        own, left, right = self._parts((vectors / np.sqrt(values)).T / scale @ contrasts)
+        # Combine the contrasts so that their expected covariance is the identity.
+        whitener = (vectors / np.sqrt(values)).T / scale
+        own, left, right = self._parts(whitener @ contrasts)
         variance = _trace_of_square(np.einsum("gss->g", own), _beside(left), _beside(right))
         for s, t in combinations_with_replacement(range(q), 2):
-            variance += (1 + (s != t)) * _trace_of_square(own[:, s, t], left[s], right[t])
+            n_entries = 1 if s == t else 2
+            variance += n_entries * _trace_of_square(own[:, s, t], left[s], right[t])
         return q * (q + 1) / variance
 
     def _parts(self, contrasts: Floats) -> tuple[Floats, list[Any], list[Any]]:

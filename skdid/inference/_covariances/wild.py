@@ -34,14 +34,16 @@ class Layout:
     @classmethod
     def of(cls, clusters: Sequence[Groups]) -> Layout:
         """Draw the dimension with the fewest clusters (MacKinnon, Nielsen and Webb, 2021)."""
-        drawn, *_ = clusters = sorted(clusters, key=lambda cluster: cluster.size)
+        clusters = sorted(clusters, key=lambda cluster: cluster.size)
+        drawn = clusters[0]
         cells = reduce(Groups.cross, clusters)
         terms = []
         for size in range(1, len(clusters) + 1):
             for subset in combinations(clusters, size):
                 groups = reduce(Groups.cross, subset)
                 adder = Groups(cells.pick(groups.codes), groups.size).matrix(None)
-                terms.append((-((-1.0) ** size), None if groups is cells else adder))
+                sign = 1.0 if size % 2 else -1.0
+                terms.append((sign, None if groups is cells else adder))
         return cls(drawn, cells, cells.pick(drawn.codes), tuple(terms))
 
     def by_cell(self, draws: Floats) -> Floats:
@@ -85,6 +87,7 @@ def t_statistics(
         squares.append(layout.products(moved))
     level, slope = np.hstack(numerators)
     products = np.concatenate(squares, axis=1)
+    # Each draw's variance is a quadratic in the gap, with these coefficients.
     q0 = products[..., 0, 0]
     q1 = products[..., 0, 1]
     q2 = products[..., 1, 1]

@@ -34,16 +34,18 @@ class Assignments:
         """Clusters with the same number in `paths` are treated alike."""
         groups = partition(strata)[0]
         cells = groups.cross(Groups(paths, int(paths.max()) + 1))
+        # The product of each stratum's multinomial coefficient.
         log_total = (
             special.gammaln(groups.counts + 1).sum() - special.gammaln(cells.counts + 1).sum()
         )
         total = float(np.round(np.exp(log_total))) if log_total < 700 else np.inf
         size = int(min(total, most))
-        each = _FLOATS_OF_A_DRAW + (2 * paths.size if total <= most else 0)
-        check_memory(float(size) * each, f"{size:,} assignments", "Lower n_draws.")
+        n_floats = _FLOATS_OF_A_DRAW + (2 * paths.size if total <= most else 0)
+        check_memory(float(size) * n_floats, f"{size:,} assignments", "Lower n_draws.")
         if total > most:
             return cls(groups.codes, most, seed, total, None)
         listed = np.tile(np.arange(paths.size), (int(total), 1))
+        # Only the strata with several kinds of paths can be arranged in more than one way.
         mixed = np.flatnonzero(np.bincount(cells.pick(groups.codes)) > 1)
         members = [np.flatnonzero(groups.codes == stratum) for stratum in mixed]
         ways = [list(_arrangements(own, paths)) for own in members]

@@ -167,9 +167,8 @@ def bootstrap_covariance(replicates: Floats) -> Floats:
     present = ~np.isnan(replicates)
     counts = present.sum(axis=0).astype(float)
     means = np.nansum(replicates, axis=0) * reciprocal(counts)
-    scaled = np.where(present, replicates - means, 0) / np.sqrt(
-        np.where(counts > 1, counts - 1, np.nan)
-    )
+    df = np.where(counts > 1, counts - 1, np.nan)
+    scaled = np.where(present, replicates - means, 0) / np.sqrt(df)
     return scaled.T @ scaled
 
 
@@ -211,6 +210,7 @@ def _quantiles(frame: Any, levels: Floats) -> Floats:
     levels = np.broadcast_to(levels, (len(levels), frame.shape[1]))
     out = np.full(levels.shape, np.nan)
     for j, column in enumerate(frame.to_numpy().T):
-        if (values := column[~np.isnan(column)]).size and not np.isnan(levels[:, j]).any():
+        values = column[~np.isnan(column)]
+        if values.size and not np.isnan(levels[:, j]).any():
             out[:, j] = np.quantile(values, levels[:, j], method="weibull")
     return out

@@ -21,7 +21,10 @@ def accepted(
         low, high = grid[i : i + 2]
         for _ in range(n_halvings):
             middle = (low + high) / 2
-            low, high = (middle, high) if accepts(middle) == inside[i] else (low, middle)
+            if accepts(middle) == inside[i]:
+                low = middle
+            else:
+                high = middle
         ends.append(float(low if inside[i] else high))
     if inside[-1]:
         ends.append(np.inf)

@@ -147,7 +147,9 @@ def randomization_test(
 
     def p_value(found: Floats) -> float:
         extreme = as_extreme(found[~np.isnan(found)], found[0], scale)
-        return float(extreme[assignments.listed is not None :].mean())
+        if assignments.listed is not None:  # The real assignment is among the listed ones too.
+            extreme = extreme[1:]
+        return float(extreme.mean())
 
     found = statistics(0)
     estimate = float(model.contrast(term) @ model.fit.params[model.fit.estimated])
@@ -189,8 +191,11 @@ def randomization_test(
 def _smallest_p_value(assignments: Assignments, kinds: Ints, n_used: int, alpha: float) -> float:
     """If two paths split every stratum in halves, each assignment ties with its mirror image."""
     halves = np.bincount(assignments.strata, 2 * kinds - 1)
-    least = (1 + (kinds.max() == 1 and not halves.any())) / assignments.total
-    by_draws = 1 / max(n_used + (assignments.listed is None), 1)
+    has_mirror_images = kinds.max() == 1 and not halves.any()
+    least = (2 if has_mirror_images else 1) / assignments.total
+    # Beside random assignments, the real one counts as one more.
+    n_counted = n_used + 1 if assignments.listed is None else n_used
+    by_draws = 1 / max(n_counted, 1)
     if max(least, by_draws) > alpha:
         helps = least <= alpha and assignments.listed is None
         mend = "Raise n_draws." if helps else "More clusters, or fewer strata, are needed."

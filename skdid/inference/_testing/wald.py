@@ -26,14 +26,13 @@ def quadratic_form(gap: Floats, vcov: Floats, name: str = "") -> float:
     scale = np.sqrt(reciprocal(np.diag(vcov)))
     values, vectors = np.linalg.eigh(vcov * np.outer(scale, scale))
     if values[0] < 1e-13 * len(values):
+        if name:
+            consequence = f"the {name} is NaN. The estimates are not affected."
+        else:
+            consequence = "the test is NaN. Test fewer at once."
         warn(
             f"The covariance of these {len(gap)} restrictions is singular, as it is with more "
-            "restrictions than clusters, so "
-            + (
-                f"the {name} is NaN. The estimates are not affected."
-                if name
-                else "the test is NaN. Test fewer at once."
-            ),
+            f"restrictions than clusters, so {consequence}",
             InferenceWarning,
         )
         return np.nan
@@ -43,11 +42,9 @@ def quadratic_form(gap: Floats, vcov: Floats, name: str = "") -> float:
 def wald_result(wald: float, q: int, df: float, hotelling: bool) -> HypothesisTest:
     if hotelling:
         return _hotelling(wald, q, df)
-    return (
-        chi2_test("Wald chi-squared", wald, q)
-        if np.isinf(df)
-        else f_test("Wald F", wald / q, q, df)
-    )
+    if np.isinf(df):
+        return chi2_test("Wald chi-squared", wald, q)
+    return f_test("Wald F", wald / q, q, df)
 
 
 def _hotelling(wald: float, q: int, df: float) -> HypothesisTest:

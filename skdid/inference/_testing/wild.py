@@ -151,7 +151,8 @@ def wild_cluster_test(
     joint = len(rows) > 1
     p_value = np.nan
     statistic = quadratic_form(estimate - null, vcov) / len(rows)
-    statistic = statistic if joint else np.sign(estimate - null)[0] * np.sqrt(statistic)
+    if not joint:  # From F to t.
+        statistic = np.sign(estimate - null)[0] * np.sqrt(statistic)
     pieces: tuple[tuple[float, float], ...] = ()
     if rows[:, lost].any():
         warn("The term has no clustered variance, so the test is NaN.", InferenceWarning)
@@ -191,10 +192,11 @@ def _warn_of_size(fit: Fit, contrasts: Floats, draws: _Draws, weights: str, alph
     drawn = draws.layout.drawn
     # A pattern that gives all clusters the same multiplier repeats the sample's statistic.
     repeats = float(np.sum(draws.chances**drawn.size))
-    if (least := repeats if draws.enumerated else max(repeats, 1 / (draws.size + 1))) > alpha:
+    least = repeats if draws.enumerated else max(repeats, 1 / (draws.size + 1))
+    if least > alpha:
         if repeats <= alpha:
             mend = "Raise n_bootstrap."
-        elif 6.0 ** (1 - drawn.size) <= alpha:
+        elif 6.0 ** (1 - drawn.size) <= alpha:  # That chance, under Webb's six values.
             mend = "Use weights='webb'."
         else:
             mend = "No weights help with so few."
@@ -234,7 +236,7 @@ class _Draws:
         yield np.ones((1, n_clusters))
         for part in row_blocks(self.size, max(_BATCH_FLOATS // self.layout.cells.size, 1)):
             numbers = np.arange(self.size)[part, None]
-            if self.enumerated:
+            if self.enumerated:  # A pattern is the digits of its number.
                 picks = numbers // n_values ** np.arange(n_clusters) % n_values
                 self._mass[part] = self.chances[picks].prod(axis=1)
             else:
