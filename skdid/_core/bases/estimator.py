@@ -374,7 +374,8 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
 def _is_one_combination(weights: Any) -> bool:
     if isinstance(weights, str | Mapping) or not np.iterable(weights):
         return True
-    return np.asarray(weights).dtype.kind in "biuf" and np.ndim(weights) == 1
+    array = np.asarray(weights)
+    return array.dtype.kind in "biuf" and array.ndim == 1
 
 
 def _require_distinct(names: tuple[str, ...]) -> None:
