@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from skdid._core.bases.adjusted import Adjusted, AdjustedFit, refuse_as_covariat
 from skdid._data.reader import Kind
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._data.schema import Schema
+from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._data.values.labels import NotBinaryError
 from skdid._interface import HeldOutLoss
 from skdid._learning.losses import by_fold, mean_loss
@@ -29,6 +29,7 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.treatment._arms import (
     ArmModels,
+    BinaryModels,
     adjust_arms,
     arms_in_order,
     contrast_arms,
@@ -37,6 +38,8 @@ from skdid.treatment._arms import (
     out_of_fold_arm_losses,
 )
 
+#: The weights of the untreated and the treated arm's mean in each parameter.
+_EFFECT = [-1, 1]
 _MEANS = {"untreated mean": [1, 0], "treated mean": [0, 1]}
 
 
@@ -101,6 +104,20 @@ class DoublyRobustATE(Adjusted):
 
     `score` is the R² of the outcome models, so it cannot choose a propensity model. Tune both with
     `skdid.model_selection.NuisanceSearchCV`.
+
+    References
+    ----------
+    Robins, J. M., Rotnitzky, A. and Zhao, L. P. (1994). Estimation of regression coefficients when
+    some regressors are not always observed. Journal of the American Statistical Association, 89,
+    846-866.
+
+    Lunceford, J. K. and Davidian, M. (2004). Stratification and weighting via the propensity score
+    in estimation of causal treatment effects: a comparative study. Statistics in Medicine, 23,
+    2937-2960.
+
+    Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and Robins, J.
+    (2018). Double/debiased machine learning for treatment and structural parameters. The
+    Econometrics Journal, 21, C1-C68.
 
     Examples
     --------
@@ -197,13 +214,8 @@ class DoublyRobustATE(Adjusted):
         """
         check_is_fitted(self)
 
-        def effects(sample: Sample) -> Floats:
-            control, *others = self._models.predict_outcomes(sample)
-            return (
-                (others - control).T if isinstance(self._models, ArmModels) else others[0] - control
-            )
-
-        return self._by_row(X, self._covariate_roles, effects, self._shape(less=1))
+        models = self._predictor
+        return self._by_row(X, self._covariate_roles, models.predict_effects, models.effect_shape)
 
     def predict_propensity(self, X: Data) -> Floats:
         """Return the probability of treatment, clipped as in `fit`.
@@ -221,11 +233,13 @@ class DoublyRobustATE(Adjusted):
         """
         check_is_fitted(self)
         roles = self._covariate_roles if self.propensity is None else list(self._known_by_name())
-        return self._by_row(X, roles, self._models.predict_propensity, self._shape())
+        models = self._predictor
+        return self._by_row(X, roles, models.predict_propensity, models.propensity_shape)
 
-    def _shape(self, less: int = 0) -> tuple[int, ...]:
-        """With `control`, a row's prediction has an entry for each arm, or for `less` fewer."""
-        return (self._models.arms.size - less,) if isinstance(self._models, ArmModels) else ()
+    @property
+    def _predictor(self) -> ArmModels | BinaryModels:
+        """The fitted models, which answer alike for a binary treatment and for several arms."""
+        return self._models if isinstance(self._models, ArmModels) else BinaryModels(self._models)
 
     def _cov_types(self) -> tuple[str, ...]:
         return SANDWICHES
@@ -244,18 +258,25 @@ class DoublyRobustATE(Adjusted):
                 "estimand='att' needs a binary treatment. Keep the rows of two arms, code them as "
                 "0 and 1, and leave control=None."
             )
-        shared = self._covariates_role()
-        kind = "binary" if self.control is None else "id"
-        own = {role: getattr(self, role) for role in ROLES[1:] if getattr(self, role) is not None}
-        if len(own) == 2 and self.covariates not in (None, []):
+        covariates = self._roles_of_covariates()
+        kind: Kind = "binary" if self.control is None else "id"
+        treatment = Role(kind, self.treatment, required=True, is_arm=True)
+        return {"treatment": treatment, **self._known_roles(), **covariates}
+
+    def _roles_of_covariates(self) -> dict[str, Role]:
+        """Give a role to `covariates`, and one to each model that has columns of its own."""
+        template = self._covariates_role()
+        separate = {
+            role: getattr(self, role) for role in OWN_COVARIATES if getattr(self, role) is not None
+        }
+        both_separate = len(separate) == len(OWN_COVARIATES)
+        if both_separate and self.covariates not in (None, []):
             raise ParameterError(
                 "With propensity_covariates and outcome_covariates, no model would read "
                 "covariates. Leave it at None."
             )
-        columns = {"covariates": [] if len(own) == 2 else self.covariates, **own}
-        roles = {role: shared._replace(columns=named) for role, named in columns.items()}
-        treatment = Role(cast(Kind, kind), self.treatment, required=True, is_arm=True)
-        return {"treatment": treatment, **self._known_roles(), **roles}
+        by_role = {"covariates": [] if both_separate else self.covariates, **separate}
+        return {role: template._replace(columns=columns) for role, columns in by_role.items()}
 
     def _known_by_name(self) -> dict[str, Any]:
         if not isinstance(self.propensity, Mapping):
@@ -268,8 +289,8 @@ class DoublyRobustATE(Adjusted):
         return {f"propensity[{arm!r}]": known for arm, known in self.propensity.items()}
 
     def _role_read_by(self, name: str) -> str:
-        own = "propensity_covariates" if name == "propensity_model" else "outcome_covariates"
-        return "covariates" if getattr(self, own) is None else own
+        role = "propensity_covariates" if name == "propensity_model" else "outcome_covariates"
+        return "covariates" if getattr(self, role) is None else role
 
     def _models_by_name(self) -> dict[str, Any]:
         models = super()._models_by_name()
@@ -296,19 +317,23 @@ class DoublyRobustATE(Adjusted):
         if self.control is None:
             return self._with_folds(sample, sample.values("treatment"), self.n_repeats)
         codes = sample.factor("treatment").lookup(arms_in_order(sample, self.control))
-        return self._with_folds(sample, 2.0 * codes + (codes > 0), self.n_repeats)
+        # Each arm is a stratum. An odd one counts as treated, so only the control's is even.
+        strata = 2.0 * codes + (codes > 0)
+        return self._with_folds(sample, strata, self.n_repeats)
 
     def _comparison(self, sample: Sample) -> Comparison:
         arms = Groups(sample.values("treatment").astype(np.intp), 2)
-        return Comparison(arms, ("untreated", "treated"), self.estimand == "att", self._clip)
+        on_treated = self.estimand == "att"
+        return Comparison(arms, ("untreated", "treated"), on_treated=on_treated, clip=self._clip)
 
-    def _outcome_models(self, comparison: Comparison) -> list[Any]:
+    def _outcome_models(self, comparison: Comparison) -> list[Learner]:
         return models_by_arm(self.outcome_model, [0, 1], binary=True)
 
     def _estimate(self, sample: Sample) -> AdjustedFit:
-        normalize = (
-            self.method in ("ipw", "wls") if self.normalize == "auto" else bool(self.normalize)
-        )
+        if self.normalize == "auto":
+            normalize = self.method in ("ipw", "wls")
+        else:
+            normalize = bool(self.normalize)
         method = Method(self.method, normalize)
         if self.control is None:
             adjustments = [self._adjustment(sample, method)]
@@ -317,12 +342,11 @@ class DoublyRobustATE(Adjusted):
         mend = "Give each arm its own, in a dict such as {0: first, 1: second}."
         check_frozen_outcomes(adjustments, "outcome_model", self.outcome_model, mend)
         if self.control is None:
-            contrasts = {sample.name("treatment"): [-1, 1], **_MEANS}
+            contrasts = {sample.name("treatment"): _EFFECT, **_MEANS}
             fit = AdjustedFit.of(adjustments, contrasts, why_no_bootstrap=self._why_no_bootstrap)
         else:
-            fit = contrast_arms(
-                arms_in_order(sample, self.control), adjustments, self._why_no_bootstrap
-            )
+            arms = arms_in_order(sample, self.control)
+            fit = contrast_arms(arms, adjustments, self._why_no_bootstrap)
         judge(adjustments)
         return fit
 
@@ -349,14 +373,12 @@ class DoublyRobustATE(Adjusted):
             self._keep_variance_kind(fit)
             self._models = ArmModels.of(arms, fit)
             self.__dict__.update(describe_arms(arms, fit))
-        means = self._estimates.table(list(fit.names[fit.n_coef :]), 0, 0.05)
+        names_of_means = list(fit.names[fit.n_coef :])
+        means = self._estimates.table(names_of_means, 0, 0.05)
         self.potential_outcomes_ = means.set_axis(arms)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("treatment", *self._covariate_roles)
 
     def _predict(self, sample: Sample) -> Floats:
-        outcomes = self._models.predict_outcomes(sample)
-        if isinstance(self._models, ArmModels):
-            return outcomes[self._models.arm_of(sample), np.arange(sample.n_rows)]
-        return np.where(sample.values("treatment") == 1, outcomes[1], outcomes[0])
+        return self._predictor.predict_in_own_arm(sample)

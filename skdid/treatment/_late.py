@@ -27,8 +27,13 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._covariances.scores import InfluenceScores
 
+#: The weights of four means: the outcome's with the instrument off and on, then the treatment's.
 _PARTS = {"reduced form": [-1, 1, 0, 0], "first stage": [0, 0, -1, 1]}
 _METHOD = Method("aipw", normalize=False)
+#: A first stage below this is rounding error.
+_NO_FIRST_STAGE = 1e-12
+#: Staiger and Stock's (1997) rule of thumb for the first stage's F.
+_WEAK_F = 10
 
 
 class DoublyRobustLATE(Adjusted):
@@ -78,6 +83,18 @@ class DoublyRobustLATE(Adjusted):
     -----
     The arms in the attributes are the instrument's values. `predict` is the outcome given the
     instrument and the covariates. With a weak first stage, use `anderson_rubin_test`.
+
+    References
+    ----------
+    Imbens, G. W. and Angrist, J. D. (1994). Identification and estimation of local average
+    treatment effects. Econometrica, 62, 467-475.
+
+    Tan, Z. (2006). Regression and weighting methods for causal inference using instrumental
+    variables. Journal of the American Statistical Association, 101, 1607-1618.
+
+    Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and Robins, J.
+    (2018). Double/debiased machine learning for treatment and structural parameters. The
+    Econometrics Journal, 21, C1-C68.
 
     Examples
     --------
@@ -158,64 +175,54 @@ class DoublyRobustLATE(Adjusted):
     def _comparison(self, sample: Sample) -> Comparison:
         arms = Groups(sample.values("instrument").astype(np.intp), 2)
         name = sample.name("instrument")
-        return Comparison(arms, (f"{name}=0", f"{name}=1"), False, self._clip)
+        return Comparison(arms, (f"{name}=0", f"{name}=1"), on_treated=False, clip=self._clip)
 
     def _estimate(self, sample: Sample) -> RatioFit:
-        outcome = self._adjustment(sample, _METHOD)
-        comparison = outcome.comparison
-        uptake = _with_treatment_as_outcome(sample)
-        shares = comparison.cells.means(uptake.y)
-        known = outcome.nuisance.propensity
-        models = [
-            self.treatment_model if 0 < share < 1 else constant(sample, share) for share in shares
-        ]
-        nuisance = Nuisance.fit(uptake, comparison, known, models, n_jobs=self.n_jobs)
-        first_stage = Adjustment(uptake, comparison, nuisance, _METHOD)
-        for name, adjustment in (("outcome_model", outcome), ("treatment_model", first_stage)):
-            mend = "Give a learner that is not frozen."
-            check_frozen_outcomes([adjustment], name, getattr(self, name), mend)
+        reduced_form = self._adjustment(sample, _METHOD)
+        first_stage = self._first_stage(sample, reduced_form)
+        mend = "Give a learner that is not frozen."
+        check_frozen_outcomes([reduced_form], "outcome_model", self.outcome_model, mend)
+        check_frozen_outcomes([first_stage], "treatment_model", self.treatment_model, mend)
         faults = outcome_faults(first_stage)
-        judge([outcome], on_outcomes("treatment_model", faults, first_stage.method.kind))
-        fit = RatioFit.of([outcome, first_stage], _PARTS)
-        top, bottom = fit.params
-        scores = cast(InfluenceScores, fit.scores)
-        if abs(bottom) < 1e-12:
-            raise IdentificationError(
-                f"{sample.name('instrument')!r} does not move {sample.name('treatment')!r} at all, "
-                "so the effect is not identified. Check both columns."
-            )
-        slopes = np.array([[1 / bottom, -top / bottom**2], [1, 0], [0, 1]])
-        loadings = cast(Floats, scores.loadings) @ [[1 / bottom, 1, 0], [0, 0, 1]]
-        extra = slopes @ scores.extra @ slopes.T
-        return replace(
-            fit,
-            names=(sample.name("treatment"), *fit.names),
-            params=np.array([top / bottom, top, bottom]),
-            scores=replace(scores, values=scores.values @ slopes.T, loadings=loadings, extra=extra),
-            contrasts=slopes @ fit.contrasts,
-        )
+        judge([reduced_form], on_outcomes("treatment_model", faults, first_stage.method.kind))
+        return _with_ratio(RatioFit.of([reduced_form, first_stage], _PARTS))
+
+    def _first_stage(self, sample: Sample, reduced_form: Adjustment) -> Adjustment:
+        """Fit the treatment models. The propensities are those of the reduced form."""
+        comparison = reduced_form.comparison
+        uptake = _with_treatment_as_outcome(sample)
+        # In an arm where nobody or everybody is treated, there is nothing to learn.
+        models = [
+            self.treatment_model if 0 < share < 1 else constant(sample, share)
+            for share in comparison.cells.means(uptake.y)
+        ]
+        propensity = reduced_form.nuisance.propensity
+        nuisance = Nuisance.fit(uptake, comparison, propensity, models, n_jobs=self.n_jobs)
+        return Adjustment(uptake, comparison, nuisance, _METHOD)
 
     def _keep(self, fit: RatioFit) -> None:
         self._keep_adjustment(fit)
         sample = fit.sample
-        uptake = fit.adjustments[1]
-        self._uptake = uptake.nuisance.models(uptake.comparison)
-        learned = dict(zip(uptake.comparison.names, uptake.nuisance.outcomes, strict=True))
-        predicted = {arm: own.predictions.mean(axis=0) for arm, own in learned.items()}
-        self.treatment_models_ = {arm: flattened(own.models) for arm, own in learned.items()}
+        _, first_stage = fit.adjustments
+        comparison = first_stage.comparison
+        self._uptake = first_stage.nuisance.models(comparison)
+        by_arm = dict(zip(comparison.names, first_stage.nuisance.outcomes, strict=True))
+        predicted = {arm: learned.predictions.mean(axis=0) for arm, learned in by_arm.items()}
+        self.treatment_models_ = {arm: flattened(learned.models) for arm, learned in by_arm.items()}
         self.treatment_predictions_ = pd.DataFrame(
             {arm: sample.by_input_row(values) for arm, values in predicted.items()}
         )
-        errors = uptake.sample.y - np.choose(
-            uptake.comparison.cells.codes, list(predicted.values())
-        )
+        errors = first_stage.sample.y - np.choose(comparison.cells.codes, list(predicted.values()))
         self.losses_: pd.Series
         self.losses_["treatment mean squared error"] = np.average(errors**2, weights=sample.weights)
         self.compliance_ = self._estimates.table(list(_PARTS), 0, 0.05)
-        if (strength := self.compliance_["statistic"].iloc[1] ** 2) < 10:
+        _, first_stage_t = self.compliance_["statistic"].to_numpy()
+        f_statistic = first_stage_t**2
+        if f_statistic < _WEAK_F:
             warn(
-                f"The instrument is weak: its F is {strength:.3g}, below 10. The estimate may be "
-                "biased and its interval too narrow. Use skdid.anderson_rubin_test.",
+                f"The instrument is weak: its F is {f_statistic:.3g}, below {_WEAK_F}. "
+                "The estimate may be biased and its interval too narrow. Use "
+                "skdid.anderson_rubin_test.",
                 WeakInstrumentWarning,
             )
 
@@ -243,6 +250,30 @@ class DoublyRobustLATE(Adjusted):
     def _predict(self, sample: Sample) -> Floats:
         off, on = self._models.predict_outcomes(sample)
         return np.where(sample.values("instrument") == 1, on, off)
+
+
+def _with_ratio(fit: RatioFit) -> RatioFit:
+    """Put the ratio before the reduced form and the first stage, by the delta method."""
+    sample = fit.sample
+    reduced_form, first_stage = fit.params
+    if abs(first_stage) < _NO_FIRST_STAGE:
+        raise IdentificationError(
+            f"{sample.name('instrument')!r} does not move {sample.name('treatment')!r} at all, "
+            "so the effect is not identified. Check both columns."
+        )
+    ratio_gradient = [1 / first_stage, -reduced_form / first_stage**2]
+    jacobian = np.array([ratio_gradient, [1, 0], [0, 1]])
+    scores = cast(InfluenceScores, fit.scores)
+    # The ratio's loadings are those of the reduced form, over the first stage.
+    loadings = cast(Floats, scores.loadings) @ [[1 / first_stage, 1, 0], [0, 0, 1]]
+    extra = jacobian @ scores.extra @ jacobian.T
+    return replace(
+        fit,
+        names=(sample.name("treatment"), *fit.names),
+        params=np.array([reduced_form / first_stage, reduced_form, first_stage]),
+        scores=replace(scores, values=scores.values @ jacobian.T, loadings=loadings, extra=extra),
+        contrasts=jacobian @ fit.contrasts,
+    )
 
 
 def _with_treatment_as_outcome(sample: Sample) -> Sample:

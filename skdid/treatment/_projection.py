@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from skdid._core.bases.adjusted import RatioFit
 from skdid._data.columns import Numeric
 from skdid._data.designs.encoding import Encoding
 from skdid._data.frames.table import Table
@@ -25,7 +24,7 @@ from skdid._linalg.least_squares import partial_out
 from skdid._linalg.tall import cross, times
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.params import check_number
-from skdid._utils.typing import Columns, Data, Floats
+from skdid._utils.typing import Bools, Columns, Data, Floats
 from skdid.exceptions import (
     CollinearityWarning,
     DroppedRowsWarning,
@@ -37,12 +36,15 @@ from skdid.inference._estimates import INTERCEPT, Estimates, critical_value, inf
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted, resolved
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.treatment._moments import has_moments, moments
-from skdid.treatment._partially_linear.fit import PartialFit
+from skdid.treatment._moments import known_orthogonal_form, orthogonal_form
 
 #: With more distinct points than this, the band is Scheffé's, which holds for all there could be.
 _MAX_POINTS = 2000
 _BAND_DRAWS = 20_000
+#: The draws are evaluated in this many batches, to bound the memory.
+_BAND_BATCHES = 20
+#: A matrix whose singular values span a smaller ratio than this is taken as singular.
+_SINGULAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,34 +87,42 @@ class EffectProjection:
         rows = np.column_stack(
             [*self._encoding.expand(sample.columns("on")), np.ones(sample.n_rows)]
         )
-        rows[:, np.isnan(estimates.params)] = 0
+        rows[:, np.isnan(estimates.params)] = 0  # Omitted terms contribute nothing.
         vcov = np.nan_to_num(estimates.vcov)
+        effects = rows @ np.nan_to_num(estimates.params)
+        variances = np.einsum("ij,ij->i", rows @ vcov, rows).clip(0)
+        # A row has the fewest degrees of freedom of the terms that enter it.
         df = np.where(rows != 0, estimates.df, np.inf).min(axis=1)
-        stderr = np.where(df > 0, np.sqrt(np.einsum("ij,ij->i", rows @ vcov, rows).clip(0)), np.nan)
-        found = inference_table(
-            sample.rows, rows @ np.nan_to_num(estimates.params), stderr, df, alpha
-        )
+        stderr = np.where(df > 0, np.sqrt(variances), np.nan)
+        result = inference_table(sample.rows, effects, stderr, df, alpha)
         margin = critical_value(df, _band_tail(rows[stderr > 0], vcov, alpha)) * stderr
-        found = found.assign(
-            band_low=found["estimate"] - margin, band_high=found["estimate"] + margin
+        result = result.assign(
+            band_low=result["estimate"] - margin, band_high=result["estimate"] + margin
         )
-        found = found.reindex(pd.RangeIndex(table.n_rows))
-        return found if table.index is None else found.set_axis(table.index)
+        result = result.reindex(pd.RangeIndex(table.n_rows))  # Incomplete rows get NaN.
+        return result if table.index is None else result.set_axis(table.index)
 
 
 def _band_tail(rows: Floats, vcov: Floats, alpha: float) -> float:
     """Return the tail of the normal at the sup-t critical value, which is simulated."""
     scale = np.sqrt(np.where(np.diag(vcov) > 0, np.diag(vcov), 1))
-    values, vectors = np.linalg.eigh(vcov / np.outer(scale, scale))
-    points = np.unique(rows, axis=0) * scale @ (vectors * np.sqrt(values.clip(0)))
+    eigenvalues, eigenvectors = np.linalg.eigh(vcov / np.outer(scale, scale))
+    root = eigenvectors * np.sqrt(eigenvalues.clip(0))
+    # A point's error is its product with a vector of independent standard normals.
+    points = np.unique(rows, axis=0) * scale @ root
     if len(points) < 2:
         return alpha
-    largest = np.sqrt(special.chdtri(values.size, alpha))
-    if len(points) <= _MAX_POINTS:
+    n_terms = eigenvalues.size
+    if len(points) > _MAX_POINTS:
+        critical = np.sqrt(special.chdtri(n_terms, alpha))
+    else:
         points /= np.linalg.norm(points, axis=1, keepdims=True)
-        draws = np.random.default_rng(0).normal(size=(20, _BAND_DRAWS // 20, values.size))
-        largest = np.quantile([np.abs(part @ points.T).max(axis=1) for part in draws], 1 - alpha)
-    return min(alpha, 2 * special.ndtr(-largest))
+        shape = (_BAND_BATCHES, _BAND_DRAWS // _BAND_BATCHES, n_terms)
+        draws = np.random.default_rng(0).normal(size=shape)
+        largest_t = [np.abs(batch @ points.T).max(axis=1) for batch in draws]
+        critical = np.quantile(largest_t, 1 - alpha)
+    # The band is never narrower than the pointwise intervals.
+    return min(alpha, 2 * special.ndtr(-critical))
 
 
 def has_categories(projection: EffectProjection) -> bool:
@@ -172,16 +182,33 @@ def effect_projection(
     model = Refitted.of(estimator, X, y, sample_weight)
     table = Table.of(X)
     fit = model.fit
-    if not has_moments(fit) or (isinstance(fit, PartialFit) and fit.n_coef > 1):
+    form = orthogonal_form(fit)
+    if form is None or not form.is_projectable:
         raise ParameterError(
             "effect_projection needs DoublyRobustATE, DoublyRobustLATE, PartiallyLinear with one "
             "treatment, or DifferenceInDifferences with a unit and method='dr'."
         )
-    if term is not None and (isinstance(fit, PartialFit | RatioFit)):
+    if term is not None and not form.takes_term:
         raise ParameterError("term chooses among several arms. Leave it at None here.")
     schema = Schema.resolve(table, {"on": Role("terms", on)})
     read = schema.read(table.take(fit.sample.rows))
     schema = replace(schema, terms=read.terms)
+    encoding, columns = _design(read)
+    projector = _Projector(model.estimator, model.weights(term))
+    projected = projector.of(fit, fit.sample.assign("on", *columns))
+    flagged_names = zip(projected.names, projected.estimated, strict=True)
+    omitted = [name for name, is_estimated in flagged_names if not is_estimated]
+    if omitted:
+        warn(f"Omitted {listing(omitted)}: collinear with earlier terms.", CollinearityWarning)
+    covariances = model.estimator._covariances
+    estimates = covariances.infer_related(projected, projector, covariances.for_tests_of(projected))
+    estimates = replace(estimates, families=read.families)
+    vcov = pd.DataFrame(estimates.vcov, estimates.names, estimates.names)
+    return EffectProjection(vcov, estimates, schema, encoding)
+
+
+def _design(read: Sample) -> tuple[Encoding, list[Numeric]]:
+    """Encode the terms, after an intercept. All are zero in the rows that lack a value."""
     complete = ~read.lacks("on")
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")
@@ -190,91 +217,94 @@ def effect_projection(
     encoding = Encoding.learn(known)
     values = np.zeros((len(encoding.names), read.n_rows))
     values[:, complete] = np.reshape(encoding.expand(known), (len(values), complete.sum()))
-    columns = map(Numeric, encoding.names, values)
-    sample = fit.sample.assign("on", Numeric(INTERCEPT, 1.0 * complete), *columns)
-    refit = _Projector(model.estimator, model.weights(term))
-    found = refit.of(fit, sample)
-    if omitted := [name for name, x in zip(found.names, found.estimated, strict=True) if not x]:
-        warn(f"Omitted {listing(omitted)}: collinear with earlier terms.", CollinearityWarning)
-    estimates = model.estimator._covariances.infer_related(
-        found, refit, model.estimator._covariances.for_tests_of(found)
-    )
-    estimates = replace(estimates, families=read.families)
-    vcov = pd.DataFrame(estimates.vcov, estimates.names, estimates.names)
-    return EffectProjection(vcov, estimates, schema, encoding)
+    return encoding, [Numeric(INTERCEPT, 1.0 * complete), *map(Numeric, encoding.names, values)]
+
+
+class _Basis(NamedTuple):
+    """An orthonormal basis of the terms and the intercept, in which the regression is stable."""
+
+    columns: Floats
+    #: Which terms are not collinear with earlier ones. The intercept is last.
+    kept: Bools
+    #: From the basis's coefficients to those of the kept terms.
+    to_terms: Floats
+
+    @classmethod
+    def of(cls, terms: list[Numeric], used: Numeric, weights: Floats) -> _Basis:
+        k = len(terms) + 1
+        # Only the factorisation is needed, so `used` merely fills the place of an outcome.
+        values = [*(term.values for term in terms), used.values]
+        data = partial_out(values, Absorber([], weights), intercept=True)
+        solution = data.regress(np.arange(k), k)
+        columns = times(data.columns(solution.kept), solution.inverse_root)
+        # The solution has centred columns, and its intercept first.
+        uncentre = np.eye(k)[:, solution.kept]
+        uncentre[0] -= data.centres[solution.kept]
+        uncentre = np.roll(uncentre, -1, axis=0)
+        kept = np.roll(np.isin(np.arange(k), solution.kept), -1)
+        return cls(columns, kept, to_terms=uncentre[kept] @ solution.inverse_root)
 
 
 @dataclass(frozen=True, eq=False)
 class _Projector:
-    """Projects the effect on the role "on", also in resampled rows. Its first column flags the rows
-    that are used.
+    """Projects the effect on the role "on", also in resampled rows.
+
+    The first column of that role flags the rows that are used.
     """
 
     estimator: Specification
-    weights: dict[str, float]
+    #: The weight of each of the fit's parameters in the effect.
+    contrast: dict[str, float]
 
     def __call__(self, sample: Sample) -> Fit:
         fit = self.estimator._estimate(sample)
         return self.of(fit, fit.sample)
 
     def of(self, fit: Fit, sample: Sample) -> Fit:
-        used, *columns = sample.numerics("on")
-        if isinstance(fit, PartialFit) and fit.absorber.factors:
-            _require_constant(fit, columns)
+        """Solve sum(weight * b * instrument * (outcome - dose * b'coef)) = 0, for the basis b."""
+        used, *terms = sample.numerics("on")
+        form = known_orthogonal_form(fit)
+        form.check_terms(terms)
         weights = weighted(used.values, sample.weights)
-        k = len(columns) + 1
-        data = partial_out(
-            [*(c.values for c in columns), used.values], Absorber([], weights), intercept=True
-        )
-        solution = data.regress(np.arange(k), k)
-        basis = times(data.columns(solution.kept), solution.inverse_root)
-        # From the orthonormal basis to the slopes, and last the intercept of uncentred columns.
-        move = np.eye(k)[:, solution.kept]
-        move[0] -= data.centres[solution.kept]
-        move = np.roll(move, -1, axis=0)
-        kept = np.roll(np.isin(np.arange(k), solution.kept), -1)
-        move = move[kept] @ solution.inverse_root
-        repeats = moments(fit, np.array([self.weights[name] for name in fit.names]))
+        basis, kept, to_terms = _Basis.of(terms, used, weights)
+        repeats = form.moments(np.array([self.contrast[name] for name in fit.names]))
         coefs = []
-        values = np.zeros(basis.shape)
+        influence = np.zeros(basis.shape)
         loadings = np.zeros(basis.shape)
         for instrument, outcome, dose in repeats:
-            slopes = cross(basis, basis, weights * instrument * dose)
-            sizes = np.linalg.svd(slopes, compute_uv=False)
-            if sizes[-1] < 1e-10 * sizes[0]:
-                raise IdentificationError(
-                    "Treatment does not vary wherever the terms in on do. Use fewer terms, or "
-                    "merge small categories."
-                )
-            own = weighted(times(basis, np.linalg.inv(slopes)), instrument)
-            coefs.append(cross(own, outcome, weights))
-            errors = weights * (outcome - dose * times(basis, coefs[-1]))
-            values += weighted(own, errors / len(repeats))
-            loadings += weighted(own, np.sqrt(weights) / len(repeats))
-        params = np.full(k, np.nan)
-        spread = (coefs - np.mean(coefs, axis=0)) @ move.T
-        params[kept] = move @ np.mean(coefs, axis=0)
+            jacobian = cross(basis, basis, weights * instrument * dose)
+            _require_invertible(jacobian)
+            row_loadings = weighted(times(basis, np.linalg.inv(jacobian)), instrument)
+            coef = cross(row_loadings, outcome, weights)
+            coefs.append(coef)
+            errors = weights * (outcome - dose * times(basis, coef))
+            influence += weighted(row_loadings, errors / len(repeats))
+            loadings += weighted(row_loadings, np.sqrt(weights) / len(repeats))
+        mean_coef = np.mean(coefs, axis=0)
+        params = np.full(kept.size, np.nan)
+        params[kept] = to_terms @ mean_coef
+        spread = (coefs - mean_coef) @ to_terms.T
         scores = InfluenceScores(
-            values=times(values, move.T),
-            loadings=times(loadings, move.T),
-            n_fitted=fit.scores.n_parameters() - 1 + len(move),
+            values=times(influence, to_terms.T),
+            loadings=times(loadings, to_terms.T),
+            # The terms take the place of the one effect.
+            n_fitted=fit.scores.n_parameters() - 1 + len(to_terms),
             extra=spread.T @ spread / len(repeats),
         )
-        names = (*(column.name for column in columns), INTERCEPT)
         return Fit(
             sample=sample,
-            names=names,
-            n_coef=k - 1,
+            names=(*(term.name for term in terms), INTERCEPT),
+            n_coef=len(terms),
             params=params,
             scores=scores,
             all_of_interest=True,
         )
 
 
-def _require_constant(fit: PartialFit, columns: list[Numeric]) -> None:
-    lead = fit.absorber.lead
-    if varying := [column.name for column in columns if not lead.is_constant(column.values)]:
-        raise ParameterError(
-            f"{listing(varying)} varies within the absorbed effects, which would shrink its slope. "
-            "Put its product with the treatment in PartiallyLinear's treatment instead."
+def _require_invertible(jacobian: Floats) -> None:
+    singular_values = np.linalg.svd(jacobian, compute_uv=False)
+    if singular_values[-1] < _SINGULAR * singular_values[0]:
+        raise IdentificationError(
+            "Treatment does not vary wherever the terms in on do. Use fewer terms, or "
+            "merge small categories."
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,18 @@ from skdid.treatment._benchmarks import (
     refit_without,
     warn_of_derived,
 )
-from skdid.treatment._moments import confounding, has_moments
+from skdid.treatment._moments import known_orthogonal_form, orthogonal_form
 
+#: The bias is infinite at a share of one, so the search for a robustness value ends here.
 _ALMOST_ONE = 1 - 1e-9
+_INSTRUMENT_ROLES = ("endog", "instrument", "instruments")
+
+
+def column_towards_zero(estimate: float, *, of_interval: bool) -> str:
+    """Name the bound, or its confidence limit, that moves towards zero as a confounder grows."""
+    if of_interval:
+        return "ci_low" if estimate > 0 else "ci_high"
+    return "lower" if estimate > 0 else "upper"
 
 
 class _Scale(NamedTuple):
@@ -45,28 +54,37 @@ class _Scale(NamedTuple):
     residual_df: float | None
 
     def bounds(self, r2_outcome: Any, r2_treatment: Any, rho: float) -> dict[str, Any]:
+        """Return estimate ± factor * scale, and the confidence limits beyond those bounds."""
         factor = abs(rho) * np.sqrt(r2_outcome * r2_treatment / (1 - r2_treatment))
-        found = {}
-        for sign, bound, limit in ((-1, "lower", "ci_low"), (1, "upper", "ci_high")):
-            (own, shared), (_, other) = self.vcov
-            variance = own + 2 * sign * factor * shared + factor**2 * other
-            if df := self.residual_df:  # The confounder would also change the standard error.
-                variance = variance * (1 - r2_outcome) / (1 - r2_treatment) * df / (df - 1)
-            found[bound] = self.estimate + sign * factor * self.scale
-            found[limit] = found[bound] + sign * self.critical * np.sqrt(variance)
-        return {key: found[key] for key in ("lower", "upper", "ci_low", "ci_high")}
+        (estimate_variance, covariance), (_, scale_variance) = self.vcov
+        df = self.residual_df
 
-    def robustness(self, of_interval: bool, rho: float) -> float:
+        def bound_and_limit(sign: int) -> tuple[Any, Any]:
+            variance = (
+                estimate_variance + 2 * sign * factor * covariance + factor**2 * scale_variance
+            )
+            if df:  # The confounder would also change the standard error.
+                variance = variance * (1 - r2_outcome) / (1 - r2_treatment) * df / (df - 1)
+            bound = self.estimate + sign * factor * self.scale
+            return bound, bound + sign * self.critical * np.sqrt(variance)
+
+        lower, ci_low = bound_and_limit(-1)
+        upper, ci_high = bound_and_limit(1)
+        return {"lower": lower, "upper": upper, "ci_low": ci_low, "ci_high": ci_high}
+
+    def robustness(self, rho: float, *, of_interval: bool) -> float:
         """Find the two equal shares at which the bound or its limit reaches zero."""
-        key = [["upper", "lower"], ["ci_high", "ci_low"]][of_interval][int(self.estimate > 0)]
+        key = column_towards_zero(self.estimate, of_interval=of_interval)
 
         def margin(share: float) -> float:
             return np.sign(self.estimate) * self.bounds(share, share, rho)[key]
 
         if np.isnan(margin(0)):
             return np.nan
-        if margin(0) <= 0 or margin(_ALMOST_ONE) >= 0:
-            return float(margin(0) > 0)
+        if margin(0) <= 0:  # It takes no confounder at all.
+            return 0.0
+        if margin(_ALMOST_ONE) >= 0:  # No confounder is strong enough.
+            return 1.0
         return float(optimize.brentq(margin, 0, _ALMOST_ONE, xtol=1e-14))
 
 
@@ -103,12 +121,12 @@ class Sensitivity:
 
 
 def _table(scale: _Scale, r2_outcome: Any, r2_treatment: Any, rho: float) -> pd.DataFrame:
-    first, second = (x.ravel() for x in np.broadcast_arrays(r2_outcome, r2_treatment))
-    for name, shares in (("r2_outcome", first), ("r2_treatment", second)):
+    r2_outcome, r2_treatment = (x.ravel() for x in np.broadcast_arrays(r2_outcome, r2_treatment))
+    columns = {"r2_outcome": r2_outcome, "r2_treatment": r2_treatment}
+    for name, shares in columns.items():
         for share in (shares.min(), shares.max()):
             check_number(name, share, 0, 1, "[)")
-    columns = {"r2_outcome": first, "r2_treatment": second, **scale.bounds(first, second, rho)}
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | scale.bounds(r2_outcome, r2_treatment, rho))
 
 
 @without_repeats
@@ -176,98 +194,157 @@ def sensitivity(
     check_number("multiple", multiple, 0)
     check_number("rho", rho, -1, 1, "[]")
     check_number("alpha", alpha, 0, 0.5)
-    for name, share in (("r2_outcome", r2_outcome), ("r2_treatment", r2_treatment)):
-        check_number(name, share, 0, 1, "[)")
+    check_number("r2_outcome", r2_outcome, 0, 1, "[)")
+    check_number("r2_treatment", r2_treatment, 0, 1, "[)")
     model = Refitted.of(estimator, X, y, sample_weight)
     fit = model.fit
-    final = model.estimator
-    linear = isinstance(fit, LinearFit) and fit.linear_in_y
-    instrumented = any(map(fit.sample.has, ("endog", "instrument", "instruments")))
-    if instrumented or not (linear or has_moments(fit)):
-        raise ParameterError(
-            "sensitivity needs WithinFE, DoublyRobustATE, PartiallyLinear without instruments, or "
-            "DifferenceInDifferences. For an instrument, assess its own effect on the outcome."
-        )
-    measure = _Measure(final, {name: x for name, x in model.weights(term).items() if x})
-    scale = measure.scale(fit, alpha)
-    full = measure.variances(fit)
+    bias_class = _bias_class(fit)
+    contrast = {name: weight for name, weight in model.weights(term).items() if weight}
+    bias = bias_class(model.estimator, contrast)
+    scale = bias.scale(fit, alpha)
+    full = bias.variances(fit)
     shares = {"stated": (r2_outcome, r2_treatment)}
     for names in benchmark_sets(benchmark):
-        gone = made_from(fit.sample, names, measure.weights)
-        short = measure.variances(refit_without(fit.sample, gone, final._estimate))
+        regressors = made_from(fit.sample, names, contrast)
+        short = bias.variances(refit_without(fit.sample, regressors, model.estimator._estimate))
         if model.wrapper is not None:
             warn_of_derived(fit.sample, names)
-        gains = np.maximum([short[0] / full[0] - 1, full[1] / short[1] - 1], 0)
+        # A covariate lowers the outcome's unexplained variance, and raises that of the weights.
+        outcome_gain = np.maximum(short.outcome / full.outcome - 1, 0)
+        treatment_gain = np.maximum(full.weights / short.weights - 1, 0)
         label = ", ".join(names)
         if multiple != 1:
             label = f"{multiple:g} x {label}"
-        shares[label] = as_strong_as(label, gains[0], gains[1], multiple, linear)
-    first, second = np.transpose(list(shares.values()))
-    table = _table(scale, first, second, rho).set_axis(list(shares))
-    robustness = scale.robustness(False, rho), scale.robustness(True, rho)
-    return Sensitivity(scale.estimate, *robustness, table, rho, scale)
+        shares[label] = as_strong_as(label, outcome_gain, treatment_gain, multiple, bias.is_linear)
+    outcome_shares, treatment_shares = np.transpose(list(shares.values()))
+    table = _table(scale, outcome_shares, treatment_shares, rho).set_axis(list(shares))
+    return Sensitivity(
+        estimate=scale.estimate,
+        robustness_value=scale.robustness(rho, of_interval=False),
+        robustness_value_alpha=scale.robustness(rho, of_interval=True),
+        table=table,
+        rho=rho,
+        _scale=scale,
+    )
+
+
+def _bias_class(fit: Fit) -> type[_Bias]:
+    """Choose the theory that bounds the bias of this fit."""
+    if not any(map(fit.sample.has, _INSTRUMENT_ROLES)):
+        if isinstance(fit, LinearFit) and fit.linear_in_y:
+            return _LeastSquaresBias
+        if orthogonal_form(fit) is not None:
+            return _OrthogonalBias
+    raise ParameterError(
+        "sensitivity needs WithinFE, DoublyRobustATE, PartiallyLinear without instruments, or "
+        "DifferenceInDifferences. For an instrument, assess its own effect on the outcome."
+    )
+
+
+class _Variances(NamedTuple):
+    """The two factors of the squared scale of the bias."""
+
+    outcome: float
+    #: That of the weights that turn outcomes into the effect.
+    weights: float
 
 
 @dataclass(frozen=True, eq=False)
-class _Measure:
+class _Bias:
+    """Measures how large the bias of one effect can be."""
+
     estimator: Specification
-    weights: dict[str, float]
+    #: The weights of the terms in that effect, without zeros.
+    contrast: dict[str, float]
+    is_linear = False
 
-    def _contrast(self, fit: Fit) -> Floats:
-        return np.array([self.weights.get(name, 0.0) for name in fit.names])[fit.estimated]
-
-    def variances(self, fit: Fit) -> Floats:
-        """Return the two factors of the squared scale: the outcome's, and the treatment's."""
-        contrast = self._contrast(fit)
-        if isinstance(fit, LinearFit):
-            scores = fit.scores
-            return np.array(
-                [scores.residual_sum_of_squares, contrast @ scores.unit_covariance @ contrast]
-            )
-        return np.average(confounding(fit, contrast), axis=1, weights=fit.sample.weights)
+    def variances(self, fit: Fit) -> _Variances:
+        raise NotImplementedError
 
     def scale(self, fit: Fit, alpha: float) -> _Scale:
-        estimator = self.estimator
-        if not isinstance(fit, LinearFit):
-            both = self.with_scale(fit)
-            found = estimator._covariances.infer_related(
-                both, self, estimator._covariances.for_tests_of(fit)
-            )
-            critical = float(critical_value(found.df[0], 2 * alpha))
-            return _Scale(float(both.params[0]), float(both.params[1]), found.vcov, critical, None)
-        found = estimator._covariances.infer_related(
-            fit, estimator._estimate, estimator._covariances.for_tests_of(fit)
+        raise NotImplementedError
+
+    def _contrast_in(self, fit: Fit) -> Floats:
+        return np.array([self.contrast.get(name, 0.0) for name in fit.names])[fit.estimated]
+
+
+class _LeastSquaresBias(_Bias):
+    """Cinelli and Hazlett (2020). The scale is exact in the sample, so it has no noise."""
+
+    is_linear = True
+
+    def variances(self, fit: Fit) -> _Variances:
+        contrast = self._contrast_in(fit)
+        scores = cast(LinearFit, fit).scores
+        return _Variances(
+            outcome=np.float64(scores.residual_sum_of_squares),
+            weights=np.float64(contrast @ scores.unit_covariance @ contrast),
         )
-        row = found.lincom([self.weights], 0, alpha).iloc[0]
+
+    def scale(self, fit: Fit, alpha: float) -> _Scale:
+        covariances = self.estimator._covariances
+        cov_type = covariances.for_tests_of(fit)
+        estimates = covariances.infer_related(fit, self.estimator._estimate, cov_type)
+        row = estimates.lincom([self.contrast], 0, alpha).iloc[0]
+        scores = cast(LinearFit, fit).scores
         return _Scale(
-            float(row["estimate"]),
-            float(np.sqrt(self.variances(fit).prod())),
-            np.diag([row["std_error"] ** 2, 0]),
-            float(critical_value(row["df"], alpha)),
-            max(fit.scores.n_obs - fit.scores.n_parameters(), 2),
+            estimate=float(row["estimate"]),
+            scale=float(np.sqrt(np.prod(self.variances(fit)))),
+            vcov=np.diag([row["std_error"] ** 2, 0]),
+            critical=float(critical_value(row["df"], alpha)),
+            # The confounder takes one degree of freedom, and one must be left.
+            residual_df=max(scores.n_obs - scores.n_parameters(), 2),
         )
 
-    def __call__(self, sample: Sample) -> Fit:
-        return self.with_scale(self.estimator._estimate(sample))
 
-    def with_scale(self, fit: Fit) -> Fit:
+class _OrthogonalBias(_Bias):
+    """Chernozhukov et al. (2022). The scale is estimated together with the effect."""
+
+    def variances(self, fit: Fit) -> _Variances:
+        by_row = known_orthogonal_form(fit).confounding(self._contrast_in(fit))
+        return _Variances(*np.average(by_row, axis=1, weights=fit.sample.weights))
+
+    def scale(self, fit: Fit, alpha: float) -> _Scale:
+        covariances = self.estimator._covariances
+        joint = self._with_scale(fit)
+        estimates = covariances.infer_related(joint, self._refit, covariances.for_tests_of(fit))
+        return _Scale(
+            estimate=float(joint.params[0]),
+            scale=float(joint.params[1]),
+            vcov=estimates.vcov,
+            critical=float(critical_value(estimates.df[0], 2 * alpha)),  # Each limit is one-sided.
+            residual_df=None,
+        )
+
+    def _refit(self, sample: Sample) -> Fit:
+        return self._with_scale(self.estimator._estimate(sample))
+
+    def _with_scale(self, fit: Fit) -> Fit:
         """Make a fit of two parameters: the effect, and the scale of its bias."""
-        contrast = self._contrast(fit)
+        contrast = self._contrast_in(fit)
         sample = fit.sample
         scores = fit.scores
-        parts = np.array(confounding(fit, contrast))
-        means = np.average(parts, axis=1, weights=sample.weights)
+        by_row = np.array(known_orthogonal_form(fit).confounding(contrast))
+        means = np.average(by_row, axis=1, weights=sample.weights)
         scale = np.sqrt(means.prod())
-        shares = weighted(np.ones(sample.n_rows), sample.weights)
-        influence = scale / 2 * (parts.T / means - 1).sum(axis=1) * shares / shares.sum()
-        loadings = np.sqrt(scores.leverage(None, contrast[:, None])[:, 0])
-        extra = contrast @ (scores.extra_covariance() + np.zeros((contrast.size,) * 2)) @ contrast
-        both = InfluenceScores(
-            values=np.column_stack([scores.totals(None) @ contrast, influence]),
-            loadings=np.column_stack([loadings, np.sqrt(shares) / shares.sum()]),
+        weights = weighted(np.ones(sample.n_rows), sample.weights)
+        # By the delta method, the root of a product moves by half its factors' relative changes.
+        relative_changes = (by_row.T / means - 1).sum(axis=1)
+        scale_influence = scale / 2 * relative_changes * weights / weights.sum()
+        effect_loadings = np.sqrt(scores.leverage(None, contrast[:, None])[:, 0])
+        # Adding zeros makes a matrix of an extra covariance that is just the number zero.
+        extra_covariance = scores.extra_covariance() + np.zeros((contrast.size, contrast.size))
+        joint_scores = InfluenceScores(
+            values=np.column_stack([scores.totals(None) @ contrast, scale_influence]),
+            loadings=np.column_stack([effect_loadings, np.sqrt(weights) / weights.sum()]),
             n_fitted=scores.n_parameters(),
-            extra=np.diag([extra, 0]),
+            extra=np.diag([contrast @ extra_covariance @ contrast, 0]),
         )
-        params = np.array([contrast @ fit.params[fit.estimated], scale])
-        names = (" + ".join(self.weights), "the scale of its bias")
-        return Fit(sample=sample, names=names, n_coef=1, params=params, scores=both, headline=0)
+        return Fit(
+            sample=sample,
+            names=(" + ".join(self.contrast), "the scale of its bias"),
+            n_coef=1,
+            params=np.array([contrast @ fit.params[fit.estimated], scale]),
+            scores=joint_scores,
+            headline=0,
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,8 @@ from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted, resolved
 
 MAX_SUBGROUPS = 200
+#: An arm needs this many clusters or rows in a subgroup to show any variance.
+_MIN_PER_ARM = 2
 
 
 @without_repeats
@@ -89,7 +91,8 @@ def subgroup_effects(
     """
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, by)
     model = Refitted.of(estimator, X, y, sample_weight)
-    if (fit := model.fit).headline is None:
+    fit = model.fit
+    if fit.headline is None:
         raise ParameterError(
             "subgroup_effects needs an estimator with an overall effect. In a regression, write a "
             "product of the treatment and the subgroup. With several arms, use effect_projection."
@@ -109,49 +112,70 @@ def subgroup_effects(
             f"by defines {present.size:,} subgroups, above the limit of {MAX_SUBGROUPS}. Bin it, "
             "for example with pandas.qcut."
         )
-    levels = subgroup.levels[present].set_names(
-        [factor.name for factor in labels.factors("by")][: subgroup.levels.nlevels]
-    )
-    if not (isinstance(fit, AdjustedFit) and len(fit.adjustments) == 1):
-        rows = [
-            _separately(model.estimator, fit, codes == g, x)
-            for g, x in zip(present, levels, strict=True)
+    by_names = [factor.name for factor in labels.factors("by")]
+    levels = subgroup.levels[present].set_names(by_names[: subgroup.levels.nlevels])
+    if isinstance(fit, AdjustedFit) and len(fit.adjustments) == 1:
+        params, stderr, df = _with_shared_models(model.estimator, fit, codes, present, levels)
+    else:
+        results = [
+            _separately(model.estimator, fit, codes == code, label)
+            for code, label in zip(present, levels, strict=True)
         ]
-        params, stderr, df, counts = np.reshape(rows, (-1, 4)).T
-        effects = inference_table(present, params, stderr, df, alpha)
-        return effects.set_axis(levels).assign(n_obs=counts.astype(int))
-    cov_type = model.estimator._covariances.for_tests_of(fit)
+        params, stderr, df, n_obs = np.reshape(results, (-1, len(_Effect._fields))).T
+        counts = n_obs.astype(int)
+    effects = inference_table(present, params, stderr, df, alpha)
+    return effects.set_axis(levels).assign(n_obs=counts)
+
+
+def _with_shared_models(
+    estimator: Specification, fit: AdjustedFit, codes: Ints, present: Ints, levels: pd.Index
+) -> tuple[Floats, Floats, Floats]:
+    """Return the effects, standard errors and degrees of freedom, from the models of all rows.
+
+    `codes` holds each row's subgroup. `present` lists those that occur, and `levels` their labels.
+    """
+    cov_type = estimator._covariances.for_tests_of(fit)
     check_clusters(cov_type, fit.sample.factors("cluster"))
-    refit = _Subgroups(model.estimator, present, tuple(map(str, levels)))
-    found = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
-    support, sizes = np.reshape([_clusters_of(fit, codes == g) for g in present], (-1, 2)).T
+    refit = _Subgroups(estimator, present, tuple(map(str, levels)))
+    effects = refit.of(fit, fit.sample.assign("subgroup", Numeric("subgroup", codes)))
+    cluster_counts = [_clusters_of(fit, codes == code) for code in present]
+    in_smallest_arm, n_clusters = np.reshape(cluster_counts, (-1, 2)).T
+    too_small = in_smallest_arm < _MIN_PER_ARM
     stderr, df = np.full((2, present.size), np.nan)
-    if (support >= 2).any():
-        judged = refit.of(fit, found.sample, support < 2) if (support < 2).any() else found
-        estimates = model.estimator._covariances.infer_related(judged, refit, cov_type)
+    if not too_small.all():
+        testable = refit.of(fit, effects.sample, skipped=too_small) if too_small.any() else effects
+        estimates = estimator._covariances.infer_related(testable, refit, cov_type)
         stderr = estimates.stderr
-        df = np.minimum(estimates.df, sizes - 1)
+        df = np.minimum(estimates.df, n_clusters - 1)
     if np.isnan(stderr).any():
         warn(
             f"Inference is NaN for the subgroups {listing(levels[np.isnan(stderr)])}: each arm "
             "needs at least two clusters or rows there. Merge small subgroups.",
             InferenceWarning,
         )
-    effects = inference_table(present, found.params, stderr, df, alpha)
-    return effects.set_axis(levels).assign(n_obs=counts)
+    return effects.params, stderr, df
 
 
-def _separately(estimator: Specification, fit: Fit, rows: Bools, label: Any) -> tuple[Any, ...]:
-    """Return a subgroup's effect, standard error, degrees of freedom and number of rows."""
+class _Effect(NamedTuple):
+    estimate: float
+    std_error: float
+    df: float
+    n_obs: int
+
+
+def _separately(estimator: Specification, fit: Fit, rows: Bools, label: Any) -> _Effect:
+    """Fit the estimator to the rows of one subgroup."""
     try:
         with about(f"In the subgroup {listing([label])}"):
             # This is a fit of its own, and no refit: it may need other controls than the whole.
-            own = estimator._estimate(replace(fit.sample.drop(~rows), choices=None))
-            found = estimator._infer(own)[0].lincom(None, 0, 0.05).iloc[0]
+            subgroup_fit = estimator._estimate(replace(fit.sample.drop(~rows), choices=None))
+            estimates, _ = estimator._infer(subgroup_fit)
+            row = estimates.lincom(None, 0, 0.05).iloc[0]
     except IdentificationError as error:
         warn(f"The subgroup {listing([label])} has no estimate. {error}", InferenceWarning)
-        return np.nan, np.nan, np.nan, 0
-    return found["estimate"], found["std_error"], found["df"], np.count_nonzero(own.sample.mask)
+        return _Effect(np.nan, np.nan, np.nan, n_obs=0)
+    n_obs = int(np.count_nonzero(subgroup_fit.sample.mask))
+    return _Effect(row["estimate"], row["std_error"], row["df"], n_obs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,26 +190,29 @@ class _Subgroups:
         return self.of(cast(AdjustedFit, self.estimator._estimate(sample)), sample)
 
     def of(self, fit: AdjustedFit, sample: Sample, skipped: Bools | None = None) -> Fit:
-        cells = fit.adjustments[0].comparison.cells
+        """Average the scores in each subgroup. One that is skipped or lacks an arm gets NaN."""
+        comparison = fit.adjustments[0].comparison
+        cells = comparison.cells
         params = np.full(self.codes.size, np.nan)
         check_memory(2.0 * sample.n_rows * params.size, "The subgroups' scores", "Use fewer.")
         values, loadings = np.zeros((2, params.size, sample.n_rows))
         extra = np.zeros(params.size)
         for j, code in enumerate(self.codes):
-            rows = (sample.values("subgroup") == code) & fit.adjustments[0].comparison.counted()
-            if Groups(cells.codes[rows], cells.size).counts.all() and not (
-                skipped is not None and skipped[j]
-            ):
-                (params[j],), own = estimate(fit.adjustments, fit.contrasts[:1], rows)
-                values[j] = own.values[:, 0]
-                loadings[j] = cast(Floats, own.loadings)[:, 0]
-                extra[j] = np.sum(own.extra)
-        found = ~np.isnan(params)
+            if skipped is not None and skipped[j]:
+                continue
+            rows = (sample.values("subgroup") == code) & comparison.counted()
+            has_every_arm = Groups(cells.codes[rows], cells.size).counts.all()
+            if has_every_arm:
+                (params[j],), subgroup_scores = estimate(fit.adjustments, fit.contrasts[:1], rows)
+                values[j] = subgroup_scores.values[:, 0]
+                loadings[j] = cast(Floats, subgroup_scores.loadings)[:, 0]
+                extra[j] = np.sum(subgroup_scores.extra)
+        estimated = ~np.isnan(params)
         scores = InfluenceScores(
-            values=values[found].T,
-            loadings=loadings[found].T,
+            values=values[estimated].T,
+            loadings=loadings[estimated].T,
             n_fitted=1,
-            extra=np.diag(extra[found]),
+            extra=np.diag(extra[estimated]),
             errors=fit.adjustments[0].errors,
             weights=sample.weights,
         )
@@ -204,11 +231,12 @@ def _clusters_of(fit: AdjustedFit, rows: Bools) -> tuple[int, int]:
     """Count a subgroup's clusters, or else its rows: in the arm that has fewest, and in all."""
     cells = fit.adjustments[0].comparison.cells
     rows = rows & fit.adjustments[0].comparison.counted()
-    inside = Groups(cells.codes[rows], cells.size)
-    support = inside.counts.min()
-    size = rows.sum()
+    arms = Groups(cells.codes[rows], cells.size)
+    in_smallest_arm = arms.counts.min()
+    in_all = rows.sum()
     for cluster in fit.sample.factors("cluster"):
-        pairs = inside.cross(Groups(cluster.codes[rows], cluster.size))
-        support = min(support, np.bincount(pairs.pick(inside.codes)).min())
-        size = min(size, np.unique(cluster.codes[rows]).size)
-    return support, size
+        pairs = arms.cross(Groups(cluster.codes[rows], cluster.size))
+        clusters_by_arm = np.bincount(pairs.pick(arms.codes))
+        in_smallest_arm = min(in_smallest_arm, clusters_by_arm.min())
+        in_all = min(in_all, np.unique(cluster.codes[rows]).size)
+    return in_smallest_arm, in_all

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,8 @@ from skdid.treatment._partially_linear.fit import (
 )
 
 _ROLES = {parameter: role for role, parameter in TARGETS.items()}
+#: Staiger and Stock's (1997) rule of thumb for the first stage's F.
+_WEAK_F = 10
 
 
 class PartiallyLinear(CrossFitted):
@@ -84,6 +87,14 @@ class PartiallyLinear(CrossFitted):
     -----
     With `absorb`, the learners and the effects are fitted in turn, up to six times. `score` is the
     R² of the whole model. Tune the learners with `skdid.model_selection.NuisanceSearchCV`.
+
+    References
+    ----------
+    Robinson, P. M. (1988). Root-N-consistent semiparametric regression. Econometrica, 56, 931-954.
+
+    Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and Robins, J.
+    (2018). Double/debiased machine learning for treatment and structural parameters. The
+    Econometrics Journal, 21, C1-C68.
 
     Examples
     --------
@@ -140,7 +151,9 @@ class PartiallyLinear(CrossFitted):
         return SANDWICHES
 
     def _models_by_name(self) -> dict[str, Any]:
-        names = list(TARGETS.values())[: 3 if list(flatten(self.instruments)) else 2]
+        names = ["outcome_model", "treatment_model"]
+        if list(flatten(self.instruments)):
+            names.append("instrument_model")
         return {name: getattr(self, name) for name in names}
 
     def _roles(self) -> dict[str, Role]:
@@ -149,7 +162,9 @@ class PartiallyLinear(CrossFitted):
         models = self._models_by_name()
         if self.instrument_model is not None and "instrument_model" not in models:
             raise ParameterError("instrument_model needs instruments. Name some, or leave it None.")
-        classifiers = [name for name, x in models.items() if x is not None and classifies(x)]
+        classifiers = [
+            name for name, model in models.items() if model is not None and classifies(model)
+        ]
         if classifiers and list(flatten(self.absorb)):
             raise ParameterError(
                 f"With absorb, {classifiers[0]} must be a regressor: it is fitted to its column "
@@ -171,57 +186,67 @@ class PartiallyLinear(CrossFitted):
         cv = self._resolved_cv(sample)
         nesting = None
         clusters = sample.factors("cluster")
-        absorbed = any(f.nests_in(c) for f in sample.factors("absorb") for c in clusters)
-        if cv is not None and len(clusters) < 2 and not (absorbed or self._is_frozen):
+        effects = sample.factors("absorb")
+        absorbs_clusters = any(effect.nests_in(c) for effect in effects for c in clusters)
+        if cv is not None and len(clusters) < 2 and not (absorbs_clusters or self._is_frozen):
             nesting = Nesting.of(sample, ("covariates",), self._has_learner)
             nesting.refuse("Name such columns in absorb instead.")
-        first = sample.columns("treatment")[0]
-        strata = first.values if isinstance(first, Numeric) else first.codes
-        binary = ((strata == 0) | (strata == 1)).all() or not isinstance(first, Numeric)
-        return assign_folds(sample, cv, self.n_repeats, 1.0 * strata if binary else None, nesting)
+        return assign_folds(sample, cv, self.n_repeats, _strata(sample), nesting)
 
     def _estimate(self, sample: Sample) -> PartialFit:
         return fit_partially_linear(sample, self._models_by_name(), self.n_jobs)
 
     def _keep(self, fit: PartialFit) -> None:
         sample = fit.sample
-        learned = iter(fit.learned)
         judge(fit)
         self._warn_of_overfitting(sample)
-        builtin = [own.models[0] for own in fit.learned if is_builtin(own.models[0][0])]
+        # Of each target that has a built-in model, the folds' models in the first repetition.
+        builtin = [learned.models[0] for learned in fit.learned if is_builtin(learned.models[0][0])]
         self._encoding = fit.features.encoding if builtin else None
-        if builtin and (omitted := set.intersection(*(set(x.omitted_) for x in builtin[0]))):
-            warn(
-                f"Omitted {listing(fit.features.encoding.names[j] for j in sorted(omitted))}: "
-                "constant or collinear with earlier columns. Remove such columns to silence this "
-                "warning.",
-                CollinearityWarning,
-            )
+        if builtin:
+            _warn_of_omitted(builtin[0], fit.features.encoding)
         self._encodings = fit.encodings
-        self._models = {}
-        for role, parameter in TARGETS.items():
-            if own := {name: next(learned) for name in fit.encodings[role].names}:
-                self._models[role] = [found.models for found in own.values()]
-                prefix = parameter.removesuffix("_model")
-                means = {k: sample.by_input_row(x.predictions.mean(axis=0)) for k, x in own.items()}
-                setattr(self, f"{prefix}_models_", {k: flattened(x.models) for k, x in own.items()})
-                setattr(self, f"{prefix}_predictions_", pd.DataFrame(means, copy=False))
+        self._keep_models(fit)
         folds = [column.values for column in sample.numerics("folds")]
         self.folds_ = sample.by_input_row(np.transpose(folds)) if folds else None
-        gaps = [
-            x - own.predictions.mean(axis=0)
-            for x, own in zip(fit.targets, fit.learned, strict=True)
-        ]
-        residuals = np.transpose(gaps)
-        effects = fit.absorber.sweep(residuals)
-        names = [f"{name} mean squared error" for x in fit.encodings.values() for name in x.names]
-        self.losses_ = pd.Series(np.average(residuals**2, 0, sample.weights), names)
-        combination = np.zeros(len(names))
-        combination[: 1 + self.coef_.size] = [1, *-self.coef_]
-        model = LinearModel((), Encoding((), ()), np.empty(0), 0.0)
-        self._effects = model.with_effects(sample, [x @ combination for x in effects], fit.absorber)
+        self._keep_losses_and_effects(fit)
         if sample.has("instruments"):
             _warn_if_weak(fit)
+
+    def _keep_models(self, fit: PartialFit) -> None:
+        """Store each role's models and predictions, as in `outcome_models_`."""
+        in_order = iter(fit.learned)
+        self._models = {}
+        for role, parameter in TARGETS.items():
+            by_column = {name: next(in_order) for name in fit.encodings[role].names}
+            if not by_column:
+                continue
+            self._models[role] = [learned.models for learned in by_column.values()]
+            models = {}
+            predictions = {}
+            for name, learned in by_column.items():
+                models[name] = flattened(learned.models)
+                predictions[name] = fit.sample.by_input_row(learned.predictions.mean(axis=0))
+            prefix = parameter.removesuffix("_model")
+            setattr(self, f"{prefix}_models_", models)
+            setattr(self, f"{prefix}_predictions_", pd.DataFrame(predictions, copy=False))
+
+    def _keep_losses_and_effects(self, fit: PartialFit) -> None:
+        sample = fit.sample
+        errors = [
+            target - learned.predictions.mean(axis=0)
+            for target, learned in zip(fit.targets, fit.learned, strict=True)
+        ]
+        residuals = np.transpose(errors)
+        effects_by_target = fit.absorber.sweep(residuals)  # This takes them out of the residuals.
+        names = [f"{name} mean squared error" for _, name in fit.target_columns]
+        self.losses_ = pd.Series(np.average(residuals**2, axis=0, weights=sample.weights), names)
+        # The model's fixed effects are the outcome's, less the treatments' times their slopes.
+        combination = np.zeros(len(names))
+        combination[: 1 + self.coef_.size] = [1, *-self.coef_]
+        effects = [by_target @ combination for by_target in effects_by_target]
+        empty_model = LinearModel((), Encoding((), ()), np.empty(0), 0.0)
+        self._effects = empty_model.with_effects(sample, effects, fit.absorber)
 
     def _residuals(self, role: str, sample: Sample) -> Floats:
         """Return a role's columns in new rows, less their predictions."""
@@ -231,15 +256,18 @@ class PartiallyLinear(CrossFitted):
 
     def _predicted(self, role: str, sample: Sample) -> Floats:
         features = Features(sample, ("covariates",), self._encoding)
-        own = self._models[role]
-        return np.array([average_prediction(x, features.for_model(x[0][0])) for x in own])
+        predictions = [
+            average_prediction(models, features.for_model(models[0][0]))
+            for models in self._models[role]
+        ]
+        return np.array(predictions)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("treatment", "covariates", "absorb")
 
     def _predict(self, sample: Sample) -> Floats:
-        moved = self.coef_ @ self._residuals("treatment", sample)
-        return self._predicted("y", sample)[0] + moved + self._effects.predict(sample)
+        treatment_part = self.coef_ @ self._residuals("treatment", sample)
+        return self._predicted("y", sample)[0] + treatment_part + self._effects.predict(sample)
 
     def _loss(self, role: str, X: Data, y: Data, sample_weight: Data) -> float:
         """Return a model's error on held-out rows, net of those rows' own fixed effects."""
@@ -254,19 +282,45 @@ class PartiallyLinear(CrossFitted):
         return out_of_fold_losses(sample, _ROLES[name], getattr(self, name))
 
 
+def _strata(sample: Sample) -> Floats | None:
+    """Stratify the folds by the first treatment, if that is binary or categorical."""
+    treatment = sample.columns("treatment")[0]
+    if not isinstance(treatment, Numeric):
+        return 1.0 * treatment.codes
+    is_binary = ((treatment.values == 0) | (treatment.values == 1)).all()
+    return 1.0 * treatment.values if is_binary else None
+
+
+def _warn_of_omitted(fold_models: Sequence[Learner], encoding: Encoding) -> None:
+    """Warn of the covariates that the built-in model left out in every fold."""
+    omitted = set.intersection(*(set(model.omitted_) for model in fold_models))
+    if omitted:
+        warn(
+            f"Omitted {listing(encoding.names[j] for j in sorted(omitted))}: constant or collinear "
+            "with earlier columns. Remove such columns to silence this warning.",
+            CollinearityWarning,
+        )
+
+
 def _warn_if_weak(fit: PartialFit) -> None:
-    """Judge each treatment by the effective F of Montiel Olea and Pflueger (2013)."""
-    own = fit.repeats[0]
+    """Judge each treatment by the effective F of Montiel Olea and Pflueger (2013).
+
+    It is taken as the first stage's explained sum of squares, over what noise alone would explain.
+    """
+    residuals = fit.repeats[0]
+    projected = residuals.projected
     weights = fit.sample.weights
     blocks = fit.blocks
-    lengths = np.sqrt(np.diag(gram(own.projected, weights)))
-    scores = weighted(own.projected * (own.treatments - own.projected), weights) / lengths
+    lengths = np.sqrt(np.diag(gram(projected, weights)))
+    explained = lengths**2
+    scores = weighted(projected * (residuals.treatments - projected), weights) / lengths
     noise = np.square(blocks.sums(scores) if blocks else scores).sum(axis=0)
     noise *= len(fit.encodings["instruments"].names)
-    if (weak := lengths**2 < 10 * noise).any():
+    weak = explained < _WEAK_F * noise
+    if weak.any():
         warn(
             f"The instruments are weak for {listing(np.array(fit.names)[weak])}: their F is about "
-            f"{(lengths**2 / noise)[weak].min():.3g}, below 10. The estimate may be biased and its "
-            "interval too narrow.",
+            f"{(explained / noise)[weak].min():.3g}, below {_WEAK_F}. The estimate may be biased "
+            "and its interval too narrow.",
             WeakInstrumentWarning,
         )

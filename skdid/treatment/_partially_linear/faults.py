@@ -23,7 +23,7 @@ _CONSEQUENCES = {
 
 def judge(fit: PartialFit) -> None:
     """Warn of each learner's worst fault."""
-    columns = [(role, name) for role in TARGETS for name in fit.encodings[role].names]
+    columns = fit.target_columns
     faults: dict[str, list[Fault | None]] = {role: [] for role in TARGETS}
     for (role, name), target, learned in zip(columns, fit.targets, fit.learned, strict=True):
         if not is_builtin(learned.models[0][0]):
@@ -31,20 +31,21 @@ def judge(fit: PartialFit) -> None:
             faults[role].append(fault_net_of_effects(fit.sample, name, target, predicted))
     # The estimate is as good as the residuals that identify it.
     source = "instruments" if fit.sample.has("instruments") else "treatment"
-    if faults[source] and ((fault := worst(faults[source])) is None or fault.is_mild):
-        faults[source].append(_harmful_error(fit, source))
+    if faults[source]:
+        fault = worst(faults[source])
+        if fault is None or fault.is_mild:
+            faults[source].append(_harmful_error(fit, source))
     verdicts = [Verdict(TARGETS[role], faults[role], _CONSEQUENCES[role]) for role in TARGETS]
     warn_of_faults(fit.sample, *verdicts)
 
 
 def _harmful_error(fit: PartialFit, source: str) -> Fault | None:
     """Correct the predictions of all columns of one role, and see whether the estimate moves."""
-    roles = [role for role in TARGETS for _ in fit.encodings[role].names]
-    positions = [position for position, role in enumerate(roles) if role == source]
+    positions = [j for j, (role, _) in enumerate(fit.target_columns) if role == source]
     predictions = [learned.predictions[0] for learned in fit.learned]
-    own = [predictions[position] for position in positions]
+    of_source = [predictions[position] for position in positions]
     for position in positions:
-        predictions[position] = corrected(fit.sample, fit.targets[position], own)
+        predictions[position] = corrected(fit.sample, fit.targets[position], of_source)
     try:
         improved = regress_residuals(fit.targets, predictions, fit.absorber, fit.encodings)
     except IdentificationError:  # The line leaves nothing to compare with.

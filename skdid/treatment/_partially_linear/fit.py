@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -30,9 +29,14 @@ from skdid.inference._fit import Context, Fit
 
 #: The roles that are predicted from the covariates, and the parameter that holds each one's model.
 TARGETS = {"y": "outcome_model", "treatment": "treatment_model", "instruments": "instrument_model"}
+#: How often the learners and the fixed effects are fitted in turn, at most.
 _MAX_ROUNDS = 6
 #: The rounds end once the predictions move by less than this share of the residuals.
 _SETTLED = 0.05
+#: Errors whose sum of squares is below this share of the outcome's are rounding error.
+_EXACT_FIT = 1e-20
+#: A constant column has no spread, so this share of its value gives it a scale.
+_SCALE_OF_CONSTANT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +66,14 @@ class PartialFit(Fit):
     learned: list[Learned]
     repeats: list[Residuals]
 
+    @property
+    def target_columns(self) -> list[tuple[str, str]]:
+        """The role and the name of each target column."""
+        return [(role, name) for role in TARGETS for name in self.encodings[role].names]
+
 
 def fit_partially_linear(
-    given: Sample, models: Mapping[str, Any], n_jobs: int | None
+    given: Sample, models: Mapping[str, Learner], n_jobs: int | None
 ) -> PartialFit:
     sample = drop_singletons(given)
     check_instruments(sample.columns("instruments"))
@@ -75,35 +84,26 @@ def fit_partially_linear(
         role: _tasks(features, role, encodings[role], models.get(parameter))
         for role, parameter in TARGETS.items()
     }
-    tasks = [task for own in by_role.values() for task in own]
-    if not all(is_builtin(task.model) for task in tasks):
-        _require_identified(sample, by_role, encodings["treatment"].names)
+    tasks = [task for role_tasks in by_role.values() for task in role_tasks]
+    names = encodings["treatment"].names
+    has_learner = _has_learner(tasks)
+    if has_learner:
+        _require_identified(sample, by_role, names)
     learned = _learn(sample, tasks, n_jobs)
     targets = [task.target for task in tasks]
-    names = encodings["treatment"].names
-    repeats = [
-        regress_residuals(targets, [own.predictions[r] for own in learned], absorber, encodings)
-        for r in range(len(learned[0].predictions))
-    ]
-    coefs = np.array([own.coef for own in repeats])
-    spread = coefs - coefs.mean(axis=0)
-    weights = sample.weights
-    loadings = [times(own.projected, own.bread / len(repeats)) for own in repeats]
-    influence = sum(
-        weighted(a, weighted(own.errors, weights)) for a, own in zip(loadings, repeats, strict=True)
-    )
+    repeats = []
+    for repeat in range(len(learned[0].predictions)):
+        predicted = [of_target.predictions[repeat] for of_target in learned]
+        repeats.append(regress_residuals(targets, predicted, absorber, encodings))
+    coefs = np.array([residuals.coef for residuals in repeats])
     n_fitted = len(names) + n_effects(absorber, sample.factors("cluster"))
-    if not sample.has("folds") and all(is_builtin(task.model) for task in tasks):
-        n_fitted += _n_slopes(sample, absorber) + (not absorber.factors)  # This is least squares.
-    scores = InfluenceScores(
-        values=np.asarray(influence),
-        loadings=weighted(np.sum(loadings, axis=0), None if weights is None else np.sqrt(weights)),
-        n_fitted=n_fitted,
-        extra=spread.T @ spread / len(repeats),
-        errors=lambda: repeats[0].errors,
-        weights=weights,
-    )
-    noise = 1e-20 * sample.y.var() * sample.n_rows
+    if not (sample.has("folds") or has_learner):
+        # This is least squares, whose degrees of freedom count the covariates and the intercept.
+        n_intercepts = 0 if absorber.factors else 1
+        n_fitted += _n_slopes(sample, absorber) + n_intercepts
+    weights = sample.weights
+    scores = _scores(repeats, coefs, weights, n_fitted)
+    noise = _EXACT_FIT * sample.y.var() * sample.n_rows
     return PartialFit(
         sample=sample,
         names=names,
@@ -122,12 +122,32 @@ def fit_partially_linear(
     )
 
 
+def _scores(
+    repeats: list[Residuals], coefs: Floats, weights: Floats | None, n_fitted: int
+) -> InfluenceScores:
+    """Average each row's influence over the repetitions, whose spread adds to the variance."""
+    spread = coefs - coefs.mean(axis=0)
+    loadings = [times(residuals.projected, residuals.bread / len(repeats)) for residuals in repeats]
+    influence = sum(
+        weighted(loading, weighted(residuals.errors, weights))
+        for loading, residuals in zip(loadings, repeats, strict=True)
+    )
+    return InfluenceScores(
+        values=np.asarray(influence),
+        loadings=weighted(np.sum(loadings, axis=0), None if weights is None else np.sqrt(weights)),
+        n_fitted=n_fitted,
+        extra=spread.T @ spread / len(repeats),
+        errors=lambda: repeats[0].errors,
+        weights=weights,
+    )
+
+
 def out_of_fold_losses(given: Sample, role: str, model: Learner) -> Floats:
     sample = drop_singletons(given)
     encoding = Encoding.learn(sample.columns(role))
     tasks = _tasks(Features(sample, ("covariates",)), role, encoding, model)
     targets = [task.target for task in tasks]
-    predicted = [own.predictions[0] for own in _learn(sample, tasks, n_jobs=1)]
+    predicted = [learned.predictions[0] for learned in _learn(sample, tasks, n_jobs=1)]
     return by_fold(sample, errors_net_of_effects(sample, targets, predicted))
 
 
@@ -145,17 +165,26 @@ def _tasks(features: Features, role: str, encoding: Encoding, model: Learner) ->
     return tasks
 
 
+def _has_learner(tasks: list[Task]) -> bool:
+    return not all(is_builtin(task.model) for task in tasks)
+
+
 def _learn(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list[Learned]:
-    return (_with_effects if sample.has("absorb") else cross_fit)(sample, tasks, n_jobs)
+    if sample.has("absorb"):
+        return _with_effects(sample, tasks, n_jobs)
+    return cross_fit(sample, tasks, n_jobs)
 
 
 def _require_identified(
     sample: Sample, tasks: Mapping[str, list[Task]], names: tuple[str, ...]
 ) -> None:
+    """Refuse columns that the covariates determine. A learner's error would hide that."""
+
     def redundant(role: str) -> Ints:
         return redundant_columns(sample, "covariates", [task.target for task in tasks[role]])
 
-    if (lost := redundant("treatment")).size:
+    lost = redundant("treatment")
+    if lost.size:
         raise _unidentified([names[j] for j in lost], instrumented=False)
     if tasks["instruments"]:
         rank = len(tasks["instruments"]) - redundant("instruments").size
@@ -177,7 +206,8 @@ def _linear_design(sample: Sample, learners: bool) -> list[Floats]:
 
 
 def _n_slopes(sample: Sample, absorber: Absorber) -> int:
-    design = _linear_design(sample, False)
+    """Count the covariates' columns that are collinear neither with others nor with the effects."""
+    design = _linear_design(sample, learners=False)
     intercept = not absorber.factors
     k = len(design) + intercept
     data = partial_out([*design, sample.y], absorber, intercept=intercept)
@@ -190,24 +220,30 @@ def _with_effects(sample: Sample, tasks: list[Task], n_jobs: int | None) -> list
     A learner that saw the effects in its target would charge them to the covariates.
     """
     absorber = absorber_of(sample, sample.weights)
-    learns = not all(is_builtin(x.model) for x in tasks)
-    design = _linear_design(sample, learns)
-    targets = np.column_stack([x.target for x in tasks])
+    has_learner = _has_learner(tasks)
+    design = _linear_design(sample, has_learner)
+    targets = np.column_stack([task.target for task in tasks])
     data = partial_out([*design, *targets.T], absorber)
     k = len(design)
     slopes = [np.nan_to_num(data.regress(np.arange(k), k + j).slopes(k)) for j in range(len(tasks))]
+    # The explicit shapes hold also without any covariates.
     predicted = np.reshape(design, (k, sample.n_rows)).T @ np.reshape(slopes, (len(tasks), k)).T
-    for _ in range(_MAX_ROUNDS if learns else 1):
+    for _ in range(_MAX_ROUNDS if has_learner else 1):
         residuals = targets - predicted
         absorber.sweep(residuals)
-        net = predicted + residuals
-        net += np.average(targets - net, axis=0, weights=sample.weights)
-        own = [Task(x.name, x.model, x.features, y) for x, y in zip(tasks, net.T, strict=True)]
-        learned = cross_fit(sample, own, n_jobs)
+        # These are the targets less their effects. They keep their means.
+        net_targets = predicted + residuals
+        net_targets += np.average(targets - net_targets, axis=0, weights=sample.weights)
+        net_tasks = [
+            Task(task.name, task.model, task.features, target)
+            for task, target in zip(tasks, net_targets.T, strict=True)
+        ]
+        learned = cross_fit(sample, net_tasks, n_jobs)
         before = predicted
-        predicted = np.column_stack([found.predictions.mean(axis=0) for found in learned])
-        absorber.sweep(moves := predicted - before)
-        if (moves.std(axis=0) <= _SETTLED * residuals.std(axis=0)).all():
+        predicted = np.column_stack([of_target.predictions.mean(axis=0) for of_target in learned])
+        changes = predicted - before
+        absorber.sweep(changes)
+        if (changes.std(axis=0) <= _SETTLED * residuals.std(axis=0)).all():
             break
     return learned
 
@@ -218,22 +254,35 @@ def regress_residuals(
     absorber: Absorber,
     encodings: dict[str, Encoding],
 ) -> Residuals:
-    """Run least squares, or two-stage least squares, on the residuals."""
+    """Run least squares, or two-stage least squares, on the residuals.
+
+    The targets are the outcome, the k treatments, and any instruments. The work is done on the
+    triangular factor of their residuals, which has the same products as the residuals themselves.
+    """
     data = partial_out(list(map(np.subtract, targets, predicted)), absorber)
     names = encodings["treatment"].names
-    k = len(encodings["treatment"].names)
-    spreads = np.array([np.sqrt(x.size) * x.std() + 1e-8 * np.abs(x[0]) for x in targets])
-    floors = RANK_TOLERANCE * spreads
-    own = slice(1, k + 1)
-    sources = np.arange(k + 1, len(targets)) if len(targets) > k + 1 else np.arange(1, k + 1)
-    kept, basis, upper = independent_columns(data.triangle[:, sources], floors[sources])
-    moved = basis.T @ data.triangle[:, own]
-    identified, rotation, factor = independent_columns(moved, floors[own])
+    k = len(names)
+    treatments = slice(1, k + 1)
+    instrumented = len(targets) > k + 1
+    # Without instruments, the treatments are their own.
+    instruments = np.arange(k + 1, len(targets)) if instrumented else np.arange(1, k + 1)
+    # A residual counts as zero if it is small against the column that it came from.
+    spreads = [np.sqrt(x.size) * x.std() + _SCALE_OF_CONSTANT * np.abs(x[0]) for x in targets]
+    floors = RANK_TOLERANCE * np.array(spreads)
+    kept, basis, upper = independent_columns(data.triangle[:, instruments], floors[instruments])
+    first_stage = basis.T @ data.triangle[:, treatments]
+    identified, rotation, factor = independent_columns(first_stage, floors[treatments])
     if identified.size < k:
-        raise _unidentified(np.delete(names, identified), instrumented=sources[0] > k)
-    root = np.linalg.inv(factor)
-    coef = root @ rotation.T @ basis.T @ data.triangle[:, 0]
-    projected = data.matrix[:, own]
-    if sources[0] > k:
-        projected = times(data.columns(sources[kept]), np.linalg.solve(upper, moved))
-    return Residuals(data.matrix[:, 0], data.matrix[:, own], projected, coef, root @ root.T)
+        raise _unidentified(np.delete(names, identified), instrumented)
+    bread_root = np.linalg.inv(factor)
+    coef = bread_root @ rotation.T @ basis.T @ data.triangle[:, 0]
+    projected = data.matrix[:, treatments]
+    if instrumented:
+        projected = times(data.columns(instruments[kept]), np.linalg.solve(upper, first_stage))
+    return Residuals(
+        outcome=data.matrix[:, 0],
+        treatments=data.matrix[:, treatments],
+        projected=projected,
+        coef=coef,
+        bread=bread_root @ bread_root.T,
+    )
