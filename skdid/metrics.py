@@ -31,6 +31,7 @@ __all__ = [
 
 
 def _scorer(judges: tuple[str, ...] | None) -> Callable[[Score], Scorer]:
+    """Make a function a scorer that can judge the named learners. None means all of them."""
     return partial(Scorer, judges=judges)
 
 
@@ -74,6 +75,7 @@ def neg_propensity_log_loss(
 @_scorer(judges=("outcome_model",))
 def neg_outcome_mse(estimator: Fitted, X: Data, y: Data, sample_weight: Data = None) -> float:
     """Minus the mean squared error of the outcome models, each on the rows of its own arm."""
+    # For an effect on the treated, the loss "outcome_model" would cover only the controls.
     name = "all outcomes" if "all outcomes" in estimator._losses() else "outcome_model"
     return -_loss(estimator, name, "an outcome model")(X, y, sample_weight)
 
@@ -118,6 +120,7 @@ def neg_moment_criterion(estimator: Fitted, X: Data, y: Data, sample_weight: Dat
 
 
 def _loss(estimator: Fitted, name: str, needed: str) -> HeldOutLoss:
+    """Find one of the estimator's losses. `needed` tells the user which estimators have it."""
     declared = estimator._losses()
     if name not in declared:
         mend = " For its learners, use neg_nuisance_loss." if estimator._learner_names() else ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from sklearn.model_selection import ParameterGrid
 
 from skdid._data.frames.table import Table
 from skdid._data.resample import as_resamplable, take_rows
+from skdid._interface import Fitted
 from skdid._learning.parts import is_ours
 from skdid._learning.refits import fit_wrapper, unfitted
 from skdid._learning.wrappers import fitted_estimator
@@ -100,54 +101,76 @@ def specification_curve(
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
     try:
         points = list(ParameterGrid(param_grid))
-        models = [_at(estimator, point) for point in points]
+        models = [_model_at(estimator, point) for point in points]
     except (TypeError, ValueError) as error:
         raise ParameterError(f"param_grid is not valid: {error}") from None
     table = Table.of(X)
-    vectors = {"y": y, "sample_weight": sample_weight, "groups": groups}
-    y, weights, groups = (as_resamplable(v, name, table) for name, v in vectors.items())
-    job = _Fitter(X, y, weights, groups, term, alpha)
+    fitter = _Fitter(
+        X,
+        y=as_resamplable(y, "y", table),
+        weights=as_resamplable(sample_weight, "sample_weight", table),
+        groups=as_resamplable(groups, "groups", table),
+        term=term,
+        alpha=alpha,
+    )
+    # On the common rows a point may drop further ones, so this repeats until all points agree.
     while True:
-        found = run(job, models, n_jobs, verbose, "Specifications")
-        masks = [mask for _, mask in found if mask is not None]
-        if not (same_sample and masks) or (np.array(masks) == masks[0]).all():
+        results = run(fitter, models, n_jobs, verbose, "Specifications")
+        common_rows = _common_rows(results) if same_sample else None
+        if common_rows is None:
             break
-        if not (common := np.flatnonzero(np.all(masks, axis=0))).size:
-            raise IdentificationError(
-                "No row is usable by every specification. Set same_sample=False."
-            )
-        job = replace(job, rows=common)
-    if len(terms := dict.fromkeys(row["term"] for row, _ in found if "term" in row)) > 1:
+        fitter = replace(fitter, rows=common_rows)
+    terms = dict.fromkeys(result.row["term"] for result in results if "term" in result.row)
+    if len(terms) > 1:
         raise ParameterError(
             f"The points estimate different coefficients: {listing(terms)}. Name one in term."
         )
-    curve = pd.DataFrame([row for row, _ in found], columns=RESULTS)
+    curve = pd.DataFrame([result.row for result in results], columns=RESULTS)
     if n_failed := int((curve["error"] != "").sum()):
         warn(
             f"{n_failed:,} of {len(curve):,} specifications failed. See the column 'error'.",
             FailedReplicatesWarning,
         )
-    if job.rows is not None and curve["notes"].str.contains("to date it exactly").any():
+    if fitter.rows is not None and curve["notes"].str.contains("to date it exactly").any():
         warn(
             "Some units lack the period before their first treated row, perhaps because "
             "same_sample dropped it, so their treatment may be misdated. Name a column in cohort.",
             DataWarning,
         )
     names = list(dict.fromkeys(name for point in points for name in point))
-    for at, name in enumerate(names):
-        pairs = zip(points, models, strict=True)
+    for position, name in enumerate(names):
+        # A point that does not set a parameter shows the value that its model has.
+        fallback = estimator if name == "estimator" else None
         values = [
-            point.get(
-                name, model.get_params().get(name, estimator if name == "estimator" else None)
-            )
-            for point, model in pairs
+            point.get(name, model.get_params().get(name, fallback))
+            for point, model in zip(points, models, strict=True)
         ]
-        curve.insert(at, name, pd.Series(values, dtype=object))
+        curve.insert(position, name, pd.Series(values, dtype=object))
     return curve
 
 
-def _at(estimator: BaseEstimator, point: dict[str, Any]) -> Any:
-    """A search's own parameter `estimator` keeps its meaning."""
+class _Result(NamedTuple):
+    """What one point of the grid gave."""
+
+    #: Its row of the curve.
+    row: dict[str, Any]
+    #: The rows of X that it used. None if it failed.
+    used: Bools | None
+
+
+def _common_rows(results: list[_Result]) -> Ints | None:
+    """Return the rows that all successful points used, or None if they used the same already."""
+    masks = [result.used for result in results if result.used is not None]
+    if not masks or (np.array(masks) == masks[0]).all():
+        return None
+    common = np.flatnonzero(np.all(masks, axis=0))
+    if not common.size:
+        raise IdentificationError("No row is usable by every specification. Set same_sample=False.")
+    return common
+
+
+def _model_at(estimator: BaseEstimator, point: dict[str, Any]) -> BaseEstimator:
+    """Make the model of one point. A search's own parameter `estimator` keeps its meaning."""
     settings = dict(point)
     if "estimator" not in estimator.get_params(deep=False):
         estimator = settings.pop("estimator", estimator)
@@ -156,6 +179,8 @@ def _at(estimator: BaseEstimator, point: dict[str, Any]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Fitter:
+    """Fits the model of one point, perhaps in another process."""
+
     X: Data
     y: Data
     weights: Data
@@ -172,26 +197,32 @@ class _Fitter:
             return data, None
         if is_ours(model) and model._uses_incomplete_rows and model.missing == "drop":
             # The other rows still tell when treatment starts, so they lose only their outcome.
-            y = pd.Series(self.y).where(np.isin(np.arange(len(self.y)), self.rows))
-            return [self.X, y if isinstance(self.y, pd.Series) else y.array, *data[2:]], None
-        return [x if x is None else take_rows(x, self.rows) for x in data], self.rows
+            masked = pd.Series(self.y).where(np.isin(np.arange(len(self.y)), self.rows))
+            y = masked if isinstance(self.y, pd.Series) else masked.array
+            return [self.X, y, self.weights, self.groups], None
+        return [None if part is None else take_rows(part, self.rows) for part in data], self.rows
 
-    def __call__(self, model: BaseEstimator) -> tuple[dict[str, Any], Bools | None]:
+    def _statistics(self, fitted: Fitted) -> dict[str, Any]:
+        estimates = fitted._estimates
+        contrast = dict(zip(estimates.names, estimates.contrast(self.term), strict=True))
+        row = estimates.lincom([contrast], 0, self.alpha).iloc[0][STATISTICS].to_dict()
+        if self.term is None and estimates.headline is None:
+            # The only coefficient was taken, and all points must agree on which that is.
+            row["term"] = next(name for name, weight in contrast.items() if weight)
+        return row
+
+    def __call__(self, model: BaseEstimator) -> _Result:
         data, rows = self._data_for(model)
         try:
             with quiet():
-                whole = fit_wrapper(unfitted(model), *data)
-                final = fitted_estimator(whole)
-                estimates = final._estimates
-                weights = dict(zip(estimates.names, estimates.contrast(self.term), strict=True))
-                row = estimates.lincom([weights], 0, self.alpha).iloc[0][STATISTICS].to_dict()
-                if self.term is None and estimates.headline is None:
-                    row["term"] = next(name for name, weight in weights.items() if weight)
+                final = fitted_estimator(fit_wrapper(unfitted(model), *data))
+                row = self._statistics(final)
         except Exception as error:  # Whatever a user's step raises, the point is reported.
-            return {"error": f"{type(error).__name__}: {error}", "notes": ""}, None
+            return _Result({"error": f"{type(error).__name__}: {error}", "notes": ""}, used=None)
         counts = {"n_obs": final.n_obs_, "n_clusters": final.n_clusters_ or np.nan}
-        # A row of which only y served, as a lag, would give a point with fewer covariates more.
-        mask = final._training_data.whole_rows
+        # A row of which only y served, as a lag, does not count as used. Otherwise a point with
+        # fewer covariates would have more rows.
+        used = final._training_data.whole_rows
         if rows is not None:
-            mask = np.isin(np.arange(len(self.y)), rows[mask])
-        return row | counts | {"error": "", "notes": " ".join(final.notes_)}, mask
+            used = np.isin(np.arange(len(self.y)), rows[used])
+        return _Result(row | counts | {"error": "", "notes": " ".join(final.notes_)}, used)

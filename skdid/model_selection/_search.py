@@ -23,7 +23,7 @@ from skdid._learning.wrappers import final_estimator, is_search, layers, own_key
 from skdid._utils.messages import counted, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_jobs
-from skdid._utils.typing import Data, Floats
+from skdid._utils.typing import Data, Floats, Learner
 from skdid.exceptions import FailedReplicatesWarning, ParameterError
 from skdid.inference._refit import require_plain_fit, resolved
 from skdid.metrics import neg_nuisance_loss
@@ -133,8 +133,9 @@ class NuisanceSearchCV(ShowsResults, RegressorMixin, BaseEstimator):
         data = resolved(base, collected(X, None), y, sample_weight, also=None)
         final = final_estimator(base)
         with quiet():  # The final fit says the same about these rows.
-            job = _Scoring(self._rows(base, candidates, data))
-        results = run(job, candidates, final.n_jobs if self.n_jobs is None else self.n_jobs)
+            scoring = _Scoring(self._rows(base, candidates, data))
+        n_jobs = final.n_jobs if self.n_jobs is None else self.n_jobs
+        results = run(scoring, candidates, n_jobs)
         scores = _scores(candidates, results)
         self.cv_results_ = _table(candidates, scores)
         self.n_splits_ = scores.shape[1]
@@ -187,25 +188,33 @@ class NuisanceSearchCV(ShowsResults, RegressorMixin, BaseEstimator):
     def feature_names_in_(self) -> Any:
         return self.best_estimator_.feature_names_in_
 
-    def _rows(self, base: Any, candidates: list[_Candidate], data: tuple[Data, ...]) -> Sample:
+    def _rows(
+        self, base: BaseEstimator, candidates: list[_Candidate], data: tuple[Data, ...]
+    ) -> Sample:
         """Read the rows once, with the folds that all candidates share."""
         final = final_estimator(base)
         if final is not base:
             data = replayed(base, *data)
         # A learner needs the raw columns, which the built-in models alone would not keep.
-        learners = {own.learner: own.model for own in candidates if own.model is not None}
+        learners = {
+            candidate.learner: candidate.model
+            for candidate in candidates
+            if candidate.model is not None
+        }
         reader = unfitted(final, learners)
         if hasattr(reader, "n_repeats"):
             reader.set_params(n_repeats=1)
         require_plain_fit(reader, *data)
         cv = self.cv
         if cv is None:
-            own = getattr(final, "cv", None)
-            cv = DEFAULT_FOLDS if own is None or isinstance(own, str) else own
+            inherited = getattr(final, "cv", None)
+            gives_folds = inherited is not None and not isinstance(inherited, str)
+            cv = inherited if gives_folds else DEFAULT_FOLDS
         return reader._read_with_folds(*data, cv)
 
 
 class _Candidate(NamedTuple):
+    #: The name of the parameter that holds the learner, such as "outcome_model".
     learner: str
     #: As the grid names them.
     params: dict[str, Any]
@@ -213,11 +222,11 @@ class _Candidate(NamedTuple):
     estimator: Specification
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Learner:
         return getattr(self.estimator, self.learner)
 
 
-def _candidates(base: Any, param_grid: Any) -> list[_Candidate]:
+def _candidates(base: BaseEstimator, param_grid: Any) -> list[_Candidate]:
     """Divide the grid among the learners, and list the points of each part."""
     if any(map(is_search, layers(base))):
         raise ParameterError("estimator is a search already. Give the estimator that it holds.")
@@ -233,8 +242,8 @@ def _candidates(base: Any, param_grid: Any) -> list[_Candidate]:
     try:
         return [
             _Candidate(learner, point, final_estimator(unfitted(base, point)))
-            for learner, own in points.items()
-            for point in own
+            for learner, learner_points in points.items()
+            for point in learner_points
         ]
     except (ValueError, AttributeError) as error:
         raise ParameterError(
@@ -250,7 +259,8 @@ def _grids(param_grid: Any) -> list[Mapping[str, Any]]:
         raise ParameterError(f"param_grid is not valid: {error}") from None
 
 
-def _learner_of(base: Any, key: str) -> str:
+def _learner_of(base: BaseEstimator, key: str) -> str:
+    """Name the learner that a key of the grid sets, or sets a parameter of."""
     final = final_estimator(base)
     learner = (own_key(base, key) or "").partition("__")[0]
     names = final._learner_names()
@@ -270,12 +280,14 @@ class _Scoring:
 
     def __call__(self, candidate: _Candidate) -> Floats | Exception:
         """Return minus each fold's loss, or the reason why there is none."""
-        repeats = [self.sample.assign("folds", own) for own in self.sample.columns("folds")]
+        repeats = [self.sample.assign("folds", folds) for folds in self.sample.columns("folds")]
         estimator = candidate.estimator
         try:
             with quiet():
                 estimator._all_roles()  # This checks the learner.
-                losses = [estimator._out_of_fold_losses(candidate.learner, x) for x in repeats]
+                losses = [
+                    estimator._out_of_fold_losses(candidate.learner, rows) for rows in repeats
+                ]
         except Exception as error:  # As in GridSearchCV, one bad candidate ends no search.
             return error
         return -np.concatenate(losses)
@@ -283,9 +295,14 @@ class _Scoring:
 
 def _scores(candidates: list[_Candidate], results: list[Floats | Exception]) -> Floats:
     """Give each candidate a row, which is NaN if it failed. Each learner needs one that did not."""
-    pairs = list(zip(candidates, results, strict=True))
-    failed = [(own, error) for own, error in pairs if isinstance(error, Exception)]
-    tuned = {own.learner for own, result in pairs if not isinstance(result, Exception)}
+    failed = []
+    succeeded = {}
+    for row, (candidate, result) in enumerate(zip(candidates, results, strict=True)):
+        if isinstance(result, Exception):
+            failed.append((candidate, result))
+        else:
+            succeeded[row] = result
+    tuned = {candidates[row].learner for row in succeeded}
     for candidate, error in failed:
         if candidate.learner not in tuned:
             raise error
@@ -296,14 +313,15 @@ def _scores(candidates: list[_Candidate], results: list[Floats | Exception]) -> 
             f"{candidate.params}: {error}",
             FailedReplicatesWarning,
         )
-    found = {row: x for row, x in enumerate(results) if not isinstance(x, Exception)}
-    scores = np.full((len(results), max(map(len, found.values()))), np.nan)
-    for row, values in found.items():
+    n_folds = max(map(len, succeeded.values()))
+    scores = np.full((len(results), n_folds), np.nan)
+    for row, values in succeeded.items():
         scores[row, : len(values)] = values  # With few controls, a fold may hold none of them.
     return scores
 
 
 def _table(candidates: list[_Candidate], scores: Floats) -> dict[str, Any]:
+    """Make `cv_results_`, in the form that `GridSearchCV` gives it."""
     learners = np.array([candidate.learner for candidate in candidates], dtype=object)
     points = [candidate.params for candidate in candidates]
     table: dict[str, Any] = {"learner": learners, "params": points}
@@ -324,6 +342,7 @@ def _table(candidates: list[_Candidate], scores: Floats) -> dict[str, Any]:
 
 
 def _best(results: dict[str, Any]) -> dict[str, Any]:
+    """Join the parameters of each learner's first candidate of rank one."""
     winners: dict[str, dict[str, Any]] = {}
     for row in np.flatnonzero(results["rank_test_score"] == 1):
         winners.setdefault(results["learner"][row], results["params"][row])

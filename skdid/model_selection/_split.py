@@ -85,21 +85,31 @@ class UntreatedKFold(_Splitter):
     def split(self, X: Data, y: Data = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
         """Yield the positions of the training and the test rows. Incomplete rows only train."""
         check_integer("n_splits", self.n_splits, 2)
-        names = ("unit", "time", "treatment", "cohort", "absorb", "anticipation")
-        reader = TwoStageDiD(covariates=[], **{name: getattr(self, name) for name in names})
-        with quiet():
-            sample = reader._read(X, np.zeros(Table.of(X).n_rows) if y is None else y, None)[1]
-        rng = as_generator(self.random_state)
-        untreated = sample.take(
-            rng.permutation(np.flatnonzero(~exposed_rows(sample, self.anticipation)))
+        reader = TwoStageDiD(
+            unit=self.unit,
+            time=self.time,
+            treatment=self.treatment,
+            cohort=self.cohort,
+            covariates=[],
+            absorb=self.absorb,
+            anticipation=self.anticipation,
         )
+        with quiet():
+            outcome = np.zeros(Table.of(X).n_rows) if y is None else y
+            _, sample = reader._read(X, outcome, None)
+        rng = as_generator(self.random_state)
+        untreated_rows = np.flatnonzero(~exposed_rows(sample, self.anticipation))
+        # The anchors are early rows, so the shuffle makes them random ones.
+        untreated = sample.take(rng.permutation(untreated_rows))
         free = np.flatnonzero(~_anchors(untreated))
         if free.size < self.n_splits:
             raise ParameterError(
                 f"Only {counted(free.size, 'untreated row')} can be held out with the effects "
                 f"still identified, which is too few for n_splits={self.n_splits}."
             )
-        rows = untreated.rows[free[np.argsort(untreated.factor("unit").codes[free], kind="stable")]]
+        # Dealing the rows out in the order of their units spreads each unit over the folds.
+        by_unit = np.argsort(untreated.factor("unit").codes[free], kind="stable")
+        rows = untreated.rows[free[by_unit]]
         for fold in range(self.n_splits):
             test = np.sort(rows[fold :: self.n_splits])
             yield np.delete(np.arange(sample.n_input), test), test
@@ -145,32 +155,40 @@ class ForwardSplit(_Splitter):
         check_integer("test_periods", self.test_periods, 1)
         check_integer("gap", self.gap, 0)
         table = Table.of(X)
-        time = (
-            Schema.resolve(table, {"time": Role("time", self.time, required=True)})
-            .read(table)
-            .factor("time")
-        )
-        first = time.size - self.n_splits * self.test_periods
-        if first <= self.gap:
+        schema = Schema.resolve(table, {"time": Role("time", self.time, required=True)})
+        time = schema.read(table).factor("time")
+        first_tested = time.size - self.n_splits * self.test_periods
+        if first_tested <= self.gap:
             raise ParameterError(
                 f"{time.name!r} has {counted(time.size, 'period')}, which leaves none to train on. "
                 "Lower n_splits, test_periods or gap."
             )
-        for start in range(first, time.size, self.test_periods):
+        for start in range(first_tested, time.size, self.test_periods):
             train = (time.codes >= 0) & (time.codes < start - self.gap)
             test = (time.codes >= start) & (time.codes < start + self.test_periods)
             yield np.flatnonzero(train), np.flatnonzero(test)
 
 
 def _anchors(sample: Sample) -> Bools:
-    """Flag early rows that suffice to identify the effects: a spanning forest, for each pair."""
+    """Flag early rows that suffice to identify the effects.
+
+    The levels of two effects are the nodes of a graph, and each row is an edge between its two.
+    A spanning forest connects all that the rows connect, so it identifies the same sums of effects.
+    """
     anchors = np.zeros(sample.n_rows, dtype=bool)
     largest, *others = sorted(sample.factors("absorb"), key=lambda factor: -factor.size)
-    anchors[np.unique(largest.codes, return_index=True)[1]] = not others
+    if not others:
+        anchors[_first_rows(largest.codes)] = True
     for other in others:
-        rows = np.unique(largest.cross(other).codes, return_index=True)[1]
+        rows = _first_rows(largest.cross(other).codes)
         edges = (largest.codes[rows], largest.size + other.codes[rows])
-        size = largest.size + other.size
-        graph = sparse.csr_matrix((rows + 1.0, edges), shape=(size, size))
+        n_nodes = largest.size + other.size
+        # An edge's weight tells its row. It counts from one, because zero would mean no edge.
+        graph = sparse.csr_matrix((rows + 1.0, edges), shape=(n_nodes, n_nodes))
         anchors[minimum_spanning_tree(graph).data.astype(np.intp) - 1] = True
     return anchors
+
+
+def _first_rows(codes: Ints) -> Ints:
+    _, rows = np.unique(codes, return_index=True)
+    return rows
