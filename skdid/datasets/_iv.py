@@ -66,8 +66,9 @@ def make_iv(
     z = {f"z{j}": draw() for j in range(n_instruments)}
     x = {f"x{j}": draw() for j in range(n_covariates)}
     v = draw()
-    common = 0.5 * sum(x.values())
+    covariate_part = 0.5 * sum(x.values())
     u = endogeneity * v + np.sqrt(1 - endogeneity**2) * draw()
-    w = strength * sum(z.values()) + curvature * z["z0"] ** 2 + common + v
-    y = 1 + effect * w + common + u * np.exp(heteroskedasticity * z["z0"] / 2)
+    w = strength * sum(z.values()) + curvature * z["z0"] ** 2 + covariate_part + v
+    error_scale = np.exp(heteroskedasticity * z["z0"] / 2)
+    y = 1 + effect * w + covariate_part + u * error_scale
     return pd.DataFrame({"cluster": cluster, **z, **x, "w": w, "y": y})

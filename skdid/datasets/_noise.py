@@ -10,6 +10,7 @@ from skdid._utils.typing import Floats, Ints
 
 
 def check_shape(n_rows: int, n_columns: int) -> None:
+    """Refuse a frame that would not fit in memory."""
     work = f"{n_rows:,} rows of {n_columns:,} columns"
     check_memory(float(n_rows) * n_columns, work, "Simulate fewer, or one part at a time.")
 

@@ -9,6 +9,7 @@ from skdid._utils.params import as_generator, check_integer, check_number
 from skdid._utils.typing import Floats, Seed
 from skdid.datasets._noise import check_shape
 
+#: The periods that are simulated and thrown away, so that a persistent outcome forgets its start.
 _BURN_IN = 50
 
 
@@ -49,12 +50,12 @@ def make_linear_panel(
     rng = as_generator(random_state)
     burn_in = _BURN_IN if persistence else 0
     check_integer("n_periods", n_periods, 1)
-    x, y = _index(rng, n_units, n_periods + burn_in, coef, effect_correlation)
+    x, y = _covariates_and_index(rng, n_units, n_periods + burn_in, coef, effect_correlation)
     z = rng.normal(size=(n_units, 1))
     y += 0.5 * z + rng.normal(size=y.shape)
     for t in range(1, y.shape[1]):
         y[:, t] += persistence * y[:, t - 1]
-    return _long(x[..., burn_in:], z=z, y=y[:, burn_in:])
+    return _long_frame(x[..., burn_in:], z=z, y=y[:, burn_in:])
 
 
 def make_binary_panel(
@@ -86,11 +87,12 @@ def make_binary_panel(
         The columns `unit`, `time`, `x0`, `x1`, ... and `y`.
     """
     rng = as_generator(random_state)
-    x, index = _index(rng, n_units, n_periods, coef, effect_correlation)
-    return _long(x, y=(index + rng.logistic(size=index.shape) > 0).astype(np.int64))
+    x, index = _covariates_and_index(rng, n_units, n_periods, coef, effect_correlation)
+    latent = index + rng.logistic(size=index.shape)
+    return _long_frame(x, y=(latent > 0).astype(np.int64))
 
 
-def _index(
+def _covariates_and_index(
     rng: np.random.Generator,
     n_units: int,
     n_periods: int,
@@ -103,15 +105,17 @@ def _index(
     check_shape(int(n_units) * int(n_periods), np.size(coef) + 3)
     check_number("effect_correlation", correlation, -1, 1)
     slopes = np.atleast_1d(coef)
-    effect = rng.normal(size=(n_units, 1))
-    own = rng.normal(size=(slopes.size, n_units, n_periods))
-    x = correlation * effect + np.sqrt(1 - correlation**2) * own
-    return x, np.tensordot(slopes, x, 1) + effect
+    unit_effect = rng.normal(size=(n_units, 1))
+    idiosyncratic = rng.normal(size=(slopes.size, n_units, n_periods))
+    x = correlation * unit_effect + np.sqrt(1 - correlation**2) * idiosyncratic
+    return x, np.tensordot(slopes, x, 1) + unit_effect
 
 
-def _long(x: Floats, **others: Floats) -> pd.DataFrame:
+def _long_frame(x: Floats, **others: Floats) -> pd.DataFrame:
+    """Turn arrays by unit and period into columns. `x` holds one such array for each covariate."""
     unit, time = np.indices(x.shape[1:])
-    columns = {"unit": unit, "time": time + 1, **{f"x{j}": v for j, v in enumerate(x)}, **others}
+    covariates = {f"x{j}": values for j, values in enumerate(x)}
+    columns = {"unit": unit, "time": time + 1, **covariates, **others}
     return pd.DataFrame(
-        {name: np.broadcast_to(v, unit.shape).ravel() for name, v in columns.items()}
+        {name: np.broadcast_to(values, unit.shape).ravel() for name, values in columns.items()}
     )

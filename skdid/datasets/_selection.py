@@ -62,8 +62,9 @@ def make_confounded(
     cluster, draw = clustered_normals(rng, n_samples, n_clusters, cluster_correlation)
     x = {f"x{j}": rng.normal(size=n_samples) for j in range(n_covariates)}
     index = 0.5 * x["x0"] - 0.3 * x["x1"]
-    bend = np.tanh(x["x0"]) ** 2 - 0.4
+    bend = np.tanh(x["x0"]) ** 2 - 0.4  # Its mean is about zero.
     propensity = expit(index + propensity_curvature * bend)
+    # The normal's distribution function makes uniform draws that are correlated within clusters.
     treated = (ndtr(draw()) < propensity).astype(np.int64)
     effects = effect + heterogeneity * x["x2"]
     y = 2 * index + outcome_curvature * bend + treated * effects + draw()
@@ -109,10 +110,15 @@ def make_two_periods(
     x0, x1, level = rng.normal(size=(3, n_units))
     group = rng.random(n_units) < expit(0.6 * x0 - 0.3 * x1 - 0.3)
     eligible = rng.random(n_units) < eligible_share
-    unit = np.repeat(np.arange(n_units), 2 if panel else 1)
-    post = np.arange(unit.size) % 2 if panel else rng.integers(2, size=n_units)
+    if panel:
+        unit = np.repeat(np.arange(n_units), 2)
+        post = np.arange(unit.size) % 2
+    else:
+        unit = np.arange(n_units)
+        post = rng.integers(2, size=n_units)
+    baseline = level + group + x0 + x1
     change = 0.5 + trend_confounding * x0 + effect * (group & eligible)
-    y = (level + group + x0 + x1)[unit] + post * change[unit] + rng.normal(size=unit.size)
+    y = baseline[unit] + post * change[unit] + rng.normal(size=unit.size)
     flags = {"group": group[unit], "post": post, "eligible": eligible[unit]}
     columns = {name: flag.astype(np.int64) for name, flag in flags.items()}
     return pd.DataFrame({"unit": unit, **columns, "x0": x0[unit], "x1": x1[unit], "y": y})

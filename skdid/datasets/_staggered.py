@@ -82,6 +82,7 @@ def make_staggered_panel(
     check_number("missing_share", missing_share, 0, 1, "[)")
     check_number("autocorrelation", autocorrelation, -1, 1)
     check_number("noise", noise, 0, ends="[)")
+    # By default no cohort starts in the first period, so each is seen untreated.
     quartiles = np.maximum(np.arange(1, 4) * n_periods // 4 + 1, 2)
     starts = np.unique(quartiles if cohorts is None else cohorts)
     if not (starts.size and np.isin(starts, np.arange(1, n_periods + 1)).all()):
@@ -90,21 +91,31 @@ def make_staggered_panel(
     rng = as_generator(random_state)
     shape = (n_units, n_periods)
     time = np.arange(1, n_periods + 1)
+    # What is constant within a unit is a column, which broadcasts against the periods.
     order = rng.permutation(n_units)[:, None]
-    rank = order % starts.size
-    ever = order >= round(never_treated * n_units)
-    cohort = np.where(ever, starts[rank], 0)
-    treated = ever & (time >= cohort)
-    effects = np.where(treated, effect + cohort_gap * rank + growth * (time - cohort), 0.0)
+    cohort_number = order % starts.size
+    ever_treated = order >= round(never_treated * n_units)
+    cohort = np.where(ever_treated, starts[cohort_number], 0)
+    treated = ever_treated & (time >= cohort)
+    effects = np.where(treated, effect + cohort_gap * cohort_number + growth * (time - cohort), 0.0)
     covariates = {
-        f"x{j}": rng.normal(size=shape) + ever * time / n_periods for j in range(n_covariates)
+        f"x{j}": rng.normal(size=shape) + ever_treated * time / n_periods
+        for j in range(n_covariates)
     }
     errors = rng.normal(size=shape)
-    for t in range(1, n_periods):
+    for t in range(1, n_periods):  # This AR(1) has the variance one in every period.
         errors[:, t] *= np.sqrt(1 - autocorrelation**2)
         errors[:, t] += autocorrelation * errors[:, t - 1]
-    levels = rng.normal(size=(n_units, 1)) + ever + rng.normal(size=n_periods).cumsum() / 2
-    y = levels + pretrend * ever * time + 0.5 * sum(covariates.values()) + effects + noise * errors
+    unit_effects = rng.normal(size=(n_units, 1)) + ever_treated
+    time_effects = rng.normal(size=n_periods).cumsum() / 2
+    y = (
+        unit_effects
+        + time_effects
+        + pretrend * ever_treated * time
+        + 0.5 * sum(covariates.values())
+        + effects
+        + noise * errors
+    )
     columns = {
         "unit": np.arange(n_units)[:, None],
         "time": time,
@@ -115,4 +126,6 @@ def make_staggered_panel(
         "effect": effects,
     }
     present = (rng.random(shape) >= missing_share) | (time == 1)
-    return pd.DataFrame({name: np.broadcast_to(v, shape)[present] for name, v in columns.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(values, shape)[present] for name, values in columns.items()}
+    )
