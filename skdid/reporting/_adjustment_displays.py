@@ -13,7 +13,11 @@ from skdid._learning.wrappers import fitted_estimator, unwrap
 from skdid._utils.extras import optional
 from skdid._utils.typing import Bools, Data, Floats
 from skdid.exceptions import InputError, ParameterError
-from skdid.reporting._axes import GUIDE, Display, legend, name_rows, style
+from skdid.reporting._axes import GUIDE, MAX_HEIGHT, Artist, Axes, Display, legend, name_rows, style
+
+_N_BINS = 40
+#: By custom, a standardised difference below this counts as balance.
+_BALANCED = 0.1
 
 
 class OverlapDisplay(Display):
@@ -39,7 +43,7 @@ class OverlapDisplay(Display):
         self.treated = treated
 
     @classmethod
-    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Axes = None) -> Self:
         """Draw a fit's own out-of-fold, clipped propensities.
 
         Parameters
@@ -68,41 +72,44 @@ class OverlapDisplay(Display):
                 "With several arms, draw one at a time: OverlapDisplay(model.propensity_[arm], "
                 "treatment == arm).plot()."
             )
-        role = next(x for x in ("instrument", "treatment", "group") if x in model._schema.roles)
+        # The propensity is that of the first of these roles that the estimator has.
+        roles = model._schema.roles
+        role = next(role for role in ("instrument", "treatment", "group") if role in roles)
         treated = model._by_row(X, [role], lambda sample: sample.values(role))
         if treated.size != model.sample_mask_.size:
             raise InputError(
                 f"X must be the {model.sample_mask_.size:,} rows of the fit; got {treated.size:,}."
             )
-        return cls(model.propensity_[model.sample_mask_], treated[model.sample_mask_] == 1).plot(ax)
+        used = model.sample_mask_
+        return cls(model.propensity_[used], treated[used] == 1).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax, 3.6)
         edges = _edges(self.propensity)
-        bars = []
-        for i, (rows, sign) in enumerate(((self.treated, 100), (~self.treated, -100))):
-            shares = np.histogram(self.propensity[rows], edges)[0] / max(rows.sum(), 1)
-            look = {"color": style(i)["color"], "edgecolor": "white", "linewidth": 0.4}
-            bars.append(ax.bar(edges[:-1], sign * shares, np.diff(edges), align="edge", **look))
-        up, down = (1.05 * max(abs(bar.get_height()) for bar in arm) or 1 for arm in bars)
-        ax.set_yscale(  # Each arm fills its half, however much more spread out it is.
-            "function",
-            functions=(
-                partial(_stretch, up=1 / up, down=1 / down),
-                partial(_stretch, up=up, down=down),
-            ),
-        )
+        untreated = ~self.treated
+        above = self._histogram(ax, edges, self.treated, sign=1, colour=style(0)["color"])
+        below = self._histogram(ax, edges, untreated, sign=-1, colour=style(1)["color"])
+        up = _extent(above)
+        down = _extent(below)
+        # Each arm fills its half, however much more spread out it is.
+        forward = partial(_stretch, up=1 / up, down=1 / down)
+        inverse = partial(_stretch, up=up, down=down)
+        ax.set_yscale("function", functions=(forward, inverse))
         ax.set(ylim=(-down, up), yticks=np.union1d(-_ticks(down), _ticks(up)))
         ax.axhline(0, **GUIDE | {"zorder": 2})
         ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-        legend(
-            ax,
-            bars,
-            [f"Treated ({self.treated.sum():,})", f"Untreated ({(~self.treated).sum():,})"],
-        )
+        labels = [f"Treated ({self.treated.sum():,})", f"Untreated ({untreated.sum():,})"]
+        legend(ax, [above, below], labels)
         ax.set(xlim=edges[[0, -1]], xlabel="Propensity", ylabel="Percent of the arm")
         return self
+
+    def _histogram(self, ax: Axes, edges: Floats, rows: Bools, sign: int, colour: str) -> Artist:
+        """Draw one arm's percentages, upwards or downwards."""
+        counts, _ = np.histogram(self.propensity[rows], edges)
+        shares = counts / max(rows.sum(), 1)
+        look = {"color": colour, "edgecolor": "white", "linewidth": 0.4}
+        return ax.bar(edges[:-1], sign * 100 * shares, np.diff(edges), align="edge", **look)
 
 
 class BalanceDisplay(Display):
@@ -123,7 +130,7 @@ class BalanceDisplay(Display):
         self.balance = balance
 
     @classmethod
-    def from_estimator(cls, estimator: BaseEstimator, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, *, ax: Axes = None) -> Self:
         """Draw a fit's balance, with guides at the customary 0.1.
 
         Parameters
@@ -140,17 +147,18 @@ class BalanceDisplay(Display):
         """
         return cls(_adjusted(estimator).balance_).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         if self.balance.empty:
             raise ParameterError("The fit has no covariates to balance.")
         table = self.balance.sort_values("std_difference", key=np.abs, ascending=False)
-        ax = self._open(ax, min(1.4 + 0.22 * len(table), 12))
+        ax = self._open(ax, min(1.4 + 0.22 * len(table), MAX_HEIGHT))
         y = np.arange(len(table))
         before = table["std_difference"]
         after = table["weighted_std_difference"]
-        for at, line in ((-0.1, ":"), (0, "-"), (0.1, ":")):
-            ax.axvline(at, linestyle=line, **GUIDE)
+        ax.axvline(-_BALANCED, linestyle=":", **GUIDE)
+        ax.axvline(0, linestyle="-", **GUIDE)
+        ax.axvline(_BALANCED, linestyle=":", **GUIDE)
         ax.hlines(y, before, after, "0.8", linewidth=1, zorder=1)
         points = ax.plot(before, y, linestyle="", markerfacecolor="white", **style(1))
         points += ax.plot(after, y, linestyle="", **style(0))
@@ -164,7 +172,14 @@ def _edges(propensity: Floats) -> Floats:
     """Cut 0 to 1 into bins; or only one end, if an arm is so rare that all lie there."""
     low = np.min(propensity, initial=1)
     high = np.max(propensity, initial=0)
-    return np.linspace(low * (0.5 < low < 1), high if 0 < high < 0.5 else 1, 41)
+    start = low if 0.5 < low < 1 else 0.0
+    stop = high if 0 < high < 0.5 else 1
+    return np.linspace(start, stop, _N_BINS + 1)
+
+
+def _extent(bars: Artist) -> float:
+    """Return the length of axis that some bars need, with a margin. It is never zero."""
+    return 1.05 * max(abs(bar.get_height()) for bar in bars) or 1
 
 
 def _stretch(values: Floats, up: float, down: float) -> Floats:

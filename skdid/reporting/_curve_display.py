@@ -9,19 +9,23 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._learning.parts import is_ours
-from skdid._utils.typing import Data
+from skdid._utils.typing import Bools, Data
 from skdid.exceptions import ParameterError
 from skdid.model_selection import specification_curve
 from skdid.model_selection._curve import RESULTS
 from skdid.reporting._axes import (
     GUIDE,
+    Axes,
     Display,
     hollow_without_interval,
     legend,
     name_rows,
-    split,
+    split_below,
     style,
 )
+
+#: The label of a choice is cut after this many characters.
+_MAX_LABEL = 60
 
 
 class SpecificationCurveDisplay(Display):
@@ -54,7 +58,7 @@ class SpecificationCurveDisplay(Display):
         alpha: float = 0.05,
         sample_weight: Data = None,
         n_jobs: int | None = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Fit every point of a grid, and draw the curve.
 
@@ -70,31 +74,37 @@ class SpecificationCurveDisplay(Display):
         display : SpecificationCurveDisplay
             The drawn display.
         """
-        options = {
-            "same_sample": same_sample,
-            "alpha": alpha,
-            "sample_weight": sample_weight,
-            "n_jobs": n_jobs,
-        }
-        return cls(specification_curve(estimator, param_grid, X, y, term, **options)).plot(ax)
+        curve = specification_curve(
+            estimator,
+            param_grid,
+            X,
+            y,
+            term,
+            same_sample=same_sample,
+            alpha=alpha,
+            sample_weight=sample_weight,
+            n_jobs=n_jobs,
+        )
+        return cls(curve).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         curve = self.curve.dropna(subset="estimate").sort_values("estimate", kind="stable")
         if curve.empty:
             raise ParameterError("Every specification failed. See the curve's column 'error'.")
         choices = _choices(curve.drop(columns=RESULTS))
-        lower = 0.3 + 0.2 * len(choices)
-        ax = self._open(ax, 3.4 + lower)
-        below = self.choices_ax_ = split(ax, lower / 2.8)
+        choices_height = 0.3 + 0.2 * len(choices)
+        ax = self._open(ax, 3.4 + choices_height)
+        below = split_below(ax, choices_height / 2.8)
+        self.choices_ax_ = below
         x = np.arange(1, len(curve) + 1)
         handles = {}
-        excludes = (curve["ci_low"] * curve["ci_high"] > 0).to_numpy()
-        made = np.array(list(choices.values()), dtype=bool).reshape(-1, x.size)
+        excludes_zero = (curve["ci_low"] * curve["ci_high"] > 0).to_numpy()
+        is_chosen = np.array(list(choices.values()), dtype=bool).reshape(-1, x.size)
         ax.axhline(0, **GUIDE)
         for label, rows, colour in (
-            ("Interval excludes zero", excludes, style(0)["color"]),
-            ("Does not", ~excludes, "0.55"),
+            ("Interval excludes zero", excludes_zero, style(0)["color"]),
+            ("Does not", ~excludes_zero, "0.55"),
         ):
             look = {
                 "color": colour,
@@ -104,8 +114,8 @@ class SpecificationCurveDisplay(Display):
             }
             ax.vlines(x[rows], curve["ci_low"][rows], curve["ci_high"][rows], colour, linewidth=1)
             (handles[label],) = ax.plot(x[rows], curve["estimate"][rows], **look)
-            at, row = np.nonzero(made.T & rows[:, None])
-            below.plot(x[at], row, **look | {"marker": "s"})
+            specification, choice = np.nonzero(is_chosen.T & rows[:, None])
+            below.plot(x[specification], choice, **look | {"marker": "s"})
         if hollow := hollow_without_interval(ax, x, curve["estimate"], curve, look):
             handles["No interval"] = hollow
         legend(ax, list(handles.values()), handles)
@@ -123,23 +133,29 @@ class SpecificationCurveDisplay(Display):
         return self
 
 
-def _choices(parameters: pd.DataFrame) -> dict[str, Any]:
+def _choices(parameters: pd.DataFrame) -> dict[str, Bools]:
     """Flag the specifications that make each choice. A list has a row for each of its members."""
     rows = {}
     for name, values in parameters.items():
-        if len({type(v) for v in values if is_ours(v)}) == len({repr(v) for v in values}):
-            values = [type(v).__name__ for v in values]
-        members = [list(map(_short, v)) if isinstance(v, list) else [_short(v)] for v in values]
-        for member in sorted({member for found in members for member in found}):
-            flags = np.array([member in found for found in members])
-            if not flags.all():
-                rows[f"{str(name).removeprefix('model__')}: {member}"] = flags
+        # Estimators go by their class's name, if that is enough to tell them apart.
+        classes = {type(value) for value in values if is_ours(value)}
+        if len(classes) == len({repr(value) for value in values}):
+            values = [type(value).__name__ for value in values]
+        labels_by_specification = [_labels(value) for value in values]
+        for label in sorted(set().union(*labels_by_specification)):
+            flags = np.array([label in labels for labels in labels_by_specification])
+            if not flags.all():  # What all specifications share is no choice.
+                rows[f"{str(name).removeprefix('model__')}: {label}"] = flags
     return rows
 
 
-def _short(value: object) -> str:
-    return (
-        " \u00d7 ".join(map(str, value))
-        if isinstance(value, tuple)
-        else " ".join(str(value).split())[:60]
-    )
+def _labels(value: object) -> set[str]:
+    members = value if isinstance(value, list) else [value]
+    return {_label(member) for member in members}
+
+
+def _label(value: object) -> str:
+    if isinstance(value, tuple):  # It is a product of columns.
+        return " \u00d7 ".join(map(str, value))
+    on_one_line = " ".join(str(value).split())
+    return on_one_line[:_MAX_LABEL]

@@ -13,7 +13,25 @@ from skdid._utils.messages import listing
 from skdid._utils.typing import Data
 from skdid.did import HonestIntervals, SyntheticDiD, bacon_decomposition, honest_intervals
 from skdid.exceptions import ParameterError
-from skdid.reporting._axes import GUIDE, Display, legend, name_rows, plain, some_ticks, split, style
+from skdid.reporting._axes import (
+    GUIDE,
+    Axes,
+    Display,
+    legend,
+    name_rows,
+    plain,
+    some_ticks,
+    split_beside,
+    style,
+)
+from skdid.reporting._models import confidence_level
+
+#: The most controls whose weights are drawn.
+_MAX_CONTROLS = 15
+#: A smaller weight is the solver's way of saying zero.
+_NO_WEIGHT = 1e-6
+#: The share of the axes' height that the largest weight of a period takes.
+_TIME_WEIGHT_HEIGHT = 0.2
 
 
 class BaconDisplay(Display):
@@ -41,7 +59,7 @@ class BaconDisplay(Display):
         y: Data = None,
         *,
         sample_weight: Data = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Decompose the two-way coefficient, and draw its parts.
 
@@ -65,7 +83,7 @@ class BaconDisplay(Display):
         """
         return cls(bacon_decomposition(estimator, X, y, sample_weight=sample_weight)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         table = self.comparisons
@@ -110,7 +128,7 @@ class SyntheticDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: BaseEstimator, *, cohort: Any = None, ax: Any = None
+        cls, estimator: BaseEstimator, *, cohort: Any = None, ax: Axes = None
     ) -> Self:
         """Draw one cohort's comparison.
 
@@ -128,34 +146,37 @@ class SyntheticDisplay(Display):
         display : SyntheticDisplay
             The drawn display.
         """
-        if not isinstance(model := fitted_estimator(estimator), SyntheticDiD):
+        model = fitted_estimator(estimator)
+        if not isinstance(model, SyntheticDiD):
             raise ParameterError(f"This picture needs a SyntheticDiD; got {type(model).__name__}.")
         cohorts = list(model.paths_.index.unique("cohort"))
-        cohort = cohorts[0] if cohort is None and len(cohorts) == 1 else cohort
+        if cohort is None and len(cohorts) == 1:
+            cohort = cohorts[0]
         if cohort not in cohorts:
             raise ParameterError(f"Set cohort to one of {listing(cohorts, 20)}.")
         weights = model.unit_weights_.loc[cohort] if len(cohorts) > 1 else model.unit_weights_
         return cls(model.paths_.loc[cohort], weights, model._schema.outcome).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax, width=8)
         paths = self.paths
         x = np.arange(len(self.paths))
-        self.weights_ax_ = side = split(ax, 0.3, beside=True)
-        keys = {
-            name.capitalize(): ax.plot(x, paths[name], dashes, color=style(i)["color"])[0]
-            for i, (name, dashes) in enumerate([("treated", "-"), ("synthetic", "--")])
-        }
-        ax.axvline(paths["post"].argmax() - 0.5, linestyle=":", **GUIDE)
+        side = split_beside(ax, 0.3)
+        self.weights_ax_ = side
+        keys = {}
+        (keys["Treated"],) = ax.plot(x, paths["treated"], "-", color=style(0)["color"])
+        (keys["Synthetic"],) = ax.plot(x, paths["synthetic"], "--", color=style(1)["color"])
+        first_treated = paths["post"].argmax()
+        ax.axvline(first_treated - 0.5, linestyle=":", **GUIDE)
         if paths["time_weight"].any():
-            heights = 0.2 * paths["time_weight"] / paths["time_weight"].max()
-            along = ax.get_xaxis_transform()
-            keys["Period's weight"] = ax.bar(x, heights, color="0.8", transform=along, zorder=0)
+            heights = _TIME_WEIGHT_HEIGHT * paths["time_weight"] / paths["time_weight"].max()
+            transform = ax.get_xaxis_transform()
+            keys["Period's weight"] = ax.bar(x, heights, color="0.8", transform=transform, zorder=0)
         some_ticks(ax, list(x), list(paths.index))
         legend(ax, list(keys.values()), keys)
         ax.set(xlabel=plain(paths.index.name or ""), ylabel=plain(self.ylabel))
-        largest = self.unit_weights[self.unit_weights > 1e-6].nlargest(15)
+        largest = self.unit_weights[self.unit_weights > _NO_WEIGHT].nlargest(_MAX_CONTROLS)
         side.barh(range(len(largest)), largest, color=style(1)["color"])
         name_rows(side, list(largest.index))
         side.tick_params(labelsize="small")
@@ -189,7 +210,7 @@ class HonestDisplay(Display):
         target: Any = 0,
         *,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Compute the intervals, and draw them.
 
@@ -207,13 +228,13 @@ class HonestDisplay(Display):
         """
         return cls(honest_intervals(estimator, restriction, bounds, target, alpha=alpha)).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         result = self.result
         table = self.result.table
         ax.axhline(0, **GUIDE)
-        level = f"{100 * (1 - result.alpha):g}%"
+        level = confidence_level(result.alpha)
         colour = style(0)["color"]
         bars = ax.vlines(table["bound"], table["ci_low"], table["ci_high"], colour, linewidth=3)
         usual = ax.axhspan(result.ci_low, result.ci_high, color="0.9", zorder=-1)
@@ -222,7 +243,9 @@ class HonestDisplay(Display):
             line = ax.axvline(result.breakdown, color=style(1)["color"], linestyle="--")
             keys[f"Breakdown, {result.breakdown:.3g}"] = line
         legend(ax, list(keys.values()), keys)
-        smooth = result.restriction == "smoothness"
-        bound = "Largest change of slope" if smooth else "Multiple of the largest earlier violation"
-        ax.set(xlabel=bound, ylabel="Effect")
+        if result.restriction == "smoothness":
+            xlabel = "Largest change of slope"
+        else:
+            xlabel = "Multiple of the largest earlier violation"
+        ax.set(xlabel=xlabel, ylabel="Effect")
         return self

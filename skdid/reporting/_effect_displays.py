@@ -10,13 +10,18 @@ from sklearn.base import BaseEstimator
 
 from skdid._data.frames.table import Table
 from skdid._utils.params import check_option
-from skdid._utils.typing import Columns, Data
+from skdid._utils.typing import Columns, Data, Floats
 from skdid.exceptions import ParameterError
-from skdid.reporting._axes import GUIDE, Display, legend, plain, some_ticks, style
+from skdid.reporting._axes import GUIDE, Axes, Display, legend, plain, some_ticks, style
+from skdid.reporting._models import confidence_level
 from skdid.treatment import Sensitivity, effect_projection, sensitivity
 from skdid.treatment._projection import has_categories
+from skdid.treatment._sensitivity import column_towards_zero
 
+#: Up to this many values are drawn as points, and more as a curve.
 _FEW_VALUES = 12
+_CURVE_POINTS = 100
+_CONTOUR_POINTS = 120
 
 
 class EffectProjectionDisplay(Display):
@@ -50,7 +55,7 @@ class EffectProjectionDisplay(Display):
         term: Any = None,
         sample_weight: Data = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Project the effect on terms in one column, and draw it over the middle 98% of its values.
 
@@ -78,43 +83,52 @@ class EffectProjectionDisplay(Display):
             )
         values = table.column(labels[0], "on").dropna().reset_index(drop=True)
         grid = values.drop_duplicates().sort_values().array
-        smooth = not has_categories(projection)
-        if smooth and values.dtype.kind in "iuf" and grid.size > _FEW_VALUES:
-            grid = np.linspace(values.quantile(0.01), values.quantile(0.99), 100)
+        if not has_categories(projection) and _is_continuous(values, grid.size):
+            grid = np.linspace(values.quantile(0.01), values.quantile(0.99), _CURVE_POINTS)
+        # It has the columns of X, of which the projection reads only the one.
         points = Table(
-            table.labels, grid.size, lambda _: pd.Series(grid), table.named, None, table.levels
+            labels=table.labels,
+            n_rows=grid.size,
+            fetch=lambda _: pd.Series(grid),
+            named=table.named,
+            levels=table.levels,
         )
         index = pd.Index(grid, name=table.name(labels[0]))
         return cls(projection.predict(points, alpha).set_axis(index), alpha).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         table = self.table
         colour = style(0)["color"]
         ax.axhline(0, **GUIDE)
-        ends = [table[[f"{kind}_low", f"{kind}_high"]].to_numpy().T for kind in ("ci", "band")]
-        if table.index.dtype.kind in "iuf" and len(table) > _FEW_VALUES:
+        interval = table[["ci_low", "ci_high"]].to_numpy().T
+        band = table[["band_low", "band_high"]].to_numpy().T
+        if _is_continuous(table.index, len(table)):
             x = table.index
             look = {"color": colour}
             bands = [
-                ax.fill_between(x, *pair, color=colour, alpha=a, lw=0)
-                for pair, a in zip(ends, (0.3, 0.13), strict=True)
+                ax.fill_between(x, *interval, color=colour, alpha=0.3, lw=0),
+                ax.fill_between(x, *band, color=colour, alpha=0.13, lw=0),
             ]
         else:
             x = np.arange(len(table))
             look = style(0) | {"linestyle": ""}
             bands = [
-                ax.vlines(x, *ends[0], colour),
-                ax.vlines(x, *ends[1], colour, lw=6, alpha=0.22),
+                ax.vlines(x, *interval, colour),
+                ax.vlines(x, *band, colour, lw=6, alpha=0.22),
             ]
             some_ticks(ax, list(x), list(table.index))
             ax.set_xlim(-0.5, x.size - 0.5)
-        level = f"{100 * (1 - self.alpha):g}%"
+        level = confidence_level(self.alpha)
         labels = ["Estimate", f"{level} pointwise", f"{level} simultaneous"]
         legend(ax, [*ax.plot(x, table["estimate"], **look), *bands], labels)
         ax.set(xlabel=plain(table.index.name or ""), ylabel="Effect")
         return self
+
+
+def _is_continuous(values: pd.Series | pd.Index, n_distinct: int) -> bool:
+    return values.dtype.kind in "iuf" and n_distinct > _FEW_VALUES
 
 
 class SensitivityDisplay(Display):
@@ -147,7 +161,7 @@ class SensitivityDisplay(Display):
         benchmark: Any = None,
         *,
         sample_weight: Data = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Compute the bounds, and draw them.
 
@@ -163,45 +177,43 @@ class SensitivityDisplay(Display):
         display : SensitivityDisplay
             The drawn display.
         """
-        return cls(sensitivity(estimator, X, y, term, benchmark, sample_weight=sample_weight)).plot(
-            ax
-        )
+        result = sensitivity(estimator, X, y, term, benchmark, sample_weight=sample_weight)
+        return cls(result).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         check_option("show", self.show, ("bound", "limit"))
         ax = self._open(ax, 4.6)
         result = self.result
         of_limit = self.show == "limit"
-        marks = result.table.iloc[1:]
-        key = [["upper", "lower"], ["ci_high", "ci_low"]][of_limit][int(result.estimate > 0)]
-        tops = np.max(
-            [
-                *marks[["r2_treatment", "r2_outcome"]].to_numpy(),
-                [result.robustness_value] * 2,
-                [0.01] * 2,
-            ],
-            axis=0,
+        benchmarks = result.table.iloc[1:]  # The first row is the stated confounder.
+        column = column_towards_zero(result.estimate, of_interval=of_limit)
+        x, y = np.meshgrid(
+            _shares_to_draw(benchmarks["r2_treatment"], result.robustness_value),
+            _shares_to_draw(benchmarks["r2_outcome"], result.robustness_value),
         )
-        x, y = np.meshgrid(*(np.linspace(0, min(1.6 * top, 0.95), 120) for top in tops))
-        heights = result.bounds(y, x)[key].to_numpy().reshape(x.shape)
-        ax.clabel(
-            ax.contour(x, y, heights, colors="0.5", linewidths=0.7, linestyles="-"),
-            fontsize="small",
-        )
-        zero = {"colors": style(1)["color"], "linewidths": 1.8}
+        heights = result.bounds(r2_outcome=y, r2_treatment=x)[column].to_numpy().reshape(x.shape)
+        contours = ax.contour(x, y, heights, colors="0.5", linewidths=0.7, linestyles="-")
+        ax.clabel(contours, fontsize="small")
+        zero_colour = style(1)["color"]
         if heights.min() < 0 < heights.max():
-            ax.contour(x, y, heights, [0], **zero)
+            ax.contour(x, y, heights, [0], colors=zero_colour, linewidths=1.8)
         value = result.robustness_value_alpha if of_limit else result.robustness_value
         keys = {
-            f"The {self.show} is zero": ax.plot([], [], color=zero["colors"])[0],
-            f"Robustness value, {value:.3g}": ax.plot(value, value, "o", color=zero["colors"])[0],
+            f"The {self.show} is zero": ax.plot([], [], color=zero_colour)[0],
+            f"Robustness value, {value:.3g}": ax.plot(value, value, "o", color=zero_colour)[0],
         }
-        for name, row in marks.iterrows():
-            at = row["r2_treatment"], row["r2_outcome"]
-            (keys["Benchmark"],) = ax.plot(*at, "D", color=style(0)["color"], clip_on=False)
-            ax.annotate(plain(name), at, (6, 4), textcoords="offset points", fontsize="small")
+        for name, row in benchmarks.iterrows():
+            point = (row["r2_treatment"], row["r2_outcome"])
+            (keys["Benchmark"],) = ax.plot(*point, "D", color=style(0)["color"], clip_on=False)
+            ax.annotate(plain(name), point, (6, 4), textcoords="offset points", fontsize="small")
         legend(ax, list(keys.values()), keys)
         ax.set_xlabel("Confounder's share of the treatment's variance")
         ax.set_ylabel("Its share of the outcome's variance")
         return self
+
+
+def _shares_to_draw(benchmarks: pd.Series, robustness_value: float) -> Floats:
+    """Span one axis well beyond all that is marked, but not up to one, where no bound exists."""
+    largest = np.max([*benchmarks, robustness_value, 0.01])
+    return np.linspace(0, min(1.6 * largest, 0.95), _CONTOUR_POINTS)

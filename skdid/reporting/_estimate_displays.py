@@ -13,6 +13,9 @@ from skdid._utils.messages import listing
 from skdid.exceptions import ParameterError
 from skdid.reporting._axes import (
     GUIDE,
+    MAX_HEIGHT,
+    Artist,
+    Axes,
     Display,
     hollow_without_interval,
     legend,
@@ -22,7 +25,10 @@ from skdid.reporting._axes import (
     some_ticks,
     style,
 )
-from skdid.reporting._models import named_models
+from skdid.reporting._models import confidence_level, named_models
+
+#: The series of several models spread over this much of the room between two positions.
+_SPREAD = 0.6
 
 
 class EventStudyDisplay(Display):
@@ -61,7 +67,7 @@ class EventStudyDisplay(Display):
         *,
         alpha: float = 0.05,
         simultaneous: bool = True,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Draw one fitted event study, or several.
 
@@ -86,41 +92,30 @@ class EventStudyDisplay(Display):
         for label, model in models.items():
             if not hasattr(model, "event_times_"):
                 raise ParameterError(f"{label} is not an event study. Set aggregate='event_study'.")
-            table = model.summary(alpha)
-            if simultaneous:
-                table[["band_low", "band_high"]] = model.conf_int(alpha, simultaneous=True)
-            ticks = [name.removeprefix("event_time") for name in table.index]
-            table["tick"] = [t.replace("<=", "≤").replace(">=", "≥").lstrip("=") for t in ticks]
-            table = table.set_axis(model.event_times_)
-            references = np.setdiff1d(getattr(model, "reference_times_", []), table.index)
-            if references.size:
-                zeros = pd.DataFrame({"estimate": 0.0, "tick": references.astype(str)}, references)
-                table = pd.concat([table, zeros]).sort_index()
-                table["reference"] = table.index.isin(references)
-            tables[label] = table
+            tables[label] = _event_study_table(model, alpha, simultaneous)
         outcomes = {model._schema.outcome for model in models.values()}
-        return cls(
-            tables, f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect", alpha
-        ).plot(ax)
+        ylabel = f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect"
+        return cls(tables, ylabel, alpha).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         points = []
         ticks: dict[float, object] = {}
         ax.axhline(0, **GUIDE)
         ax.axvline(-0.5, linestyle=":", **GUIDE)
-        keys: dict[str, Any] = {}
-        for i, (table, shift) in enumerate(
-            zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
-        ):
+        keys: dict[str, Artist] = {}
+        level = confidence_level(self.alpha)
+        shifts = offsets(len(self.tables), _SPREAD)
+        for i, table in enumerate(self.tables.values()):
             ticks |= dict(zip(table.index, table.get("tick", table.index), strict=True))
             look = style(i)
-            level = f"{100 * (1 - self.alpha):g}%"
+            shift = shifts[i]
             if "reference" in table:
-                at = table.index[table["reference"]]
+                references = table.index[table["reference"]]
                 table = table[~table["reference"]]
-                (mark,) = ax.plot(at + shift, 0 * at, linestyle="", **look | {"marker": "x"})
+                cross = look | {"marker": "x", "linestyle": ""}
+                (mark,) = ax.plot(references + shift, 0 * references, **cross)
                 keys.setdefault("Reference", mark)
             x = table.index + shift
             if "band_low" in table:
@@ -138,13 +133,33 @@ class EventStudyDisplay(Display):
             points += ax.plot(x, table["estimate"], linestyle="", **look)
             if hollow := hollow_without_interval(ax, x, table["estimate"], table, look):
                 keys.setdefault("No interval", hollow)
-        some_ticks(
-            ax, sorted(ticks), [str(ticks[at]).replace("-", "\u2212") for at in sorted(ticks)]
-        )
+        times = sorted(ticks)
+        some_ticks(ax, times, [str(ticks[time]).replace("-", "\N{MINUS SIGN}") for time in times])
         series = _series(self.tables, points)
         legend(ax, [*series.values(), *reversed(keys.values())], [*series, *reversed(keys)])
         ax.set(xlabel="Time since treatment", ylabel=plain(self.ylabel))
         return self
+
+
+def _event_study_table(model: Any, alpha: float, simultaneous: bool) -> pd.DataFrame:
+    """Tabulate a fitted event study by event time, with a zero at each reference period."""
+    table = model.summary(alpha)
+    if simultaneous:
+        table[["band_low", "band_high"]] = model.conf_int(alpha, simultaneous=True)
+    table["tick"] = [_tick(term) for term in table.index]
+    table = table.set_axis(model.event_times_)
+    references = np.setdiff1d(getattr(model, "reference_times_", []), table.index)
+    if references.size:
+        zeros = pd.DataFrame({"estimate": 0.0, "tick": references.astype(str)}, references)
+        table = pd.concat([table, zeros]).sort_index()
+        table["reference"] = table.index.isin(references)
+    return table
+
+
+def _tick(term: str) -> str:
+    """Shorten "event_time=2" to "2", and "event_time>=3" to "≥3"."""
+    relation = term.removeprefix("event_time")
+    return relation.replace("<=", "≤").replace(">=", "≥").lstrip("=")
 
 
 class CoefficientDisplay(Display):
@@ -176,7 +191,7 @@ class CoefficientDisplay(Display):
         *,
         terms: Sequence[str] | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Draw the coefficients of one fitted model, or of several.
 
@@ -201,25 +216,25 @@ class CoefficientDisplay(Display):
             table = model.summary(alpha)
             wanted = model.coef_names_ if terms is None else np.atleast_1d(terms)
             tables[label] = table.loc[[term for term in wanted if term in table.index]]
-        if terms is not None and (
-            absent := set(wanted).difference(*(t.index for t in tables.values()))
-        ):
-            raise ParameterError(f"No model has the term {listing(sorted(absent))}.")
+        if terms is not None:
+            absent = set(wanted).difference(*(table.index for table in tables.values()))
+            if absent:
+                raise ParameterError(f"No model has the term {listing(sorted(absent))}.")
         return cls(tables, alpha).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         terms = pd.Index(
             dict.fromkeys(term for table in self.tables.values() for term in table.index)
         )
-        ax = self._open(ax, min(1.3 + len(terms) * (0.25 + 0.12 * len(self.tables)), 12))
+        row_height = 0.25 + 0.12 * len(self.tables)
+        ax = self._open(ax, min(1.3 + len(terms) * row_height, MAX_HEIGHT))
         points = []
         ax.axvline(0, **GUIDE)
-        keys: dict[str, Any] = {}
-        for i, (table, shift) in enumerate(
-            zip(self.tables.values(), offsets(len(self.tables), 0.6), strict=True)
-        ):
-            y = terms.get_indexer(table.index) + shift
+        keys: dict[str, Artist] = {}
+        shifts = offsets(len(self.tables), _SPREAD)
+        for i, table in enumerate(self.tables.values()):
+            y = terms.get_indexer(table.index) + shifts[i]
             look = style(i)
             ax.hlines(y, table["ci_low"], table["ci_high"], look["color"], linewidth=1.2)
             points += ax.plot(table["estimate"], y, linestyle="", **look)
@@ -229,9 +244,11 @@ class CoefficientDisplay(Display):
         if len(points) > 1 or keys:
             series = _series(self.tables, points)
             legend(ax, [*series.values(), *keys.values()], [*series, *keys])
-        ax.set_xlabel(f"Estimate and {100 * (1 - self.alpha):g}% interval")
+        ax.set_xlabel(f"Estimate and {confidence_level(self.alpha)} interval")
         return self
 
 
-def _series(tables: Mapping[Any, pd.DataFrame], points: list[Any]) -> dict[Any, Any]:
-    return dict(zip(tables if len(points) > 1 else ["Estimate"], points, strict=True))
+def _series(tables: Mapping[Any, pd.DataFrame], points: list[Artist]) -> dict[Any, Artist]:
+    """Label each model's points for the legend. A single model needs no name."""
+    labels = list(tables) if len(points) > 1 else ["Estimate"]
+    return dict(zip(labels, points, strict=True))

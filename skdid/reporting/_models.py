@@ -16,11 +16,13 @@ from skdid.exceptions import ParameterError
 def named_models(models: Any, read: Callable[[Any], Any] = fitted_estimator) -> dict[Any, Any]:
     """Return the fitted final estimators by label. Unlabelled ones get their class's name."""
     if not isinstance(models, Mapping):
-        finals = list(map(read, models if isinstance(models, list | tuple) else [models]))
+        listed = models if isinstance(models, list | tuple) else [models]
+        finals = [read(model) for model in listed]
         kinds = [type(final).__name__ for final in finals]
         counts = Counter(kinds)
         labels = [
-            f"{kind} ({i})" if counts[kind] > 1 else kind for i, kind in enumerate(kinds, start=1)
+            f"{kind} ({position})" if counts[kind] > 1 else kind
+            for position, kind in enumerate(kinds, start=1)
         ]
         models = dict(zip(labels, finals, strict=True))
     if not models:
@@ -35,14 +37,19 @@ def summary_of(model: Fitted, alpha: float, exponentiate: bool) -> pd.DataFrame:
     """
     table = model.summary(alpha)
     if exponentiate and model._description.ratio_name:
-        ends = ["estimate", "ci_low", "ci_high"]
+        on_log_scale = ["estimate", "ci_low", "ci_high"]
         with np.errstate(over="ignore"):
-            table[ends] = np.exp(table[ends])
+            table[on_log_scale] = np.exp(table[on_log_scale])
         table["std_error"] *= table["estimate"]
     return table
 
 
-def check_exponentiate(exponentiate: bool, models: Iterable[Any]) -> None:
+def confidence_level(alpha: float) -> str:
+    """Write the level of an interval, as in "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+def check_exponentiate(exponentiate: bool, models: Iterable[Fitted]) -> None:
     check_flag("exponentiate", exponentiate)
     if exponentiate and not any(model._description.ratio_name for model in models):
         raise ParameterError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,15 @@ from skdid._data.sample import Sample
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
 from skdid._utils.extras import optional
-from skdid._utils.typing import Data
+from skdid._utils.typing import Data, Floats
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._staggered.base import Staggered
 from skdid.did._staggered.timing import complete_timing
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted, resolved
-from skdid.reporting._axes import Display, legend, name_rows, plain, some_ticks, style
+from skdid.reporting._axes import Axes, Display, legend, name_rows, plain, some_ticks, style
 
+#: The most units that are drawn, and the most that have room for their names.
 _MAX_ROWS = 1000
 _MAX_NAMES = 60
 
@@ -44,7 +45,7 @@ class TreatmentTimingDisplay(Display):
         self.treated = treated
 
     @classmethod
-    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Any = None) -> Self:
+    def from_estimator(cls, estimator: BaseEstimator, X: Data, *, ax: Axes = None) -> Self:
         """Draw the design. Of more than 1,000 units, an evenly spaced 1,000 are shown.
 
         Parameters
@@ -63,26 +64,27 @@ class TreatmentTimingDisplay(Display):
         """
         sample = _panel(estimator, X, np.zeros(Table.of(X).n_rows), sample_weight=1)
         unit = sample.factor("unit")
-        order = np.argsort(unit.pick(sample.values("cohort")), kind="stable")
-        shown = order[np.unique(np.linspace(0, order.size - 1, _MAX_ROWS).astype(int))]
-        rows = np.full(unit.size, shown.size)
-        rows[shown] = np.arange(shown.size)
-        table = _means(sample, Groups(rows[unit.codes], shown.size + 1), sample.values("treatment"))
-        return cls(table[:-1].set_axis(unit.levels[shown].rename(unit.name))).plot(ax)
+        by_cohort = np.argsort(unit.pick(sample.values("cohort")), kind="stable")
+        evenly_spaced = np.unique(np.linspace(0, by_cohort.size - 1, _MAX_ROWS).astype(int))
+        shown = by_cohort[evenly_spaced]
+        # The units that are not shown share one more row, which is then dropped.
+        row_of_unit = np.full(unit.size, shown.size)
+        row_of_unit[shown] = np.arange(shown.size)
+        rows = Groups(row_of_unit[unit.codes], shown.size + 1)
+        table = _means(sample, rows, sample.values("treatment"))[:-1]
+        return cls(table.set_axis(unit.levels[shown].rename(unit.name))).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         table = self.treated
-        named = len(self.treated) <= _MAX_NAMES
-        ax = self._open(ax, max(3.6, 1 + 0.11 * len(table) * named))
         n_units, n_periods = table.shape
-        colours = ["0.87", style(0)["color"]]
-        shades = optional("matplotlib.colors", "plot").LinearSegmentedColormap.from_list(
-            "", colours
-        )
-        edges = (
-            {"edgecolors": "white", "linewidth": 0.4} if named and n_periods <= _MAX_NAMES else {}
-        )
+        named = n_units <= _MAX_NAMES
+        ax = self._open(ax, max(3.6, 1 + 0.11 * n_units) if named else 3.6)
+        colours = {"Untreated": "0.87", "Treated": style(0)["color"]}
+        colormap_class = optional("matplotlib.colors", "plot").LinearSegmentedColormap
+        shades = colormap_class.from_list("", list(colours.values()))
+        has_room_for_edges = named and n_periods <= _MAX_NAMES
+        edges = {"edgecolors": "white", "linewidth": 0.4} if has_room_for_edges else {}
         ax.pcolormesh(
             np.arange(n_periods + 1) - 0.5,
             np.arange(n_units + 1) - 0.5,
@@ -99,11 +101,12 @@ class TreatmentTimingDisplay(Display):
             ax.set_yticks([])
         some_ticks(ax, range(n_periods), list(table.columns))
         patch = optional("matplotlib.patches", "plot").Patch
-        keys = dict(zip(["Untreated", "Treated"], colours, strict=True))
-        keys |= {"No row": "white"} if table.isna().any(axis=None) else {}
-        legend(
-            ax, [patch(facecolor=c, edgecolor="0.6", linewidth=0.5) for c in keys.values()], keys
-        )
+        if table.isna().any(axis=None):
+            colours["No row"] = "white"
+        patches = [
+            patch(facecolor=colour, edgecolor="0.6", linewidth=0.5) for colour in colours.values()
+        ]
+        legend(ax, patches, colours)
         ax.spines[["left", "bottom"]].set_visible(False)
         ax.set(xlabel=plain(table.columns.name or ""), ylabel=plain(table.index.name or ""))
         return self
@@ -142,7 +145,7 @@ class GroupTrendsDisplay(Display):
         y: Data,
         *,
         sample_weight: Data = None,
-        ax: Any = None,
+        ax: Axes = None,
     ) -> Self:
         """Draw the unadjusted means of the given rows.
 
@@ -171,27 +174,31 @@ class GroupTrendsDisplay(Display):
             given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
             roles = {name: getattr(given.estimator, name) for name in ("group", "post", "unit")}
             cells = DifferenceInDifferences(**roles, covariates=[], cov_type="none")
-            means = cells.fit(given.X, given.y, given.sample_weight).cell_means_.iloc[1::-1, :2]
-            means = means.set_axis(["Treated group", "Control group"])
-            return cls(means, pd.DataFrame([[False, True], [False, False]]), ylabel).plot(ax)
+            cells.fit(given.X, given.y, given.sample_weight)
+            # These are the two groups, with the treated first, in the two periods.
+            means = cells.cell_means_.iloc[[1, 0], :2].set_axis(["Treated group", "Control group"])
+            treated = pd.DataFrame([[False, True], [False, False]])
+            return cls(means, treated, ylabel).plot(ax)
         sample = _panel(estimator, X, y, sample_weight)
         starts, codes = np.unique(sample.values("cohort"), return_inverse=True)
         cohorts = Groups(codes, starts.size)
         undated = {np.inf: "Never treated", -np.inf: "Always treated"}
-        names = [undated.get(at) or f"From {sample.period_label(at)}" for at in starts]
+        names = [undated.get(start) or f"From {sample.period_label(start)}" for start in starts]
         treated = _means(sample, cohorts, sample.values("treatment")) > 0.5
         return cls(_means(sample, cohorts, sample.y).set_axis(names), treated, ylabel).plot(ax)
 
-    def plot(self, ax: Any = None) -> Self:
+    def plot(self, ax: Axes = None) -> Self:
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         x = np.arange(self.means.shape[1])
         lines = []
-        for i, (values, treated) in enumerate(
-            zip(self.means.to_numpy(), self.treated.to_numpy(), strict=True)
-        ):
-            look = style(i) if treated.any() else style(i) | {"color": "0.25"}
-            dashes = "-" if treated.any() else "--"
+        groups = zip(self.means.to_numpy(), self.treated.to_numpy(), strict=True)
+        for i, (values, treated) in enumerate(groups):
+            look = style(i)
+            dashes = "-"
+            if not treated.any():
+                look["color"] = "0.25"
+                dashes = "--"
             lines += ax.plot(x, values, dashes, linewidth=1.1, markerfacecolor="white", **look)
             ax.plot(x[treated], values[treated], linestyle="", **look)
         some_ticks(ax, list(x), list(self.means.columns))
@@ -207,16 +214,19 @@ class GroupTrendsDisplay(Display):
 def _panel(estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data) -> Sample:
     """Read the unit, period, treatment and cohort of each row."""
     given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
-    if not isinstance(model := given.estimator, Staggered):
+    model = given.estimator
+    if not isinstance(model, Staggered):
         raise ParameterError(
             f"This picture needs an estimator for staggered treatment; got {type(model).__name__}."
         )
     roles = {name: getattr(model, name) for name in ("unit", "time", "treatment", "cohort")}
     reader = TwoStageDiD(covariates=[], **roles)
-    return reader._read(given.X, given.y, given.sample_weight, complete_timing)[1]
+    _, sample = reader._read(given.X, given.y, given.sample_weight, complete_timing)
+    return sample
 
 
-def _means(sample: Sample, groups: Groups, values: Any) -> pd.DataFrame:
+def _means(sample: Sample, groups: Groups, values: Floats) -> pd.DataFrame:
+    """Tabulate weighted means by group and period, with NaN where there is no row."""
     time = sample.factor("time")
     totals = dense(groups.table(time, sample.weights))
     means = dense(groups.table(time, weighted(values, sample.weights))) * reciprocal(totals)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,10 @@ from sklearn.base import BaseEstimator
 from skdid._interface import Fitted
 from skdid._learning.wrappers import fitted_estimator, is_search, layers
 from skdid.inference import HypothesisTest
-from skdid.reporting._search import search_cautions, search_facts
+from skdid.reporting._models import confidence_level
+from skdid.reporting._search import Search, search_cautions, search_facts
 
+#: What each covariance is, in words.
 _CONVENTIONS = {
     "iid": "the model's own, for independent errors",
     "HC0": "robust sandwich, no factor",
@@ -54,7 +55,11 @@ _FIGURES = {
     "row_variance_": "Row variance",
     "unit_variance_": "Unit variance",
 }
-_ROLES = {"endog": "Endogenous"}
+#: The labels of roles whose names are no words.
+_ROLE_LABELS = {"endog": "Endogenous"}
+#: The roles that have a line of their own making.
+_SEPARATE_ROLES = ("absorb", "absorb_slopes", "cluster", "covariates")
+#: The fitted attributes that are shown as tables, with their titles.
 _TABLES = {
     "first_stage_coef_": "First-stage coefficients",
     "cell_means_": "Cell means",
@@ -97,34 +102,34 @@ def report(estimator: BaseEstimator, alpha: float = 0.05) -> str:
     """
     model = fitted_estimator(estimator)
     sections = ["\n".join(_header(model))]
-    sections += map(_describe_search, filter(is_search, layers(estimator)))
-    sections.append(
-        f"Estimates, with {100 * (1 - alpha):g}% intervals\n{_text(_marked(model, alpha))}"
-    )
-    sections += [
-        f"{title}\n{_text(table)}"
-        for name, title in _TABLES.items()
-        if (table := getattr(model, name, None)) is not None and len(table)
-    ]
+    sections += [_describe_search(layer) for layer in layers(estimator) if is_search(layer)]
+    estimates = _text(_summary_with_doubts(model, alpha))
+    sections.append(f"Estimates, with {confidence_level(alpha)} intervals\n{estimates}")
+    for name, title in _TABLES.items():
+        table = getattr(model, name, None)
+        if table is not None and len(table):
+            sections.append(f"{title}\n{_text(table)}")
     tests = [getattr(model, name, None) for name in _TESTS]
     tests += getattr(model, "serial_correlation_tests_", {}).values()
-    sections.append("\n".join(_describe(test) for test in tests if test))
-    notes = list(map(_bullet, model.notes_))
-    sections.append("\n".join(["Notes", *notes]) if notes else "")
-    return "\n\n".join(filter(None, sections))
+    test_lines = [_describe_test(test) for test in tests if test]
+    if test_lines:
+        sections.append("\n".join(test_lines))
+    if model.notes_:
+        sections.append("\n".join(["Notes", *map(_bullet, model.notes_)]))
+    return "\n\n".join(sections)
 
 
 def _bullet(text: str) -> str:
     return fill(text, _WIDTH, initial_indent="- ", subsequent_indent="  ")
 
 
-def _describe_search(search: Any) -> str:
+def _describe_search(search: Search) -> str:
     title, *choices = search_facts(search)
     lines = [f"Search: {title}", *(f"  {choice}" for choice in choices)]
     return "\n".join([*lines, *map(_bullet, search_cautions(search))])
 
 
-def _marked(model: Fitted, alpha: float) -> pd.DataFrame:
+def _summary_with_doubts(model: Fitted, alpha: float) -> pd.DataFrame:
     table = model.summary(alpha)
     estimates = model._estimates
     if estimates.effective is not None and np.isfinite(estimates.effective).any():
@@ -152,31 +157,31 @@ def _header(model: Fitted) -> Iterator[str]:
     if hasattr(model, "effect_"):
         yield f"Effect: {model.effect_:.4g} (standard error {model.effect_stderr_:.4g})"
     for name, label in _FIGURES.items():
-        if (value := getattr(model, name, None)) is not None:
-            yield (
-                f"{label}: {value:,}"
-                if isinstance(value, int | np.integer)
-                else f"{label}: {value:.6g}"
-            )
+        value = getattr(model, name, None)
+        if isinstance(value, int | np.integer):
+            yield f"{label}: {value:,}"
+        elif value is not None:
+            yield f"{label}: {value:.6g}"
 
 
 def _specification(model: Fitted) -> Iterator[str]:
     """Name every column that entered the fit, in its role."""
     schema = model._schema
-    lines = {
-        _ROLES.get(role, role.replace("_", " ").capitalize()): schema.names_of(role)
-        for role in schema.roles
-        if role not in ("absorb", "absorb_slopes", "cluster", "covariates")
-        and not role.startswith("cov_type")
-    }
+    lines = {}
+    for role in schema.roles:
+        if role not in _SEPARATE_ROLES and not role.startswith("cov_type"):
+            label = _ROLE_LABELS.get(role, role.replace("_", " ").capitalize())
+            lines[label] = schema.names_of(role)
     lines["Covariates"] = schema.names_of("covariates")
     if not (lines["Covariates"] or model._description.controls):
         lines["Covariates"] = ["none"]
     lines["Fixed effects"] = model._description.effects
-    lines["Weights"] = list(filter(None, [model._description.weights]))
+    weights = model._description.weights
+    lines["Weights"] = [weights] if weights else []
     for name, (zero, one) in schema.codings().items():
-        event = name == schema.outcome and schema.classes is not None
-        lines[f"{'Event' if event else 'Coded as one'} in {name}"] = [f"{one}, against {zero}"]
+        is_event = name == schema.outcome and schema.classes is not None
+        label = f"Event in {name}" if is_event else f"Coded as one in {name}"
+        lines[label] = [f"{one}, against {zero}"]
     for label, names in lines.items():
         if names:
             text = f"{label}: {', '.join(names)}"
@@ -189,7 +194,10 @@ def _text(table: pd.DataFrame | pd.Series) -> str:
     return str(table.to_string(float_format="{:.4g}".format))
 
 
-def _describe(test: HypothesisTest) -> str:
-    df = f"{test.df:g}" + ("" if test.df_denom is None else f" and {test.df_denom:.4g}")
-    shown = "" if test.name.endswith(" z") else f", df {df}"
-    return f"{test.name}: {test.statistic:.4g}{shown}, p = {test.p_value:.3g}"
+def _describe_test(test: HypothesisTest) -> str:
+    text = f"{test.name}: {test.statistic:.4g}"
+    if not test.name.endswith(" z"):  # A normal statistic has no degrees of freedom.
+        text += f", df {test.df:g}"
+        if test.df_denom is not None:
+            text += f" and {test.df_denom:.4g}"
+    return f"{text}, p = {test.p_value:.3g}"

@@ -1,17 +1,18 @@
-"""Several models side by side."""
+"""Regression tables for papers, through the maketables package."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._core.presentation.table_plugin import STAT_ROWS
+from skdid._data.schema import Schema
 from skdid._interface import Fitted
 from skdid._learning.parts import is_ours
 from skdid._learning.wrappers import fitted_estimator
@@ -21,97 +22,40 @@ from skdid.exceptions import ParameterError
 from skdid.inference._estimates import FEW_CLUSTERS, ONE_CLUSTER, SKEWED
 from skdid.reporting._models import check_exponentiate, named_models, summary_of
 
+#: What maketables calls each format.
 _TYPES = {"latex": "tex", "html": "gt", "word": "docx"}
 #: Stands for a brace while the HTML is made, where two of them would start the markup of a unit.
 _BRACE = "\ue000"
-_DOUBTS = {
-    FEW_CLUSTERS: (
-        "\u2021",
+
+
+class _Footnote(NamedTuple):
+    sign: str
+    latex_sign: str
+    text: str
+
+
+_FOOTNOTES = {
+    FEW_CLUSTERS: _Footnote(
+        "\N{DOUBLE DAGGER}",
         r"$^\ddagger$",
         "Few clusters or rows carry the term, so its standard error is likely too small.",
     ),
-    ONE_CLUSTER: (
-        "\u2020",
+    ONE_CLUSTER: _Footnote(
+        "\N{DAGGER}",
         r"$^\dagger$",
         "The term lies in a single cluster, so its standard error is too small.",
     ),
-    SKEWED: (
-        "\u00a7",
+    SKEWED: _Footnote(
+        "\N{SECTION SIGN}",
         r"$^\S$",
         "The errors are too skewed for the rows that carry the term, so its test is unreliable.",
     ),
 }
-_LATEX = str.maketrans(
+_LATEX_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
-
-
-def compare(
-    models: Any,
-    statistics: Sequence[str] = ("estimate", "std_error"),
-    alpha: float = 0.05,
-    *,
-    exponentiate: bool = False,
-) -> pd.DataFrame:
-    """Put fitted models side by side.
-
-    Parameters
-    ----------
-    models : list or dict of fitted estimators, Pipelines or searches
-        The keys of a dict label the columns.
-    statistics : list of str, default=("estimate", "std_error")
-        The columns of `summary` to show for each term.
-    alpha : float, default=0.05
-        One minus the level of any intervals.
-    exponentiate : bool, default=False
-        Whether to show odds ratios for `ConditionalLogit` and rate ratios for `PoissonFE`, with the
-        delta method's standard errors. Other models stay as they are.
-
-    Returns
-    -------
-    table : DataFrame
-        A column for each model. The rows are by term and statistic, and end with the numbers of
-        rows and clusters. A standard error that leaves out the noise of the single cluster in which
-        its term lies is NaN here.
-
-    Examples
-    --------
-    >>> from skdid import RandomEffects, WithinFE, compare
-    >>> from skdid.datasets import make_linear_panel
-    >>> data = make_linear_panel(random_state=0)
-    >>> fixed = WithinFE(absorb="unit", covariates="x0")
-    >>> models = [fixed, RandomEffects(unit="unit", covariates="x0")]
-    >>> compare([model.fit(data, data["y"]) for model in models]).loc["x0"].round(2)
-               WithinFE  RandomEffects
-    statistic
-    estimate       1.04           1.03
-    std_error      0.05           0.05
-    """
-    finals = named_models(models)
-    check_exponentiate(exponentiate, finals.values())
-    summaries = {label: summary_of(model, alpha, exponentiate) for label, model in finals.items()}
-    for table in summaries.values():
-        table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan
-    statistics = [statistics] if isinstance(statistics, str) else list(statistics)
-    for statistic in statistics:
-        check_option("statistics", statistic, list(next(iter(summaries.values()))))
-    terms = list(dict.fromkeys(term for table in summaries.values() for term in table.index))
-    terms.sort(key=lambda term: term == "Intercept")
-    rows = [(term, statistic) for term in terms for statistic in statistics]
-    columns = {
-        label: [
-            *summaries[label].reindex(terms)[statistics].to_numpy().ravel(),
-            model.n_obs_,
-            model.n_clusters_,
-        ]
-        for label, model in finals.items()
-    }
-    index = pd.MultiIndex.from_tuples(
-        [*rows, ("n_obs", ""), ("n_clusters", "")], names=["term", "statistic"]
-    )
-    return pd.DataFrame(columns, index, dtype=float)
 
 
 def make_table(
@@ -150,72 +94,93 @@ def make_table(
     ours = list(filter(is_ours, finals.values()))
     check_exponentiate(exponentiate, ours)
     given = dict(options or {})
-    names = _Names(kind)
-    names.labels = dict(given.pop("labels", None) or {})
+    names = _Names(kind, labels=dict(given.pop("labels", None) or {}))
     views = [
-        _view(m, names, exponentiate) if is_ours(m) else _view_of_other(m, names, maketables)
-        for m in finals.values()
+        _view(model, names, exponentiate)
+        if is_ours(model)
+        else _view_of_other(model, names, maketables)
+        for model in finals.values()
     ]
-    effects = {e: names.of(e) for model in ours for e in model._description.effects}
-    effects = {name.replace("+", " plus "): label for name, label in effects.items()}
-    strings = (view.__maketables_fixef_string__ or "" for view in views)
-    effects = {e: names.of(e) for text in strings for e in text.split("+")} | effects
-    given["felabels"] = effects | dict(given.get("felabels") or {})
-    wanted = {key for view in views for key in view.__maketables_default_stat_keys__}
-    rows = [key for key in ("scale", *STAT_ROWS) if key in wanted]
-    defaults: dict[str, Any] = {"cat_template": "", "labels": {}, "model_stats": rows}
+    given["felabels"] = _effect_labels(ours, views, names) | dict(given.get("felabels") or {})
     if ours:  # maketables would take the labels from the first model alone.
         labels = ours[0].__maketables_stat_labels__ | {"scale": "Shown as"}
         given["model_stats_labels"] = labels | dict(given.get("model_stats_labels") or {})
+    wanted = {key for view in views for key in view.__maketables_default_stat_keys__}
+    statistics = [key for key in ("scale", *STAT_ROWS) if key in wanted]
+    # Without labels, maketables leaves the terms as they are. It would split them at any colon.
+    defaults: dict[str, Any] = {"cat_template": "", "labels": {}, "model_stats": statistics}
     if isinstance(models, Mapping):
         defaults["model_heads"] = list(map(names.escape, finals))
-    # Without labels, maketables leaves the terms as they are. It would split them at any colon.
     table = maketables.ETable(views, **defaults | given)
     if kind == "latex" and not given.get("notes"):
         table.notes = table.notes.replace("<", "$<$")
     _mark_doubts(table, list(finals.values()), kind)
+    _label_terms(table, ours, names)
+    rendered = table.make(type=_TYPES[kind])
+    return rendered.as_raw_html().replace(_BRACE, "{") if kind == "html" else rendered
+
+
+def _effect_labels(
+    ours: list[Fitted], views: list[SimpleNamespace], names: _Names
+) -> dict[str, str]:
+    """Label the fixed effects, by the names that maketables reads from the views."""
+    labels = {}
+    for view in views:
+        for effect in (view.__maketables_fixef_string__ or "").split("+"):
+            labels[effect] = names.of(effect)
+    for model in ours:
+        for effect in model._description.effects:
+            # A plus sign separates the effects, so the plug-in spells out one within a name.
+            labels[effect.replace("+", " plus ")] = names.of(effect)
+    return labels
+
+
+def _label_terms(table: Any, ours: list[Fitted], names: _Names) -> None:
     columns = {name for model in ours for name in _variables(model._schema)}
-    table.df.index = pd.MultiIndex.from_tuples(
-        [
-            (part, names.of_term(row, columns) if part == "coef" else row)
-            for part, row in table.df.index
-        ]
-    )
-    made = table.make(type=_TYPES[kind])
-    return made.as_raw_html().replace(_BRACE, "{") if kind == "html" else made
+    rows = [
+        (part, names.of_term(row, columns) if part == "coef" else row)
+        for part, row in table.df.index
+    ]
+    table.df.index = pd.MultiIndex.from_tuples(rows)
 
 
 class _Names:
     """Turns names into the text of one format. The user's labels are markup already."""
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, kind: str, labels: dict[str, str]) -> None:
         self.kind = kind
-        self.labels = dict[str, str]()
+        self.labels = labels
 
     def escape(self, text: Any) -> str:
         if self.kind == "html":
             return str(text).replace("{", _BRACE)
-        return str(text).translate(_LATEX) if self.kind == "latex" else str(text)
+        if self.kind == "latex":
+            return str(text).translate(_LATEX_ESCAPES)
+        return str(text)
 
     def of(self, name: str) -> str:
         return self.labels.get(name, self.escape(name))
 
     def of_term(self, term: str, columns: set[str]) -> str:
         """Write a product of columns with a cross. Any other colon is part of a name."""
+        if term in columns or term in self.labels:
+            return self.of(term)
         parts = term.split(":")
-        whole = term in columns or term in self.labels
-        is_product = not whole and all(
-            re.sub(r"=.*|\[\d+\]$", "", part) in columns for part in parts
-        )
-        return " \u00d7 ".join(map(self.of, parts)) if is_product else self.of(term)
+        # A dummy ends in "=level", and one of a basis's columns in "[number]".
+        variables = [re.sub(r"=.*|\[\d+\]$", "", part) for part in parts]
+        if columns.issuperset(variables):
+            return " \N{MULTIPLICATION SIGN} ".join(map(self.of, parts))
+        return self.of(term)
 
 
-def _variables(schema: Any) -> Iterator[str]:
+def _variables(schema: Schema) -> Iterator[str]:
     """Name the columns of a fit, and the factors of its products."""
     terms = dict(schema.terms)
     for role in schema.roles:
-        variables = (variable.name for term in terms.get(role, ()) for variable in term.variables)
-        yield from variables if role in terms else schema.names_of(role)
+        if role in terms:
+            yield from (variable.name for term in terms[role] for variable in term.variables)
+        else:
+            yield from schema.names_of(role)
 
 
 def _cell(key: str, value: Any, names: _Names) -> Any:
@@ -267,13 +232,17 @@ def _view_of_other(model: Any, names: _Names, maketables: Any) -> SimpleNamespac
 
 def _mark_doubts(table: Any, models: list[Any], kind: str) -> None:
     """Put a sign after each standard error that its fit distrusts, and explain it in the notes."""
-    rows = {row: at for at, (part, row) in enumerate(table.df.index) if part == "coef"}
-    used = {}
+    rows = {
+        term: position for position, (part, term) in enumerate(table.df.index) if part == "coef"
+    }
+    footnotes = {}
     for column, model in enumerate(models):
-        for term, doubt in model._estimates.doubts().items() if is_ours(model) else ():
+        if not is_ours(model):
+            continue
+        for term, doubt in model._estimates.doubts().items():
             if doubt and term in rows and term in model.summary().index:
-                sign, latex, sentence = _DOUBTS[doubt]
-                sign = latex if kind == "latex" else sign
+                footnote = _FOOTNOTES[doubt]
+                sign = footnote.latex_sign if kind == "latex" else footnote.sign
                 table.df.iloc[rows[term], column] += sign
-                used[sign] = sentence
-    table.notes = " ".join([table.notes, *(f"{sign} {text}" for sign, text in used.items())])
+                footnotes[sign] = f"{sign} {footnote.text}"
+    table.notes = " ".join([table.notes, *footnotes.values()])
