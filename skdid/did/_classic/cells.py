@@ -30,9 +30,10 @@ def cell_codes(sample: Sample, roles: Sequence[str]) -> Ints:
 def cells_of(sample: Sample, roles: Sequence[str]) -> Groups:
     """Return the cells, all of which must have rows."""
     cells = Groups(cell_codes(sample, roles), 2 ** len(roles))
-    for cell in np.flatnonzero(cells.counts == 0):
+    empty = np.flatnonzero(cells.counts == 0)
+    if empty.size:
         values = ", ".join(
-            f"{sample.name(role)}={cell >> bit & 1}" for bit, role in enumerate(roles)
+            f"{sample.name(role)}={(empty[0] >> bit) & 1}" for bit, role in enumerate(roles)
         )
         raise IdentificationError(
             f"No effect is identified: none of the {counted(sample.n_rows, 'row')} has "
@@ -43,11 +44,12 @@ def cells_of(sample: Sample, roles: Sequence[str]) -> Groups:
 
 def with_interactions(sample: Sample, roles: Sequence[str]) -> Sample:
     """Put all products of the roles before the covariates, the effect first."""
-    terms = [
-        Numeric(":".join(map(sample.name, subset)), np.asarray(prod(map(sample.values, subset))))
-        for size in range(len(roles), 0, -1)
-        for subset in combinations(roles, size)
-    ]
+    terms = []
+    for size in range(len(roles), 0, -1):
+        for subset in combinations(roles, size):
+            name = ":".join(sample.name(role) for role in subset)
+            product = prod(sample.values(role) for role in subset)
+            terms.append(Numeric(name, np.asarray(product)))
     return sample.assign("covariates", *terms, *sample.columns("covariates"))
 
 
@@ -57,6 +59,7 @@ def regress_on_cells(sample: Sample, roles: Sequence[str]) -> LinearFit:
     n_products = 2 ** len(roles) - 1
     effect, *others = (column.name for column in rows.columns("covariates")[:n_products])
     fit = least_squares(rows, spare=others)
+    # If an omitted product depends on the effect's, the coefficient stands for both of them.
     is_confounded = not set(others).isdisjoint(fit.all_contexts[0].stands_for)
     if not fit.estimated[0] or (sample.has("absorb") and is_confounded):
         raise IdentificationError(

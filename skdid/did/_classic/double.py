@@ -11,6 +11,7 @@ from skdid._core.adjustment.faults import check_frozen_outcomes, judge
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import Comparison
 from skdid._core.bases.adjusted import DEFAULT_CLIP, Adjusted, AdjustedFit, refuse_as_covariates
+from skdid._core.regression.effects import LinearModel
 from skdid._core.regression.linear import LinearFit
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
@@ -94,6 +95,18 @@ class DifferenceInDifferences(Adjusted):
     first-period outcome. For cross-sections, "ipw" and "dr" assume that the covariates and group
     shares have the same distribution in both periods.
 
+    References
+    ----------
+    Abadie, A. (2005). Semiparametric difference-in-differences estimators. Review of Economic
+    Studies, 72(1), 1-19.
+
+    Heckman, J. J., Ichimura, H. and Todd, P. E. (1997). Matching as an econometric evaluation
+    estimator: evidence from evaluating a job training programme. Review of Economic Studies,
+    64(4), 605-654.
+
+    Sant'Anna, P. H. C. and Zhao, J. (2020). Doubly robust difference-in-differences estimators.
+    Journal of Econometrics, 219(1), 101-122.
+
     Examples
     --------
     >>> from skdid import DifferenceInDifferences
@@ -107,6 +120,8 @@ class DifferenceInDifferences(Adjusted):
     """
 
     absorb: Columns = None
+    #: The model of "ols". The other methods have their outcome models instead.
+    _regression: LinearModel | None
 
     def __init__(
         self,
@@ -200,17 +215,18 @@ class DifferenceInDifferences(Adjusted):
     def _prepare(self, sample: Sample) -> Sample:
         refuse_as_covariates(sample, "group", "post")
         sample = self._reshape(sample)
-        return self._with_folds(sample, cells_of(sample, _factors(sample)).codes)
+        return self._with_folds(sample, cells_of(sample, _cell_roles(sample)).codes)
 
     def _comparison(self, sample: Sample) -> Comparison:
         names = ("control", "treated") if sample.has("unit") else _CELL_NAMES
-        return Comparison(cells_of(sample, _factors(sample)), names, True, self.clip)
+        return Comparison(cells_of(sample, _cell_roles(sample)), names, True, self.clip)
 
     def _estimate(self, sample: Sample) -> LinearFit | AdjustedFit:
         name = f"{sample.name('group')}:{sample.name('post')}"
         if self.method == "ols":
-            fit = regress_on_cells(sample, _factors(sample))
+            fit = regress_on_cells(sample, _cell_roles(sample))
             return replace(fit, names=(name, *fit.names[1:]))
+        # The effect is the sum of the cells' adjusted means with these signs.
         signs = [-1, 1] if sample.has("unit") else [1, -1, -1, 1]
         method = Method("aipw" if self.method == "dr" else self.method, normalize=True)
         adjustment = self._adjustment(sample, method)
@@ -224,22 +240,25 @@ class DifferenceInDifferences(Adjusted):
 
     def _keep(self, fit: LinearFit | AdjustedFit) -> None:
         sample = fit.sample
-        self._regression = fit.model() if isinstance(fit, LinearFit) else None
-        if self._regression is not None and isinstance(fit, LinearFit):
-            self.intercept_ = self._regression.intercept
-            self.fixed_effects_ = self._regression.effects_by_name
+        if isinstance(fit, LinearFit):
+            regression = fit.model()
+            self.intercept_ = regression.intercept
+            self.fixed_effects_ = regression.effects_by_name
             self.__dict__.update(fit.shares_explained())
-        elif isinstance(fit, AdjustedFit):
+            self._regression = regression
+        else:
+            self._regression = None
             self._keep_adjustment(fit)
-        cells = cells_of(sample, _factors(sample))
+        cells = cells_of(sample, _cell_roles(sample))
         means = cells.means(sample.y, sample.weights)
         if sample.has("unit"):
             self._baseline = Baseline.fit(sample, self.lagged_outcome)
+            # Here y is each unit's change. The means are reported in levels, over both periods.
             before = cells.means(sample.values("baseline"), sample.weights)
             start = np.average(sample.values("baseline"), weights=sample.weights)
             self.outcome_mean_ = float(start + np.average(sample.y, weights=sample.weights) / 2)
             means = np.concatenate([before, before + means])
-        self.cell_means_ = difference_table(means[:2], means[2:])
+        self.cell_means_ = difference_table(pre=means[:2], post=means[2:])
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("group", "post", "unit", "absorb", "covariates")
@@ -255,12 +274,11 @@ class DifferenceInDifferences(Adjusted):
     def _predict_cell(self, sample: Sample) -> Floats:
         """Predict the outcome, or in a panel its change."""
         if self._regression is not None:
-            return self._regression.predict(with_interactions(sample, _factors(sample)))
-        return np.choose(
-            cell_codes(sample, _factors(sample)), self._models.predict_outcomes(sample)
-        )
+            return self._regression.predict(with_interactions(sample, _cell_roles(sample)))
+        cells = cell_codes(sample, _cell_roles(sample))
+        return np.choose(cells, self._models.predict_outcomes(sample))
 
 
-def _factors(sample: Sample) -> tuple[str, ...]:
+def _cell_roles(sample: Sample) -> tuple[str, ...]:
     """Name the roles that define the cells. In a panel of changes, the period is gone."""
     return ("group",) if sample.has("unit") else ("group", "post")

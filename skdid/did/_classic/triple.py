@@ -51,6 +51,14 @@ class TripleDifference(Regressor):
         The mean outcome by eligibility, group and period, with their differences, without any
         adjustment. The last entry is the triple difference.
 
+    References
+    ----------
+    Gruber, J. (1994). The incidence of mandated maternity benefits. American Economic Review,
+    84(3), 622-641.
+
+    Olden, A. and Møen, J. (2022). The triple difference estimator. Econometrics Journal, 25(3),
+    531-553.
+
     Examples
     --------
     >>> from skdid import TripleDifference
@@ -109,7 +117,7 @@ class TripleDifference(Regressor):
 
     def _estimate(self, sample: Sample) -> LinearFit:
         refuse_as_covariates(sample, *_ROLES)
-        cells_of(sample, _ROLES)
+        cells_of(sample, _ROLES)  # This refuses an empty cell.
         return regress_on_cells(sample, _ROLES)
 
     def _keep(self, fit: LinearFit) -> None:
@@ -118,7 +126,9 @@ class TripleDifference(Regressor):
         self.intercept_ = self._model.intercept
         self.fixed_effects_ = self._model.effects_by_name
         means = cells_of(fit.sample, _ROLES).means(fit.sample.y, fit.sample.weights)
-        ineligible, eligible = (difference_table(*half) for half in means.reshape(2, 2, 2))
+        means = means.reshape(2, 2, 2)  # By eligibility, period and group.
+        ineligible = difference_table(pre=means[0, 0], post=means[0, 1])
+        eligible = difference_table(pre=means[1, 0], post=means[1, 1])
         tables = {
             "ineligible": ineligible,
             "eligible": eligible,

@@ -23,10 +23,12 @@ def with_first_period_covariates(sample: Sample) -> Sample:
     """Give each later row the covariates of its unit's first row, where there is one."""
     unit = sample.factor("unit")
     before = sample.values("post") == 0
-    first = np.full(unit.size + 1, -1)
-    first[unit.codes[before]] = np.flatnonzero(before)
-    first[-1] = -1
-    rows = np.where(before | (first[unit.codes] < 0), np.arange(sample.n_rows), first[unit.codes])
+    # Each unit's row in the first period, or -1. The last entry is for rows without a unit.
+    first_of_unit = np.full(unit.size + 1, -1)
+    first_of_unit[unit.codes[before]] = np.flatnonzero(before)
+    first_of_unit[-1] = -1
+    first = first_of_unit[unit.codes]
+    rows = np.where(before | (first < 0), np.arange(sample.n_rows), first)
     return sample.with_rows_of("covariates", rows)
 
 
@@ -34,8 +36,10 @@ def as_changes(sample: Sample) -> Sample:
     """Keep each unit's first row, with its change as "y" and its first outcome as "baseline"."""
     unit = sample.factor("unit")
     post = sample.values("post").astype(np.intp)
+    # The number of each unit's rows before, and after.
     counts = np.bincount(2 * unit.codes + post, minlength=2 * unit.size).reshape(-1, 2)
-    if (repeated := counts.max(axis=1) > 1).any():
+    repeated = counts.max(axis=1) > 1
+    if repeated.any():
         raise InputError(
             f"{unit.name!r} {listing(unit.levels[repeated])} has several rows before or after, so "
             "its change is undefined. Average them; or for cross-sections, leave unit=None and "
@@ -43,7 +47,8 @@ def as_changes(sample: Sample) -> Sample:
         )
     for column in sample.columns("group", "cluster"):
         require_constant_within(unit, column)
-    if not (seen_twice := counts.all(axis=1)).any():
+    seen_twice = counts.all(axis=1)
+    if not seen_twice.any():
         raise IdentificationError(
             f"No {unit.name!r} is seen in both periods. For repeated cross-sections, leave "
             "unit=None."
@@ -57,9 +62,8 @@ def as_changes(sample: Sample) -> Sample:
     pairs = np.zeros((unit.size, 2), dtype=np.intp)
     pairs[unit.codes, post] = np.arange(sample.n_rows)
     first, second = pairs[seen_twice].T
-    if sample.weights is not None and not np.allclose(
-        sample.weights[first], sample.weights[second]
-    ):
+    weights = sample.weights
+    if weights is not None and not np.allclose(weights[first], weights[second]):
         warn("sample_weight varies within units. Those of the first period are used.", DataWarning)
     units = sample.take(first)
     units = units.assign("baseline", Numeric(LAGGED, units.y)).keeping_whole("unit")
@@ -78,13 +82,16 @@ class Baseline:
     """A linear fit of the first-period outcome on the group and some of the covariates."""
 
     model: LinearModel
+    #: Which of the covariates it uses: those that need few dummies.
     positions: tuple[int, ...]
     #: Whether that outcome is itself the last covariate of the other models.
     is_covariate: bool
 
     @classmethod
     def fit(cls, units: Sample, is_covariate: bool) -> Baseline:
-        columns = units.columns("covariates")[: -1 if is_covariate else None]
+        columns = units.columns("covariates")
+        if is_covariate:
+            columns = columns[:-1]
         positions = tuple(j for j, column in enumerate(columns) if narrow([column]))
         rows = _regressors(units, positions).assign("y", *units.columns("baseline"))
         with quiet():
