@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,16 @@ from skdid._data.sample import Sample
 from skdid._learning.wrappers import without_repeats
 from skdid._linalg.groups import Groups, dense, weighted
 from skdid._utils.messages import check_memory, listing, quiet, warn
-from skdid._utils.typing import Data, Floats
+from skdid._utils.typing import Data, Floats, Ints
 from skdid.did._staggered import timing
 from skdid.did._staggered.base import read_staggered
 from skdid.exceptions import DataWarning, IdentificationError, InputError
 
-_KINDS = np.array(
-    ["earlier vs later", "later vs earlier", "treated vs never", "treated vs always"], dtype=object
-)
 _ALTERNATIVE = "twfe_weights shows the regression's weights for such data."
+#: A weight below this share of the largest is rounding, and counts as neither sign.
+_ZERO_WEIGHT = 1e-10
+#: With a smaller variance than this, the weights are those of the plain average but for rounding.
+_ZERO_VARIANCE = 1e-20
 
 
 @without_repeats
@@ -51,6 +52,11 @@ def bacon_decomposition(
         A row for each comparison, with its `kind`, its `treated` and `control` cohort, its `weight`
         and its `estimate`. The weights sum to one, and the weighted estimates to the coefficient.
 
+    References
+    ----------
+    Goodman-Bacon, A. (2021). Difference-in-differences with variation in treatment timing. Journal
+    of Econometrics, 225(2), 254-277.
+
     Examples
     --------
     >>> from skdid import TwoStageDiD, bacon_decomposition
@@ -61,8 +67,6 @@ def bacon_decomposition(
     {'earlier vs later': 0.21, 'later vs earlier': 0.29, 'treated vs never': 0.5}
     """
     _, sample = read_staggered(estimator, X, y, sample_weight, "bacon_decomposition")
-    unit = sample.factor("unit")
-    time = sample.factor("time")
     timing.require_one_cohort_per_unit(sample)
     timing.require_staying_treated(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
     _require_balance(sample)
@@ -72,40 +76,55 @@ def bacon_decomposition(
             "out the estimator's covariates and other effects, which twfe_weights includes.",
             DataWarning,
         )
+    return _comparisons(sample)
+
+
+def _comparisons(sample: Sample) -> pd.DataFrame:
+    """Compare each cohort that starts within the data with each other cohort."""
+    unit = sample.factor("unit")
+    time = sample.factor("time")
     periods = time.levels.to_numpy()
-    starts, codes = np.unique(
-        np.searchsorted(periods, sample.values("cohort")), return_inverse=True
-    )
+    # A start is a period's number: 0 for the always treated, and one past the last for the never.
+    row_starts = np.searchsorted(periods, sample.values("cohort"))
+    starts, codes = np.unique(row_starts, return_inverse=True)
     check_memory(12.0 * starts.size**2, f"The pairs of {starts.size:,} cohorts", _ALTERNATIVE)
     cohorts = Groups(codes, starts.size)
     sizes = cohorts.totals(sample.weights) / time.size
+
+    # Column t holds the sum of each cohort's mean outcomes in the periods before t.
     centred = weighted(sample.y - sample.y.mean(), sample.weights)
     sums = np.pad(dense(cohorts.table(time, centred)).cumsum(axis=1), ((0, 0), (1, 0)))
     sums /= sizes[:, None]
+
     switches = (starts > 0) & (starts < time.size)
-    own, other = np.nonzero(switches[:, None] & ~np.eye(starts.size, dtype=bool))
-    if not own.size:
+    treated, control = np.nonzero(switches[:, None] & ~np.eye(starts.size, dtype=bool))
+    if not treated.size:
         raise IdentificationError(
             f"No two sets of {unit.name!r} start treatment at different times, so the regression "
             "has no coefficient."
         )
     # A comparison uses the periods in which its control's treatment stays the same.
-    later = starts[other] < starts[own]
-    start = starts[own]
-    first = np.where(later, starts[other], 0)
-    end = np.where(later, time.size, starts[other])
+    start = starts[treated]
+    control_start = starts[control]
+    is_later = control_start < start
+    first = np.where(is_later, control_start, 0)
+    end = np.where(is_later, time.size, control_start)
 
-    def mean_gap(low: Any, high: Any) -> Floats:
-        return (sums[own, high] - sums[own, low] - sums[other, high] + sums[other, low]) / (
-            high - low
-        )
+    def mean_gap(low: Ints, high: Ints) -> Floats:
+        """Average the treated less the control cohort, from the period `low` to before `high`."""
+        total = sums[treated, high] - sums[treated, low] - sums[control, high] + sums[control, low]
+        return total / (high - low)
 
-    weights = sizes[own] * sizes[other] * (start - first) * (end - start)
+    # A weight is the product of both cohorts' sizes and the numbers of periods before and after.
+    weights = sizes[treated] * sizes[control] * (start - first) * (end - start)
+    kinds = np.where(is_later, "later vs earlier", "earlier vs later").astype(object)
+    kinds[control_start == 0] = "treated vs always"
+    kinds[control_start == time.size] = "treated vs never"
     labels = np.array(["always", *map(sample.period_label, periods[1:]), "never"], dtype=object)
     columns = {
-        "kind": _KINDS[later + 2 * ~switches[other]],
+        "kind": kinds,
         "treated": labels[start],
-        "control": labels[starts[other]],
+        "control": labels[control_start],
         "weight": weights / weights.sum(),
         "estimate": mean_gap(start, end) - mean_gap(first, start),
     }
@@ -113,7 +132,8 @@ def bacon_decomposition(
 
 
 def _is_two_way(sample: Sample) -> bool:
-    return {f.name for f in sample.factors("absorb")} == {sample.name("unit"), sample.name("time")}
+    absorbed = {factor.name for factor in sample.factors("absorb")}
+    return absorbed == {sample.name("unit"), sample.name("time")}
 
 
 def _require_balance(sample: Sample) -> None:
@@ -184,6 +204,11 @@ def twfe_weights(
     result : TwoWayWeights
         The weights, and how much the effects must differ for them to matter.
 
+    References
+    ----------
+    de Chaisemartin, C. and D'Haultfoeuille, X. (2020). Two-way fixed effects estimators with
+    heterogeneous treatment effects. American Economic Review, 110(9), 2964-2996.
+
     Examples
     --------
     >>> from skdid import TwoStageDiD, twfe_weights
@@ -204,6 +229,7 @@ def twfe_weights(
         )
     sample = fit.sample
     coefficient = float(fit.params[-1])
+    # The coefficient is a weighted sum of the outcomes, and so of the treated rows' effects.
     loadings = fit.scores.loadings_of(np.eye(fit.estimated.sum())[-1])
     rows = np.flatnonzero(sample.values("treatment"))
     treated = sample.take(rows)
@@ -213,36 +239,52 @@ def twfe_weights(
     cells = unit.cross(time)
     weights = cells.sums(weights)
     shares = cells.totals(treated.weights)
-    weights[np.abs(weights) < 1e-10 * np.abs(weights).max()] = 0
+    weights[np.abs(weights) < _ZERO_WEIGHT * np.abs(weights).max()] = 0
     periods = pd.Index(list(map(sample.period_label, time.levels)))
     index = pd.MultiIndex.from_arrays(
         [unit.levels[cells.pick(unit.codes)], periods[cells.pick(time.codes)]],
         names=[unit.name, time.name],
     )
-    for_zero, for_opposite = (abs(coefficient) * _least_spreads(weights, shares)).tolist()
+    spreads = _least_spreads(weights, shares)
     return TwoWayWeights(
-        coefficient,
-        int((weights > 0).sum()),
-        int((weights < 0).sum()),
-        float(weights[weights < 0].sum()),
-        for_zero,
-        for_opposite,
-        pd.Series(weights, index, name="weight"),
+        coefficient=coefficient,
+        n_positive=int((weights > 0).sum()),
+        n_negative=int((weights < 0).sum()),
+        negative_sum=float(weights[weights < 0].sum()),
+        sd_for_zero=float(abs(coefficient) * spreads.for_zero),
+        sd_for_opposite=float(abs(coefficient) * spreads.for_opposite),
+        weights=pd.Series(weights, index, name="weight"),
     )
 
 
-def _least_spreads(weights: Floats, shares: Floats) -> Floats:
-    """Return the two bounds of the paper's corollary 1, for a coefficient of one."""
+class _Spreads(NamedTuple):
+    """The least standard deviations of the effects, for a coefficient of one."""
+
+    for_zero: float
+    for_opposite: float
+
+
+def _least_spreads(weights: Floats, shares: Floats) -> _Spreads:
+    """Return the two bounds of the paper's corollary 1. `shares` are the cells' sizes."""
     shares = shares / shares.sum()
+    # The paper's w: each weight over the cell's share, in falling order. Their mean is one.
     order = np.argsort(-weights / shares)
     ratios = (weights / shares)[order]
     shares = shares[order]
     n = shares.size
     variance = shares @ np.square(ratios - 1) * n / max(n - 1, 1)
-    for_zero = 1 / np.sqrt(variance) if variance > 1e-20 else np.inf
+    for_zero = 1 / np.sqrt(variance) if variance > _ZERO_VARIANCE else np.inf
     if ratios[-1] >= 0:
-        return np.array([for_zero, np.nan])
-    # Sums over each cell and all those with smaller ratios, from the second cell on.
-    mass, first, second = (np.cumsum((shares * ratios**p)[::-1])[::-1][1:] for p in range(3))
+        return _Spreads(for_zero, for_opposite=np.nan)
+
+    def tail_sums(values: Floats) -> Floats:
+        """Sum over each cell and all those with smaller ratios, from the second cell on."""
+        return np.cumsum(values[::-1])[::-1][1:]
+
+    # These are the paper's P, S and T.
+    mass = tail_sums(shares)
+    first = tail_sums(shares * ratios)
+    second = tail_sums(shares * ratios**2)
     at = np.argmax(ratios[1:] < -first / (1 - mass))
-    return np.array([for_zero, 1 / np.sqrt(second[at] + first[at] ** 2 / (1 - mass[at]))])
+    for_opposite = 1 / np.sqrt(second[at] + first[at] ** 2 / (1 - mass[at]))
+    return _Spreads(for_zero, for_opposite)

@@ -1,4 +1,4 @@
-"""The public function."""
+"""`honest_intervals`, which finds the interval for each bound, and the breakdown value."""
 
 from __future__ import annotations
 
@@ -20,6 +20,10 @@ from skdid.did._staggered.base import Staggered
 from skdid.inference._estimates import critical_value
 
 _RESTRICTIONS = {"relative_magnitudes": relative_interval, "smoothness": smooth_interval}
+#: If a bound of this many times the usual size still rejects zero, none is taken to accept it.
+_LARGEST_BOUND = 1e9
+#: The relative precision of the breakdown value.
+_PRECISION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,14 @@ def honest_intervals(
     result : HonestIntervals
         The intervals, and the bound at which they first hold zero.
 
+    References
+    ----------
+    Rambachan, A. and Roth, J. (2023). A more credible approach to parallel trends. Review of
+    Economic Studies, 90(5), 2555-2591.
+
+    Andrews, I., Roth, J. and Pakes, A. (2023). Inference for linear conditional moment
+    inequalities. Review of Economic Studies, 90(6), 2763-2791.
+
     Examples
     --------
     >>> from skdid import SunAbraham, honest_intervals
@@ -104,29 +116,33 @@ def honest_intervals(
         study, df = fitted_study(cast(Staggered, fitted_estimator(estimator)), target, alpha)
     estimate = study.target @ study.path
     stderr = np.sqrt(study.target @ study.vcov @ study.target)
-    unit = 1.0 if restriction == "relative_magnitudes" else stderr
+    # A bound on smoothness is in the outcome's units. One on relative magnitudes is a ratio.
+    is_smoothness = restriction == "smoothness"
+    usual_bound = stderr if is_smoothness else 1.0
     if bounds is None:
-        bounds = np.arange(1, 5) / 2 if restriction != "smoothness" else np.linspace(0, unit, 5)
+        bounds = np.linspace(0, usual_bound, 5) if is_smoothness else [0.5, 1.0, 1.5, 2.0]
     bounds = np.atleast_1d(bounds).tolist()
-    for bound in bounds or [None]:
+    for bound in bounds or [None]:  # An empty list is refused too.
         check_number("bounds", bound, 0, ends="[)")
-    if restriction == "smoothness":
+    if is_smoothness:
         study = with_noisy_weights(study, df, alpha)
     interval = partial(_RESTRICTIONS[restriction], *study, alpha=alpha)
     rows = [(float(bound), *interval(bound)) for bound in bounds]
     margin = critical_value(np.inf, alpha) * stderr
     return HonestIntervals(
-        pd.DataFrame(rows, columns=["bound", "ci_low", "ci_high"]),
-        _breakdown(interval, unit),
-        float(estimate),
-        float(estimate - margin),
-        float(estimate + margin),
-        restriction,
-        alpha,
+        table=pd.DataFrame(rows, columns=["bound", "ci_low", "ci_high"]),
+        breakdown=_breakdown(interval, usual_bound),
+        estimate=float(estimate),
+        ci_low=float(estimate - margin),
+        ci_high=float(estimate + margin),
+        restriction=restriction,
+        alpha=alpha,
     )
 
 
-def _breakdown(interval: Callable[[float], tuple[float, float]], unit: float) -> float:
+def _breakdown(interval: Callable[[float], tuple[float, float]], usual_bound: float) -> float:
+    """Find the smallest bound whose interval holds zero, by doubling and then by bisection."""
+
     def holds_zero(bound: float) -> bool:
         low, high = interval(bound)
         return low <= 0 <= high
@@ -134,13 +150,16 @@ def _breakdown(interval: Callable[[float], tuple[float, float]], unit: float) ->
     if holds_zero(0):
         return 0.0
     low = 0.0
-    high = unit / 4
+    high = usual_bound / 4
     while not holds_zero(high):
-        if high > 1e9 * unit:
+        if high > _LARGEST_BOUND * usual_bound:
             return np.inf
         low = high
         high = 2 * high
-    while high - low > 1e-7 * high:
+    while high - low > _PRECISION * high:
         middle = (low + high) / 2
-        low, high = (low, middle) if holds_zero(middle) else (middle, high)
+        if holds_zero(middle):
+            high = middle
+        else:
+            low = middle
     return float(high)

@@ -16,7 +16,13 @@ from scipy import special
 
 from skdid._utils.typing import Floats
 
+#: The first grid of values to test has so many points.
 _POINTS = 400
+#: Each end is then refined in so many rounds, each of which divides its bracket into so many parts.
+_ROUNDS = 6
+_PARTS = 32
+#: A smaller rate is rounding: the vertex moves with the largest one, and sets it no limit.
+_ZERO_RATE = 1e-10
 
 
 def relative_interval(
@@ -53,11 +59,13 @@ class _Test:
         up = np.maximum(weights, 0)
         down = np.maximum(-weights, 0)
         pairs = np.eye(weights.size)
+        # The first two vertices are the target's, and only they move with theta.
         vertices = np.vstack([[*up, *down], [*down, *up], np.hstack([pairs, pairs])])
-        scales = vertices @ np.sqrt(np.einsum("ij,ij->i", moments @ vcov, moments).clip(0))
+        variances = np.einsum("ij,ij->i", moments @ vcov, moments).clip(0)
+        scales = vertices @ np.sqrt(variances)
         rows = vertices @ moments / scales[:, None]
         slopes = np.append([-1, 1], np.zeros(weights.size)) / scales
-        return cls(rows @ path, slopes, rows @ vcov @ rows.T)
+        return cls(values=rows @ path, slopes=slopes, vcov=rows @ vcov @ rows.T)
 
     def p_values(self, thetas: Floats) -> Floats:
         """Given which vertex is the largest, its value is a truncated normal variable."""
@@ -65,19 +73,31 @@ class _Test:
         best = values.argmax(axis=1)
         statistic = values.max(axis=1)
         variance = np.diag(self.vcov)[best]
-        live = (statistic > 0) & (variance > 0)
-        values, best, statistic, variance = (x[live] for x in (values, best, statistic, variance))
+        # Elsewhere no moment is violated, or none is noisy, and the p-value is one.
+        testable = (statistic > 0) & (variance > 0)
+        values = values[testable]
+        best = best[testable]
+        statistic = statistic[testable]
+        variance = variance[testable]
+
         # How fast each other vertex falls behind as the statistic rises.
         rates = 1 - self.vcov[best] / variance[:, None]
-        room = (statistic[:, None] - values) / np.where(np.abs(rates) > 1e-10, rates, np.nan)
-        low = statistic - np.where(rates > 1e-10, room, np.inf).min(axis=1)
-        high = statistic - np.where(rates < -1e-10, room, -np.inf).max(axis=1)
-        own, low, high = (special.log_ndtr(-x / np.sqrt(variance)) for x in (statistic, low, high))
-        found = np.ones(thetas.size)
-        width = -np.expm1(high - low)
-        tail = np.exp(own - low) * -np.expm1(high - own)
-        found[live] = np.divide(tail, width, out=np.ones(tail.size), where=width > 0)
-        return found
+        room = (statistic[:, None] - values) / np.where(np.abs(rates) > _ZERO_RATE, rates, np.nan)
+        # The same vertex stays the largest while the statistic lies between these two.
+        low = statistic - np.where(rates > _ZERO_RATE, room, np.inf).min(axis=1)
+        high = statistic - np.where(rates < -_ZERO_RATE, room, -np.inf).max(axis=1)
+
+        # With S the normal upper tail, p = (S(statistic) - S(high)) / (S(low) - S(high)). Both
+        # parts are divided by S(low) and found from logs, since far tails would underflow.
+        spread = np.sqrt(variance)
+        log_statistic = special.log_ndtr(-statistic / spread)
+        log_low = special.log_ndtr(-low / spread)
+        log_high = special.log_ndtr(-high / spread)
+        width = -np.expm1(log_high - log_low)
+        tail = np.exp(log_statistic - log_low) * -np.expm1(log_high - log_statistic)
+        p_values = np.ones(thetas.size)
+        p_values[testable] = np.divide(tail, width, out=np.ones(tail.size), where=width > 0)
+        return p_values
 
     def accepted(self, alpha: float, estimate: float) -> tuple[float, float]:
         """Return the least and the greatest value that the test accepts.
@@ -85,9 +105,12 @@ class _Test:
         It also accepts near any value at which two vertices tie, so those are tried too. Beyond the
         last of them the p-value only falls, and the search goes on until it rejects.
         """
-        ties = (self.values[2:].max() - self.values[:2]) / self.slopes[:2]
-        ties = np.append(ties, (self.values[0] - self.values[1]) / np.diff(self.slopes[:2]))
-        reach = np.abs(ties - estimate).max() + 1 / np.abs(self.slopes[:2]).min()
+        moving = self.values[:2]
+        slopes = self.slopes[:2]
+        with_the_others = (self.values[2:].max() - moving) / slopes
+        with_each_other = (moving[0] - moving[1]) / np.diff(slopes)
+        ties = np.append(with_the_others, with_each_other)
+        reach = np.abs(ties - estimate).max() + 1 / np.abs(slopes).min()
         while (self.p_values(estimate + reach * np.array([-1, 1])) > alpha).any():
             reach *= 2
         grid = np.sort(np.append(estimate + reach * np.linspace(-1, 1, _POINTS), ties))
@@ -96,10 +119,15 @@ class _Test:
             return np.inf, -np.inf
         inner = grid[inside[[0, -1]]]
         outer = grid[[inside[0] - 1, inside[-1] + 1]]
-        for _ in range(6):  # Each round narrows both ends 32 times.
-            points = np.linspace(inner, outer, 33)
+        return self._refined(inner, outer, alpha)
+
+    def _refined(self, inner: Floats, outer: Floats, alpha: float) -> tuple[float, float]:
+        """Narrow both ends at once. The test accepts the `inner` two, and rejects the `outer`."""
+        for _ in range(_ROUNDS):
+            points = np.linspace(inner, outer, _PARTS + 1)
             accepts = self.p_values(points.ravel()).reshape(points.shape) > alpha
-            last = np.minimum(32 - accepts[::-1].argmax(axis=0), 31) * accepts.any(axis=0)
+            outermost = _PARTS - accepts[::-1].argmax(axis=0)
+            last = np.where(accepts.any(axis=0), np.minimum(outermost, _PARTS - 1), 0)
             inner = points[last, [0, 1]]
             outer = points[last + 1, [0, 1]]
         return inner[0], inner[1]

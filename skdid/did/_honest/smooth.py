@@ -11,6 +11,8 @@ from skdid.inference._estimates import critical_value
 
 #: An interval that needs less widening than this misses in under 6% of samples as it is.
 _SLIGHT = 1.04
+#: Correlations whose smallest eigenvalue is below this are singular but for rounding.
+_SINGULAR = 1e-10
 
 
 def with_noisy_weights(study: EventStudy, df: float, alpha: float) -> EventStudy:
@@ -22,7 +24,7 @@ def with_noisy_weights(study: EventStudy, df: float, alpha: float) -> EventStudy
     more noise than they remove, so the earliest are left out. The restriction holds for the rest.
     """
     _refuse_singular(study)
-    n_free = study.reference - 1
+    n_free = study.reference - 1  # One lead is used up to remove a linear trend.
     p = int(min(n_free, max(df, 0) / 3))
     widening = 1.0
     if p and np.isfinite(df):
@@ -32,7 +34,7 @@ def with_noisy_weights(study: EventStudy, df: float, alpha: float) -> EventStudy
         return study
     kept = slice(n_free - p, None)
     vcov = study.vcov[kept, kept] * widening**2
-    return EventStudy(study.path[kept], vcov, p + 1, study.target[kept])
+    return EventStudy(path=study.path[kept], vcov=vcov, reference=p + 1, target=study.target[kept])
 
 
 def _refuse_singular(study: EventStudy) -> None:
@@ -40,7 +42,7 @@ def _refuse_singular(study: EventStudy) -> None:
     rows = np.vstack([np.eye(study.path.size)[: study.reference], study.target])
     vcov = rows @ study.vcov @ rows.T
     scale = np.sqrt(reciprocal(np.diag(vcov)))
-    if np.linalg.eigvalsh(vcov * np.outer(scale, scale))[0] < 1e-10:
+    if np.linalg.eigvalsh(vcov * np.outer(scale, scale))[0] < _SINGULAR:
         raise InputError(
             f"The covariance of the {study.reference} leads and the target is singular, as it is "
             "with more leads than clusters, so no weights can be fitted to it. Keep fewer leads, "
@@ -57,22 +59,28 @@ def smooth_interval(
     differences with some weights u. It is then the bound times the sum of |u|. The target fixes the
     weights from the reference on, and the earlier ones are chosen.
     """
-    second = np.diff(np.eye(path.size), 2, axis=0)
-    early = second[: reference - 1]
-    late = second[reference - 1 :]
+    second_differences = np.diff(np.eye(path.size), 2, axis=0)
+    early = second_differences[: reference - 1]
+    late = second_differences[reference - 1 :]
     fixed = np.linalg.solve(late[:, reference + 1 :].T, target[reference + 1 :])
     base = fixed @ late
+    # The search is in units of the target's standard error, so its tolerances suit any outcome.
     scale = np.sqrt(target @ vcov @ target)
     vcov = vcov / scale**2
     bound = bound / scale
     signed = np.vstack([early, -early])
 
     def length(parts: Floats) -> tuple[float, Floats]:
-        """`parts` holds the positive and the negative parts of the chosen weights."""
+        """Return half the interval's length, and its gradient.
+
+        `parts` holds the positive and the negative parts of the chosen weights, in which the sum
+        of |u| is smooth.
+        """
         weights = base + parts @ signed
         spread = np.sqrt(weights @ vcov @ weights)
         bias = bound * (parts.sum() + np.abs(fixed).sum())
         half = spread * _folded_quantile(bias / spread, alpha)
+        # The derivatives of `half`, from differentiating the equation that defines the quantile.
         by_bias = np.tanh(half * bias / spread**2)
         by_spread = (half - bias * by_bias) / spread
         return half, bound * by_bias + by_spread * (signed @ vcov @ weights) / spread
@@ -95,5 +103,6 @@ def _folded_quantile(mean: float, alpha: float) -> float:
     def excess(gap: float) -> float:
         return special.ndtr(-gap) + special.ndtr(-gap - 2 * mean) - alpha
 
+    # The root lies between the one-sided and the two-sided normal quantile, or at one of them.
     ends = -special.ndtri([alpha, alpha / 2]) + [-1e-6, 1e-6]
     return mean + optimize.brentq(excess, *ends, xtol=1e-14)

@@ -14,13 +14,18 @@ from skdid.did._staggered.base import Staggered
 from skdid.exceptions import DataWarning, FewClustersWarning, InputError, ParameterError
 from skdid.inference._estimates import Estimates, critical_value
 
+#: Rounding can make an eigenvalue of a matrix of correlations negative by this much.
+_ROUNDING = 1e-8
+
 
 class EventStudy(NamedTuple):
     """Successive periods, with zeros for the reference, which is at the position `reference`."""
 
+    #: The estimate of each period.
     path: Floats
     vcov: Floats
     reference: int
+    #: The target's weight on each period.
     target: Floats
 
     @classmethod
@@ -28,10 +33,11 @@ class EventStudy(NamedTuple):
         """Keep the run of evenly spaced event times around the reference."""
         times = np.sort([*path.index, reference])
         at = int(times.searchsorted(reference))
-        step = np.diff(times).min(initial=2**62)
+        step = np.diff(times).min(initial=2**62)  # With no estimates, any step will do.
         in_run = times == reference + step * (np.arange(times.size) - at)
         later = times[in_run & (times > reference)]
-        if absent := [time for time in weights.index if time not in later]:
+        absent = [time for time in weights.index if time not in later]
+        if absent:
             raise ParameterError(
                 f"target needs event time {absent[0]}, but the usable ones after the reference are "
                 f"{listing(later) or 'none'}. They must follow it without a gap, and be neither "
@@ -46,13 +52,15 @@ class EventStudy(NamedTuple):
             left = listing(times[:at][~in_run[:at]])
             warn(f"The leads at {left} lie beyond a gap, and are left out.", DataWarning)
         times = times[in_run]
-        picks = 1.0 * (times[:, None] == path.index.to_numpy())
+        # A row for each period picks its estimate. That of the reference is all zeros.
+        picks = (times[:, None] == path.index.to_numpy()).astype(float)
         target = weights.reindex(times, fill_value=0).to_numpy()
         at = int(times.searchsorted(reference))
         return cls(picks @ path.to_numpy(), picks @ vcov @ picks.T, at, target)
 
 
 def _weights(target: Any) -> pd.Series:
+    """Read the parameter `target` as weights by event time, none of which is zero."""
     try:
         if not isinstance(target, Mapping | pd.Series):
             target = pd.Series(np.atleast_1d(target)).value_counts(normalize=True)
@@ -71,23 +79,29 @@ def _weights(target: Any) -> pd.Series:
 def given_study(estimates: Any, vcov: Any, target: Any) -> EventStudy:
     """Read another package's estimates and their covariances."""
     weights = _weights(target)
-    labelled = isinstance(estimates, pd.Series) and isinstance(vcov, pd.DataFrame)
-    times = estimates.index if labelled else pd.Index([-1])
-    valid = times.dtype.kind in "iuf" and times.is_unique and -1 not in times
-    if not (valid and set(times) == set(vcov.index) == set(vcov.columns)):
+    if not _is_indexed_by_event_time(estimates, vcov):
         raise InputError(
             "Give a Series of estimates and a frame of their covariances. Index both, and the "
             "frame's columns, by the same event times, without the reference, -1."
         )
-    matrix = vcov.loc[times, times].to_numpy(float)
-    scale = np.sqrt(np.outer(*[np.abs(np.diag(matrix))] * 2))
+    matrix = vcov.loc[estimates.index, estimates.index].to_numpy(float)
+    variances = np.abs(np.diag(matrix))
+    scale = np.sqrt(np.outer(variances, variances))
     proper = np.isfinite(estimates).all() and (scale > 0).all() and np.allclose(matrix, matrix.T)
-    if not (proper and np.linalg.eigvalsh(matrix / scale)[0] > -1e-8):
+    if not (proper and np.linalg.eigvalsh(matrix / scale)[0] > -_ROUNDING):
         raise InputError(
             "The estimates must be finite, and their covariance symmetric and positive "
             "semi-definite, with variances on its diagonal."
         )
     return EventStudy.of(estimates.astype(float), matrix, -1, weights)
+
+
+def _is_indexed_by_event_time(estimates: object, vcov: object) -> bool:
+    if not (isinstance(estimates, pd.Series) and isinstance(vcov, pd.DataFrame)):
+        return False
+    times = estimates.index
+    are_event_times = times.dtype.kind in "iuf" and times.is_unique and -1 not in times
+    return are_event_times and set(times) == set(vcov.index) == set(vcov.columns)
 
 
 def _reference_of(model: Staggered) -> int:
@@ -112,6 +126,11 @@ def _reference_of(model: Staggered) -> int:
     )
 
 
+def _is_binned(term: str) -> bool:
+    """A term at an end of the horizon is named with <= or >=."""
+    return not term.startswith("event_time=")
+
+
 def _overall_weights(model: Staggered, name: str) -> pd.Series:
     """Write the overall effect as weights by event time."""
     estimates = model._estimates
@@ -128,7 +147,8 @@ def _overall_weights(model: Staggered, name: str) -> pd.Series:
             "without fixed_cohorts; or give weights by event time in target."
         )
     names = model.coef_names_[shares > 0]
-    if binned := [name for name in names if not name.startswith("event_time=")]:
+    binned = [term for term in names if _is_binned(term)]
+    if binned:
         raise ParameterError(
             f"The overall effect includes {listing(binned)}, which is no single period. Widen the "
             "horizon, or give the event times that you want in target."
@@ -148,8 +168,9 @@ def fitted_study(model: Staggered, target: Any, alpha: float) -> tuple[EventStud
             "The fit has no valid variances, which these intervals need. Fit with a covariance; "
             "with one treated cluster, use randomization_test instead."
         )
-    usable = np.array([name.startswith("event_time=") for name in names]) & (model.df_ > 0)
-    if (unused := ~usable & (times < reference)).any():
+    usable = ~np.array([_is_binned(name) for name in names]) & (model.df_ > 0)
+    unused = ~usable & (times < reference)
+    if unused.any():
         warn(
             f"The leads {listing(names[unused])} are binned or have no valid variance, and are "
             "left out.",
@@ -160,8 +181,8 @@ def fitted_study(model: Staggered, target: Any, alpha: float) -> tuple[EventStud
     in_target = weights.reindex(times, fill_value=0).to_numpy()
     df = _df_of_leads(estimates, usable & (times < reference))
     if estimates.satterthwaite is not None:  # The normal intervals widen as far as t's would.
-        own_df = model.lincom(in_target)["df"]
-        widening = critical_value(own_df, alpha) / critical_value(np.inf, alpha)
+        target_df = model.lincom(in_target)["df"]
+        widening = critical_value(target_df, alpha) / critical_value(np.inf, alpha)
         return study._replace(vcov=study.vcov * widening**2), df
     if estimates.few is not None and estimates.few[: times.size][in_target != 0].any():
         warn(
