@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from skdid._core.regression.effects import slopes_of
 from skdid._core.regression.linear import least_squares
 from skdid._data.columns import Numeric
+from skdid._data.sample import Sample
 from skdid._learning.wrappers import final_estimator, without_repeats
 from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.params import check_integer, check_option
@@ -33,6 +34,7 @@ from skdid.inference._estimates import Estimates
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
 
+#: A joint test of many leads has little power against a trend just before treatment.
 _DEFAULT_LEADS = 3
 
 
@@ -92,6 +94,11 @@ def pretrend_test(
     test : PretrendTest
         The F test that all leads are zero, with their estimates.
 
+    References
+    ----------
+    Borusyak, K., Jaravel, X. and Spiess, J. (2024). Revisiting event-study designs: robust and
+    efficient estimation. Review of Economic Studies, 91(6), 3253-3285.
+
     Examples
     --------
     >>> from skdid import TwoStageDiD, pretrend_test
@@ -103,18 +110,25 @@ def pretrend_test(
     """
     if n_leads is not None:
         check_integer("n_leads", n_leads, 1)
-    if isinstance(final_estimator(estimator), CallawaySantAnna | EventRegression):
+    final = final_estimator(estimator)
+    if isinstance(final, CallawaySantAnna | EventRegression):
         return _test_of_own_leads(Refitted.of(estimator, X, y, sample_weight), n_leads, cov_type)
-    if isinstance(final_estimator(estimator), SyntheticDiD):
+    if isinstance(final, SyntheticDiD):
         raise ParameterError(
             "SyntheticDiD fits its weights to the periods before treatment, so they cannot test "
             "it. Drop the treated periods, move the start of treatment earlier, and fit again."
         )
-    estimator, sample = read_staggered(estimator, X, y, sample_weight, "pretrend_test")
+    model, sample = read_staggered(estimator, X, y, sample_weight, "pretrend_test")
+    return _test_in_first_stage(model, sample, n_leads, cov_type)
+
+
+def _test_in_first_stage(
+    estimator: Staggered, sample: Sample, n_leads: int | None, cov_type: str
+) -> PretrendTest:
+    """Add indicators of the last untreated event times to a regression on the untreated rows."""
     clustered = sample.has("cluster")
-    check_option(
-        "cov_type", cov_type, ("auto", *(CLUSTERED if clustered else UNCLUSTERED), *RESAMPLING)
-    )
+    analytic = CLUSTERED if clustered else UNCLUSTERED
+    check_option("cov_type", cov_type, ("auto", *analytic, *RESAMPLING))
     timing.require_one_cohort_per_unit(sample)
     timing.require_staying_treated(sample, "A pre-trend test")
     sample = sample.drop(timing.exposed_rows(sample, estimator.anticipation))
@@ -137,9 +151,10 @@ def pretrend_test(
             "all units are treated at once. Lower n_leads, or add units that are never treated."
         )
     if cov_type == "auto":
-        default = "CR1" if clustered else "HC1"
-        own = estimator._covariances.for_tests_of(fit)
-        cov_type = default if estimator.cov_type in ("auto", "none", "imputation") else own
+        cov_type = estimator._covariances.for_tests_of(fit)
+        # Gardner's variance and the imputation variance are not those of this regression.
+        if estimator.cov_type in ("auto", "none", "imputation"):
+            cov_type = "CR1" if clustered else "HC1"
     with quiet():  # Its warnings would be about the controls too.
         estimates = estimator._covariances.infer_related(fit, least_squares, cov_type)
     return _result(estimates, names, "Lower n_leads.")
@@ -147,17 +162,17 @@ def pretrend_test(
 
 def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> PretrendTest:
     """These estimators measure their leads against a reference, so those can be tested."""
-    own = cast(Staggered, model.estimator)
-    by_cell = isinstance(own, CallawaySantAnna) and own.aggregate != "event_study"
-    if cov_type == "auto" and own.cov_type != "none":
-        cov_type = own.cov_type
+    estimator = cast(Staggered, model.estimator)
+    by_cell = isinstance(estimator, CallawaySantAnna) and estimator.aggregate != "event_study"
+    if cov_type == "auto" and estimator.cov_type != "none":
+        cov_type = estimator.cov_type
     model = model.changed(aggregate="cells" if by_cell else "event_study", cov_type=cov_type)
     fit = cast(CellFit, model.fit)
-    keys = fit.aggregation.keys
-    events = keys.imag - keys.real if by_cell else keys
-    leads = (events < -own.anticipation) & fit.estimated[: fit.n_coef]
+    events = fit.aggregation.event_times
+    leads = (events < -estimator.anticipation) & fit.estimated[: fit.n_coef]
     seen = np.unique(events[leads])
-    count = n_leads or (seen.size if by_cell else min(_DEFAULT_LEADS, seen.size))
+    default_count = seen.size if by_cell else min(_DEFAULT_LEADS, seen.size)
+    count = n_leads or default_count
     if not 0 < count <= seen.size:
         raise IdentificationError(
             f"The fit has {counted(seen.size, 'event time')} before treatment besides its "
@@ -177,7 +192,8 @@ def _more_leads(count: int) -> str:
 
 def _result(estimates: Estimates, names: list[str], mend: str) -> PretrendTest:
     """The estimates were made quietly. `mend` is the advice if some lead has no variance."""
-    if unknown := [name for name in names if np.isnan(estimates.df[estimates.names.index(name)])]:
+    unknown = [name for name in names if np.isnan(estimates.df[estimates.names.index(name)])]
+    if unknown:
         warn(
             f"The test is NaN: {listing(unknown, 4)} have no valid variance, as when they lie in a "
             f"single cluster. {mend}",

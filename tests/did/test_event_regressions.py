@@ -1,5 +1,7 @@
 """TwoWayEventStudy, SunAbraham, and the imputation variance."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,7 @@ from skdid import (
     pretrend_test,
     wild_cluster_test,
 )
+from skdid.datasets import make_staggered_panel
 from skdid.exceptions import (
     DroppedRowsWarning,
     FewClustersWarning,
@@ -248,3 +251,13 @@ def test_a_placebo_study_takes_the_imputation_variance_where_a_fit_does(panel):
     assert found.equals(placebo_size(clone(model).set_params(**IMPUTATION), panel, "y", **options))
     with pytest.raises(ParameterError, match="needs first_stage='untreated'"):
         placebo_size(model.set_params(first_stage="all"), panel, "y", cov_types=["imputation"])
+
+
+@pytest.mark.parametrize("kind", [SunAbraham, TwoStageDiD])
+def test_a_stored_model_whose_cells_are_complex_numbers_predicts_the_same(kind):
+    data = make_staggered_panel(n_units=100, random_state=0)
+    model = kind(unit="unit", time="time", cohort="cohort", covariates=[], aggregate="cells")
+    expected = model.fit(data, "y").predict(data)
+    cells = model._treated.keys
+    vars(model._treated)["keys"] = cells.cohort + 1j * cells.period
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(data), expected)

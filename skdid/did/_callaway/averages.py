@@ -9,6 +9,7 @@ import numpy as np
 
 from skdid._data.sample import Sample
 from skdid._linalg.groups import reciprocal
+from skdid._utils.caching import cached_property
 from skdid._utils.typing import Floats
 from skdid.did._callaway.cells import Cell, Estimate
 from skdid.did._callaway.scores import CellScores
@@ -16,8 +17,17 @@ from skdid.did._staggered.aggregation import Aggregation
 from skdid.inference._covariances.scores import GroupScores, Scores
 
 
+def sizes_of(known: dict[int, Estimate], n_cells: int) -> Floats:
+    """Return the weight of each cell's treated units, or zero if the cell has no estimate."""
+    sizes = np.zeros(n_cells)
+    sizes[list(known)] = [estimate.masses.sum() for estimate in known.values()]
+    return sizes
+
+
 @dataclass(frozen=True, eq=False)
 class Averages:
+    """The parameters are the terms, the overall effect, and for some modes the terms' average."""
+
     sample: Sample
     panel: bool
     aggregation: Aggregation
@@ -29,25 +39,31 @@ class Averages:
     def effects(self) -> Floats:
         """Each cell's effect, or NaN."""
         effects = np.full(len(self.cells), np.nan)
-        effects[list(self.known)] = [own.effect for own in self.known.values()]
+        effects[list(self.known)] = [estimate.effect for estimate in self.known.values()]
         return effects
 
-    def estimate(self) -> tuple[Floats, Scores]:
-        """Weight the cells by their sizes, and return the parameters with their scores."""
+    @cached_property
+    def params_and_scores(self) -> tuple[Floats, Scores]:
+        """The averages of the cells by their sizes, and their scores."""
         aggregation = self.aggregation
         effects = np.nan_to_num(self.effects)
-        sizes = np.zeros(effects.size)
-        sizes[list(self.known)] = [own.masses.sum() for own in self.known.values()]
+        sizes = sizes_of(self.known, effects.size)
         shares = aggregation.shares(sizes)
-        if aggregation.mode == "cohort":  # A cohort's size is the mean of its cells' sizes.
+        if aggregation.mode == "cohort":
+            # The average weights each cohort by its size, which is the mean of its cells' sizes.
             cohorts = aggregation.terms
-            weights = sizes * reciprocal(cohorts.sums(1.0 * (sizes > 0)))[cohorts.codes]
+            n_known = cohorts.sums((sizes > 0).astype(float))
+            weights = sizes * reciprocal(n_known)[cohorts.codes]
             shares = np.vstack([shares, weights / weights.sum()])
         params = shares @ effects
+        # A mean of effects by sizes has the derivative share * (effect - mean) / size in each size.
         slopes = shares * (effects - params[:, None]) * reciprocal(sizes)
         if aggregation.mode in ("event_study", "calendar"):
-            post = np.flatnonzero((np.nan_to_num(shares[:-1]) @ aggregation.treated) > 0)
-            shares, slopes = (np.vstack([x, _mean_row(x[post])]) for x in (shares, slopes))
+            # The average is the plain mean of the terms that have treated cells.
+            treated_shares = np.nan_to_num(shares[:-1]) @ aggregation.treated
+            post = np.flatnonzero(treated_shares > 0)
+            shares = np.vstack([shares, _mean_row(shares[post])])
+            slopes = np.vstack([slopes, _mean_row(slopes[post])])
             params = shares @ effects
         used = np.ix_(~np.isnan(params), list(self.known))
         return params, self._scores(shares[used], slopes[used])

@@ -20,10 +20,11 @@ from skdid._learning.judging import Fault, worst
 from skdid._linalg.groups import Groups, weighted
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, listing, quiet
-from skdid._utils.typing import Floats, Ints
+from skdid._utils.typing import Floats, Ints, Learner
 from skdid.exceptions import IdentificationError, InputError
 
-_NAMES = ("control", "treated", "later control", "later treated")
+#: The arms, by their codes. A panel has only the first two, whose outcomes are changes.
+_ARM_NAMES = ("control", "treated", "later control", "later treated")
 #: A cell has no estimate if every treated unit's propensity is above this.
 _SEPARATED = 0.999
 #: What the Python objects of one cell and its estimate take.
@@ -38,6 +39,25 @@ class Cell(NamedTuple):
     period: int
     base: int
     clean: float
+
+
+class _CellData(NamedTuple):
+    """What one cell compares. Each has an entry for each unit of a panel, or else for each row."""
+
+    #: The numbers of those units or rows.
+    sources: Ints
+    #: The rows that give the covariates and weights. In a panel, those of the earlier period.
+    rows: Ints
+    #: The outcomes. In a panel, their changes.
+    y: Floats
+    arms: Groups
+
+
+class Improved(NamedTuple):
+    """An effect and its influence, once the outcome learner's predictions are corrected."""
+
+    effect: float
+    influence: Floats
 
 
 class Estimate(NamedTuple):
@@ -63,8 +83,7 @@ class Estimate(NamedTuple):
     n_unmatched: int = 0
     propensity_fault: Fault | None = None
     outcome_fault: Fault | None = None
-    #: The effect and its influence once the outcome learner's predictions are corrected.
-    improved: tuple[float, Floats] | None = None
+    improved: Improved | None = None
     #: The models of one fold, for the scorers. Those of all folds and cells could fill the memory.
     models: NuisanceModels | None = None
 
@@ -81,9 +100,11 @@ def plan(sample: Sample, anticipation: int, universal: bool, not_yet: bool) -> l
         f"Check that {sample.name('time')!r} holds periods. Use coarser ones, or TwoStageDiD.",
     )
     for cohort in cohorts:
-        last = int(np.searchsorted(periods, cohort - anticipation)) - 1
+        last_before = int(np.searchsorted(periods, cohort - anticipation)) - 1
         for period in range(periods.size):
-            base = last if universal or periods[period] >= cohort else period - 1
+            is_treated = periods[period] >= cohort
+            base = last_before if universal or is_treated else period - 1
+            # Only the never treated start after the last cohort.
             clean = periods[max(period, base)] + anticipation if not_yet else cohorts[-1]
             if base >= 0 and base != period:
                 cells.append(Cell(cohort, period, base, clean))
@@ -96,7 +117,8 @@ class Comparer:
 
     sample: Sample
     panel: bool
-    models: tuple[Any, Any]
+    propensity_model: Learner
+    outcome_model: Learner
     method: Method
     clip: float
     trim: float | None
@@ -144,33 +166,39 @@ class Comparer:
 
     def prepared(self) -> Comparer:
         """Do the work that the cells share, before they go to several workers."""
-        _ = self._rows, self._cohorts, self._outcomes if self.panel else self._cohort_rows
+        # Reading a cached property computes it.
+        _ = self._rows
+        _ = self._cohorts
+        _ = self._outcomes if self.panel else self._cohort_rows
         return self
 
     def __call__(self, cell: Cell) -> Estimate | str:
         """Return the estimate, or why there is none."""
-        sources, rows, y, codes = (self._changes if self.panel else self._sections)(cell)
-        arms = Groups(codes, 2 if self.panel else 4)
+        sources, rows, y, arms = self._data_of(cell)
+        # The effect is the sum of the arms' means with these signs.
         signs = [-1, 1] if self.panel else [1, -1, -1, 1]
+        control_counts = arms.counts[::2]
+        treated_counts = arms.counts[1::2]
         if not arms.counts.all():
-            arm = "treated" if not arms.counts[1::2].all() else "control"
+            arm = "control" if treated_counts.all() else "treated"
             return f"no {arm} {'unit is' if self.panel else 'rows are'} seen in both periods"
         weights = None if self.sample.weights is None else self.sample.weights[rows]
         if self.sample.has("covariates"):
-            comparison = self._comparison(codes)
+            comparison = self._comparison(arms)
             try:
                 with quiet():
-                    found = self._adjusted(sources, self._part(rows, y), comparison, signs)
+                    result = self._adjusted(sources, self._part(rows, y), comparison, signs)
             except IdentificationError as error:
                 return str(error)
         else:
-            found = _difference_of_means(sources, y, arms, np.array(signs), weights)
+            result = _difference_of_means(sources, y, arms, np.array(signs), weights)
         if not self.panel:
             members, masses = self._cohort_rows[cell.cohort]
         else:
-            members = sources[treated := np.flatnonzero(codes)]
+            treated = np.flatnonzero(arms.codes)
+            members = sources[treated]
             masses = np.broadcast_to(1.0, treated.size) if weights is None else weights[treated]
-        return found._replace(members=members, masses=masses, n_controls=arms.counts[::2].sum())
+        return result._replace(members=members, masses=masses, n_controls=control_counts.sum())
 
     @cached_property
     def _cohort_rows(self) -> dict[float, tuple[Ints, Floats]]:
@@ -178,57 +206,75 @@ class Comparer:
         unit = self.sample.factor("unit")
         weights = self.sample.weights
         cohorts = self._cohorts
-        spells = unit.cross(self.sample.factor("time"))
-        masses = weighted(1 / np.bincount(spells.pick(unit.codes))[unit.codes], weights)
-        rows = {c: np.flatnonzero(cohorts == c) for c in np.unique(unit.pick(cohorts))}
-        return {cohort: (own, masses[own]) for cohort, own in rows.items()}
+        unit_periods = unit.cross(self.sample.factor("time"))
+        n_periods = np.bincount(unit_periods.pick(unit.codes))
+        masses = weighted(1 / n_periods[unit.codes], weights)
+        by_cohort: dict[float, tuple[Ints, Floats]] = {}
+        for cohort in np.unique(unit.pick(cohorts)):
+            rows = np.flatnonzero(cohorts == cohort)
+            by_cohort[cohort] = (rows, masses[rows])
+        return by_cohort
 
-    def _changes(self, cell: Cell) -> tuple[Ints, Ints, Floats, Ints]:
-        """Return the units, their rows in the earlier period, their changes, and their arms."""
+    def _data_of(self, cell: Cell) -> _CellData:
+        return self._changes(cell) if self.panel else self._sections(cell)
+
+    def _changes(self, cell: Cell) -> _CellData:
+        """Take the change of each treated unit and control that is seen in both periods."""
         treated = self._cohorts == cell.cohort
         now = self._rows[cell.period]
         base = self._rows[cell.base]
-        units = np.flatnonzero((treated | (self._cohorts > cell.clean)) & (now >= 0) & (base >= 0))
+        is_control = self._cohorts > cell.clean
+        units = np.flatnonzero((treated | is_control) & (now >= 0) & (base >= 0))
         changes = (self._outcomes[cell.period] - self._outcomes[cell.base])[units]
         earlier = now if cell.period < cell.base else base
-        return units, earlier[units], changes, treated[units].astype(np.intp)
+        arms = Groups(treated[units].astype(np.intp), 2)
+        return _CellData(sources=units, rows=earlier[units], y=changes, arms=arms)
 
-    def _sections(self, cell: Cell) -> tuple[Ints, Ints, Floats, Ints]:
+    def _sections(self, cell: Cell) -> _CellData:
+        """Take all rows of the treated and the controls in the two periods."""
         rows = np.concatenate([self._rows[cell.base], self._rows[cell.period]])
         later = np.arange(rows.size) >= self._rows[cell.base].size
         cohorts = self._cohorts[rows]
-        used = (cohorts == cell.cohort) | (cohorts > cell.clean)
+        treated = cohorts == cell.cohort
+        used = treated | (cohorts > cell.clean)
         rows = rows[used]
-        codes = (2 * later + (cohorts == cell.cohort))[used]
-        return rows, rows, self.sample.y[rows], codes
+        arms = Groups((2 * later + treated)[used], 4)
+        return _CellData(sources=rows, rows=rows, y=self.sample.y[rows], arms=arms)
 
     def part_of(self, cell: Cell) -> tuple[Sample, Comparison]:
         """Return what a cell's models learn from."""
-        _, rows, y, codes = (self._changes if self.panel else self._sections)(cell)
-        return self._part(rows, y), self._comparison(codes)
+        data = self._data_of(cell)
+        return self._part(data.rows, data.y), self._comparison(data.arms)
 
-    def _comparison(self, codes: Ints) -> Comparison:
-        arms = Groups(codes, 2 if self.panel else 4)
-        return Comparison(arms, _NAMES[: arms.size], True, self.clip)
+    def _comparison(self, arms: Groups) -> Comparison:
+        return Comparison(arms, _ARM_NAMES[: arms.size], True, self.clip)
 
     def _part(self, rows: Ints, y: Floats) -> Sample:
+        """Take these rows of the columns that the models need, with `y` as their outcome."""
         sample = self.sample
         roles = ["covariates", "sample_weight", "folds"]
         if sample.raw:  # A learner may have a splitter of its own, which keeps these whole.
             roles += sample.grouping_roles
-        part = replace(sample, roles={r: tuple(sample.columns(r)) for r in roles}, source_rows=None)
+        columns = {role: tuple(sample.columns(role)) for role in roles}
+        part = replace(sample, roles=columns, source_rows=None)
         return part.take(rows).assign("y", Numeric(sample.name("y"), y))
 
     def _adjusted(
         self, sources: Ints, part: Sample, comparison: Comparison, signs: list[int]
     ) -> Estimate:
+        """Estimate a cell that has covariates."""
         scale = 1.0 if part.weights is None else part.weights.mean()
         part = with_mean_weight_one(part)
+        # A constant takes the place of each model that the method does without.
         skipped = constant(part)
-        first = skipped if self.method.kind == "regression" else self.models[0]
-        arms = range(len(signs))
-        outcomes = [self.models[1] if arm in self.modelled_arms else skipped for arm in arms]
-        adjustment = adjust(part, comparison, self.method, first, outcomes, self.trim, n_jobs=1)
+        propensity_model = skipped if self.method.kind == "regression" else self.propensity_model
+        outcome_models = [
+            self.outcome_model if arm in self.modelled_arms else skipped
+            for arm in range(len(signs))
+        ]
+        adjustment = adjust(
+            part, comparison, self.method, propensity_model, outcome_models, self.trim, n_jobs=1
+        )
         nuisance = adjustment.nuisance
         propensity = nuisance.propensity.predictions[0]
         if propensity[comparison.treated].min() > _SEPARATED:
@@ -238,15 +284,17 @@ class Comparer:
         improved = None
         if better := with_better_outcomes(adjustment):
             (better_effect,), better_scores = estimate([better], contrast)
-            improved = better_effect, better_scores.values[:, 0]
+            improved = Improved(better_effect, better_scores.values[:, 0])
         kept = adjustment.comparison.kept
+        is_clipped = adjustment.comparison.counted() & (propensity > 1 - self.clip)
+        omitted_by_model = nuisance.omitted({0: "control"})
         return Estimate(
             effect=effect,
             sources=sources,
             influence=scores.values[:, 0],
             loadings=cast(Floats, scores.loadings)[:, 0] / np.sqrt(scale),
-            n_clipped=int(np.sum(adjustment.comparison.counted() & (propensity > 1 - self.clip))),
-            omitted=tuple(x for own in nuisance.omitted({0: "control"}).values() for x in own),
+            n_clipped=int(np.sum(is_clipped)),
+            omitted=tuple(name for names in omitted_by_model.values() for name in names),
             trimmed=_NONE if kept is None else sources[~kept],
             n_unmatched=adjustment.comparison.count_unmatched(nuisance.propensity),
             propensity_fault=propensity_fault(adjustment),
@@ -266,6 +314,7 @@ def with_mean_weight_one(part: Sample) -> Sample:
 def _difference_of_means(
     sources: Ints, y: Floats, arms: Groups, signs: Floats, weights: Floats | None
 ) -> Estimate:
+    """Estimate a cell that has no covariates."""
     totals = arms.totals(weights)
     means = arms.sums(y, weights) / totals
     scales = (signs / totals)[arms.codes]

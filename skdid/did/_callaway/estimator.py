@@ -1,4 +1,4 @@
-"""The estimator."""
+"""`CallawaySantAnna`, which plans the cells, has each one estimated, and averages them."""
 
 from __future__ import annotations
 
@@ -28,14 +28,18 @@ from skdid.did._callaway.losses import CellModels, held_out_loss, out_of_fold_lo
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import Aggregation, CellFit
 from skdid.did._staggered.base import Staggered
-from skdid.did._staggered.controls import context_of_controls, with_controls
+from skdid.did._staggered.cell_keys import CellKeys
+from skdid.did._staggered.controls import choices_of, context_of_controls, with_controls
 from skdid.did._staggered.fixed_cohorts import check_fixed_cohorts, with_fixed_cohorts
 from skdid.exceptions import ParameterError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._fit import Context
 
+#: The aggregates whose terms are followed by their average.
 _AVERAGED = ("event_study", "cohort", "calendar")
+#: A standard error below this share of the outcome's range is rounding.
+_ROUNDING = 1e-13
 
 
 class CallawaySantAnna(Staggered, Adjusted):
@@ -90,6 +94,14 @@ class CallawaySantAnna(Staggered, Adjusted):
     or the mean of the cohorts' terms by their sizes. `predict` adds a treated cell's effect to a
     linear fit of the untreated outcome on unit effects, period effects and covariates. It does not
     use the learners, so tune those with `skdid.model_selection.NuisanceSearchCV`.
+
+    References
+    ----------
+    Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple time
+    periods. Journal of Econometrics, 225(2), 200-230.
+
+    Sant'Anna, P. H. C. and Zhao, J. (2020). Doubly robust difference-in-differences estimators.
+    Journal of Econometrics, 219(1), 101-122.
 
     Examples
     --------
@@ -186,7 +198,8 @@ class CallawaySantAnna(Staggered, Adjusted):
             sample = sample.keeping_whole("unit")
         if self.cv == "auto" and not self._has_learner:
             return sample
-        cohorts = sample.values("cohort")  # The folds are stratified by cohort.
+        # The folds are stratified by cohort. An odd stratum is a treated one.
+        cohorts = sample.values("cohort")
         strata = 2 * np.unique(cohorts, return_inverse=True)[1] + (cohorts < np.inf)
         return self._with_folds(sample, strata)
 
@@ -194,25 +207,33 @@ class CallawaySantAnna(Staggered, Adjusted):
         self._check_timing(sample, "CallawaySantAnna")
         sample = with_controls(sample, self.anticipation)
         timing.warn_of_undated_onsets(sample)
-        periods = sample.factor("time").levels.to_numpy()
-        universal = self.base_period == "universal"
+
         cells = self._plan(sample)
-        bases = np.unique([cell.cohort + 1j * periods[cell.base] for cell in cells if universal])
-        if self.aggregate not in ("event_study", "cells"):
+        bases = self._references(sample, cells)
+        if self.aggregate not in ("event_study", "cells"):  # The others have no leads.
             cells = _treated_cells(sample, cells)
-        keys = np.array([cell.cohort + 1j * periods[cell.period] for cell in cells])
+        periods = sample.factor("time").levels.to_numpy()
+        keys = CellKeys.of_pairs((cell.cohort, periods[cell.period]) for cell in cells)
         aggregation = Aggregation.of(keys, self.aggregate, self.horizon)
-        found = self._compare(sample, cells)
-        known = {c: x for c, x in enumerate(found) if not isinstance(x, str)}
+
+        known: dict[int, Estimate] = {}
+        why_lost: dict[int, str] = {}
+        for number, result in enumerate(self._compare(sample, cells)):
+            if isinstance(result, str):
+                why_lost[number] = result
+            else:
+                known[number] = result
         if self.fixed_cohorts and aggregation.treated[list(known)].any():
             sample = with_fixed_cohorts(sample, keys[list(known)], bases, self.horizon)
-            kept = sample.choices.fixed_cohorts
+            kept = choices_of(sample).fixed_cohorts
             aggregation = Aggregation.of(keys, self.aggregate, self.horizon, kept)
-        aggregation.report_lost(sample, {c: x for c, x in enumerate(found) if isinstance(x, str)})
+        aggregation.report_lost(sample, why_lost)
+
         averages = Averages(sample, self.panel, aggregation, cells, known)
         warn_of_models(averages, self.method)
-        params, scores = averages.estimate()
+        params, scores = averages.params_and_scores
         names = aggregation.names(sample)
+        rounding = _ROUNDING * np.ptp(sample.y)
         # The units that are not yet treated are the same, whether or not the last cohort stands in.
         context = context_of_controls(sample) if self.control == "never" else Context()
         return CallawayFit(
@@ -225,28 +246,36 @@ class CallawaySantAnna(Staggered, Adjusted):
             headline=len(names) - 1,
             has_analytic_variance=self.method == "dr" or not self._uses_learner,
             why_no_bootstrap=self._why_no_bootstrap,
-            fits_exactly=bool(
-                scores.independent_variances().max() <= (1e-13 * np.ptp(sample.y)) ** 2
-            ),
+            fits_exactly=bool(scores.independent_variances().max() <= rounding**2),
             aggregation=aggregation,
             effects=averages.effects,
-            references=np.unique(bases.imag - bases.real).astype(np.int64),
+            references=np.unique(bases.event_time).astype(np.int64),
             known=known,
             panel=self.panel,
             cell_models=tuple(
-                CellModels.of(sample, cells[c], own.models)
-                for c, own in known.items()
-                if own.models and aggregation.treated[c]
+                CellModels.of(sample, cells[number], estimate.models)
+                for number, estimate in known.items()
+                if estimate.models and aggregation.treated[number]
             ),
         )
+
+    def _references(self, sample: Sample, cells: list[Cell]) -> CellKeys:
+        """Return each cohort in its base period. A varying base is no reference."""
+        if self.base_period != "universal":
+            return CellKeys.of_pairs([])
+        periods = sample.factor("time").levels.to_numpy()
+        return CellKeys.of_pairs(sorted({(cell.cohort, periods[cell.base]) for cell in cells}))
 
     @property
     def _uses_learner(self) -> bool:
         return any(getattr(self, name) is not None for name in self._learner_names())
 
     def _learner_names(self) -> tuple[str, ...]:
-        alone = {"ipw": ("propensity_model",), "regression": ("outcome_model",)}
-        return alone.get(self.method, super()._learner_names())
+        if self.method == "ipw":
+            return ("propensity_model",)
+        if self.method == "regression":
+            return ("outcome_model",)
+        return super()._learner_names()
 
     def _plan(self, sample: Sample) -> list[Cell]:
         universal = self.base_period == "universal"
@@ -258,25 +287,36 @@ class CallawaySantAnna(Staggered, Adjusted):
             normalize=True,
             models_treated=self.method == "dr",
         )
-        models = self.propensity_model, self.outcome_model
-        return Comparer(sample, self.panel, models, method, self.clip, self.trim)
+        return Comparer(
+            sample=sample,
+            panel=self.panel,
+            propensity_model=self.propensity_model,
+            outcome_model=self.outcome_model,
+            method=method,
+            clip=self.clip,
+            trim=self.trim,
+        )
 
     def _refuse_shared_frozen(self, sample: Sample, cells: list[Cell]) -> None:
         """A cell's propensity is that of its cohort, and its outcome that of its two periods."""
         label = sample.period_label
         periods = sample.factor("time").levels
-        targets: dict[str, dict[Any, str]] = {
-            "propensity_model": {(x.cohort, x.clean): f"cohort {label(x.cohort)}" for x in cells},
-            "outcome_model": {
-                (x.base, x.period): f"{label(periods[x.base])} to {label(periods[x.period])}"
-                for x in cells
-            },
+        cohorts = {}
+        changes = {}
+        for cell in cells:
+            cohorts[cell.cohort, cell.clean] = f"cohort {label(cell.cohort)}"
+            span = f"{label(periods[cell.base])} to {label(periods[cell.period])}"
+            changes[cell.base, cell.period] = span
+        targets = {
+            "propensity_model": list(cohorts.values()),
+            "outcome_model": list(changes.values()),
         }
         for name in self._learner_names():
             mend = "Give a learner that is not frozen."
-            refuse_shared_frozen(name, getattr(self, name), list(targets[name].values()), mend)
+            refuse_shared_frozen(name, getattr(self, name), targets[name], mend)
 
     def _compare(self, sample: Sample, cells: list[Cell]) -> list[Estimate | str]:
+        """Return each cell's estimate, or why it has none."""
         check_memory(
             3.0 * len(cells) * sample.n_rows / sample.factor("time").size,
             f"The influence values of {len(cells):,} cohorts and periods",
@@ -294,12 +334,12 @@ class CallawaySantAnna(Staggered, Adjusted):
         if self._uses_learner:
             self._warn_of_overfitting(fit.sample)
         if self.trim is not None:
-            trimmed = np.concatenate([own.trimmed for own in fit.known.values()])
+            trimmed = np.concatenate([estimate.trimmed for estimate in fit.known.values()])
             self.n_trimmed_ = np.unique(trimmed).size
             if self.n_trimmed_:
                 controls = counted(self.n_trimmed_, "control")
                 note(f"Trimmed {controls} with a propensity above 1 - trim, in at least one cell.")
-            warn_of_unmatched(max(own.n_unmatched for own in fit.known.values()))
+            warn_of_unmatched(max(estimate.n_unmatched for estimate in fit.known.values()))
 
     def _losses(self) -> dict[str, HeldOutLoss]:
         return {name: partial(self._held_out_loss, name) for name in self._learner_names()}

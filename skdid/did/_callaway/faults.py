@@ -21,25 +21,31 @@ def warn_of_models(averages: Averages, method: str) -> None:
         shown = listing((aggregation.cell_name(sample, c) for c in cells), 3)
         return f"{counted(len(cells), 'cell')} ({shown})"
 
-    if clipped := [c for c, own in known.items() if own.n_clipped]:
+    clipped = [cell for cell, estimate in known.items() if estimate.n_clipped]
+    if clipped:
+        most = max(known[cell].n_clipped for cell in clipped)
         warn(
             f"Overlap is poor in {names(clipped)}: in one cell, up to "
-            f"{counted(max(known[c].n_clipped for c in clipped), 'propensity score')} above "
+            f"{counted(most, 'propensity score')} above "
             "1 - clip. Such units have no like controls. Use fewer covariates, or leave them out.",
             OverlapWarning,
         )
 
     def in_cell(cell: int, fault: Fault | None) -> Fault | None:
-        where = aggregation.cell_name(sample, cell) if fault else ""
-        return fault and fault._replace(finding=f"{fault.finding} That is in the cell {where!r}.")
+        if fault is None:
+            return None
+        where = aggregation.cell_name(sample, cell)
+        return fault._replace(finding=f"{fault.finding} That is in the cell {where!r}.")
 
-    propensity = [in_cell(cell, own.propensity_fault) for cell, own in known.items()]
-    outcomes = [in_cell(cell, own.outcome_fault) for cell, own in known.items()]
+    propensity = [in_cell(cell, estimate.propensity_fault) for cell, estimate in known.items()]
+    outcomes = [in_cell(cell, estimate.outcome_fault) for cell, estimate in known.items()]
     outcomes.append(_harmful_error(averages))
     warn_of_faults(
         sample, on_propensity(propensity, method), on_outcomes("outcome_model", outcomes, method)
     )
-    if reduced := [c for c, own in known.items() if own.omitted]:
+
+    reduced = [cell for cell, estimate in known.items() if estimate.omitted]
+    if reduced:
         omitted = dict.fromkeys(name for c in reduced for name in known[c].omitted)
         warn(
             f"Omitted {listing(omitted)} in {names(reduced)}: constant or collinear with earlier "
@@ -52,9 +58,11 @@ def warn_of_models(averages: Averages, method: str) -> None:
 def _harmful_error(averages: Averages) -> Fault | None:
     """Judge the overall effect, in which a bias adds up that is lost in each cell's noise."""
     improved = {
-        cell: own._replace(effect=own.improved[0], influence=own.improved[1])
-        for cell, own in averages.known.items()
-        if own.improved
+        cell: estimate._replace(
+            effect=estimate.improved.effect, influence=estimate.improved.influence
+        )
+        for cell, estimate in averages.known.items()
+        if estimate.improved
     }
     if not improved:
         return None
@@ -64,5 +72,5 @@ def _harmful_error(averages: Averages) -> Fault | None:
 
 def _overall(averages: Averages) -> Estimated:
     """The overall effect is the last parameter. The scores leave out any that have no estimate."""
-    params, scores = averages.estimate()
+    params, scores = averages.params_and_scores
     return Estimated(params[-1:], scores.totals(averages.sample.blocks)[:, -1:])

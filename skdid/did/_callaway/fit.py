@@ -9,10 +9,12 @@ import numpy as np
 from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats, Ints
+from skdid.did._callaway.averages import sizes_of
 from skdid.did._callaway.cells import Estimate
 from skdid.did._callaway.losses import CellModels
 from skdid.did._staggered.aggregation import CellFit
 
+#: Takes the place of a cluster's code where a cell's controls lie in more than one.
 _SEVERAL = -1
 
 
@@ -26,9 +28,7 @@ class CallawayFit(CellFit):
     cell_models: tuple[CellModels, ...]
 
     def cell_sizes(self) -> Floats:
-        sizes = np.zeros(self.effects.size)
-        sizes[list(self.known)] = [own.masses.sum() for own in self.known.values()]
-        return sizes
+        return sizes_of(self.known, self.effects.size)
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
         """Flag also the terms whose controls all lie in one cluster, as late cells' may."""
@@ -46,9 +46,11 @@ class CallawayFit(CellFit):
         sole = np.full(len(self.known), _SEVERAL)
         largest = cluster.counts.max()
         for position, (cell, estimate) in enumerate(self.known.items()):
-            if estimate.n_controls <= largest:
+            if estimate.n_controls <= largest:  # More controls cannot lie in one cluster.
                 rows = self._rows_of(estimate.sources)
-                is_control = self.sample.values("cohort")[rows] != self.aggregation.cells[cell].real
+                is_control = (
+                    self.sample.values("cohort")[rows] != self.aggregation.cells.cohort[cell]
+                )
                 clusters = cluster.codes[rows[is_control]]
                 sole[position] = _SEVERAL if np.ptp(clusters) else clusters[0]
         return sole

@@ -50,41 +50,50 @@ class _Losses(NamedTuple):
     weights: Floats
     folds: Floats
 
+    @classmethod
+    def joined(cls, parts: list[_Losses]) -> _Losses:
+        return cls(
+            values=np.concatenate([part.values for part in parts]),
+            weights=np.concatenate([part.weights for part in parts]),
+            folds=np.concatenate([part.folds for part in parts]),
+        )
+
 
 def held_out_loss(name: str, comparer: Comparer, fitted: Iterable[CellModels]) -> float:
-    found = []
-    for own in fitted:
-        cell = own.cell_in(comparer.sample)
+    """Return the mean loss of the learner `name`, as fitted in each cell, on new rows."""
+    by_cell = []
+    for stored in fitted:
+        cell = stored.cell_in(comparer.sample)
         if cell is None:
             continue
         part, comparison = comparer.part_of(cell)
         if not part.n_rows:
             continue
         if name == "propensity_model":
-            values = log_losses(comparison.treated, own.models.predict_propensity(part))
+            values = log_losses(comparison.treated, stored.models.predict_propensity(part))
         else:
-            predicted = own.models.predict_outcomes(part)
+            predicted = stored.models.predict_outcomes(part)
             values = own_cell_errors(part.y, predicted, comparison.cells.codes)
-        found.append(_weighed(name, comparer, part, comparison, values))
-    if not any(own.weights.any() for own in found):
+        by_cell.append(_weighed(name, comparer, part, comparison, values))
+    if not any(losses.weights.any() for losses in by_cell):
         raise InputError(
             "No control among these rows is seen in both periods of a treated cell. Hold out whole "
             "units, as GroupKFold does, or use NuisanceSearchCV."
         )
-    values, weights, _ = map(np.concatenate, zip(*found, strict=True))
-    return float(np.average(values, weights=weights))
+    losses = _Losses.joined(by_cell)
+    return float(np.average(losses.values, weights=losses.weights))
 
 
 def out_of_fold_losses(name: str, comparer: Comparer, cells: Iterable[Cell]) -> Floats:
-    found = list(_out_of_fold(name, comparer, cells))
-    values, weights, folds = map(np.concatenate, zip(*found, strict=True))
+    """Cross-fit the learner `name` in each cell, and return each fold's mean loss."""
+    values, weights, folds = _Losses.joined(list(_out_of_fold(name, comparer, cells)))
     used = weights > 0
-    return partition(folds[used].astype(np.intp))[0].means(values[used], weights[used])
+    by_fold, _ = partition(folds[used].astype(np.intp))
+    return by_fold.means(values[used], weights[used])
 
 
 def _out_of_fold(name: str, comparer: Comparer, cells: Iterable[Cell]) -> Iterator[_Losses]:
     """Skip the cells that the fit would lose too, unless that is all of them."""
-    propensity_model, outcome_model = comparer.models
     failure = IdentificationError("No cell has treated units and controls.")
     n_found = 0
     for cell in cells:
@@ -93,9 +102,9 @@ def _out_of_fold(name: str, comparer: Comparer, cells: Iterable[Cell]) -> Iterat
             comparison.require_every_cell()
             scaled = with_mean_weight_one(part)
             if name == "propensity_model":
-                values = out_of_fold_log_losses(scaled, comparison, propensity_model)
+                values = out_of_fold_log_losses(scaled, comparison, comparer.propensity_model)
             else:
-                models = dict.fromkeys(comparer.modelled_arms, outcome_model)
+                models = dict.fromkeys(comparer.modelled_arms, comparer.outcome_model)
                 values = out_of_fold_errors(scaled, comparison, models)
         except IdentificationError as error:
             failure = error
@@ -109,6 +118,7 @@ def _out_of_fold(name: str, comparer: Comparer, cells: Iterable[Cell]) -> Iterat
 def _weighed(
     name: str, comparer: Comparer, part: Sample, comparison: Comparison, values: Floats
 ) -> _Losses:
+    """Give each loss its weight and fold. An outcome counts only in the arms that have a model."""
     counts = np.ones(part.n_rows)
     if name == "outcome_model":
         counts *= np.isin(comparison.cells.codes, comparer.modelled_arms)

@@ -28,6 +28,7 @@ class CellScores(Scores):
 
     cells: Sequence[Cell]
     estimates: Sequence[Estimate]
+    #: Each parameter's weight on each cell.
     shares: Floats
     #: Each parameter's derivative in the size of each cell.
     slopes: Floats
@@ -53,18 +54,20 @@ class CellScores(Scores):
         for j, (shares, slopes) in enumerate(zip(self.shares, self.slopes, strict=True)):
             total = np.zeros(self.n_obs)
             for c in np.flatnonzero(shares).tolist():
-                own = self.estimates[c]
-                np.add.at(total, own.sources, shares[c] * own.influence)
-                np.add.at(total, own.members, slopes[c] * own.masses)
+                estimate = self.estimates[c]
+                np.add.at(total, estimate.sources, shares[c] * estimate.influence)
+                np.add.at(total, estimate.members, slopes[c] * estimate.masses)
             out[:, j] = groups.sums(total) if groups else total
         return out
 
     def independent_variances(self) -> Floats:
-        return np.square(self.shares) @ [own.influence @ own.influence for own in self.estimates]
+        cell_variances = [estimate.influence @ estimate.influence for estimate in self.estimates]
+        return np.square(self.shares) @ cell_variances
 
     def leverage(self, groups: Groups | None, contrasts: Floats) -> Floats:
-        found = np.column_stack(list(map(self._squared_loadings, contrasts.T @ self.shares)))
-        return groups.sums(found) if groups else found
+        cell_shares = contrasts.T @ self.shares
+        leverage = np.column_stack([self._squared_loadings(shares) for shares in cell_shares])
+        return groups.sums(leverage) if groups else leverage
 
     def moments_of_errors(self) -> Moments:
         """A change is symmetric whatever its two errors are, but a sum of changes from one base
@@ -85,7 +88,9 @@ class CellScores(Scores):
         if shapes @ shapes < 1:  # Not one unit's worth, as with a single cell.
             return Moments()
         second = float(errors @ errors / np.count_nonzero(scales))
-        return Moments(second, (errors * errors) @ (errors * shapes) / (shapes @ shapes))
+        # A cubed error has the mean `third * shape`, so this is a regression through the origin.
+        third = (errors * errors) @ (errors * shapes) / (shapes @ shapes)
+        return Moments(second, third)
 
     def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
         squares, cubes = self._powers_of_loadings(contrast @ self.shares)
@@ -106,8 +111,10 @@ class CellScores(Scores):
         """Yield them period by period, since a change has an error in each of its two periods."""
         by_period: dict[int, list[tuple[int, float]]] = {}
         for c in np.flatnonzero(shares).tolist():
-            ends = {self.cells[c].period: 1, self.cells[c].base: -1} if self.panel else {0: 1}
-            for period, sign in ends.items():
+            cell = self.cells[c]
+            # Without a panel, each source is a row with one error, so one pass takes them all.
+            signs = {cell.period: 1, cell.base: -1} if self.panel else {0: 1}
+            for period, sign in signs.items():
                 by_period.setdefault(period, []).append((c, sign * shares[c]))
         for parts in by_period.values():
             loadings = np.zeros(self.n_obs)

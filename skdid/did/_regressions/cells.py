@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -18,12 +18,13 @@ from skdid._linalg.least_squares import Partialled, Solution, partial_out
 from skdid._linalg.tall import cross, times
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
-from skdid.did._staggered.aggregation import CellFit, warn_of_small_cohorts
+from skdid.did._staggered.aggregation import CellFit
+from skdid.did._staggered.cell_keys import CellKeys
+from skdid.did._staggered.identification import LEAK, NOISE_MARGIN
+from skdid.did._staggered.small_cohorts import warn_of_small_cohorts
 from skdid.did._staggered.terms import IndicatorModel, Window
 from skdid.inference._covariances.absorbed import EffectScores
 from skdid.inference._covariances.wild import Layout
-
-_LEAK = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,47 +50,51 @@ class CellRegression:
         k = len(encoding.names)
         data = partial_out([*encoding.expand(columns), sample.y], absorber, rounding=rounding)
         solution = data.regress(np.arange(k), k)
-        found = cls(sample, cells, absorber, encoding, data, solution)
-        harmless = [j for j in solution.omitted if encoding.names[j] not in found.confounded]
+        regression = cls(sample, cells, absorber, encoding, data, solution)
+        # A covariate that is confounded with cells is reported with the cells that it costs.
+        harmless = [j for j in solution.omitted if encoding.names[j] not in regression.confounded]
         vanished = data.vanishes(np.array(harmless, dtype=np.intp))
         warn_of_omitted([encoding.names[j] for j in harmless], vanished, sample)
-        return found
+        return regression
 
     @property
     def _combination(self) -> Floats:
+        """The weights (-b, 1) on the covariates and y, which give y - x'b."""
         k = len(self.encoding.names)
         return self.solution.residual_weights(k, k + 1)
 
     def effects(self) -> Floats:
         """Return each cell's effect, with NaN where the data does not determine it."""
-        found = _against_last(self.partialled.effects[-1] @ self._combination)
-        return np.where(self._unidentified(), np.nan, found)
+        effects = _against_last(self.partialled.effects[-1] @ self._combination)
+        return np.where(self._unidentified(), np.nan, effects)
 
     def _unidentified(self) -> Bools:
         """Flag the cells that move along some direction in which the fitted values do not."""
         absorber = self.absorber
-        lost = np.any(
-            [np.zeros(self.cells.size - 1, dtype=bool), *self.confounded.values()], axis=0
-        )
+        lost = np.zeros(self.cells.size - 1, dtype=bool)
+        for confounded_cells in self.confounded.values():
+            lost |= confounded_cells
         if not absorber.is_connected:
+            # Random effects, less their own fit, are a direction that changes no fitted value.
             drawn = absorber.random_effects(1)
             null = drawn[-1] - absorber.fit(absorber.expand(drawn))[-1]
-            lost |= np.abs(_against_last(null[:, 0])) > _LEAK
+            lost |= np.abs(_against_last(null[:, 0])) > LEAK
         return lost
 
     @cached_property
     def confounded(self) -> dict[str, Bools]:
         """The covariates that are collinear with some cells, each with those cells."""
         data = self.partialled
-        found = {}
+        confounded = {}
         for j in self.solution.omitted:
+            # These weights combine the covariates into a sum of the effects.
             weights = data.regress(self.solution.kept, j).residual_weights(j, data.floors.size)
             total = self.cells.totals(self.sample.weights).sum()
-            noise = 100 * np.abs(weights) @ data.floors / np.sqrt(total)
+            noise = NOISE_MARGIN * np.abs(weights) @ data.floors / np.sqrt(total)
             moved = np.abs(_against_last(data.effects[-1] @ weights)) > noise
             if moved.any() and not self._is_absorbed(j):
-                found[self.encoding.names[j]] = moved
-        return found
+                confounded[self.encoding.names[j]] = moved
+        return confounded
 
     def _is_absorbed(self, column: int) -> bool:
         """Say whether a covariate is redundant even without the cells."""
@@ -104,8 +109,10 @@ class CellRegression:
         """Return the scores of some weighted sums of the cells' effects."""
         data = self.partialled
         solution = self.solution
+        # Each cell is measured against the reference, which is the last group.
+        contrasts = np.column_stack([shares, -shares.sum(axis=1)])
         return EffectScores.of_contrasts(
-            np.column_stack([shares, -shares.sum(axis=1)]),
+            contrasts,
             data.effects[-1][:, solution.kept],
             design=data.columns(solution.kept),
             root=solution.inverse_root,
@@ -128,6 +135,8 @@ def _against_last(values: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressionFit(CellFit):
+    """Averages of the effects of a `CellRegression`."""
+
     scores: EffectScores
     regression: CellRegression
     #: Set if the cells are event times, pooled over the cohorts: the window that bins them.
@@ -148,14 +157,17 @@ class RegressionFit(CellFit):
         self, layout: Layout, contrast: Floats, draws: Iterable[Floats]
     ) -> Callable[[float], Floats]:
         if self.pooled is None:
-            warn_of_small_cohorts(self.sample, self.row_cells, False, "the wild bootstrap")
+            warn_of_small_cohorts(
+                self.sample, self.row_cells, "the wild bootstrap", corrected=False
+            )
         return super().wild_statistics(layout, contrast, draws)
 
     def effect_model(self) -> IndicatorModel:
         model = super().effect_model()
         if self.pooled is None:
             return model
-        return IndicatorModel("event_study", self.pooled, model.keys.imag, model.effects)
+        event_times = cast(CellKeys, model.keys).event_time
+        return IndicatorModel("event_study", self.pooled, event_times, model.effects)
 
-    def untreated_model(self) -> Any:
+    def untreated_model(self) -> LinearModel:
         return self.regression.model()

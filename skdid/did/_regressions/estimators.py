@@ -1,14 +1,14 @@
-"""The estimators."""
+"""`TwoWayEventStudy` and `SunAbraham`, which are one regression with coarser or finer cells."""
 
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from skdid._core.regression.effects import drop_singletons
+from skdid._core.regression.effects import LinearModel, drop_singletons
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._learning.refits import unfitted
@@ -19,14 +19,25 @@ from skdid._utils.typing import Bools, Columns, Floats, Seed, Slopes
 from skdid.did._regressions.cells import CellRegression, RegressionFit
 from skdid.did._staggered import timing
 from skdid.did._staggered.absorbed import warn_of_missing_effects
-from skdid.did._staggered.aggregation import (
-    Aggregation,
-    warn_of_small_cohorts,
-)
+from skdid.did._staggered.aggregation import Aggregation
 from skdid.did._staggered.base import Staggered
-from skdid.did._staggered.controls import context_of_controls, require_controls, with_controls
+from skdid.did._staggered.cell_keys import CellKeys
+from skdid.did._staggered.controls import (
+    choices_of,
+    context_of_controls,
+    require_controls,
+    with_controls,
+)
 from skdid.did._staggered.fixed_cohorts import check_fixed_cohorts, with_fixed_cohorts
-from skdid.did._staggered.terms import Window, check_terms, keys_of_rows, numbered, window_of
+from skdid.did._staggered.small_cohorts import warn_of_small_cohorts
+from skdid.did._staggered.terms import (
+    UNBOUNDED,
+    Window,
+    check_terms,
+    keys_of_rows,
+    numbered,
+    window_of,
+)
 from skdid.exceptions import IdentificationError, ParameterError
 from skdid.inference._covariances.kernels import DriscollKraay, Kernel
 from skdid.inference._covariances.sandwich import LINEAR
@@ -41,6 +52,8 @@ class EventRegression(Staggered):
 
     reference: int | list[int]
 
+    _untreated: LinearModel
+
     def _cov_types(self) -> tuple[str, ...]:
         return LINEAR
 
@@ -51,43 +64,56 @@ class EventRegression(Staggered):
             raise ParameterError(
                 f"reference must be a negative event time, or a list; got {self.reference!r}."
             )
-        if inside := [at for at in times if -self.anticipation <= at < -1]:
+        inside = [at for at in times if -self.anticipation <= at < -1]
+        if inside:
             raise ParameterError(
                 f"The reference {inside[0]} lies within anticipation={self.anticipation}. Choose "
                 "an earlier one, or leave it at -1 for the last period before anticipation."
             )
         return roles
 
-    def _in_reference(self, sample: Sample, cells: Any, pooled: bool) -> Bools:
-        """Flag the cells of the reference. -1 is each cohort's last period before any anticipation.
-
-        If the cohorts are pooled, that is any event time that is last for all which have it.
-        """
-        events = cells.imag - cells.real
+    def _in_reference(self, sample: Sample, cells: CellKeys, pooled: bool) -> Bools:
+        """Flag the cells of the reference. -1 is each cohort's last period before anticipation."""
+        events = cells.event_time
         wanted = np.atleast_1d(self.reference)
+        explicit = wanted[wanted != -1]
         before = events[events < -self.anticipation]
-        if not (before.size and np.isin(wanted[wanted != -1], before).all()):
+        if not (before.size and np.isin(explicit, before).all()):
             seen = listing(np.unique(before)[::-1].astype(int)) or "none"
-            absent = [at for at in wanted.tolist() if at != -1 and at not in before] or [-1]
+            absent = [at for at in explicit.tolist() if at not in before] or [-1]
             raise IdentificationError(
                 f"No treated unit is seen at reference={absent[0]}. The event times before "
                 f"treatment and anticipation are: {seen}. Choose one of them, widen any horizon, "
                 "or add earlier periods."
             )
-        periods = sample.factor("time").levels.to_numpy()
-        starts = (
-            np.unique(sample.factor("unit").pick(sample.values("cohort"))) if pooled else cells.real
-        )
-        ends = np.searchsorted(periods, starts - self.anticipation)
+        in_reference = np.isin(events, explicit)
+        if -1 not in wanted:
+            return in_reference
         if pooled:
-            earlier = [
-                periods[: max(end - 1, 0)] - at for at, end in zip(starts, ends, strict=True)
-            ]
-            last = ~np.isin(events, np.concatenate(earlier)) & (events > window_of(self.horizon)[0])
-            last = (last & (events < -self.anticipation)) | (events == before.max())
-        else:
-            last = (ends > 0) & (cells.imag == periods[ends - 1])
-        return np.isin(events, wanted[wanted != -1]) | (last & (-1 in wanted))
+            return in_reference | self._is_last_event_time(sample, events)
+        return in_reference | self._is_last_period(sample, cells)
+
+    def _is_last_period(self, sample: Sample, cells: CellKeys) -> Bools:
+        """Flag each cohort's last period before treatment and anticipation."""
+        periods = sample.factor("time").levels.to_numpy()
+        n_before = np.searchsorted(periods, cells.cohort - self.anticipation)
+        return (n_before > 0) & (cells.period == periods[n_before - 1])
+
+    def _is_last_event_time(self, sample: Sample, events: Floats) -> Bools:
+        """Flag the event times that are last before anticipation in all cohorts that have them.
+
+        There can be several if the periods have gaps. The latest of all is always one of them.
+        """
+        periods = sample.factor("time").levels.to_numpy()
+        starts = np.unique(sample.factor("unit").pick(sample.values("cohort")))
+        n_before = np.searchsorted(periods, starts - self.anticipation)
+        not_last = [
+            periods[: max(n - 1, 0)] - start for start, n in zip(starts, n_before, strict=True)
+        ]
+        is_before = events < -self.anticipation
+        is_unbinned = events > window_of(self.horizon)[0]
+        is_last_for_all = is_before & is_unbinned & ~np.isin(events, np.concatenate(not_last))
+        return is_last_for_all | (events == events[is_before].max())
 
     def _regress(
         self, sample: Sample, pooled: Window | None, fixed_cohorts: bool = False
@@ -97,37 +123,39 @@ class EventRegression(Staggered):
         exposed = timing.exposed_rows(sample, self.anticipation)
         timing.require_both_kinds(sample, exposed, "the singletons")
         timing.warn_of_undated_onsets(sample)
-        mode = "cells" if pooled is None else "event_study"
-        rows, keys = keys_of_rows(sample, mode, pooled or window_of(None))
-        cells, keys = numbered(rows, keys, sample.n_rows)
-        keys = keys if pooled is None else 1j * keys
-        own = ~self._in_reference(sample, keys, pooled is not None)
-        references = np.unique((keys.imag - keys.real)[~own]).astype(np.int64)
-        codes = np.append(np.where(own, np.cumsum(own) - 1, own.sum()), own.sum())
-        aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon)
+
+        row_cells, cells = _cells_of_rows(sample, pooled)
+        in_reference = self._in_reference(sample, cells, pooled is not None)
+        measured = cells[~in_reference]
+        references = np.unique(cells.event_time[in_reference]).astype(np.int64)
+        aggregation = Aggregation.of(measured, self.aggregate, self.horizon)
         check_terms(sample, aggregation.keys.size)
-        regression = CellRegression.of(sample, Groups(codes[cells.codes], int(own.sum()) + 1))
+
+        regression = CellRegression.of(sample, _with_one_reference(row_cells, in_reference))
         effects = regression.effects()
+        is_lost = np.isnan(effects)
         reason = "collinear with the fixed effects, or without rows at the reference"
         if regression.confounded:
             reason = f"collinear with {listing(regression.confounded)}"
-        if np.isnan(effects[aggregation.treated]).all():
-            mend = self._mend_for(regression, keys.imag - keys.real, pooled)
+        if is_lost[aggregation.treated].all():
+            mend = self._mend_for(regression, cells.event_time, pooled)
             raise IdentificationError(f"The event times are {reason}. {mend}")
         if fixed_cohorts:
-            estimated = keys[own][~np.isnan(effects)]
-            sample = with_fixed_cohorts(sample, estimated, keys[~own], self.horizon)
-            kept = sample.choices.fixed_cohorts
-            aggregation = Aggregation.of(keys[own], self.aggregate, self.horizon, kept)
-        lost = dict.fromkeys(np.flatnonzero(np.isnan(effects)).tolist(), reason)
-        aggregation.report_lost(sample, lost, pooled)
-        shares = aggregation.shares(
-            regression.cells.totals(sample.weights)[:-1] * ~np.isnan(effects)
-        )
+            sample = with_fixed_cohorts(
+                sample, measured[~is_lost], cells[in_reference], self.horizon
+            )
+            kept = choices_of(sample).fixed_cohorts
+            aggregation = Aggregation.of(measured, self.aggregate, self.horizon, kept)
+        reasons = dict.fromkeys(np.flatnonzero(is_lost).tolist(), reason)
+        aggregation.report_lost(sample, reasons, pooled)
+
+        sizes = regression.cells.totals(sample.weights)[:-1]
+        shares = aggregation.shares(sizes * ~is_lost)
         params = shares @ np.nan_to_num(effects)
         names = aggregation.names(sample)
         scores = regression.scores(shares[~np.isnan(params)])
         context = Context(tuple(references.tolist())) if pooled else context_of_controls(sample)
+        residual_norm = np.sqrt(scores.residual_sum_of_squares)
         return RegressionFit(
             sample=sample,
             names=names,
@@ -137,9 +165,7 @@ class EventRegression(Staggered):
             scores=scores,
             headline=len(names) - 1,
             linear_in_y=True,
-            fits_exactly=bool(
-                np.sqrt(scores.residual_sum_of_squares) <= regression.partialled.noise
-            ),
+            fits_exactly=bool(residual_norm <= regression.partialled.noise),
             aggregation=aggregation,
             effects=effects,
             references=references,
@@ -151,14 +177,14 @@ class EventRegression(Staggered):
         """Say how to identify some treated cell. Two references are advised only if they do."""
         if regression.confounded:
             return "Leave that out of covariates."
-        two = np.unique(events[events < -self.anticipation])[-2:].astype(int).tolist()
-        if len(two) == 2 and self.reference != two:
+        last_two = np.unique(events[events < -self.anticipation])[-2:].astype(int).tolist()
+        if len(last_two) == 2 and self.reference != last_two:
             with quiet(), suppress(IdentificationError):
-                copy = unfitted(self, {"reference": two})
+                copy = unfitted(self, {"reference": last_two})
                 copy._regress(regression.sample, pooled)  # noqa: SLF001 (It is of this class.)
                 return (
                     "With unit trends, or without units that are never treated, give two "
-                    f"references, such as reference={two}."
+                    f"references, such as reference={last_two}."
                 )
         return (
             "A treated row needs untreated rows of other units in its own period and in the "
@@ -173,6 +199,25 @@ class EventRegression(Staggered):
         self._keep_cells(fit)
         self.covariate_coef_ = pd.Series(self._untreated.slopes, self._untreated.encoding.names)
         self.fixed_effects_ = self._untreated.effects_by_name
+
+
+def _cells_of_rows(sample: Sample, pooled: Window | None) -> tuple[Groups, CellKeys]:
+    """Return each row's cell, and the cells. The last group holds the rows that have none."""
+    if pooled is None:
+        row_cells, cells = numbered(*keys_of_rows(sample, "cells", UNBOUNDED), sample.n_rows)
+        return row_cells, cast(CellKeys, cells)
+    row_cells, events = numbered(*keys_of_rows(sample, "event_study", pooled), sample.n_rows)
+    # Pooled cohorts are as one cohort that starts at zero, whose periods are the event times.
+    periods = cast(Floats, events).astype(float)
+    return row_cells, CellKeys(cohort=np.zeros(periods.size), period=periods)
+
+
+def _with_one_reference(row_cells: Groups, in_reference: Bools) -> Groups:
+    """Merge the cells of the reference into the last group, and number the others anew."""
+    is_measured = ~in_reference
+    last = int(is_measured.sum())
+    new_codes = np.where(is_measured, np.cumsum(is_measured) - 1, last)
+    return Groups(np.append(new_codes, last)[row_cells.codes], last + 1)
 
 
 class TwoWayEventStudy(EventRegression):
@@ -202,6 +247,11 @@ class TwoWayEventStudy(EventRegression):
     %(shared_attributes)s
     %(staggered_attributes)s
     %(event_regression_attributes)s
+
+    References
+    ----------
+    Sun, L. and Abraham, S. (2021). Estimating dynamic treatment effects in event studies with
+    heterogeneous treatment effects. Journal of Econometrics, 225(2), 175-199.
 
     Examples
     --------
@@ -294,6 +344,11 @@ class SunAbraham(EventRegression):
     %(staggered_attributes)s
     %(event_regression_attributes)s
 
+    References
+    ----------
+    Sun, L. and Abraham, S. (2021). Estimating dynamic treatment effects in event studies with
+    heterogeneous treatment effects. Journal of Econometrics, 225(2), 175-199.
+
     Examples
     --------
     >>> from skdid import SunAbraham
@@ -369,9 +424,10 @@ class SunAbraham(EventRegression):
         estimates, replicates = super()._infer(fit, screened)
         cov_type = estimates.cov_type
         is_unflagged = estimates.df[fit.headline] > 0 and not estimates.doubts().iloc[fit.headline]
-        if screened and cov_type not in (*GENERIC, "iid", "moulton") and is_unflagged:
+        # Resampling, and the variances that pool all rows' residuals, do not miss a small cell's.
+        uses_cell_residuals = cov_type not in (*GENERIC, "iid", "moulton")
+        if screened and uses_cell_residuals and is_unflagged:
             corrected = cov_type in ("HC2", "HC3", "CR2", "CR3")
-            warn_of_small_cohorts(
-                fit.sample, cast(RegressionFit, fit).row_cells, corrected, cov_type
-            )
+            row_cells = cast(RegressionFit, fit).row_cells
+            warn_of_small_cohorts(fit.sample, row_cells, cov_type, corrected=corrected)
         return estimates, replicates

@@ -16,9 +16,8 @@ def warn_of_missing_effects(sample: Sample) -> None:
     effects = [*sample.factors("absorb"), *categories]
     if not any(effect.nests_in(time) for effect in effects):
         _warn(time, "whatever moves all units over time")
-    if not any(effect.nests_in(unit) for effect in effects) and not any(
-        _is_treated_together(effect, sample) for effect in effects
-    ):
+    has_unit_effects = any(effect.nests_in(unit) for effect in effects)
+    if not has_unit_effects and not any(_is_treated_together(effect, sample) for effect in effects):
         _warn(unit, "any lasting difference between the treated units and the others")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
@@ -16,25 +16,32 @@ from skdid._linalg.groups import Groups
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, counted, listing, quiet, warn
 from skdid._utils.typing import Bools, Floats, Ints
+from skdid.did._staggered.cell_keys import CellKeys
 from skdid.did._staggered.terms import (
     UNBOUNDED,
+    Horizon,
     IndicatorModel,
+    Keys,
     Window,
     clusters_in,
+    event_time_name,
     keys_of,
     numbered,
-    term_name,
+    term_names,
     window_of,
 )
-from skdid.exceptions import (
-    DroppedRowsWarning,
-    FewClustersWarning,
-    IdentificationError,
-)
+from skdid.exceptions import DroppedRowsWarning, IdentificationError
 from skdid.inference._fit import Fit
 
-#: With more than this share of the treated rows' noise left out, intervals cover less than 93%.
-_TOLERATED_LOSS = 0.15
+#: A message about lost cells gives so many reasons, and for each reason so many cells.
+_REASONS_SHOWN = 3
+_CELLS_SHOWN = 4
+
+
+class UntreatedModel(Protocol):
+    """Predicts the outcome that a row would have without treatment."""
+
+    def predict(self, sample: Sample) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,27 +53,31 @@ class Aggregation:
     mode: str
     #: The event times that are binned.
     window: Window
-    #: Each cell's key: its cohort, with its period as the imaginary part.
-    cells: Any
+    cells: CellKeys
     #: Each cell's term. The last group holds the cells that have none.
     terms: Groups
-    keys: Any
+    #: Each term's key.
+    keys: Keys
 
     @classmethod
     def of(
-        cls, cells: Any, mode: str, horizon: Any, fixed_cohorts: tuple[float, ...] | None = None
+        cls,
+        cells: CellKeys,
+        mode: str,
+        horizon: Horizon,
+        fixed_cohorts: tuple[float, ...] | None = None,
     ) -> Aggregation:
         """With `fixed_cohorts`, the terms take only those cohorts, and nothing is binned."""
         window = window_of(horizon)
-        cohorts = cells.real
-        events = cells.imag - cells.real
-        rows, keys = keys_of(mode, window, events >= 0, cohorts, cells.imag)
+        events = cells.event_time
+        in_terms, keys = keys_of(mode, window, events >= 0, cells.cohort, cells.period)
         if fixed_cohorts is not None:
-            inside = np.isin(cohorts, fixed_cohorts) & (events == np.clip(events, *window))
-            keys = keys[inside[rows]]
-            rows = rows[inside[rows]]
+            in_window = events == np.clip(events, *window)
+            is_kept = (np.isin(cells.cohort, fixed_cohorts) & in_window)[in_terms]
+            keys = keys[is_kept]
+            in_terms = in_terms[is_kept]
             window = UNBOUNDED
-        terms, keys = numbered(rows, keys, cells.size)
+        terms, keys = numbered(in_terms, keys, cells.size)
         check_memory(
             4.0 * cells.size * keys.size,
             f"The {keys.size:,} averages of {cells.size:,} cohorts and periods",
@@ -76,17 +87,23 @@ class Aggregation:
 
     @property
     def treated(self) -> Bools:
-        return self.cells.imag >= self.cells.real
+        """Flag the cells whose cohort is treated in their period."""
+        return self.cells.period >= self.cells.cohort
+
+    @property
+    def event_times(self) -> Floats:
+        """Each term's event time, if the terms are those of an event study, or are cells."""
+        return self.keys.event_time if isinstance(self.keys, CellKeys) else self.keys
 
     @cached_property
     def members(self) -> Bools:
         """A row for each parameter, which flags its cells."""
-        own = self.terms.codes == np.arange(self.keys.size)[:, None]
-        return own if self.mode == "static" else np.vstack([own, self.treated])
+        of_terms = self.terms.codes == np.arange(self.keys.size)[:, None]
+        return of_terms if self.mode == "static" else np.vstack([of_terms, self.treated])
 
     def names(self, sample: Sample) -> tuple[str, ...]:
-        own = tuple(term_name(sample, self.mode, self.window, key) for key in self.keys)
-        return own if self.mode == "static" else (*own, sample.name("treatment"))
+        of_terms = term_names(sample, self.mode, self.window, self.keys)
+        return of_terms if self.mode == "static" else (*of_terms, sample.name("treatment"))
 
     def shares(self, sizes: Floats) -> Floats:
         """Return each parameter's weights on the cells: NaN if all its cells have the size zero."""
@@ -101,11 +118,11 @@ class Aggregation:
         lost = np.isin(np.arange(self.cells.size), list(reasons))
         if not (lost & self.members.any(axis=0)).any():
             return
-        causes = [
-            listing((self.cell_name(sample, c, pooled) for c in reasons if reasons[c] == reason), 4)
-            + f" ({reason.rstrip('.')})"
-            for reason in list(dict.fromkeys(reasons.values()))[:3]
-        ]
+        causes = []
+        for reason in list(dict.fromkeys(reasons.values()))[:_REASONS_SHOWN]:
+            cells = [cell for cell in reasons if reasons[cell] == reason]
+            shown = listing((self.cell_name(sample, cell, pooled) for cell in cells), _CELLS_SHOWN)
+            causes.append(f"{shown} ({reason.rstrip('.')})")
         if lost[self.treated].all():
             raise IdentificationError(f"No treated cell can be estimated: {'; '.join(causes)}.")
         lacking = np.array(self.names(sample))[self.members[:, lost].any(axis=1)]
@@ -118,8 +135,8 @@ class Aggregation:
     def cell_name(self, sample: Sample, cell: int, pooled: Window | None = None) -> str:
         """Name a cell. If the cohorts are `pooled` in some window, it is an event time."""
         if pooled:
-            return term_name(sample, "event_study", pooled, int(self.cells[cell].imag))
-        return term_name(sample, "cells", UNBOUNDED, self.cells[cell])
+            return event_time_name(int(self.cells.event_time[cell]), pooled)
+        return term_names(sample, "cells", UNBOUNDED, self.cells[[cell]])[0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,23 +154,29 @@ class CellFit(Fit):
     def row_cells(self) -> Groups:
         """Each row's cell. The last group holds the rows that have none."""
         cells = self.aggregation.cells
-        unit, time = map(self.sample.factor, ("unit", "time"))
-        starts, of_unit = np.unique(unit.pick(self.sample.values("cohort")), return_inverse=True)
-        table = np.full((starts.size, time.size), cells.size)
-        table[starts.searchsorted(cells.real), time.levels.searchsorted(cells.imag)] = range(
-            cells.size
-        )
-        return Groups(table.take((of_unit * time.size)[unit.codes] + time.codes), cells.size + 1)
+        unit = self.sample.factor("unit")
+        time = self.sample.factor("time")
+        unit_cohorts = unit.pick(self.sample.values("cohort"))
+        cohorts, cohort_of_unit = np.unique(unit_cohorts, return_inverse=True)
+        # The table has a row for each cohort, a column for each period, and the cells' numbers.
+        table = np.full((cohorts.size, time.size), cells.size)
+        table_rows = cohorts.searchsorted(cells.cohort)
+        table_columns = time.levels.searchsorted(cells.period)
+        table[table_rows, table_columns] = range(cells.size)
+        places = (cohort_of_unit * time.size)[unit.codes] + time.codes
+        return Groups(table.take(places), cells.size + 1)
 
     @cached_property
     def _row_terms(self) -> Groups:
+        """Each row's term. The last group holds also the rows of cells without an estimate."""
         terms = self.aggregation.terms
-        codes = np.where(np.isnan(self.effects), terms.size - 1, terms.codes)
-        return Groups(np.append(codes, terms.size - 1)[self.row_cells.codes], terms.size)
+        no_term = terms.size - 1
+        term_of_cell = np.where(np.isnan(self.effects), no_term, terms.codes)
+        return Groups(np.append(term_of_cell, no_term)[self.row_cells.codes], terms.size)
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
         lone = np.zeros(self.params.size, dtype=bool)
-        if self.headline:
+        if self.headline:  # There are terms before the overall effect.
             lone[: self.n_coef] = clusters_in(self._row_terms, cluster) == 1
         return lone
 
@@ -164,23 +187,24 @@ class CellFit(Fit):
     def overall_shares(self) -> Floats | None:
         """Return each term's weight in the overall effect; None if that has other cells too."""
         aggregation = self.aggregation
-        counted = aggregation.treated & ~np.isnan(self.effects)
-        masses = aggregation.terms.sums(self.cell_sizes() * counted)
+        in_overall = aggregation.treated & ~np.isnan(self.effects)
+        masses = aggregation.terms.sums(self.cell_sizes() * in_overall)
         return None if masses[-1] else masses[:-1] / masses.sum()
 
     def effect_model(self) -> IndicatorModel:
+        """Return the effects that `predict` adds. A regression's fit includes its leads."""
         known = ~np.isnan(self.effects) & (self.aggregation.treated | self.linear_in_y)
         cells = self.aggregation.cells
         return IndicatorModel("cells", UNBOUNDED, cells[known], self.effects[known])
 
-    def untreated_model(self) -> Any:
+    def untreated_model(self) -> UntreatedModel:
         """Fit the fixed effects and the covariates to y less the treated cells' effects."""
         sample = self.sample
         effects = np.where(np.isnan(self.effects), self.params[self.headline], self.effects)
-        taken = np.append(effects * self.aggregation.treated, 0)[self.row_cells.codes]
+        row_effects = np.append(effects * self.aggregation.treated, 0)[self.row_cells.codes]
         columns = sample.columns("covariates")
         positions = tuple(j for j, column in enumerate(columns) if narrow([column]))
-        rows = _with_covariates(sample, positions).assign("y", Numeric("y", sample.y - taken))
+        rows = _with_covariates(sample, positions).assign("y", Numeric("y", sample.y - row_effects))
         if sample.factor("unit").size == sample.n_rows:  # Each unit is seen once.
             rows = rows.assign("absorb", sample.factor("time"))
         with quiet():
@@ -196,31 +220,11 @@ class TwoWayModel:
     """A linear model in the fixed effects, and in the covariates that need few dummies."""
 
     linear: LinearModel
+    #: Which of the covariates it uses.
     positions: tuple[int, ...]
 
     def predict(self, sample: Sample) -> Floats:
+        # The effects are those of units and periods, or those of periods alone.
         factors = sample.factors("absorb")[-len(self.linear.effects) :]
-        return self.linear.predict(
-            _with_covariates(sample, self.positions).assign("absorb", *factors)
-        )
-
-
-def warn_of_small_cohorts(sample: Sample, cells: Groups, corrected: bool, what: str) -> None:
-    """Warn where residuals about the cells' own means hide much of the treated rows' noise.
-
-    They hide the share 1 / n of it in a cell with n clusters. A variance that is `corrected` for
-    leverage gets that back, unless n is one.
-    """
-    treated = sample.values("treatment") * (1 if sample.weights is None else sample.weights)
-    masses = cells.sums(treated, treated)
-    cluster = sample.blocks
-    pairs = cells.cross(cluster or Groups.of_rows(sample.n_rows))
-    counts = np.bincount(pairs.pick(cells.codes), minlength=cells.size)
-    lost = masses @ (counts == 1 if corrected else 1 / np.maximum(counts, 1)) / masses.sum()
-    if lost > _TOLERATED_LOSS:
-        warn(
-            f"The cohorts have so few clusters that {what} leaves out about {lost:.0%} of the "
-            "treated rows' noise, so its intervals are likely too narrow. Use "
-            "cov_type='jackknife_df'.",
-            FewClustersWarning,
-        )
+        rows = _with_covariates(sample, self.positions).assign("absorb", *factors)
+        return self.linear.predict(rows)

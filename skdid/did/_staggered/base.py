@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 from sklearn.base import BaseEstimator
 
@@ -13,12 +13,19 @@ from skdid._data.sample import Sample
 from skdid._utils.params import check_integer, check_option
 from skdid._utils.typing import Columns, Data, Floats, Slopes
 from skdid.did._staggered import timing
-from skdid.did._staggered.aggregation import CellFit
-from skdid.did._staggered.terms import AGGREGATES, IndicatorModel, window_of
+from skdid.did._staggered.aggregation import CellFit, UntreatedModel
+from skdid.did._staggered.terms import AGGREGATES, Horizon, IndicatorModel, window_of
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted
 
+#: The roles that a prediction of the untreated outcome reads.
 UNTREATED_ROLES = ("absorb", "absorb_slopes", "covariates")
+
+
+class EffectModel(Protocol):
+    """Predicts each row's effect of treatment, falling back on the overall one."""
+
+    def predict(self, sample: Sample, overall: float) -> Floats: ...
 
 
 class Staggered(Regressor):
@@ -29,20 +36,21 @@ class Staggered(Regressor):
     treatment: Columns
     cohort: Columns
     covariates: Columns
-    horizon: int | tuple[int | None, int | None] | None
+    horizon: Horizon
     anticipation: int
     aggregate: str = "static"
     absorb: Columns = None
     absorb_slopes: Slopes = None
 
     _uses_incomplete_rows = True
-    _untreated: Any
-    _treated: Any
+    _untreated: UntreatedModel
+    _treated: EffectModel
     #: In an event study, the weight of each term in the overall effect.
     _overall_shares: Floats | None = None
 
     @property
     def _mode(self) -> str:
+        """What the terms go by: one of `AGGREGATES`, or "columns" for a user's own."""
         return self.aggregate
 
     @property
@@ -60,13 +68,13 @@ class Staggered(Regressor):
             )
         if self.horizon is not None and self._mode != "event_study":
             raise ParameterError("horizon bins an event study. Set aggregate='event_study'.")
-        ids = [x[0] if isinstance(x, list) and x else x for x in (self.unit, self.time)]
+        two_way = [_single_column(self.unit), _single_column(self.time)]
         return {
             "unit": Role("id", self.unit, required=True),
             "time": Role("time", self.time, required=True),
             "treatment": Role("binary", self.treatment, required=self.cohort is None),
             "cohort": Role("cohort", self.cohort, required=self.treatment is None),
-            "absorb": Role("ids", ids if self.absorb is None else self.absorb, required=True),
+            "absorb": Role("ids", two_way if self.absorb is None else self.absorb, required=True),
             "absorb_slopes": Role("slopes", self.absorb_slopes),
             "cluster": Role("ids", self._clusters_or(self.unit)),
             "covariates": Role("terms", self.covariates),
@@ -85,6 +93,7 @@ class Staggered(Regressor):
         timing.warn_of_empty_anticipation(sample, self.anticipation)
 
     def _keep_cohorts(self, sample: Sample) -> None:
+        """Remember each unit's start, by which `predict` dates new rows."""
         unit = sample.factor("unit")
         self._cohorts = unit.by_level(unit.pick(sample.values("cohort")))
 
@@ -93,7 +102,7 @@ class Staggered(Regressor):
         self._treated = fit.effect_model()
         self._keep_cohorts(fit.sample)
         if self.aggregate == "event_study":
-            self.event_times_ = fit.aggregation.keys
+            self.event_times_ = fit.aggregation.event_times
             self.reference_times_ = fit.references
             self._overall_shares = fit.overall_shares()
 
@@ -101,12 +110,19 @@ class Staggered(Regressor):
         """Name the roles that tell in which term a new row lies."""
         if self._schema.labels_of("cohort"):
             return ("time", "cohort")
-        return ("treatment", *{"static": (), "calendar": ("time",)}.get(mode, ("unit", "time")))
+        if mode == "static":
+            return ("treatment",)
+        if mode == "calendar":
+            return ("treatment", "time")
+        return ("treatment", "unit", "time")
 
     def _with_timing(self, sample: Sample) -> Sample:
+        """Give new rows their treatment or their cohort, as far as their roles tell."""
         if sample.has("cohort"):
             return timing.with_treatment(sample)
-        return timing.with_known_cohorts(sample, self._cohorts) if sample.has("unit") else sample
+        if sample.has("unit"):
+            return timing.with_known_cohorts(sample, self._cohorts)
+        return sample
 
     def _predict_roles(self) -> tuple[str, ...]:
         if not isinstance(self._treated, IndicatorModel):
@@ -118,9 +134,14 @@ class Staggered(Regressor):
         return self._untreated.predict(sample) + effects
 
 
+def _single_column(columns: Columns) -> Columns:
+    """A role of one column may be given as a list of one."""
+    return columns[0] if isinstance(columns, list) and columns else columns
+
+
 def read_staggered(
     estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data, purpose: str
-) -> tuple[Any, Sample]:
+) -> tuple[Staggered, Sample]:
     """Return a copy of the final estimator without learners, and its rows with their timing."""
     given = Refitted.of(estimator, X, y, sample_weight)
     model = given.changed(outcome_model=None, propensity_model=None).estimator
@@ -129,6 +150,6 @@ def read_staggered(
             f"{purpose} needs an estimator for staggered treatment, such as TwoStageDiD; got "
             f"{type(model).__name__}."
         )
-    data = given.X, given.y, given.sample_weight
     derive = partial(timing.complete_timing, anticipation=model.anticipation)
-    return model, model._read(*data, derive, given.seed)[1]
+    _, sample = model._read(given.X, given.y, given.sample_weight, derive, given.seed)
+    return model, sample

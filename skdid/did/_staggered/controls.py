@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -30,12 +31,17 @@ class Choices:
     fixed_cohorts: tuple[float, ...] | None = None
 
 
+def choices_of(sample: Sample) -> Choices:
+    """Return what is recorded in a sample that has been through `with_controls`."""
+    return cast(Choices, sample.choices)
+
+
 def with_controls(sample: Sample, anticipation: int) -> Sample:
     """Keep the cohorts that are seen before treatment, and make sure of never-treated controls."""
     exposed = timing.exposed_rows(sample, anticipation)
     timing.require_both_kinds(sample, exposed)
     kept = _without_early_cohorts(sample, exposed, anticipation)
-    if sample.choices is not None:
+    if sample.choices is not None:  # This is a refit.
         return kept
     if kept is not sample:  # The last period may have gone with them.
         kept = timing.with_late_as_never(kept, anticipation, kept.factor("time").levels[-1])
@@ -56,11 +62,12 @@ def require_controls(sample: Sample) -> None:
 
 def context_of_controls(sample: Sample) -> Context:
     """Tell fits with unlike controls apart. A Pipeline's refits choose theirs anew."""
-    stand_in = sample.choices.stand_in
+    stand_in = choices_of(sample).stand_in
     return Context() if stand_in is None else Context(against=(stand_in,))
 
 
 def _without_early_cohorts(sample: Sample, exposed: Bools, anticipation: int) -> Sample:
+    """Drop the units whose cohort has no period before treatment and anticipation."""
     unit = sample.factor("unit")
     time = sample.factor("time")
     # A period in which every row is exposed is no period before treatment for anyone.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,13 @@ from skdid._data.sample import Sample
 from skdid._utils.messages import listing, note, warn
 from skdid._utils.params import check_flag
 from skdid._utils.typing import Floats
-from skdid.did._staggered.terms import Window, window_of
+from skdid.did._staggered.cell_keys import CellKeys
+from skdid.did._staggered.controls import choices_of
+from skdid.did._staggered.terms import Horizon, Window, window_of
 from skdid.exceptions import DataWarning, IdentificationError, ParameterError
 
 
-def check_fixed_cohorts(fixed_cohorts: bool, horizon: Any) -> None:
+def check_fixed_cohorts(fixed_cohorts: bool, horizon: Horizon) -> None:
     check_flag("fixed_cohorts", fixed_cohorts)
     if fixed_cohorts and horizon is None:
         raise ParameterError(
@@ -24,17 +25,21 @@ def check_fixed_cohorts(fixed_cohorts: bool, horizon: Any) -> None:
         )
 
 
-def with_fixed_cohorts(sample: Sample, estimated: Any, references: Any, horizon: Any) -> Sample:
+def with_fixed_cohorts(
+    sample: Sample, estimated: CellKeys, references: CellKeys, horizon: Horizon
+) -> Sample:
     """Choose the cohorts and record them in the sample, unless the first fit has done so.
 
     `estimated` are the keys of the cells that have an effect, and `references` those of the cells
     against which these are measured.
     """
-    if sample.choices.fixed_cohorts is not None:
+    choices = choices_of(sample)
+    if choices.fixed_cohorts is not None:
         return sample
-    cells = np.concatenate([estimated, references])
+    cohorts = np.concatenate([estimated.cohort, references.cohort])
+    events = np.concatenate([estimated.event_time, references.event_time])
     window = window_of(horizon)
-    seen = {start: cells.imag[cells.real == start] - start for start in np.unique(estimated.real)}
+    seen = {start: events[cohorts == start] for start in np.unique(estimated.cohort)}
     periods = sample.factor("time").levels.to_numpy()
     step = np.gcd.reduce(np.diff(periods).astype(np.int64))
     kept = _seen_throughout(seen, window, periods, step)
@@ -43,7 +48,8 @@ def with_fixed_cohorts(sample: Sample, estimated: Any, references: Any, horizon:
             f"No cohort is seen over the whole of horizon={horizon!r}, with controls and without a "
             "gap. Narrow horizon, or set fixed_cohorts=False."
         )
-    if others := [sample.period_label(start) for start in seen if start not in kept]:
+    others = [sample.period_label(start) for start in seen if start not in kept]
+    if others:
         note(
             f"The event times leave out the cohorts of {listing(others)}, which are not seen over "
             "the whole horizon."
@@ -56,7 +62,7 @@ def with_fixed_cohorts(sample: Sample, estimated: Any, references: Any, horizon:
             "cohort as its first treated period in the data.",
             DataWarning,
         )
-    return replace(sample, choices=replace(sample.choices, fixed_cohorts=kept))
+    return replace(sample, choices=replace(choices, fixed_cohorts=kept))
 
 
 def _seen_throughout(
@@ -64,14 +70,17 @@ def _seen_throughout(
 ) -> tuple[float, ...]:
     """Keep the cohorts whose event times reach both ends of the window, and have no gap in it.
 
-    A cohort has a gap if it lacks a period of the data, or an event time that another cohort has.
+    `seen` has each cohort's event times, and `step` is the common step between the periods. A
+    cohort has a gap if it lacks a period of the data, or an event time that another cohort has.
     """
     first, last = window
-    reaching = {
-        start: times
-        for start, times in seen.items()
-        if (first == -np.inf or times.min() <= first) and (last == np.inf or times.max() >= last)
-    }
+
+    def reaches_both_ends(events: Floats) -> bool:
+        reaches_first = first == -np.inf or events.min() <= first
+        reaches_last = last == np.inf or events.max() >= last
+        return reaches_first and reaches_last
+
+    reaching = {start: events for start, events in seen.items() if reaches_both_ends(events)}
     of_others = np.unique(np.concatenate([[], *reaching.values()]))
     # An open end asks for nothing on its side of the start.
     lowest = first if np.isfinite(first) else 0

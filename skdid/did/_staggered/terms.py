@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from skdid._linalg.groups import Groups, dense, partition_alike, summarised
 from skdid._utils.messages import check_memory, counted, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Bools, Floats, Ints
+from skdid.did._staggered.cell_keys import CellKeys, positions_in
 from skdid.exceptions import ParameterError, UnseenLevelWarning
 
 AGGREGATES = ("static", "event_study", "cohort", "calendar", "cells")
@@ -20,14 +21,19 @@ AGGREGATES = ("static", "event_study", "cohort", "calendar", "cells")
 #: The first and the last event time that get a coefficient.
 Window = tuple[float, float]
 UNBOUNDED = (-np.inf, np.inf)
+#: The parameter `horizon`, as a user gives it.
+Horizon: TypeAlias = int | tuple[int | None, int | None] | None
+#: What tells terms apart: cells, or else numbers, which are event times, cohorts or periods.
+Keys: TypeAlias = Floats | CellKeys
 
 
 def window_of(horizon: Any) -> Window:
+    """Check the parameter `horizon`, and return its two ends."""
     if horizon is None:
         return UNBOUNDED
     ends = (-horizon, horizon) if is_integer(horizon) else horizon
-    pair = isinstance(ends, tuple | list) and len(ends) == 2
-    if pair and all(end is None or is_integer(end) for end in ends):
+    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if is_pair and all(end is None or is_integer(end) for end in ends):
         first = -np.inf if ends[0] is None else ends[0]
         last = np.inf if ends[1] is None else ends[1]
         if first < 0 <= last:
@@ -40,66 +46,72 @@ def window_of(horizon: Any) -> Window:
 
 def keys_of(
     mode: str, window: Window, treated: Bools, cohorts: Floats, times: Floats
-) -> tuple[Ints, Any]:
-    """Return the rows or cells that lie in a term, and keys that tell the terms apart.
+) -> tuple[Ints, Keys]:
+    """Return the rows or cells that lie in a term, and the key of each one's term.
 
-    A key is an event time, a cohort or a period. For a cell, it is a complex number, which sorts
-    by the cohort in its real part and then by the period. A row whose start is unknown lies in no
-    term that goes by the start.
+    A row whose start is unknown lies in no term that goes by the start.
     """
     if mode not in ("static", "calendar"):
         treated = treated & (cohorts > -np.inf)
     if mode not in ("event_study", "cells"):
         rows = np.flatnonzero(treated)
-        values = {"static": treated * 0, "cohort": cohorts, "calendar": times}[mode]
+        if mode == "static":
+            return rows, np.zeros(rows.size, dtype=np.int64)
+        values = cohorts if mode == "cohort" else times
         return rows, values[rows].astype(np.int64)
+    # These two modes have leads too. The never treated, at event time minus infinity, have none.
     events = times - cohorts
     rows = np.flatnonzero(treated | ((events < 0) & (events > -np.inf)))
     if mode == "cells":
-        return rows, cohorts[rows] + 1j * times[rows]
+        return rows, CellKeys(cohorts[rows], times[rows])
     return rows, np.clip(events[rows], *window).astype(np.int64)
 
 
-def keys_of_rows(sample: Sample, mode: str, window: Window) -> tuple[Ints, Any]:
-    none = np.empty(0)
-    cohorts = none if mode in ("static", "calendar") else sample.values("cohort")
-    times = none if mode in ("static", "cohort") else sample.times()
+def keys_of_rows(sample: Sample, mode: str, window: Window) -> tuple[Ints, Keys]:
+    """Apply `keys_of` to a sample, which needs only the columns that the mode goes by."""
+    unused = np.empty(0)
+    cohorts = unused if mode in ("static", "calendar") else sample.values("cohort")
+    times = unused if mode in ("static", "cohort") else sample.times()
     return keys_of(mode, window, sample.values("treatment") == 1, cohorts, times)
 
 
-def numbered(rows: Ints, keys: Any, size: int) -> tuple[Groups, Any]:
+def numbered(rows: Ints, keys: Keys, size: int) -> tuple[Groups, Keys]:
     """Number the distinct keys in order. One more group, the last, holds the rows without one."""
-    if keys.dtype.kind == "c":
-        (first, cohorts), (second, times) = (
-            partition_alike(part.astype(np.int64)) for part in (keys.real, keys.imag)
-        )
-        used, pairs = partition_alike(first.codes * times.size + second.codes)
-        distinct = cohorts[pairs // times.size] + 1j * times[pairs % times.size]
-    else:
-        used, distinct = partition_alike(keys)
-    terms = Groups(np.full(size, distinct.size), distinct.size + 1, shared=used.shared)
-    terms.codes[rows] = used.codes
+    by_key, distinct = keys.partition() if isinstance(keys, CellKeys) else partition_alike(keys)
+    terms = Groups(np.full(size, distinct.size), distinct.size + 1, shared=by_key.shared)
+    terms.codes[rows] = by_key.codes
     return terms, distinct
 
 
-def term_name(sample: Sample, mode: str, window: Window, key: Any) -> str:
-    if mode == "event_study":
-        relation = "<=" if key == window[0] else ">=" if key == window[1] else "="
-        return f"event_time{relation}{key}"
-    if mode == "cells":
-        parts = (("cohort", int(key.real)), ("calendar", int(key.imag)))
-        return ":".join(term_name(sample, kind, window, part) for kind, part in parts)
+def term_names(sample: Sample, mode: str, window: Window, keys: Keys) -> tuple[str, ...]:
+    if isinstance(keys, CellKeys):
+        cohorts = term_names(sample, "cohort", window, keys.cohort.astype(np.int64))
+        periods = term_names(sample, "calendar", window, keys.period.astype(np.int64))
+        return tuple(f"{cohort}:{period}" for cohort, period in zip(cohorts, periods, strict=True))
     if mode == "static":
-        return sample.name("treatment")
-    return f"{'cohort' if mode == 'cohort' else sample.name('time')}={sample.period_label(key)}"
+        return (sample.name("treatment"),) * keys.size
+    if mode == "event_study":
+        return tuple(event_time_name(key, window) for key in keys)
+    column = "cohort" if mode == "cohort" else sample.name("time")
+    return tuple(f"{column}={sample.period_label(key)}" for key in keys)
+
+
+def event_time_name(event_time: int, window: Window) -> str:
+    """The ends of the window stand also for the event times beyond them."""
+    first, last = window
+    if event_time == first:
+        return f"event_time<={event_time}"
+    if event_time == last:
+        return f"event_time>={event_time}"
+    return f"event_time={event_time}"
 
 
 def clusters_in(terms: Groups, cluster: Groups | None) -> Ints:
     """Count the clusters, or else the rows, of each term."""
     if cluster is None:
         return terms.pool(terms.counts[:-1])
-    rows = dense(cluster.table(terms, None))[:, :-1]
-    return summarised(cluster, rows, partial(np.count_nonzero, axis=0))
+    row_counts = dense(cluster.table(terms, None))[:, :-1]
+    return summarised(cluster, row_counts, partial(np.count_nonzero, axis=0))
 
 
 def check_terms(sample: Sample, n_terms: int) -> None:
@@ -118,13 +130,22 @@ class IndicatorModel:
 
     mode: str
     window: Window
-    keys: Any
+    #: They are distinct, and in order.
+    keys: Keys
     effects: Floats
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A stored model may hold each cell as a complex number: cohort + i * period.
+        keys = state["keys"]
+        if isinstance(keys, np.ndarray) and np.iscomplexobj(keys):
+            state = state | {"keys": CellKeys(cohort=keys.real, period=keys.imag)}
+        vars(self).update(state)
+
     def predict(self, sample: Sample, overall: float) -> Floats:
+        """Return each row's effect. A treated row whose key has none gets the `overall` one."""
         rows, keys = keys_of_rows(sample, self.mode, self.window)
-        at = np.minimum(np.searchsorted(self.keys, keys), self.keys.size - 1)
-        is_seen = self.keys[at] == keys
+        positions = self._locate(keys)
+        is_seen = positions >= 0
         unseen = sample.values("treatment") == 1
         unseen[rows[is_seen]] = False
         if n_unseen := int(unseen.sum()):
@@ -133,6 +154,12 @@ class IndicatorModel:
                 f"{counted(n_unseen, 'treated row')}. Predictions use the overall effect there.",
                 UnseenLevelWarning,
             )
-        out = np.where(unseen, overall, 0.0)
-        out[rows[is_seen]] = self.effects[at[is_seen]]
-        return out
+        effects = np.where(unseen, overall, 0.0)
+        effects[rows[is_seen]] = self.effects[positions[is_seen]]
+        return effects
+
+    def _locate(self, wanted: Keys) -> Ints:
+        """Return the position of each wanted key among the model's, or -1."""
+        if isinstance(self.keys, CellKeys):
+            return self.keys.locate(cast(CellKeys, wanted))
+        return positions_in(self.keys, cast(Floats, wanted))

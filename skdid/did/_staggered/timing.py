@@ -20,6 +20,9 @@ from skdid._utils.pooling import anywhere, is_partitioned, pooled
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationError, InputError
 
+#: The error about an unbalanced panel describes so many units.
+_UNITS_SHOWN = 4
+
 
 def complete_timing(sample: Sample, anticipation: int = 0) -> Sample:
     """Give a sample both a treatment and a cohort, from whichever it has.
@@ -43,18 +46,20 @@ def with_late_as_never(sample: Sample, anticipation: int, last_period: float) ->
 
 
 def with_treatment(sample: Sample) -> Sample:
+    """Mark each row as treated from its cohort's period on."""
     times = sample.times()
-    treated = np.greater_equal(times, sample.values("cohort"), out=times)  # Zeros and ones.
+    # The result overwrites the times, which saves an array and makes it zeros and ones.
+    treated = np.greater_equal(times, sample.values("cohort"), out=times)
     return sample.assign("treatment", Numeric("treated", treated))
 
 
 def with_known_cohorts(sample: Sample, known: pd.Series) -> Sample:
     """Date the treatment of new rows from those rows and the cohorts that `fit` found."""
     unit = sample.factor("unit")
-    places = unit.lookup(known.index)
+    places = unit.lookup(known.index)  # A unit that the fit did not see is at -1.
     onsets = _Onsets.of(sample)
-    earlier = np.append(known.to_numpy(), np.inf)[places]
-    cohort = np.minimum(earlier, onsets.periods[unit.codes])
+    cohort_in_fit = np.append(known.to_numpy(), np.inf)[places]
+    cohort = np.minimum(cohort_in_fit, onsets.periods[unit.codes])
     cohort[(places < 0) & onsets.is_unknown[unit.codes]] = -np.inf
     return sample.assign("cohort", Numeric("cohort", cohort))
 
@@ -65,7 +70,8 @@ def unknown_starts(sample: Sample) -> Bools:
 
 def without_unknown_starts(sample: Sample, anticipation: int) -> Sample:
     """Drop the units whose time since treatment is unknown, for terms that go by it."""
-    if not anywhere(unknown := unknown_starts(sample)):
+    unknown = unknown_starts(sample)
+    if not anywhere(unknown):
         return sample
     unit = sample.factor("unit")
     dropped = unit.levels_of(unknown)
@@ -145,6 +151,7 @@ def require_one_cohort_per_unit(sample: Sample) -> None:
 
 
 def require_staying_treated(sample: Sample, purpose: str, mend: str = "") -> None:
+    """Refuse treatment that switches off. `purpose` names what needs that, and `mend` is advice."""
     off = (sample.values("treatment") == 0) & (event_times(sample) >= 0)
     if anywhere(off):
         unit = sample.factor("unit")
@@ -162,27 +169,33 @@ def require_balance(sample: Sample, purpose: str, mend: str) -> None:
     cells = unit.cross(time)
     if cells.size == unit.size * time.size == sample.n_rows:
         return
-    complete = np.bincount(cells.pick(unit.codes)) == time.size
-    units = np.flatnonzero(~complete | (unit.counts != time.size))
-    found = []
-    for code in units[:4]:
+    has_every_period = np.bincount(cells.pick(unit.codes)) == time.size
+    units = np.flatnonzero(~has_every_period | (unit.counts != time.size))
+    faults = []
+    for code in units[:_UNITS_SHOWN]:
         counts = np.bincount(time.codes[unit.codes == code], minlength=time.size)
-        verb, odd = ("lacks", counts == 0) if not counts.all() else ("repeats", counts > 1)
-        periods = listing(map(sample.period_label, time.levels[odd]), 3)
-        found.append(f"{listing(unit.levels[[code]])} {verb} {periods}")
-    if units.size > len(found):
-        found.append("...")
+        if counts.all():
+            verb = "repeats"
+            at_fault = counts > 1
+        else:
+            verb = "lacks"
+            at_fault = counts == 0
+        periods = listing(map(sample.period_label, time.levels[at_fault]), 3)
+        faults.append(f"{listing(unit.levels[[code]])} {verb} {periods}")
+    if units.size > len(faults):
+        faults.append("...")
     differ = "differs" if units.size == 1 else "differ"
     raise InputError(
         f"{purpose} needs one row for each {unit.name!r} and {time.name!r}, but "
-        f"{counted(units.size, 'unit')} {differ}: {'; '.join(found)}. {mend}"
+        f"{counted(units.size, 'unit')} {differ}: {'; '.join(faults)}. {mend}"
     )
 
 
 def warn_of_empty_anticipation(sample: Sample, anticipation: int) -> None:
-    if anticipation and not anywhere(
-        exposed_rows(sample, anticipation) != exposed_rows(sample, 0), True
-    ):
+    if not anticipation:
+        return
+    anticipates = exposed_rows(sample, anticipation) != exposed_rows(sample, 0)
+    if not anywhere(anticipates, usually=True):
         warn(
             f"anticipation={anticipation} covers no row. It is measured like event time, in the "
             f"units of {sample.name('time')!r}: with biennial years, one period is 2.",
@@ -192,10 +205,13 @@ def warn_of_empty_anticipation(sample: Sample, anticipation: int) -> None:
 
 def warn_of_undated_onsets(sample: Sample) -> None:
     unit = sample.factor("unit")
-    if sample.has("undated") and len(found := unit.levels_of(sample.values("undated") == 1)):
+    if not sample.has("undated"):
+        return
+    units = unit.levels_of(sample.values("undated") == 1)
+    if len(units):
         warn(
-            f"The period before the first treated row is missing for {counted(len(found), 'unit')} "
-            f"({unit.name!r} {listing(found)}), so treatment may have begun earlier than assumed. "
+            f"The period before the first treated row is missing for {counted(len(units), 'unit')} "
+            f"({unit.name!r} {listing(units)}), so treatment may have begun earlier than assumed. "
             "Name a column of first treated periods in cohort to date it exactly.",
             DataWarning,
         )
@@ -216,11 +232,14 @@ class _Onsets(NamedTuple):
         unit = sample.factor("unit")
         time = sample.factor("time")
         treatment = sample.values("treatment")
+
+        # Each unit's first treated period, by its code. One past the last code means never.
         treated = np.flatnonzero((treatment == 1) & (time.codes >= 0))
         first = np.full(unit.size + 1, time.size)
         np.minimum.at(first, unit.codes[treated], time.codes[treated])
         first = unit.pool(first, np.minimum, settle=True)
 
+        # The last untreated period before that, or -1.
         before = np.flatnonzero((treatment == 0) & (time.codes < first[unit.codes]))
         last_before = np.full(unit.size + 1, -1)
         np.maximum.at(last_before, unit.codes[before], time.codes[before])

@@ -1,7 +1,8 @@
-"""The estimator."""
+"""`SyntheticDiD`, which lays the sample out as a panel, and reports its weights and paths."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import cast
 
 import numpy as np
@@ -79,6 +80,18 @@ class SyntheticDiD(Staggered):
     parallel trends. `predict` adds a treated cell's effect to a linear fit of the untreated outcome
     on unit effects, period effects and covariates.
 
+    References
+    ----------
+    Arkhangelsky, D., Athey, S., Hirshberg, D. A., Imbens, G. W. and Wager, S. (2021). Synthetic
+    difference-in-differences. American Economic Review, 111(12), 4088-4118.
+
+    Abadie, A., Diamond, A. and Hainmueller, J. (2010). Synthetic control methods for comparative
+    case studies: estimating the effect of California's tobacco control program. Journal of the
+    American Statistical Association, 105(490), 493-505.
+
+    Kranz, S. (2022). Synthetic difference-in-differences with time-varying covariates. Working
+    paper.
+
     Examples
     --------
     >>> from skdid import SyntheticDiD
@@ -153,30 +166,34 @@ class SyntheticDiD(Staggered):
         timing.require_balance(sample, "SyntheticDiD", mend)
         return sample
 
-    def _estimate(self, sample: Sample) -> SyntheticFit:
-        self._check_timing(sample, "SyntheticDiD")
-        sample = with_controls(sample, self.anticipation)
-        require_controls(sample)
-        sample = _without_late_cohorts(sample)
+    def _panel_of(self, sample: Sample) -> SyntheticPanel:
+        """Lay the outcomes out by unit and period, net of the covariates' part."""
         unit = sample.factor("unit")
         time = sample.factor("time")
         y = sample.y
         if sample.has("covariates"):
-            first = FirstStage(sample, self.anticipation, False, sample)
+            first = FirstStage(sample, self.anticipation, all_rows=False, with_singletons=sample)
             first.warn_of_omitted()
             part = first.covariate_part()
             y = y - (part - np.average(part, weights=sample.weights))
         outcomes = np.empty((unit.size, time.size))
         outcomes[unit.codes, time.codes] = y
         weights = unit.totals(sample.weights)
-        panel = SyntheticPanel(
-            outcomes,
-            time.levels.to_numpy(),
-            unit.pick(sample.values("cohort")),
-            weights / weights.mean(),
-            self.anticipation,
-            self.method == "sdid",
+        return SyntheticPanel(
+            outcomes=outcomes,
+            periods=time.levels.to_numpy(),
+            cohorts=unit.pick(sample.values("cohort")),
+            weights=weights / weights.mean(),
+            anticipation=self.anticipation,
+            differenced=self.method == "sdid",
         )
+
+    def _estimate(self, sample: Sample) -> SyntheticFit:
+        self._check_timing(sample, "SyntheticDiD")
+        sample = with_controls(sample, self.anticipation)
+        require_controls(sample)
+        sample = _without_late_cohorts(sample)
+        panel = self._panel_of(sample)
         aggregation = Aggregation.of(panel.cells, self.aggregate, self.horizon)
         shares = aggregation.shares(panel.sizes)
         names = aggregation.names(sample)
@@ -186,7 +203,7 @@ class SyntheticDiD(Staggered):
             n_coef=aggregation.keys.size,
             params=shares @ panel.effects,
             contexts=(context_of_controls(sample),) * len(names),
-            scores=_design_scores(panel, shares, unit),
+            scores=_design_scores(panel, shares, sample.factor("unit")),
             headline=len(names) - 1,
             has_analytic_variance=False,
             aggregation=aggregation,
@@ -196,13 +213,13 @@ class SyntheticDiD(Staggered):
         )
 
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
-        own = cast(SyntheticFit, fit)
-        cov_type = own.default_cov_type() if self.cov_type == "auto" else self.cov_type
+        fit = cast(SyntheticFit, fit)
+        cov_type = fit.default_cov_type() if self.cov_type == "auto" else self.cov_type
         if cov_type == "placebo":
-            found = placebo(own, self.n_bootstrap, self.n_jobs, self.verbose)
-            return infer_from(fit, "placebo", found, counted=False), None
+            covariance = placebo(fit, self.n_bootstrap, self.n_jobs, self.verbose)
+            return infer_from(fit, "placebo", covariance, counted=False), None
         if cov_type == "jackknife":
-            return infer_from(fit, "jackknife", fixed_weight_jackknife(own), counted=True), None
+            return infer_from(fit, "jackknife", fixed_weight_jackknife(fit), counted=True), None
         if cov_type == "bootstrap":
             return self._covariances.resample(fit, unfitted(self)._estimate, "bootstrap")
         return super()._infer(fit, screened)
@@ -220,18 +237,26 @@ class SyntheticDiD(Staggered):
         time_weights = []
         for start, match in zip(panel.starts, panel.matches, strict=True):
             treated = match.treated @ panel.outcomes
-            effects = (match.treated - match.controls) @ panel.changes(match)
-            columns = {"treated": treated, "synthetic": treated - effects}
-            columns |= {"time_weight": match.periods, "post": panel.periods >= start}
+            columns = {
+                "treated": treated,
+                "synthetic": treated - panel.effects_of(match),
+                "time_weight": match.periods,
+                "post": panel.periods >= start,
+            }
             paths.append(pd.DataFrame(columns, periods))
             unit_weights.append(pd.Series(match.controls, units, name="weight")[panel.never])
             before = panel.periods < start - self.anticipation
             time_weights.append(pd.Series(match.periods, periods, name="weight")[before])
         self.paths_ = pd.concat(paths, keys=cohorts, names=["cohort"])
-        self.unit_weights_, self.time_weights_ = (
-            pd.concat(parts, keys=cohorts, names=["cohort"]) if len(parts) > 1 else parts[0]
-            for parts in (unit_weights, time_weights)
-        )
+        self.unit_weights_ = _by_cohort(unit_weights, cohorts)
+        self.time_weights_ = _by_cohort(time_weights, cohorts)
+
+
+def _by_cohort(weights: list[pd.Series], cohorts: list[Hashable]) -> pd.Series:
+    """Stack the cohorts' weights. A single cohort adds no level to the index."""
+    if len(weights) == 1:
+        return weights[0]
+    return pd.concat(weights, keys=cohorts, names=["cohort"])
 
 
 def _without_late_cohorts(sample: Sample) -> Sample:
@@ -255,6 +280,7 @@ def _design_scores(panel: SyntheticPanel, shares: Floats, unit: Groups) -> Group
     def leverage(contrasts: Floats) -> Floats:
         return panel.leverage(contrasts.T @ shares)
 
-    spread = np.diff(panel.outcomes).std() * np.sqrt(leverage(np.eye(len(shares))))
+    noise = np.diff(panel.outcomes).std()
+    spread = noise * np.sqrt(leverage(np.eye(len(shares))))
     inner = InfluenceScores(values=spread, n_fitted=1)
     return GroupScores(inner, unit, unit.size, group_leverage=leverage)

@@ -11,9 +11,21 @@ from skdid._linalg.groups import Groups, reciprocal
 from skdid._linalg.simplex import simplex_weights
 from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats
+from skdid.did._staggered.cell_keys import CellKeys
 
 #: The paper's ridge, in noise levels, where it serves only to make the weights unique.
 _TIE_BREAKER = 1e-6
+#: Where no more than this is left of weights that sum to one, the rest is rounding.
+_NO_WEIGHT = 1e-12
+
+
+class Penalty(NamedTuple):
+    """The paper's zeta and sigma for one cohort."""
+
+    #: The ridge of the unit weights.
+    ridge: float
+    #: The standard deviation of the controls' steps before treatment.
+    noise: float
 
 
 class Match(NamedTuple):
@@ -40,7 +52,7 @@ class SyntheticPanel:
     #: False for synthetic control, which has no intercept and no weights on periods.
     differenced: bool
     #: Each cohort's ridge and noise level, if those of another panel are to be used.
-    penalties: tuple[tuple[float, float], ...] = ()
+    penalties: tuple[Penalty, ...] = ()
 
     @cached_property
     def starts(self) -> Floats:
@@ -51,55 +63,78 @@ class SyntheticPanel:
         return np.isinf(self.cohorts)
 
     @property
-    def cells(self) -> Floats:
-        return (self.starts[:, None] + 1j * self.periods).ravel()
+    def cells(self) -> CellKeys:
+        """Every cohort in every period, cohort after cohort."""
+        return CellKeys(
+            cohort=np.repeat(self.starts, self.periods.size),
+            period=np.tile(self.periods, self.starts.size),
+        )
 
-    def penalty(self, start: float) -> tuple[float, float]:
-        """Return the ridge of the unit weights, and the spread of the controls' steps."""
+    def penalty(self, start: float) -> Penalty:
+        """The ridge is the noise level times the fourth root of the number of treated rows."""
         steps = np.diff(self.outcomes[np.ix_(self.never, self._before(start))])
         noise = 0.0
         if steps.size > 1:
             weights = np.repeat(self.weights[self.never], steps.shape[1])
             noise = float(np.sqrt(np.cov(steps.ravel(), aweights=weights)))
         n_treated = self.weights[self.cohorts == start].sum() * (self.periods >= start).sum()
-        return noise * (n_treated**0.25 if self.differenced else _TIE_BREAKER), noise
+        factor = n_treated**0.25 if self.differenced else _TIE_BREAKER
+        return Penalty(ridge=noise * factor, noise=noise)
 
     @cached_property
     def matches(self) -> list[Match]:
         penalties = self.penalties or tuple(map(self.penalty, self.starts))
-        return [self._match(start, *own) for start, own in zip(self.starts, penalties, strict=True)]
+        return [
+            self._match(start, penalty)
+            for start, penalty in zip(self.starts, penalties, strict=True)
+        ]
 
     def _before(self, start: float) -> Bools:
         return self.periods < start - self.anticipation
 
-    def _match(self, start: float, ridge: float, noise: float) -> Match:
+    def _match(self, start: float, penalty: Penalty) -> Match:
+        before = self._before(start)
+        treated = self.weights * (self.cohorts == start)
+        size = treated.sum()
+        donors = self.outcomes[self.never]
+
+        # The unit weights bring the donors' gaps to the treated units' mean path near zero.
+        treated_path = treated @ self.outcomes / size
+        gaps = (donors - treated_path).T[before]
+        if self.differenced:  # An intercept takes any lasting gap.
+            gaps -= gaps.mean(axis=0)
+        controls = np.zeros(treated.size)
+        ridge = penalty.ridge**2 * before.sum()
+        controls[self.never] = simplex_weights(gaps, ridge, self.weights[self.never])
+
+        periods = np.zeros(before.size)
+        if self.differenced:
+            periods[before] = self._time_weights(donors, start, penalty.noise)
+        return Match(treated=treated / size, controls=controls, periods=periods, size=size)
+
+    def _time_weights(self, donors: Floats, start: float, noise: float) -> Floats:
+        """Weight the earlier periods to match each donor's later mean, up to a common shift."""
         before = self._before(start)
         weights = self.weights[self.never]
-        treated = self.weights * (self.cohorts == start)
-        donors = self.outcomes[self.never]
-        size = treated.sum()
-        controls = np.zeros(treated.size)
-        periods = np.zeros(before.size)
-        gaps = (donors - treated @ self.outcomes / size).T[before]
-        gaps -= gaps.mean(axis=0) * self.differenced
-        controls[self.never] = simplex_weights(gaps, ridge**2 * before.sum(), weights)
-        if self.differenced:
-            gaps = donors[:, before] - donors[:, self.periods >= start].mean(axis=1, keepdims=True)
-            # A single donor must leave exact zeros, or rounding would choose the weights.
-            gaps = gaps - gaps[0]
-            gaps = (gaps - np.average(gaps, 0, weights)) * np.sqrt(weights)[:, None]
-            tiny = (_TIE_BREAKER * noise) ** 2 * weights.sum()
-            periods[before] = simplex_weights(gaps, tiny, np.ones(before.sum()))
-        return Match(treated / size, controls, periods, size)
+        gaps = donors[:, before] - donors[:, self.periods >= start].mean(axis=1, keepdims=True)
+        # A single donor must leave exact zeros, or rounding would choose the weights.
+        gaps = gaps - gaps[0]
+        gaps = (gaps - np.average(gaps, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
+        ridge = (_TIE_BREAKER * noise) ** 2 * weights.sum()
+        return simplex_weights(gaps, ridge, np.ones(before.sum()))
 
     def changes(self, match: Match) -> Floats:
         """Return the outcomes, less each unit's weighted mean before treatment."""
         return self.outcomes - (self.outcomes @ match.periods)[:, None]
 
+    def effects_of(self, match: Match) -> Floats:
+        """Return one cohort's effect in each period."""
+        return (match.treated - match.controls) @ self.changes(match)
+
     @cached_property
     def effects(self) -> Floats:
         """The effect of each cell, cohort after cohort."""
-        return np.ravel([(m.treated - m.controls) @ self.changes(m) for m in self.matches])
+        return np.ravel([self.effects_of(match) for match in self.matches])
 
     @property
     def sizes(self) -> Floats:
@@ -111,23 +146,20 @@ class SyntheticPanel:
         parts = np.split(members, self.starts.size, axis=1)
         for match, cells in zip(self.matches, parts, strict=True):
             sums = self.changes(match) @ cells.T
-            means = []
-            masses = []
-            for weights in (match.treated, match.controls):
-                left = 1 - clusters.sums(weights)
-                masses.append(np.where(left > 1e-12, left, 0)[:, None])
-                means.append(
-                    (weights @ sums - clusters.sums(sums, weights)) * reciprocal(masses[-1])
-                )
-            totals += match.size * masses[0] * np.where(masses[1] > 0, means[0] - means[1], np.nan)
-            sizes += match.size * masses[0] * cells.sum(axis=1)
+            treated_means, treated_left = _means_without_each(clusters, sums, match.treated)
+            control_means, controls_left = _means_without_each(clusters, sums, match.controls)
+            effects = np.where(controls_left > 0, treated_means - control_means, np.nan)
+            totals += match.size * treated_left * effects
+            sizes += match.size * treated_left * cells.sum(axis=1)
         return totals / np.where(sizes > 0, sizes, np.nan)
 
     def leverage(self, shares: Floats) -> Floats:
         """Return what each unit adds to the variance of each row of weights on the cells."""
         units = np.column_stack([match.treated - match.controls for match in self.matches])
         shares = shares.reshape(len(shares), self.starts.size, -1)
-        paths = shares - shares.sum(axis=2, keepdims=True) * [m.periods for m in self.matches]
+        # An outcome's weight is a sum, over the cohorts, of its unit's times its period's.
+        time_weights = [match.periods for match in self.matches]
+        paths = shares - shares.sum(axis=2, keepdims=True) * time_weights
         squares = [np.einsum("ik,ik->i", units @ (path @ path.T), units) for path in paths]
         return np.maximum(np.transpose(squares), 0) / self.weights[:, None]
 
@@ -142,5 +174,13 @@ class SyntheticPanel:
         )
 
     @cached_property
-    def _own_penalties(self) -> tuple[tuple[float, float], ...]:
+    def _own_penalties(self) -> tuple[Penalty, ...]:
         return tuple(map(self.penalty, self.starts))
+
+
+def _means_without_each(clusters: Groups, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the weighted means without each cluster, and how much of the weight is then left."""
+    left = 1 - clusters.sums(weights)
+    left = np.where(left > _NO_WEIGHT, left, 0)[:, None]
+    means = (weights @ values - clusters.sums(values, weights)) * reciprocal(left)
+    return means, left

@@ -25,7 +25,10 @@ from skdid.inference._resampling.assignments import Assignments
 
 #: From this many treated clusters on, the default is the jackknife or the bootstrap.
 _MANY_TREATED = 20
+#: The spread of fewer placebos than this is too uncertain to go without a warning.
 _FEW_PLACEBOS = 10
+#: A warning comes if the treated units' mean squared gap is over this many times the placebos'.
+_TOLERATED_MISFIT = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +39,7 @@ class SyntheticFit(CellFit):
     def clusters(self) -> Groups:
         """Each unit's cluster."""
         unit = self.sample.factor("unit")
-        blocks = self.blocks or self.sample.factor("unit")
+        blocks = self.blocks or unit
         return Groups(unit.pick(blocks.codes), blocks.size)
 
     def placebo_obstacle(self) -> str:
@@ -59,6 +62,7 @@ class SyntheticFit(CellFit):
 
 
 def fixed_weight_jackknife(fit: SyntheticFit) -> Covariance:
+    """Leave out one cluster at a time, and fit no weights anew (the paper's algorithm 3)."""
     if not fit.panel.differenced:
         raise ParameterError(
             "The jackknife is not valid for synthetic control, whose weights rest on a few units. "
@@ -66,7 +70,8 @@ def fixed_weight_jackknife(fit: SyntheticFit) -> Covariance:
         )
     clusters = fit.clusters
     replicates = fit.panel.without_each(clusters, fit.aggregation.members)
-    if (lost := np.isnan(replicates).any(axis=0)).any():
+    lost = np.isnan(replicates).any(axis=0)
+    if lost.any():
         warn(
             f"Inference on {listing(np.array(fit.names)[lost])} is NaN: it rests on a single "
             "cluster, which the jackknife cannot leave out. Use cov_type='placebo' if there are "
@@ -86,9 +91,11 @@ def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -
         )
     panel = fit.panel
     clusters = fit.clusters
-    cohorts = np.sort(clusters.pick(panel.cohorts))
-    of_unit = np.unique(clusters.codes[panel.never], return_inverse=True)[1]
-    cohorts = cohorts[: of_unit.max() + 1]  # The treated come first, and then the never treated.
+    # Each control unit's cluster, numbered among the control clusters.
+    _, of_unit = np.unique(clusters.codes[panel.never], return_inverse=True)
+    n_control_clusters = of_unit.max() + 1
+    # The cohorts to deal out are those of all treated clusters, and "never" for the rest.
+    cohorts = np.sort(clusters.pick(panel.cohorts))[:n_control_clusters]
     paths = np.unique(cohorts, return_inverse=True)[1]
     assignments = Assignments.of(paths, np.zeros_like(paths), n_draws, fit.sample.seed)
     if assignments.total < _FEW_PLACEBOS:
@@ -99,11 +106,12 @@ def placebo(fit: SyntheticFit, n_draws: int, n_jobs: int | None, verbose: int) -
         )
     job = partial(_placebo_estimates, panel, fit.aggregation, cohorts, of_unit, assignments)
     replicates = np.array(run(job, range(assignments.size), n_jobs, verbose, "Placebo"))
-    misfits = replicates[:, -1]
+    placebo_misfit = replicates[:, -1].mean()
     replicates = replicates[:, :-1]
-    if _misfit(panel) > 4 * misfits.mean() > 0:
+    misfit = _misfit(panel)
+    if placebo_misfit > 0 and misfit > _TOLERATED_MISFIT * placebo_misfit:
         warn(
-            f"Before treatment, the treated stray {np.sqrt(_misfit(panel) / misfits.mean()):.1f} "
+            f"Before treatment, the treated stray {np.sqrt(misfit / placebo_misfit):.1f} "
             "times as far from their synthetic path as the placebos do, so the placebo interval is "
             "likely too narrow. Use an outcome that does not grow with a unit's size, such as a "
             "rate or a log, or keep only controls like the treated.",
@@ -121,11 +129,13 @@ def _placebo_estimates(
     assignments: Assignments,
     index: int,
 ) -> Floats:
-    panel = panel.placebo(cohorts[assignments.donors(index)][of_unit])
+    """Return one placebo's parameters, followed by its misfit."""
+    cluster_cohorts = cohorts[assignments.donors(index)]
+    panel = panel.placebo(cluster_cohorts[of_unit])
     return np.append(aggregation.shares(panel.sizes) @ panel.effects, _misfit(panel))
 
 
 def _misfit(panel: SyntheticPanel) -> float:
     """Return the mean square of the gaps before treatment and anticipation."""
-    before = panel.cells.imag < panel.cells.real - panel.anticipation
+    before = panel.cells.event_time < -panel.anticipation
     return float(np.average(np.square(panel.effects), weights=panel.sizes * before))

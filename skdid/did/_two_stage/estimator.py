@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from skdid._core.regression.effects import LinearModel
 from skdid._data.designs.encoding import narrow
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -55,7 +56,10 @@ _BY_START = ("event_study", "cohort", "cells")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TwoStageFit(Fit):
+    """The second stages' estimates, of which the last is the overall effect."""
+
     scores: TwoStageScores
+    #: The first stage, if it has an `outcome_model`.
     learned: LearnedModel | None
     all_of_interest: bool = True
 
@@ -65,10 +69,9 @@ class TwoStageFit(Fit):
 
     def lone_terms(self, cluster: Groups | None) -> Bools:
         lone = np.zeros(self.params.size, dtype=bool)
-        if len(self.scores.seconds) > 1:
-            lone[np.flatnonzero(self.estimated)[:-1]] = (
-                self.scores.seconds[0].count_clusters(cluster) == 1
-            )
+        if len(self.scores.seconds) > 1:  # There are terms before the overall effect.
+            terms = np.flatnonzero(self.estimated)[:-1]
+            lone[terms] = self.scores.seconds[0].count_clusters(cluster) == 1
         return lone
 
 
@@ -125,6 +128,9 @@ class TwoStageDiD(Staggered):
     ----------
     Gardner, J. (2022). Two-stage differences in differences. arXiv:2207.05943.
 
+    Borusyak, K., Jaravel, X. and Spiess, J. (2024). Revisiting event-study designs: robust and
+    efficient estimation. Review of Economic Studies, 91(6), 3253-3285.
+
     Examples
     --------
     >>> from skdid import TwoStageDiD
@@ -138,6 +144,7 @@ class TwoStageDiD(Staggered):
     """
 
     _on_dask = "resampling"
+    _untreated: LinearModel | LearnedModel
 
     def __init__(
         self,
@@ -260,20 +267,31 @@ class TwoStageDiD(Staggered):
         by_cohort = self._mode in _BY_START or self.first_stage == "all"
         return by_cohort or self.anticipation > 0 or self.cov_type == "imputation"
 
-    def _estimate(self, sample: Sample) -> TwoStageFit:
-        mode = self._mode
-        window = window_of(self.horizon)
+    def _fit_first_stage(self, sample: Sample) -> FirstStage:
         all_rows = self.first_stage == "all"
-        if mode in ("event_study", "cells"):
+        first = FirstStage.identified(sample, self.anticipation, all_rows)
+        # Effects of units have lost these rows already, but coarser effects have not.
+        if self._mode in _BY_START and anywhere(timing.unknown_starts(first.sample)):
+            dated = timing.without_unknown_starts(first.with_singletons, self.anticipation)
+            first = FirstStage.identified(dated, self.anticipation, all_rows)
+        return first
+
+    def _fit_second_stages(self, sample: Sample, adjusted: Floats) -> tuple[SecondStage, ...]:
+        """Fit the terms, and the overall effect. That comes last, and may be the only stage."""
+        overall = Overall(sample, adjusted)
+        if self._mode == "static":
+            return (overall,)
+        if self._mode == "columns":
+            return (UserColumns(sample, adjusted), overall)
+        return (Indicators(sample, adjusted, self._mode, window_of(self.horizon)), overall)
+
+    def _estimate(self, sample: Sample) -> TwoStageFit:
+        if self._mode in ("event_study", "cells"):
             purpose = "An event study"
         else:
             purpose = "anticipation" if self.anticipation else ""
         self._check_timing(sample, purpose)
-        first = FirstStage.identified(sample, self.anticipation, all_rows)
-        # Effects of units have lost these rows already, but coarser effects have not.
-        if mode in _BY_START and anywhere(timing.unknown_starts(first.sample)):
-            dated = timing.without_unknown_starts(first.with_singletons, self.anticipation)
-            first = FirstStage.identified(dated, self.anticipation, all_rows)
+        first = self._fit_first_stage(sample)
         sample = first.sample
         timing.warn_of_undated_onsets(sample)
         if self.outcome_model is None:
@@ -283,17 +301,16 @@ class TwoStageDiD(Staggered):
         else:
             learned = backfit(first, self.outcome_model)
             adjusted = sample.y - learned.predict(sample)
-        seconds: list[SecondStage] = [Overall(sample, adjusted)]
-        if mode == "columns":
-            seconds.insert(0, UserColumns(sample, adjusted))
-        elif mode != "static":
-            seconds.insert(0, Indicators(sample, adjusted, mode, window))
+        seconds = self._fit_second_stages(sample, adjusted)
+        overall = seconds[-1]
         names = seconds[0].names
         if len(seconds) > 1:
-            names += ("overall",) if seconds[1].names[0] in names else seconds[1].names
-        scores = TwoStageScores(first, tuple(seconds))
+            # The user's columns may include the treatment, whose name is then taken.
+            names += ("overall",) if overall.names[0] in names else overall.names
+        scores = TwoStageScores(first, seconds)
         if is_partitioned():
             _ = scores.responses  # They are pooled in the same pass as the estimates.
+        residual_squares = pooled(sum_of_squares(overall.residuals, sample.weights))
         return TwoStageFit(
             sample=sample,
             names=names,
@@ -304,16 +321,12 @@ class TwoStageDiD(Staggered):
             learned=learned,
             scores=scores,
             headline=len(names) - 1,
-            fits_exactly=pooled(sum_of_squares(seconds[-1].residuals, sample.weights))
-            <= 4 * first.partialled.noise**2,
+            fits_exactly=residual_squares <= 4 * first.partialled.noise**2,
         )
 
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
-        if (
-            self.cov_type == "imputation"
-            and isinstance(fit, TwoStageFit)
-            and fit.has_analytic_variance
-        ):
+        is_imputation = self.cov_type == "imputation" and fit.has_analytic_variance
+        if is_imputation and isinstance(fit, TwoStageFit):
             fit = replace(fit, scores=for_imputation(fit.scores))
         return super()._infer(fit, screened)
 
@@ -333,9 +346,10 @@ class TwoStageDiD(Staggered):
             self.first_stage_coef_ = pd.Series(linear.slopes, linear.encoding.names)
         self.fixed_effects_ = linear.effects_by_name
         if self._mode == "event_study":
-            self.event_times_ = cast(IndicatorModel, second.model).keys.copy()
+            self.event_times_ = np.array(cast(IndicatorModel, second.model).keys)
 
     def _score_roles(self) -> tuple[str, ...]:
+        # To tell which rows anticipate, the score must date them as an event study does.
         mode = "event_study" if self.anticipation else "static"
         return (*UNTREATED_ROLES, *self._timing_roles(mode))
 

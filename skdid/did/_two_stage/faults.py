@@ -18,6 +18,8 @@ from skdid.did._two_stage.second_stage import Overall
 
 #: A gap of this many of the linear model's standard errors is worth a warning.
 _HARMFUL = 1.0
+#: A gap below this share of the effect is rounding, even where the standard error is zero.
+_ROUNDING = 1e-6
 
 
 def judge(
@@ -53,7 +55,8 @@ def _moves_the_effect(first: FirstStage, effect: float) -> Fault | None:
     """Compare the effect with that of the linear model, which predicts better."""
     linear = Overall(first.sample, first.adjusted)
     stderr = np.linalg.norm(TwoStageScores(first, (linear,)).totals(first.sample.blocks))
-    if abs(effect - linear.params[0]) <= max(_HARMFUL * stderr, 1e-6 * abs(effect)):
+    gap = abs(effect - linear.params[0])
+    if gap <= max(_HARMFUL * stderr, _ROUNDING * abs(effect)):
         return None
     return Fault(
         "predicts the untreated rows no better than the built-in linear model, with which the "

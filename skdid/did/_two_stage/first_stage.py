@@ -19,6 +19,7 @@ from skdid._utils.caching import cached_property
 from skdid._utils.messages import counted, listing, warn
 from skdid._utils.pooling import anywhere, count, pooled, settled
 from skdid._utils.typing import Bools, Floats
+from skdid.did._staggered.identification import LEAK, NOISE_MARGIN
 from skdid.did._staggered.timing import (
     cohort_numbers,
     early_cohorts,
@@ -26,8 +27,6 @@ from skdid.did._staggered.timing import (
     require_both_kinds,
 )
 from skdid.exceptions import DroppedRowsWarning, IdentificationError
-
-_LEAK = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +46,11 @@ class FirstStage:
 
     @classmethod
     def identified(cls, sample: Sample, anticipation: int, all_rows: bool) -> FirstStage:
-        """Fit on the rows that have a counterfactual, and warn of the others."""
+        """Fit on the rows that have a counterfactual, and warn of the others.
+
+        Dropping rows can make new singletons, and dropping those can leave more rows without a
+        counterfactual, so the two alternate until neither finds any.
+        """
         whole = sample
         dropped = ""
         while True:
@@ -73,9 +76,12 @@ class FirstStage:
                 f"identified: {reason}.",
                 DroppedRowsWarning,
             )
-            unwanted = lost if whole is sample else np.isin(whole.rows, sample.rows[lost])
-            whole = whole.drop(unwanted)
-            sample = whole if unwanted is lost else sample.drop(lost)
+            if whole is sample:
+                sample = sample.drop(lost)
+                whole = sample
+            else:
+                whole = whole.drop(np.isin(whole.rows, sample.rows[lost]))
+                sample = sample.drop(lost)
 
     @cached_property
     def exposed(self) -> Bools:
@@ -90,9 +96,10 @@ class FirstStage:
         time = sample.factor("time")
         cells = np.zeros(sample.n_rows, dtype=np.intp)
         cohorts = cohort_numbers(sample)[self.exposed].astype(np.int64)
-        used = partition_alike(cohorts * time.size + time.codes[self.exposed])[0]
-        cells[self.exposed] = used.codes + 1
-        return absorber_of(sample, sample.weights, Groups(cells, used.size + 1, shared=used.shared))
+        exposed_cells, _ = partition_alike(cohorts * time.size + time.codes[self.exposed])
+        cells[self.exposed] = exposed_cells.codes + 1
+        cell_effect = Groups(cells, exposed_cells.size + 1, shared=exposed_cells.shared)
+        return absorber_of(sample, sample.weights, cell_effect)
 
     @cached_property
     def encoding(self) -> Encoding:
@@ -109,6 +116,7 @@ class FirstStage:
 
     @cached_property
     def _combination(self) -> Floats:
+        """The weights (-b, 1) on the covariates and y, which give y - x'b."""
         k = len(self.encoding.names)
         return self.solution.residual_weights(k, k + 1)
 
@@ -148,7 +156,8 @@ class FirstStage:
     def model(self) -> LinearModel:
         effects = [times(effect, self._combination) for effect in self.partialled.effects]
         constant = self.partialled.centres @ self._combination
-        constant += effects.pop()[0] if self.all_rows else 0
+        if self.all_rows:  # The untreated rows' level of the cohort-period effects is a constant.
+            constant += effects.pop()[0]
         model = LinearModel(("covariates",), self.encoding, self._slopes, float(constant))
         model = model.with_effects(self.sample, effects, self.absorber)
         return model.with_singletons(self.with_singletons)
@@ -166,35 +175,42 @@ class FirstStage:
         """
         if self.absorber.is_connected:
             return np.zeros_like(self.exposed), ""
-        factors = self.sample.factors("absorb")
         drawn = self.absorber.random_effects(1)
         probe = self.absorber.expand(drawn)
         # The cells' effects are drawn too: the solver sets one that it cannot identify to zero.
         errors = self.absorber.sweep(probe)[-1] - drawn[-1]
-        lost = self.exposed & (np.abs(self.at_level_zero(probe, errors)[:, 0]) > _LEAK)
+        lost = self.exposed & (np.abs(self.at_level_zero(probe, errors)[:, 0]) > LEAK)
         if not anywhere(lost, usually=True):
             return lost, ""
+        return lost, self._why_without_effects(lost)
+
+    def _why_without_effects(self, lost: Bools) -> str:
+        """Blame levels without untreated rows, then slopes, and for the rest a broken chain."""
+        factors = self.sample.factors("absorb")
+        untreated = (~self.exposed).astype(float)
         reasons = []
         unexplained = lost.copy()
         for factor in factors:
-            has_some = factor.sums((~self.exposed).astype(float)) > 0
+            has_some = factor.sums(untreated) > 0
             has_some = factor.pool(
                 has_some, np.logical_or, settle=True, guess=np.ones_like(has_some)
             )
-            if len(found := factor.levels_of(rows := lost & ~has_some[factor.codes])):
+            rows = lost & ~has_some[factor.codes]
+            levels = factor.levels_of(rows)
+            if len(levels):
                 reason = (
-                    f"no untreated row in {counted(len(found), 'level')} of {factor.name!r} "
-                    f"({listing(found)})"
+                    f"no untreated row in {counted(len(levels), 'level')} of {factor.name!r} "
+                    f"({listing(levels)})"
                 )
                 # This pools, so it runs for every effect.
                 early = early_cohorts(self.sample, rows)
                 reasons.append(reason + early if factor is self.sample.factor("unit") else reason)
                 unexplained &= ~rows
-        untreated = 1.0 * ~self.exposed
         slopes = absorber_of(self.sample, untreated).factors[len(factors) :]
         for (groups, variable), slope in zip(slopes_of(self.sample), slopes, strict=True):
             has_none = slope.totals(untreated) == 0
-            if (rows := unexplained & has_none[groups.codes]).any():
+            rows = unexplained & has_none[groups.codes]
+            if rows.any():
                 reasons.append(
                     f"{groups.name!r} {listing(groups.levels_of(rows))} has too few untreated "
                     f"periods for a slope in {variable.name!r}"
@@ -206,7 +222,7 @@ class FirstStage:
                 f"no chain of untreated rows connects {unit.name!r} "
                 f"{listing(unit.levels_of(unexplained))} to the periods in which it is treated"
             )
-        return lost, "; ".join(reasons)
+        return "; ".join(reasons)
 
     def _without_slopes(self) -> tuple[Bools, str]:
         """Find the exposed rows that break a collinearity which holds on the other rows."""
@@ -219,8 +235,9 @@ class FirstStage:
             gap = self.at_level_zero(
                 partialled.combine(combination), partialled.effects[-1] @ combination
             )
-            noise = 100 * np.abs(combination) @ partialled.floors / np.sqrt(total)
-            if anywhere(rows := self.exposed & (np.abs(gap) > noise)):
+            noise = NOISE_MARGIN * np.abs(combination) @ partialled.floors / np.sqrt(total)
+            rows = self.exposed & (np.abs(gap) > noise)
+            if anywhere(rows):
                 lost |= rows
                 names.append(self.encoding.names[j])
         reason = f"{listing(names)} is constant or collinear among the untreated rows only"

@@ -66,11 +66,15 @@ class TwoStageScores(Scores):
         first = self.first
         weights = self.weights
         products = once(self._products)
+        factors = first.absorber.factors
+        if first.all_rows:
+            factors = factors[:-1]
+        # The effects' rows of X12'W X2.
         sums = [
-            np.hstack([stage.sums(factor, weights) for stage in self.seconds])
-            for factor in first.absorber.factors[: -1 if first.all_rows else None]
+            np.hstack([stage.sums(factor, weights) for stage in self.seconds]) for factor in factors
         ]
         if first.all_rows:
+            # In the counterfactual, every row is at level 0 of the cohort-period effects.
             sums.append(np.zeros((first.absorber.factors[-1].size, sums[0].shape[1])))
             sums[-1][0] = sums[0].sum(axis=0)
         effects = first.absorber.solve(sums)
@@ -89,7 +93,9 @@ class TwoStageScores(Scores):
         return matrix
 
     def _by_stage(self, values: Floats) -> list[Floats]:
-        return np.split(values, np.cumsum([len(x.bread) for x in self.seconds])[:-1], axis=-1)
+        """Split the last axis, which has an entry for each estimate, into views by stage."""
+        ends = np.cumsum([len(stage.bread) for stage in self.seconds])
+        return np.split(values, ends[:-1], axis=-1)
 
     @property
     def _covariates(self) -> Floats:
@@ -103,6 +109,7 @@ class TwoStageScores(Scores):
             f"The scores of {groups.size:,} clusters or rows",
             "Cluster one way, or bin event times with horizon.",
         )
+        # The second stage's own scores, from which the first stage's part is then taken.
         total = np.hstack(
             [
                 stage.times_bread(stage.sums(groups, weighted(stage.residuals, self.weights)))
@@ -154,7 +161,8 @@ class TwoStageScores(Scores):
     def moments_of_errors(self) -> Moments:
         """The second stage's residuals would also hold the differences between effects."""
         first = self.first
-        n_rows = self.n_obs - (0 if first.all_rows else count(first.exposed))
+        n_held_out = 0 if first.all_rows else count(first.exposed)
+        n_rows = self.n_obs - n_held_out
         return Moments.of_residuals(first.residuals, first.absorber, n_rows)
 
     def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
@@ -168,6 +176,7 @@ class TwoStageScores(Scores):
         if not (groups and isinstance(stage, Indicators) and is_two_way(first, groups)):
             return super().rough_leverage(groups, chosen)
         by_slopes = np.square(first.partialled.triangle[:, first.solution.kept] @ of_slopes)
+        # The shortcut leaves out the covariates' part, so it is not for terms where that matters.
         exact = chosen & (by_slopes.sum(axis=0) > _SLIGHT * self._plain_variances)
         leverage = two_way_leverage(first, stage, self._plain_variances[-1], of_effects, groups)
         if exact.any():
@@ -194,7 +203,7 @@ class TwoStageScores(Scores):
 
     def jacobian_shares(self, cells: Groups, contrasts: Floats) -> Floats:
         def slopes(columns: Floats) -> Floats:
-            direct = np.column_stack(list(map(self._direct, columns.T)))
+            direct = np.column_stack([self._direct(contrast) for contrast in columns.T])
             return sums_of_squares(direct, cells, self.weights)
 
         return shares_of(polarised(slopes, contrasts))

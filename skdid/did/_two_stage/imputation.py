@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skdid._linalg.groups import reciprocal, weighted
-from skdid.did._staggered.aggregation import warn_of_small_cohorts
+from skdid.did._staggered.small_cohorts import warn_of_small_cohorts
 from skdid.did._staggered.terms import UNBOUNDED, keys_of, numbered
 from skdid.did._staggered.timing import cohort_numbers, complete_timing
 from skdid.did._two_stage.gardner import TwoStageScores
@@ -20,19 +20,25 @@ def for_imputation(scores: TwoStageScores) -> TwoStageScores:
     squared weight there.
     """
     first = scores.first
-    sample = scores.first.sample
-    if not sample.has("cohort"):  # The fit was made for another covariance.
+    sample = first.sample
+    # A static fit that was made for another covariance has not dated its rows. A placebo study
+    # puts several covariances on one such fit, so the cohorts are worked out here.
+    if not sample.has("cohort"):
         sample = complete_timing(sample)
     treated = sample.values("treatment") == 1
     cohorts = cohort_numbers(sample)
     rows, keys = keys_of("cells", UNBOUNDED, treated, cohorts, sample.times())
-    cells, _ = numbered(rows[treated[rows]], keys[treated[rows]], sample.n_rows)
-    spells = sample.factor("unit").cross(sample.factor("time"))
-    emphasis = weighted(spells.totals(sample.weights)[spells.codes], sample.weights)
-    means = cells.sums(first.adjusted, emphasis) * reciprocal(cells.totals(emphasis))
+    is_treated = treated[rows]
+    cells, _ = numbered(rows[is_treated], keys[is_treated], sample.n_rows)
+
+    # Each row counts with its weight times that of its unit in its period.
+    unit_periods = sample.factor("unit").cross(sample.factor("time"))
+    weights = weighted(unit_periods.totals(sample.weights)[unit_periods.codes], sample.weights)
+    means = cells.sums(first.adjusted, weights) * reciprocal(cells.totals(weights))
     centred = first.adjusted - means[cells.codes]
-    stages = list(map(copy, scores.seconds))
+
+    stages = [copy(stage) for stage in scores.seconds]
     for stage in stages:
         stage.residuals = np.where(treated, centred, stage.residuals)
-    warn_of_small_cohorts(sample, cells, False, "the imputation variance")
+    warn_of_small_cohorts(sample, cells, "the imputation variance", corrected=False)
     return replace(scores, seconds=tuple(stages))

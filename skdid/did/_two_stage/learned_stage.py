@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,21 +18,35 @@ from skdid.did._two_stage.first_stage import FirstStage
 from skdid.exceptions import ConvergenceWarning
 
 _MAX_ROUNDS = 50
+#: The rounds end once the effects change by less than this share of the outcome's spread.
 _TOLERANCE = 1e-9
+#: A round stalls if its change is above this share of the smallest so far.
+_PROGRESS = 0.9
+#: The rounds end also after so many stalls in a row.
+_MAX_STALLS = 2
+#: The extrapolation mixes the latest round with at most so many earlier ones.
 _MEMORY = 10
+
+
+class _Round(NamedTuple):
+    """Each has an entry for each untreated row."""
+
+    #: The sum of the effects that the round fitted.
+    update: Floats
+    #: That, less the guess from which the round started.
+    change: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedModel:
     """The untreated outcome as fixed effects plus a learner's prediction."""
 
-    learner: Any
+    learner: Learner
     fixed: LinearModel
 
     def predict(self, sample: Sample) -> Floats:
-        return self.fixed.predict(sample) + predict_mean(
-            self.learner, sample.features("covariates")
-        )
+        effects = self.fixed.predict(sample)
+        return effects + predict_mean(self.learner, sample.features("covariates"))
 
 
 def backfit(first: FirstStage, outcome_model: Learner) -> LearnedModel:
@@ -48,9 +62,10 @@ def backfit(first: FirstStage, outcome_model: Learner) -> LearnedModel:
     untreated = sample.take(rows)
     features = untreated.features("covariates")
     y = untreated.y
+    # The guess is of each untreated row's sum of effects.
     guess: Floats = y - first.residuals[rows] - first.covariate_part()[rows]
     groups = groups_for(outcome_model, untreated)
-    history: list[tuple[Floats, Floats]] = []
+    history: list[_Round] = []
     smallest = np.inf
     stalls = 0
     for _ in range(_MAX_ROUNDS):
@@ -68,13 +83,14 @@ def backfit(first: FirstStage, outcome_model: Learner) -> LearnedModel:
         effects = [effect[:, 0] for effect in absorber.fit(rest)]
         update = absorber.expand(effects)[rows]
         change = float(np.std(update - guess))
-        stalls = stalls + 1 if change > 0.9 * smallest else 0
+        stalls = stalls + 1 if change > _PROGRESS * smallest else 0
         if change < smallest:
             smallest = change
-            best = (learner, effects)
-        if change <= _TOLERANCE * np.std(y) or stalls == 2:
+            best_learner = learner
+            best_effects = effects
+        if change <= _TOLERANCE * np.std(y) or stalls == _MAX_STALLS:
             break
-        history = [*history[-_MEMORY:], (update, update - guess)]
+        history = [*history[-_MEMORY:], _Round(update, change=update - guess)]
         guess = _extrapolate(history)
     else:
         warn(
@@ -83,16 +99,17 @@ def backfit(first: FirstStage, outcome_model: Learner) -> LearnedModel:
             ConvergenceWarning,
         )
     empty = LinearModel((), Encoding.learn([]), np.empty(0), 0.0)
-    fixed = empty.with_effects(sample, best[1], absorber)
+    fixed = empty.with_effects(sample, best_effects, absorber)
     whole = first.with_singletons
-    if whole.n_rows > sample.n_rows:
-        rest = whole.y - predict_mean(best[0], whole.features("covariates"))
+    if whole.n_rows > sample.n_rows:  # A singleton's effect is what the learner leaves of its y.
+        rest = whole.y - predict_mean(best_learner, whole.features("covariates"))
         fixed = fixed.with_singletons(whole.assign("y", Numeric("y", rest)))
-    return LearnedModel(best[0], fixed)
+    return LearnedModel(best_learner, fixed)
 
 
-def _extrapolate(history: list[tuple[Floats, Floats]]) -> Floats:
+def _extrapolate(history: list[_Round]) -> Floats:
     """Mix the recent updates so that the same mix of their changes is smallest."""
-    updates, changes = (np.column_stack(part) for part in zip(*history, strict=True))
+    updates = np.column_stack([past.update for past in history])
+    changes = np.column_stack([past.change for past in history])
     weights = np.linalg.lstsq(np.diff(changes), changes[:, -1], rcond=1e-10)[0]
     return updates[:, -1] - np.diff(updates) @ weights

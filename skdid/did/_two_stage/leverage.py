@@ -35,6 +35,8 @@ def two_way_leverage(
     a, b = effects
     weights = first.sample.weights
     untreated = np.asarray(first.absorber.weights)
+
+    # The first stage's rows give the sum of w (a_u + b_t)^2, or of w a (a + 2 b) and of w b^2.
     cells = unit.table(time, untreated)
     by_unit = cells @ (2 * b)
     by_unit += weighted(a, cells.sum(axis=1))
@@ -49,8 +51,8 @@ def two_way_leverage(
     terms = stage.terms.codes
     d = stage.fitted(np.diag(stage.bread))
     imputed = a.take(unit.codes * a.shape[1] + terms) + b.take(time.codes * b.shape[1] + terms)
-    own = d * (weighted(d, weights) - 2 * untreated * imputed)
-    leverage[:, :-1] += dense(cluster.table(stage.terms, own))[:, :-1]
+    in_own_term = d * (weighted(d, weights) - 2 * untreated * imputed)
+    leverage[:, :-1] += dense(cluster.table(stage.terms, in_own_term))[:, :-1]
     treated = first.sample.values("treatment")
     leverage[:, -1] += cluster.sums(treated, weights) * overall_bread**2
     return leverage

@@ -30,17 +30,18 @@ def untreated_loss(model: LinearModel | LearnedModel, rows: Sample) -> float:
     fixed = model.fixed if isinstance(model, LearnedModel) else model
     pairs = zip(rows.factors("absorb"), fixed.effects, strict=True)
     is_known = np.all([factor.lookup(effect.index) >= 0 for factor, effect in pairs], axis=0)
-    are_new = is_known.mean() < 0.5
-    if not are_new:
+    mostly_new = is_known.mean() < 0.5
+    if not mostly_new:
         rows = rows.drop(~is_known)
     with quiet():
         residuals = (rows.y - model.predict(rows))[:, None]
-        if are_new:
+        if mostly_new:
             absorber_of(rows, rows.weights).sweep(residuals)
     return mean_loss(rows, np.square(residuals[:, 0]))
 
 
 def out_of_fold_losses(untreated: Sample, outcome_model: Learner) -> Floats:
+    """Fit the first stage without each fold of the untreated rows, and return that fold's loss."""
     folds = untreated.values("folds")
     losses = []
     for fold in np.unique(folds[folds != _NO_FOLD]):

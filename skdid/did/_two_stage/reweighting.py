@@ -30,11 +30,14 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
     root = first.solution.inverse_root
     hat = Hat.of(design, root, first.absorber, lambda factor: factor.nests_in(cluster))
     grams = hat.grams(cluster, first.residuals[:, None])
-    p = hat.width
+    p = hat.width  # The number of columns of Q.
     target = _counterfactual(hat, first)
-    parts = [grams, *(_moments(stage, target, cluster, scores.weights) for stage in scores.seconds)]
+    stage_moments = [_moments(stage, target, cluster, scores.weights) for stage in scores.seconds]
+    # Each cluster's matrices are flattened into one row, so that a replicate is a sum of rows.
+    parts = [grams, *stage_moments]
     widths = [part.shape[1] * part.shape[2] for part in parts]
     splits = np.cumsum(widths)[:-1]
+    flat = [part.reshape(cluster.size, width) for part, width in zip(parts, widths, strict=True)]
 
     def solve(sums: Floats) -> Floats:
         pieces = zip(np.split(sums, splits, axis=1), parts, strict=True)
@@ -42,17 +45,16 @@ def two_stage_shortcut(scores: TwoStageScores, cluster: Groups, params: Floats) 
         step = solve_stack(gram[:, :p, :p], gram[:, :p, p:])
         moves = []
         for stage, moment in zip(scores.seconds, moments, strict=True):
+            with_q = moment[..., :p]
+            with_residuals = moment[..., p : p + 1]
+            with_itself = moment[..., p + 1 :]
+            # In these coordinates, the whole sample's X2'W X2 is the identity.
             root = np.linalg.cholesky(stage.bread)
-            rhs = root.T @ (moment[..., p : p + 1] - moment[..., :p] @ step)
-            moves.append(root @ solve_stack(root.T @ moment[..., p + 1 :] @ root, rhs))
+            rhs = root.T @ (with_residuals - with_q @ step)
+            moves.append(root @ solve_stack(root.T @ with_itself @ root, rhs))
         return params + np.concatenate(moves, axis=1)[..., 0]
 
-    return Shortcut(
-        np.hstack(
-            [part.reshape(cluster.size, width) for part, width in zip(parts, widths, strict=True)]
-        ),
-        solve,
-    )
+    return Shortcut(np.hstack(flat), solve)
 
 
 def _counterfactual(hat: Hat, first: FirstStage) -> Hat:
@@ -67,6 +69,6 @@ def _counterfactual(hat: Hat, first: FirstStage) -> Hat:
 
 def _moments(stage: SecondStage, hat: Hat, cluster: Groups, weights: Floats | None) -> Floats:
     """Return X2'W [Q, e2, X2] for each cluster."""
-    own = map(stage.fitted, np.eye(len(stage.bread)))
-    columns = chain(hat.columns(), [stage.residuals], own)
+    second_design = map(stage.fitted, np.eye(len(stage.bread)))
+    columns = chain(hat.columns(), [stage.residuals], second_design)
     return np.stack([stage.sums(cluster, weighted(column, weights)) for column in columns], axis=-1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from skdid.did._staggered.terms import (
     clusters_in,
     keys_of_rows,
     numbered,
-    term_name,
+    term_names,
 )
 from skdid.exceptions import CollinearityWarning, IdentificationError
 from skdid.inference._fit import Context
@@ -41,7 +40,9 @@ class SecondStage(ABC):
     names: tuple[str, ...]
     params: Floats
     contexts: tuple[Context, ...]
+    #: (X2'W X2)^-1.
     bread: Floats
+    #: The outcome less its counterfactual.
     adjusted: Floats
     #: What `predict` needs.
     model: IndicatorModel | ColumnModel
@@ -68,10 +69,13 @@ class SecondStage(ABC):
 
     def count_clusters(self, cluster: Groups | None) -> Ints:
         """Count, for each term, the clusters or rows in which it is not zero."""
-        used = (np.abs(self.fitted(unit)) for unit in np.eye(len(self.bread)))
-        return np.array(
-            [summarised(cluster, cluster.sums(x) if cluster else x, np.count_nonzero) for x in used]
-        )
+        counts = []
+        for selector in np.eye(len(self.bread)):
+            sizes = np.abs(self.fitted(selector))
+            if cluster:
+                sizes = cluster.sums(sizes)
+            counts.append(summarised(cluster, sizes, np.count_nonzero))
+        return np.array(counts)
 
     def largest_loadings(self) -> Floats:
         """Bound each term's weight on a row's adjusted outcome. For indicators it is the bread."""
@@ -96,7 +100,7 @@ class Indicators(SecondStage):
         #: The last group holds the rows that have no indicator.
         self.terms, keys = numbered(*keys_of_rows(sample, mode, window), sample.n_rows)
         check_terms(sample, keys.size)
-        self.names = tuple(term_name(sample, mode, window, key) for key in keys)
+        self.names = term_names(sample, mode, window, keys)
         sums = self.terms.totals(sample.weights), self.terms.sums(adjusted, sample.weights)
         totals, outcomes = pooled(sums)
         self.bread = np.diag(1 / totals[:-1])
@@ -157,7 +161,7 @@ class UserColumns(SecondStage):
         solution = data.regress(np.arange(k), k)
         self.contexts = contexts_of(encoding, solution)
         self.params = solution.slopes(k)
-        _report_omitted(np.array(self.names, dtype=object)[np.isnan(self.params)], k)
+        _report_omitted([self.names[j] for j in np.flatnonzero(np.isnan(self.params))], k)
         self.design = data.columns(solution.kept)
         self.bread = solution.bread
         self.residuals = data.combine(solution.residual_weights(k, k + 1))
@@ -176,9 +180,9 @@ class UserColumns(SecondStage):
         return np.abs(self.design).max(axis=0, initial=0) @ np.abs(self.bread)
 
 
-def _report_omitted(names: Any, n_terms: int) -> None:
-    found = f"{', '.join(map(repr, names))}: zero, or collinear with earlier second-stage columns"
+def _report_omitted(names: list[str], n_terms: int) -> None:
+    fault = f"{', '.join(map(repr, names))}: zero, or collinear with earlier second-stage columns"
     if len(names) == n_terms:
-        raise IdentificationError(f"No second-stage term is identified on the rows used. {found}.")
-    if len(names):
-        warn(f"Omitted {found}.", CollinearityWarning)
+        raise IdentificationError(f"No second-stage term is identified on the rows used. {fault}.")
+    if names:
+        warn(f"Omitted {fault}.", CollinearityWarning)
