@@ -182,10 +182,8 @@ class FirstStage:
         lost = self.exposed & (np.abs(self.at_level_zero(probe, errors)[:, 0]) > LEAK)
         if not anywhere(lost, usually=True):
             return lost, ""
-        return lost, self._why_without_effects(lost)
 
-    def _why_without_effects(self, lost: Bools) -> str:
-        """Blame levels without untreated rows, then slopes, and for the rest a broken chain."""
+        # Blame levels without untreated rows, then slopes, and for the rest a broken chain.
         factors = self.sample.factors("absorb")
         untreated = (~self.exposed).astype(float)
         reasons = []
@@ -222,7 +220,7 @@ class FirstStage:
                 f"no chain of untreated rows connects {unit.name!r} "
                 f"{listing(unit.levels_of(unexplained))} to the periods in which it is treated"
             )
-        return "; ".join(reasons)
+        return lost, "; ".join(reasons)
 
     def _without_slopes(self) -> tuple[Bools, str]:
         """Find the exposed rows that break a collinearity which holds on the other rows."""

@@ -72,9 +72,10 @@ class SecondStage(ABC):
         counts = []
         for selector in np.eye(len(self.bread)):
             sizes = np.abs(self.fitted(selector))
-            if cluster:
-                sizes = cluster.sums(sizes)
-            counts.append(summarised(cluster, sizes, np.count_nonzero))
+            n_used = summarised(
+                cluster, cluster.sums(sizes) if cluster else sizes, np.count_nonzero
+            )
+            counts.append(n_used)
         return np.array(counts)
 
     def largest_loadings(self) -> Floats:
