@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
@@ -20,8 +19,9 @@ from skdid.inference._estimates import null_values
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest, f_test
 from skdid.inference._testing.wald import TOLERATED_RATE
-from skdid.iv._diagnostics import Auxiliary
+from skdid.iv._auxiliary import Auxiliary
 from skdid.iv._fit import IVFit
+from skdid.iv._inversion import Interval, rescaled, where_definite
 from skdid.iv._jive.anderson_rubin import JackknifeTest
 from skdid.iv._jive.fit import JackknifeFit
 from skdid.iv._strength import MANY_INSTRUMENTS
@@ -100,44 +100,61 @@ def anderson_rubin_test(
     if "instrument" in model.estimator.get_params(deep=False):
         return _of_a_ratio(model, value, alpha)
     model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
-    if isinstance(fit := model.fit, JackknifeFit):
+    fit = model.fit
+    if isinstance(fit, JackknifeFit):
         return _by_jackknife(fit, value, alpha)
     if not isinstance(fit, IVFit):
         raise ParameterError(
             "anderson_rubin_test needs TSLS, LIML, IVGMM, JIVE or DoublyRobustLATE."
         )
-    aux = Auxiliary.of(fit, model.estimator)
+    return _by_regression(Auxiliary.of(fit, model.estimator), value, alpha)
+
+
+def _with_set(
+    test: HypothesisTest, confidence_set: tuple[Interval, ...] | None
+) -> AndersonRubinTest:
+    return AndersonRubinTest(
+        test.name, test.statistic, test.df, test.df_denom, test.p_value, confidence_set
+    )
+
+
+def _by_regression(aux: Auxiliary, value: Any, alpha: float) -> AndersonRubinTest:
+    """Regress the errors under the null on the instruments."""
+    fit = aux.fit
     clusters = fit.sample.factors("cluster")
     check_clusters(aux.cov_type, clusters)
     endogenous = fit.equation.endogenous
-    null = fit.system.combination(
-        [*endogenous, -1], [*-null_values(value, fit.equation.names_of(endogenous)), 1]
-    )
-    test = aux.test("Anderson-Rubin F", *aux.on_instruments(null))
+    null = null_values(value, fit.equation.names_of(endogenous))
+    errors = fit.system.combination([*endogenous, -1], [*-null, 1])  # y - endog @ null.
+    test = aux.test("Anderson-Rubin F", *aux.on_instruments(errors))
     _warn_of_size(aux, test)
     if aux.cov_type == "CR2":
         aux.warn_of_short_cr2()
-    found = None
+    confidence_set = None
+    # The exact set needs a covariance that is quadratic in the null.
     is_quadratic = len(clusters) < 2 and aux.cov_type not in ("moulton", "Conley")
     if endogenous.size == 1 and is_quadratic and not np.isnan(test.p_value):
         with quiet():
-            found = _confidence_set(aux, fit, alpha)
-    return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
+            confidence_set = _confidence_set(aux, alpha)
+    return _with_set(test, confidence_set)
 
 
 def _warn_of_size(aux: Auxiliary, test: HypothesisTest) -> None:
-    if np.isnan(test.p_value) or (rate := aux.size(test)) <= TOLERATED_RATE:
+    if np.isnan(test.p_value):
+        return
+    rate = aux.actual_size(test)
+    if rate <= TOLERATED_RATE:
         return
     n_dimensions = len(aux.fit.sample.factors("cluster"))
-    mend = "Fit with cov_type='jackknife_df'"
+    advice = "Fit with cov_type='jackknife_df'"
     if n_dimensions > 1:
-        mend += " and one column in cluster"
+        advice += " and one column in cluster"
     elif test.df > MANY_INSTRUMENTS:
-        mend = "Test with skdid.JIVE, whose test is made for many instruments"
+        advice = "Test with skdid.JIVE, whose test is made for many instruments"
     warn(
         f"With {counted(int(test.df), 'instrument')} and so few effective "
         f"{'clusters' if n_dimensions else 'rows'}, this test rejects too often: about "
-        f"{rate:.0%} of true nulls at the 5% level. {mend}.",
+        f"{rate:.0%} of true nulls at the 5% level. {advice}.",
         FewClustersWarning,
     )
 
@@ -146,71 +163,74 @@ def _by_jackknife(fit: JackknifeFit, value: Any, alpha: float) -> AndersonRubinT
     names = fit.equation.names_of(fit.equation.endogenous)
     tests = JackknifeTest.of(fit)
     test = tests.at(null_values(value, names))
-    found = None
+    confidence_set = None
     if len(names) == 1 and not np.isnan(test.p_value):
-        found = tests.confidence_set(alpha)
-    return AndersonRubinTest(test.name, test.statistic, test.df, None, test.p_value, found)
+        confidence_set = tests.confidence_set(alpha)
+    return _with_set(test, confidence_set)
 
 
 def _of_a_ratio(model: Refitted, value: Any, alpha: float) -> AndersonRubinTest:
-    """The fit's parameters are the ratio, its numerator and its denominator."""
+    """Test that the numerator is `value` times the denominator.
+
+    The fit's parameters are the ratio, its numerator and its denominator.
+    """
     fit = model.fit
     estimator = model.estimator
-    estimates = estimator._covariances.infer_related(
-        fit, estimator._estimate, estimator._covariances.for_tests_of(fit)
-    )
+    cov_type = estimator._covariances.for_tests_of(fit)
+    estimates = estimator._covariances.infer_related(fit, estimator._estimate, cov_type)
     (null,) = null_values(value, fit.names[:1])
     df = estimates.df[1:].min()
     parts = estimates.params[1:]
     vcov = estimates.vcov[1:, 1:]
-    row = np.array([1, -null])
-    found = None
-    statistic = (row @ parts) ** 2 / (row @ vcov @ row)
+    contrast = np.array([1, -null])
+    statistic = (contrast @ parts) ** 2 / (contrast @ vcov @ contrast)
+    confidence_set = None
     if np.isfinite(statistic * df):
-        form = special.fdtri(1, df, 1 - alpha) * vcov - np.outer(parts, parts)
-        error = np.array([1, -fit.params[0]])
-        step = np.array([0, -np.sqrt(vcov[0, 0]) / parts[1]])
-        terms = error @ form @ error, 2 * error @ form @ step, step @ form @ step
-        pieces = fit.params[0] - step[1] * np.array(_where_definite(*np.reshape(terms, (3, 1, 1))))
-        found = tuple(sorted((float(min(ends)), float(max(ends))) for ends in pieces))
+        critical = special.fdtri(1, df, 1 - alpha)
+        confidence_set = _fieller_set(fit.params[0], parts, vcov, critical)
     test = f_test(f"Anderson-Rubin F ({estimates.cov_type})", statistic, 1, df)
-    return AndersonRubinTest(test.name, test.statistic, test.df, test.df_denom, test.p_value, found)
+    return _with_set(test, confidence_set)
 
 
-def _confidence_set(aux: Auxiliary, fit: IVFit, alpha: float) -> tuple[tuple[float, float], ...]:
+def _fieller_set(
+    ratio: float, parts: Floats, vcov: Floats, critical: float
+) -> tuple[Interval, ...]:
+    """Return Fieller's (1954) confidence set for the ratio of two estimates, `parts`.
+
+    A null b is accepted if c' form c >= 0, for c = (1, -b). With c = `at_estimate` + t `step`,
+    that is a quadratic in t, whose unit is about one standard error.
+    """
+    form = critical * vcov - np.outer(parts, parts)
+    at_estimate = np.array([1, -ratio])
+    step = np.array([0, -np.sqrt(vcov[0, 0]) / parts[1]])
+    constant = at_estimate @ form @ at_estimate
+    linear = 2 * at_estimate @ form @ step
+    quadratic = step @ form @ step
+    in_steps = where_definite(*np.reshape([constant, linear, quadratic], (3, 1, 1)))
+    intervals = ratio - step[1] * np.array(in_steps)
+    # A negative denominator reverses the order of the ends.
+    return tuple(sorted((float(min(ends)), float(max(ends))) for ends in intervals))
+
+
+def _confidence_set(aux: Auxiliary, alpha: float) -> tuple[Interval, ...]:
     """Solve p(t)' V(t)^-1 p(t) <= c, where t is the null's distance from the estimate.
 
     p is linear in t and V quadratic, so the ends are the real roots of det(c V - p p').
     """
+    fit = aux.fit
     system = aux.system
     column = fit.equation.endogenous[0]
     error = system.residual(fit.solution.coef)
     unit = np.linalg.norm(system.net @ error) / np.linalg.norm(system.net[:, column])
     step = system.combination([column], -unit)
-    fits = [aux.on_instruments(error + t * step) for t in (-1, 0, 1)]
-    found = fits[1][1]
-    m = system.excluded.size
-    per_wald = aux.refer(1.0, found)
-    critical = special.fdtri(m, per_wald.df_denom, 1 - alpha) / per_wald.statistic
-    below, at, above = (critical * v.matrix - np.outer(p, p) for p, v in fits)
-    pieces = _where_definite(at, (above - below) / 2, (above + below) / 2 - at)
-    centre = fit.params[0]
-    return tuple((float(centre + unit * low), float(centre + unit * high)) for low, high in pieces)
-
-
-def _where_definite(*terms: Floats) -> list[tuple[float, float]]:
-    """Return the intervals of t in which c0 + t c1 + t² c2 is positive semi-definite."""
-    c0, c1, c2 = np.divide(terms, np.abs(terms).max())
-    pieces: list[tuple[float, float]] = []
-    for low, high in pairwise([-np.inf, *_real_roots(c0, c1, c2), np.inf]):
-        t = np.tan((np.arctan(low) + np.arctan(high)) / 2)
-        if np.linalg.eigvalsh(c0 + t * c1 + t**2 * c2)[0] >= 0:
-            pieces.append((pieces.pop()[0] if pieces and pieces[-1][1] == low else low, high))
-    return pieces
-
-
-def _real_roots(c0: Floats, c1: Floats, c2: Floats) -> Floats:
-    zero = np.zeros_like(c0)
-    one = np.eye(len(c0))
-    roots = linalg.eigvals(np.block([[zero, one], [-c0, -c1]]), np.block([[one, zero], [zero, c2]]))
-    return np.sort(roots.real[np.isfinite(roots) & (roots.imag == 0)])
+    # Three points determine the quadratic.
+    regressions = [aux.on_instruments(error + t * step) for t in (-1, 0, 1)]
+    _, covariance = regressions[1]
+    # The F statistic is proportional to the Wald statistic, whose critical value c is needed.
+    per_wald = aux.refer(1.0, covariance)
+    critical_f = special.fdtri(system.excluded.size, per_wald.df_denom, 1 - alpha)
+    critical = critical_f / per_wald.statistic
+    below, at, above = (critical * v.matrix - np.outer(p, p) for p, v in regressions)
+    linear = (above - below) / 2
+    quadratic = (above + below) / 2 - at
+    return rescaled(where_definite(at, linear, quadratic), fit.params[0], unit)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skdid._core.bases.regressor import Regressor
 from skdid._core.regression.effects import absorber_of
@@ -17,8 +18,10 @@ from skdid._linalg.least_squares import partial_out
 from skdid._linalg.rank import independent_columns
 from skdid._utils.typing import Columns, Data, Floats, Slopes
 from skdid.exceptions import ParameterError
-from skdid.iv._diagnostics import Auxiliary, endogeneity, first_stage, overidentification
+from skdid.iv._auxiliary import Auxiliary
+from skdid.iv._first_stage import first_stage
 from skdid.iv._fit import IVFit
+from skdid.iv._specification import endogeneity, overidentification
 
 
 class Instrumented(Regressor):
@@ -50,7 +53,9 @@ class Instrumented(Regressor):
         basis = independent_columns(data.triangle[:, :-1], data.floors[:-1])[1]
         total = sample.n_rows if sample.weights is None else sample.weights.sum()
         explained = np.square(basis.T @ data.triangle[:, -1]).sum() / total
-        return float(explained + constant * data.centres[-1] ** 2)
+        if constant:  # The columns were centred, so the constant's moment is added here.
+            explained = explained + data.centres[-1] ** 2
+        return float(explained)
 
 
 class LinearIV(Instrumented):
@@ -81,11 +86,17 @@ class LinearIV(Instrumented):
 
     def _keep(self, fit: IVFit) -> None:
         self._keep_equation(fit)
-        self.first_stage_ = self.first_stage_coef_ = self.rank_test_ = None
-        self.overid_test_ = self.endogeneity_test_ = None
+        self.first_stage_: pd.DataFrame | None = None
+        self.first_stage_coef_: pd.DataFrame | None = None
+        self.rank_test_ = None
+        self.overid_test_ = None
+        self.endogeneity_test_ = None
         if np.isfinite(self.stderr_).any():
             aux = Auxiliary.of(fit, self)
-            self.first_stage_, self.first_stage_coef_, self.rank_test_ = first_stage(aux)
+            stage = first_stage(aux)
+            self.first_stage_ = stage.strength
+            self.first_stage_coef_ = stage.coefficients
+            self.rank_test_ = stage.rank_test
             self.overid_test_ = overidentification(aux)
             self.endogeneity_test_ = endogeneity(aux)
 
@@ -103,6 +114,7 @@ class LinearIV(Instrumented):
 
 
 def refuse_exogenous_endog(sample: Sample) -> None:
+    """Refuse a column that is named both as endogenous and as exogenous."""
     for role in ("covariates", "instruments"):
         for column in set(sample.columns("endog")).intersection(sample.columns(role)):
             raise ParameterError(

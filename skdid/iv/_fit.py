@@ -36,20 +36,22 @@ class IVFit(LinearFit):
         scores = self.scores
         k = self.solution.kept.size
         n_instruments = system.design.shape[1]
-        if not (
-            self.linear_in_y and has_small_blocks(scores.absorber, cluster, n_instruments + k + 1)
-        ):
+        width = n_instruments + k + 1
+        if not (self.linear_in_y and has_small_blocks(scores.absorber, cluster, width)):
             return None
         hat = Hat.of(system.design, system.root, scores.absorber, lambda f: f.nests_in(cluster))
         regressors = times(
             self.equation.partialled.columns(self.solution.kept), self.solution.inverse_root
         )
         grams = hat.grams(cluster, np.column_stack([regressors, scores.residuals]))
+        # The Gram matrices have p columns of instruments and effects, then k of regressors, and
+        # last the residuals. The effects are regressors too.
         p = hat.width
         columns = np.r_[p : p + k, n_instruments:p, p + k]  # Regressors, effects, residuals.
         params = self.params[self.estimated]
 
         def solve(sums: Floats) -> Floats:
+            """Solve X'P X step = X'P e for each replicate's sums."""
             sums = sums.reshape(-1, *grams.shape[1:])
             moments = sums[:, :p, columns]
             normal = np.nan_to_num(transposed(moments) @ solve_stack(sums[:, :p, :p], moments))
@@ -62,8 +64,8 @@ class IVFit(LinearFit):
         self, layout: Layout, contrast: Floats, draws: Iterable[Floats]
     ) -> Callable[[float], Floats]:
         """Resample both equations where the test is of the one endogenous regressor."""
-        sole = self.equation.endogenous.size == 1 and not contrast[1:].any()
-        if not (sole and self.method):
+        tests_only_endog = self.equation.endogenous.size == 1 and not contrast[1:].any()
+        if not tests_only_endog or self.method is None:
             return super().wild_statistics(layout, contrast, draws)
         if self.method.steps > 1 and len(layout.terms) > 1:
             raise ParameterError(

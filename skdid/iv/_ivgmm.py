@@ -49,6 +49,11 @@ class IVGMM(LinearIV):
     `predict` and `score` are those of `TSLS`. The sandwich takes the weights as known, so it is too
     small when the instruments are many for the clusters. The fit then warns; the jackknife holds.
 
+    References
+    ----------
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+    Econometrica, 50(4), 1029-1054.
+
     Examples
     --------
     >>> from skdid import IVGMM
@@ -105,21 +110,22 @@ class IVGMM(LinearIV):
         system = System.of(sample, intercept=self.fit_intercept)
         sample = system.equation.sample
         identity = np.eye(len(system.slopes))
-        found = system.minimise()
+        estimate = system.minimise()
         step = 1
         settled = not system.n_overidentifying
         while step < count_steps(self.steps) and not settled:
-            moments = system.scores(system.residual(found.coef), identity)
+            moments = system.scores(system.residual(estimate.coef), identity)
             whitener = whitener_of(spread_of_moments(sample, moments))
-            previous = found
-            found = system.minimise(whitener)
-            step = step + 1
-            settled = has_settled(found.coef, previous.coef, system.slopes, whitener)
+            previous = estimate
+            estimate = system.minimise(whitener)
+            step += 1
+            settled = has_settled(estimate.coef, previous.coef, system.slopes, whitener)
+        is_reweighted = step > 1
         return IVFit(
-            **system.parts(found),
+            **system.parts(estimate),
             method=Method(steps=step),
-            n_spare_moments=system.n_overidentifying if step > 1 else 0,
-            criterion=found.criterion if step > 1 else None,
+            n_spare_moments=system.n_overidentifying if is_reweighted else 0,
+            criterion=estimate.criterion if is_reweighted else None,
             why_not_converged=UNSETTLED if self.steps == "iterate" and not settled else "",
             attributes={"n_iter_": step},
         )

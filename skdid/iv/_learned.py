@@ -38,6 +38,7 @@ _CONSEQUENCES = {
     "variance_model": "The estimate stays consistent, but the weights may add to its variance.",
 }
 _EXOGENOUS = ("instruments", "covariates")
+#: How many rows lend their instruments to the average that leaves the covariates' part.
 _REFERENCE_ROWS = 10
 
 
@@ -67,10 +68,10 @@ class LearnsInstruments(Instrumented):
     @property
     def _first_stage(self) -> Any:
         """The learner; with folds but no learner at all, least squares."""
-        unused = self.first_stage_model is None and self.variance_model is None
-        return (
-            OLS() if unused and resolve_cv(self.cv, False) is not None else self.first_stage_model
-        )
+        has_no_learner = self.first_stage_model is None and self.variance_model is None
+        if has_no_learner and resolve_cv(self.cv, False) is not None:
+            return OLS()
+        return self.first_stage_model
 
     def _check_learners(self) -> None:
         check_learner("first_stage_model", self.first_stage_model)
@@ -78,7 +79,10 @@ class LearnsInstruments(Instrumented):
         resolve_cv(self.cv, False)
 
     def _with_folds(self, sample: Sample, replaced: Sequence[str]) -> Sample:
-        """`replaced` names the roles that enter the moments only through the first stage."""
+        """Assign the folds.
+
+        `replaced` names the roles that enter the moments only through the first stage.
+        """
         cv = resolve_cv(self.cv, self._learns)
         model = self._first_stage
         nesting = None
@@ -94,29 +98,33 @@ class LearnsInstruments(Instrumented):
             raise ParameterError("cv must split the rows once, without repeats.")
         return sample
 
-    def _expect(
+    def _cross_predict(
         self, sample: Sample, name: str, model: Learner, targets: dict[str, Floats]
     ) -> tuple[list[Floats], list[Any]]:
-        """Predict targets from the exogenous columns, out of fold."""
-        mend = f"Put its prediction in X, among the instruments, and leave {name} at None."
-        refuse_shared_frozen(name, model, targets, mend)
+        """Predict targets from the exogenous columns, out of fold.
+
+        Return, for each target, the predictions and the fitted model of each fold.
+        """
+        advice = f"Put its prediction in X, among the instruments, and leave {name} at None."
+        refuse_shared_frozen(name, model, targets, advice)
         for target in targets.values():
             check_target(name, model, target)
         features = Features(sample, _EXOGENOUS).for_model(model)
         tasks = [Task(name, model, features, target) for target in targets.values()]
-        found = cross_fit(sample, tasks, self.n_jobs)
-        predictions = [own.predictions[0] for own in found]
+        results = cross_fit(sample, tasks, self.n_jobs)
+        predictions = [result.predictions[0] for result in results]
         if name == "variance_model" and is_frozen(model):
-            predictions = [_in_own_units(predictions[0])]
+            predictions = [_with_unit_mean(predictions[0])]
         if not is_builtin(model):
             faults = [
                 fault_net_of_effects(sample, label, target, predicted)
                 for (label, target), predicted in zip(targets.items(), predictions, strict=True)
             ]
             # One target of several may have nothing to learn, as an intercept's derivative has.
-            if sum(map(bool, faults)) > len(faults) / 2:
+            n_faulty = sum(1 for fault in faults if fault)
+            if n_faulty > len(faults) / 2:
                 warn_of_faults(sample, Verdict(name, faults, _CONSEQUENCES[name]))
-        return predictions, [own.models[0] for own in found]
+        return predictions, [result.models[0] for result in results]
 
     def _instrumented(
         self, sample: Sample, targets: dict[str, Floats], *, net: bool
@@ -124,12 +132,18 @@ class LearnsInstruments(Instrumented):
         """Replace the instruments by the targets' expectations; with `net`, by their own part."""
         if net and not is_builtin(self._first_stage):
             _require_own_variation(sample)
-        predictions, models = self._expect(sample, "first_stage_model", self._first_stage, targets)
+        predictions, models = self._cross_predict(
+            sample, "first_stage_model", self._first_stage, targets
+        )
         if net and sample.has("covariates") and not is_builtin(self._first_stage):
             predictions = [
-                p - _covariates_part(sample, m) for p, m in zip(predictions, models, strict=True)
+                predicted - _covariates_part(sample, fold_models)
+                for predicted, fold_models in zip(predictions, models, strict=True)
             ]
-        columns = map(Numeric, (f"predicted {name}" for name in targets), predictions)
+        columns = [
+            Numeric(f"predicted {name}", predicted)
+            for name, predicted in zip(targets, predictions, strict=True)
+        ]
         fitted = {"first_stage_models_": dict(zip(targets, models, strict=True))}
         return sample.assign("instruments", *columns), fitted
 
@@ -139,7 +153,7 @@ class LearnsInstruments(Instrumented):
             raise IdentificationError(
                 "The residuals are all zero, so there is no variance to model."
             )
-        (variance,), (models,) = self._expect(
+        (variance,), (models,) = self._cross_predict(
             sample, "variance_model", self.variance_model, _squares(residuals)
         )
         weights = weighted(1 / np.maximum(variance, VARIANCE_FLOOR), sample.weights)
@@ -150,8 +164,10 @@ class LearnsInstruments(Instrumented):
         return ("first_stage_model", "variance_model")
 
     def _losses(self) -> dict[str, HeldOutLoss]:
-        own = {"first_stage_model": self._first_stage_loss, "variance_model": self._variance_loss}
-        return super()._losses() | own
+        return super()._losses() | {
+            "first_stage_model": self._first_stage_loss,
+            "variance_model": self._variance_loss,
+        }
 
     def _first_stage_loss(self, X: Data, y: Data, sample_weight: Data) -> float:
         rows = self._read_new(X, self._score_roles(), y, sample_weight)
@@ -160,7 +176,9 @@ class LearnsInstruments(Instrumented):
             return linear_first_stage_loss(rows, list(by_name.values()), self.n_obs_)
         features = rows.features(*_EXOGENOUS)
         targets = [by_name[name] for name in self.first_stage_models_]
-        predicted = [average_prediction([x], features) for x in self.first_stage_models_.values()]
+        predicted = [
+            average_prediction([models], features) for models in self.first_stage_models_.values()
+        ]
         return mean_loss(rows, errors_net_of_effects(rows, targets, predicted))
 
     def _variance_loss(self, X: Data, y: Data, sample_weight: Data) -> float:
@@ -169,7 +187,7 @@ class LearnsInstruments(Instrumented):
         rows = self._read_new(X, self._score_roles(), y, sample_weight)
         variances = average_prediction([self.variance_models_], rows.features(*_EXOGENOUS))
         if is_frozen(self.variance_model):
-            variances = _in_own_units(variances)
+            variances = _with_unit_mean(variances)
         return variance_loss(np.square(self._residuals(rows, None)), variances, rows.weights)
 
     def _out_of_fold_losses(self, name: str, sample: Sample) -> Floats:
@@ -178,7 +196,7 @@ class LearnsInstruments(Instrumented):
             return self._out_of_fold_variance_losses(sample)
         targets = self._first_stage_targets(sample, fitting=True)
         model = OLS() if self.first_stage_model is None else self.first_stage_model
-        predicted = self._expect(sample, name, model, targets)[0]
+        predicted = self._cross_predict(sample, name, model, targets)[0]
         return by_fold(sample, errors_net_of_effects(sample, list(targets.values()), predicted))
 
     def _out_of_fold_variance_losses(self, sample: Sample) -> Floats:
@@ -188,18 +206,24 @@ class LearnsInstruments(Instrumented):
         unweighted = unfitted(self, {"variance_model": None})._estimate(sample)
         residuals = self._residuals(sample, unweighted)
         targets = _squares(residuals)
-        (variances,), _ = self._expect(sample, "variance_model", self.variance_model, targets)
+        (variances,), _ = self._cross_predict(
+            sample, "variance_model", self.variance_model, targets
+        )
         weights = weighted(np.ones(sample.n_rows), sample.weights)
-        in_folds = (folds == fold for fold in np.unique(folds))
-        return np.array([variance_loss(residuals**2, variances, weights * x) for x in in_folds])
+        losses = []
+        for fold in np.unique(folds):
+            fold_weights = weights * (folds == fold)
+            losses.append(variance_loss(residuals**2, variances, fold_weights))
+        return np.array(losses)
 
 
 def _squares(residuals: Floats) -> dict[str, Floats]:
+    """Return the variance model's target, which has a mean of one."""
     return {"squared residual": np.square(residuals) / np.mean(np.square(residuals))}
 
 
-def _in_own_units(variances: Floats) -> Floats:
-    """A frozen model predicts in the units of its own training."""
+def _with_unit_mean(variances: Floats) -> Floats:
+    """Scale to a mean of one, since a frozen model predicts in the units of its own training."""
     return variances / np.abs(variances).mean()
 
 
@@ -223,17 +247,20 @@ def _covariates_part(sample: Sample, models: list[Any]) -> Floats:
     A learner can predict a regressor from curves in the covariates. Left in the instrument, those
     would identify the effect by the assumption that the outcome has no such curves.
     """
+    # The rows are sorted by their content, so that the order of X does not matter. The typical ones
+    # lie at the middles of equal parts of that order.
     order = np.argsort(rows_by_content(sample, _EXOGENOUS).codes)
     order = order[np.argsort(content_key(sample, ("instruments",))[order], kind="stable")]
-    typical = order[(2 * np.arange(_REFERENCE_ROWS) + 1) * order.size // (2 * _REFERENCE_ROWS)]
+    odd_numbers = 2 * np.arange(_REFERENCE_ROWS) + 1
+    typical = order[odd_numbers * order.size // (2 * _REFERENCE_ROWS)]
     folds = sample.values("folds") if sample.has("folds") else np.zeros(sample.n_rows)
     total = np.zeros(sample.n_rows)
     for fold, model in zip(np.unique(folds), models, strict=True):
         rows = np.flatnonzero(folds == fold)
-        own = sample.take(rows)
+        in_fold = sample.take(rows)
         for row in typical:
             donor = np.full(rows.size, row)
             instruments = tuple(column.take(donor) for column in sample.raw["instruments"])
-            mixed = replace(own, raw={**own.raw, "instruments": instruments})
+            mixed = replace(in_fold, raw={**in_fold.raw, "instruments": instruments})
             total[rows] += predict_mean(model, mixed.features(*_EXOGENOUS))
     return total / _REFERENCE_ROWS

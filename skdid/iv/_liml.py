@@ -15,7 +15,7 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
-from skdid.iv._system import System
+from skdid.iv._system import PERFECT_CORRELATION, System
 from skdid.iv._wild import Method
 
 
@@ -48,6 +48,14 @@ class LIML(LinearIV):
     -----
     `predict` and `score` are those of `TSLS`. The standard errors hold for a fixed number of
     instruments, and are too small with very many weak ones.
+
+    References
+    ----------
+    Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. Annals of Mathematical Statistics, 20(1), 46-63.
+
+    Fuller, W. A. (1977). Some properties of a modification of the limited information estimator.
+    Econometrica, 45(4), 939-953.
 
     Examples
     --------
@@ -106,21 +114,23 @@ class LIML(LinearIV):
         system = System.of(sample, intercept=self.fit_intercept)
         two_stage = system.minimise()
         kappa, fuller = self._kappa(system)
-        rest = system.triangle - system.basis @ system.projected
-        regressors = rest[:, system.ols.kept] @ two_stage.response
-        inverse = np.linalg.inv(
-            np.eye(regressors.shape[1]) - (kappa - 1) * regressors.T @ regressors
-        )
+        # M times each column: what the instruments leave of it.
+        unexplained = system.triangle - system.basis @ system.projected
+        regressors = unexplained[:, system.ols.kept] @ two_stage.response
+        errors = unexplained @ system.residual(two_stage.coef)
+        # X'(I - kappa M) X is X'P X less (kappa - 1) X'M X.
+        normal_matrix = np.eye(regressors.shape[1]) - (kappa - 1) * regressors.T @ regressors
+        inverse = np.linalg.inv(normal_matrix)
         response = two_stage.response @ inverse
-        shift = (kappa - 1) * regressors.T @ (rest @ system.residual(two_stage.coef))
-        parts = system.parts(
-            two_stage._replace(coef=two_stage.coef - response @ shift, response=response)
-        )
+        shift = (kappa - 1) * regressors.T @ errors
+        coef = two_stage.coef - response @ shift
+        parts = system.parts(two_stage._replace(coef=coef, response=response))
+        # Under iid errors the covariance is the inverse of the normal matrix, not a sandwich.
         transform = parts["scores"].transform
-        parts["scores"] = replace(
-            parts["scores"], model=transform @ np.linalg.solve(inverse, transform.T)
-        )
-        return IVFit(**parts, method=Method(fuller), overfits=False, attributes={"kappa_": kappa})
+        iid_covariance = transform @ np.linalg.solve(inverse, transform.T)
+        parts["scores"] = replace(parts["scores"], model=iid_covariance)
+        method = Method(fuller=fuller)
+        return IVFit(**parts, method=method, overfits=False, attributes={"kappa_": kappa})
 
     def _kappa(self, system: System) -> tuple[float, float]:
         """Return kappa, and what Fuller's constant took off it.
@@ -132,9 +142,10 @@ class LIML(LinearIV):
         basis = np.linalg.qr(system.net[:, [*equation.endogenous, -1]])[0]
         correlations = np.linalg.svd(system.basis[:, system.n_exogenous :].T @ basis)[1]
         least = correlations[-1] if system.n_overidentifying else 0.0
-        if df <= 0 or least > 1 - 1e-12:
+        if df <= 0 or least > PERFECT_CORRELATION:
             raise IdentificationError(
                 "The instruments fit the outcome and the regressors exactly, so kappa is "
                 "undefined. Use fewer instruments."
             )
-        return float(1 / (1 - least**2) - self.fuller / df), self.fuller / df
+        reduction = self.fuller / df
+        return float(1 / (1 - least**2) - reduction), reduction

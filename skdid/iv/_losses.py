@@ -26,12 +26,15 @@ def linear_first_stage_loss(rows: Sample, targets: Sequence[Floats], n_trained: 
     absorber = absorber_of(rows, rows.weights)
     intercept = not absorber.factors
     data = partial_out([*design, *targets], absorber, intercept=intercept)
-    first = intercept + len(design)
-    end = first + len(targets)
-    solutions = {j: data.regress(np.arange(first), j) for j in range(first, end)}
-    residuals = [data.combine(own.residual_weights(j, end)) for j, own in solutions.items()]
-    k = solutions[first].kept.size
-    factor = rows.n_rows / max(rows.n_rows - k, 1) * (1 + k / n_trained)
+    n_regressors = intercept + len(design)
+    n_columns = n_regressors + len(targets)
+    residuals = []
+    for target in range(n_regressors, n_columns):
+        solution = data.regress(np.arange(n_regressors), target)
+        residuals.append(data.combine(solution.residual_weights(target, n_columns)))
+    k = solution.kept.size  # The same regressors are kept for every target.
+    degrees_of_freedom_correction = rows.n_rows / max(rows.n_rows - k, 1)
+    factor = degrees_of_freedom_correction * (1 + k / n_trained)
     return factor * mean_loss(rows, squared_errors(np.column_stack(residuals), targets))
 
 

@@ -11,8 +11,9 @@ from skdid.inference._testing.hypothesis import HypothesisTest
 from skdid.inference._testing.wald import TOLERATED_RATE
 from skdid.iv._fit import IVFit
 
+#: Staiger and Stock's (1997) rule of thumb for the first-stage F.
 WEAK_F = 10
-#: With more instruments than this, the jackknife estimator and its test are the mend.
+#: With more instruments than this, the jackknife estimator and its test are advised.
 MANY_INSTRUMENTS = 10
 #: Mikusheva and Sun's (2022) bar for the signal of many instruments, over its standard deviation.
 _LEAST_SIGNAL = 4.14
@@ -24,6 +25,7 @@ def least_f(n_instruments: int) -> float:
 
 
 def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> None:
+    """Warn if F is below its bar, or else if the usual test would reject too often."""
     if len(strength) == 1:
         label = "effective F"
         value = strength["effective_f"].iloc[0]
@@ -34,28 +36,30 @@ def warn_if_weak(fit: IVFit, strength: pd.DataFrame, rank: HypothesisTest) -> No
     is_robust = not fit.overfits and n_instruments > MANY_INSTRUMENTS
     bar = least_f(n_instruments) if is_robust else WEAK_F
     if value < bar:
-        mend = "Use skdid.anderson_rubin_test."
+        advice = "Use skdid.anderson_rubin_test."
         if n_instruments > MANY_INSTRUMENTS:
-            mend = f"With {n_instruments:,} of them, use skdid.JIVE, and its anderson_rubin_test."
+            advice = f"With {n_instruments:,} of them, use skdid.JIVE, and its anderson_rubin_test."
         warn(
             f"The instruments are weak: the {label} is {value:.2f}, below {bar:.3g}. The estimate "
-            f"may be biased and its interval too narrow. {mend}",
+            f"may be biased and its interval too narrow. {advice}",
             WeakInstrumentWarning,
         )
-    elif (rate := _rate(fit, value)) > TOLERATED_RATE:
+        return
+    rate = _rejection_rate(fit, value)
+    if rate > TOLERATED_RATE:
         cause = "are not strong enough for so endogenous a regressor"
-        mend = "Use skdid.anderson_rubin_test."
+        advice = "Use skdid.anderson_rubin_test."
         if fit.overfits and n_instruments > MANY_INSTRUMENTS:
             cause = "are many for their strength, so the first stage fits noise"
-            mend = "Use skdid.JIVE or skdid.LIML."
+            advice = "Use skdid.JIVE or skdid.LIML."
         warn(
             f"The instruments {cause}. The {label} of {counted(n_instruments, 'instrument')} is "
-            f"{value:.2f}, and a 5% test rejects about {rate:.0%} of true nulls. {mend}",
+            f"{value:.2f}, and a 5% test rejects about {rate:.0%} of true nulls. {advice}",
             WeakInstrumentWarning,
         )
 
 
-def _rate(fit: IVFit, strength: float) -> float:
+def _rejection_rate(fit: IVFit, strength: float) -> float:
     """Return how often the 5% test rejects a true null, to first order in 1 / sqrt(K F).
 
     Let rho be the correlation of the two equations' errors. Two-stage least squares is off by
@@ -70,7 +74,9 @@ def _rate(fit: IVFit, strength: float) -> float:
     critical = special.ndtri(0.975)
     curvature = 1 / critical**2 - 1 / signal**2
     slope = rho / signal
-    low, high = (np.array([-1, 1]) * np.sqrt(slope**2 + curvature) - slope) / curvature
+    spread = np.sqrt(slope**2 + curvature)
+    low = (-spread - slope) / curvature
+    high = (spread - slope) / curvature
     return float(special.ndtr(low - bias) + special.ndtr(bias - high))
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from skdid._core.regression.gmm import Weighted, minimise
 from skdid._core.regression.linear import Equation, why_redundant
@@ -18,6 +19,9 @@ from skdid._utils.messages import counted, listing
 from skdid._utils.typing import Floats, Ints
 from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import LinearScores
+
+#: A canonical correlation above this is one, up to rounding.
+PERFECT_CORRELATION = 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class System:
 
     @classmethod
     def of(cls, sample: Sample, *, intercept: bool) -> System:
+        """Build the system, refuse it if it is not identified, and warn of omitted columns."""
         system = cls.unchecked(sample, intercept=intercept)
         system.require_identification()
         system.equation.warn_of_omitted(system.reduced.omitted)
@@ -91,18 +96,21 @@ class System:
 
     @property
     def slopes(self) -> Floats:
+        """Q'W times each regressor: minus the moments' derivative in the coefficients."""
         return self.projected[:, self.ols.kept]
 
     def minimise(self, whitener: Floats | None = None) -> Weighted:
         """Minimise a GMM criterion; by default that of two-stage least squares."""
         return minimise(self.slopes, self.projected[:, -1], whitener)
 
-    def parts(self, found: Weighted) -> dict[str, Any]:
-        solution = replace(self.ols, coef=found.coef, inverse_root=found.response)
-        fields = self.equation.parts(solution, self.reduced.kept, self.root @ found.combinations)
+    def parts(self, estimate: Weighted) -> dict[str, Any]:
+        """Return the fields of the `IVFit` that has this estimate."""
+        solution = replace(self.ols, coef=estimate.coef, inverse_root=estimate.response)
+        fields = self.equation.parts(solution, self.reduced.kept, self.root @ estimate.combinations)
         return {**fields, "system": self}
 
-    def combination(self, columns: Ints | Sequence[int], weights: Any) -> Floats:
+    def combination(self, columns: Ints | Sequence[int], weights: ArrayLike) -> Floats:
+        """Return the combination that has these weights on these columns, and zero elsewhere."""
         combination = np.zeros(self.equation.outcome + 1)
         combination[np.asarray(columns)] = weights
         return combination
@@ -134,17 +142,19 @@ class System:
         return np.eye(self.reduced.kept.size)[self.n_exogenous :]
 
     def require_identification(self) -> None:
+        """Check that the regressors vary, and then the order and the rank condition."""
         equation = self.equation
-        if (lost := np.intersect1d(self.ols.omitted, equation.endogenous)).size:
-            raise IdentificationError(f"No effect is identified for {self._reasons(lost)}.")
+        omitted = np.intersect1d(self.ols.omitted, equation.endogenous)
+        if omitted.size:
+            raise IdentificationError(f"No effect is identified for {self._reasons(omitted)}.")
         if self.n_overidentifying < 0:
             redundant = np.intersect1d(self.reduced.omitted, equation.instruments)
+            unusable = f" Unusable: {self._reasons(redundant)}." if redundant.size else ""
             raise IdentificationError(
-                f"The equation is not identified: it has "
+                "The equation is not identified: it has "
                 f"{counted(equation.endogenous.size, 'endogenous regressor')} and "
-                f"{counted(self.excluded.size, 'usable instrument')}."
-                + (f" Unusable: {self._reasons(redundant)}." if redundant.size else "")
-                + " Add instruments with variation of their own."
+                f"{counted(self.excluded.size, 'usable instrument')}.{unusable}"
+                " Add instruments with variation of their own."
             )
         explained = self.projected[self.n_exogenous :, equation.endogenous]
         moved = independent_columns(explained, equation.partialled.floors[equation.endogenous])[0]
@@ -160,5 +170,5 @@ class System:
         equation = self.equation
         pairs = zip(equation.names_of(columns), equation.partialled.vanishes(columns), strict=True)
         return "; ".join(
-            f"{name!r}, {why_redundant(gone, equation.sample)}" for name, gone in pairs
+            f"{name!r}, {why_redundant(vanishes, equation.sample)}" for name, vanishes in pairs
         )

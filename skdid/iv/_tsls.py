@@ -51,6 +51,20 @@ class TSLS(LearnsInstruments, LinearIV):
 
     The leverage in HC2, HC3, CR2 and CR3 is that of the projected regressors.
 
+    References
+    ----------
+    Angrist, J. D. and Pischke, J.-S. (2009). Mostly Harmless Econometrics, chapter 4. Princeton
+    University Press.
+
+    Kleibergen, F. and Paap, R. (2006). Generalized reduced rank tests using the singular value
+    decomposition. Journal of Econometrics, 133(1), 97-126.
+
+    Montiel Olea, J. L. and Pflueger, C. (2013). A robust test for weak instruments. Journal of
+    Business & Economic Statistics, 31(3), 358-369.
+
+    Sanderson, E. and Windmeijer, F. (2016). A weak instrument F-test in linear IV models with
+    multiple endogenous variables. Journal of Econometrics, 190(2), 212-221.
+
     Examples
     --------
     >>> from skdid import TSLS
@@ -118,7 +132,8 @@ class TSLS(LearnsInstruments, LinearIV):
     def _estimate(self, sample: Sample) -> IVFit:
         if not self._learns:
             return self._solve(sample, linear_in_y=True, method=Method())
-        given = sample = drop_singletons(sample)
+        sample = drop_singletons(sample)
+        given = sample  # The fit keeps the user's instruments and weights, so that refits relearn.
         attributes: dict[str, Any] = {}
         if self._first_stage is not None:
             targets = self._first_stage_targets(sample, fitting=True)
@@ -147,5 +162,6 @@ class TSLS(LearnsInstruments, LinearIV):
         return residuals[:, 0]
 
     def _solve(self, rows: Sample, **fields: Any) -> IVFit:
+        """Fit two-stage least squares. `fields` add to those of the fit, or replace them."""
         system = System.of(rows, intercept=self.fit_intercept)
         return IVFit(**system.parts(system.minimise()) | fields)

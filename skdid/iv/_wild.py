@@ -42,7 +42,8 @@ class RestrictedEfficient:
         self.layout = layout
         weights = equation.absorber.weights
         x = system.unexplained(system.combination(equation.endogenous, 1), k)
-        pair = np.column_stack([system.unexplained(system.residual(coef), k), x])
+        e = system.unexplained(system.residual(coef), k)
+        pair = np.column_stack([e, x])
         z = times(system.design, system.root[:, k:])
         columns = np.column_stack([equation.partialled.combine(pair), z])  # e, x, then Z.
         scaled = [weighted(column, weights) for column in columns.T]
@@ -53,9 +54,10 @@ class RestrictedEfficient:
         )
         #: Each cell's products of them with the exogenous regressors and effects.
         self.sums = [hat.sums(cells, column) for column in scaled]
+        #: Z'[e, x], and the cross-products of what Z leaves of e and x.
         self.explained = system.projected[k:] @ pair
         whole = system.triangle @ pair
-        self.rest = whole.T @ whole - self.explained.T @ self.explained
+        self.unexplained = whole.T @ whole - self.explained.T @ self.explained
         self.batches: list[Floats] = []
         for v in draws:
             self.batches.append(v)
@@ -64,12 +66,17 @@ class RestrictedEfficient:
             )
 
     def __call__(self, gap: float) -> Floats:
-        null = np.array([1, gap])
-        rest = self.rest
-        pi = self.explained[:, 1] - self.explained @ null * (null @ rest[:, 1]) / (
-            null @ rest @ null
-        )
-        errors = np.array([np.r_[null, 0 * pi], np.r_[0, 1, -pi]])  # u and r, as combinations.
+        null = np.array([1, gap])  # u, as a combination of e and x.
+        # With u as a control, pi is Z'x less Z'u times the slope of x on u net of Z.
+        zx = self.explained[:, 1]
+        zu = self.explained @ null
+        ux = null @ self.unexplained[:, 1]
+        uu = null @ self.unexplained @ null
+        pi = zx - zu * ux / uu
+        # u and r, as combinations of e, x and Z.
+        u = np.r_[null, 0 * pi]
+        r = np.r_[0, 1, -pi]
+        errors = np.array([u, r])
         return np.concatenate([_Draws(self, v, pi, errors).statistics() for v in self.batches])
 
 
@@ -78,43 +85,56 @@ class _Draws:
 
     def __init__(self, data: RestrictedEfficient, v: Floats, pi: Floats, errors: Floats) -> None:
         self.data = data
+        #: The multipliers, by draw and cell.
         self.v = data.layout.by_cell(v)
         self.pi = pi
         self.errors = errors
+        #: Each cell's products of Z with u, with r, and with Z pi.
         self.zu, self.zr = (data.products[:, 2:] @ error for error in errors)
         self.zz = data.products[:, 2:, 2:] @ pi
         #: Each draw's products of Z with u and with x; and of the exogenous with u and with r.
-        self.moments = self.v @ self.zu
-        self.first = pi + self.v @ self.zr
+        self.zu_drawn = self.v @ self.zu
+        self.zx_drawn = pi + self.v @ self.zr
         self.exogenous = [
             self.v @ sum(w * part for w, part in zip(error, data.sums, strict=True))
             for error in errors
         ]
 
     def statistics(self) -> Floats:
+        """Refit each draw, and return its t statistic.
+
+        The estimate is a'Z'u / a'Z'x, where the direction a combines the instruments into one.
+        """
         method = self.data.method
-        direction = self.first
-        slope = _dot(direction, self.first)
-        estimate = _dot(direction, self.moments) / slope
+        direction = self.zx_drawn
+        slope = _dot(direction, self.zx_drawn)
+        estimate = _dot(direction, self.zu_drawn) / slope
         if method.fuller is not None:
             estimate, slope = self._limited_information(method.fuller)
         for _ in range(method.steps - 1):
-            each = [
-                self._scores(np.broadcast_to(unit, direction.shape), estimate)
-                for unit in np.eye(self.pi.size)
-            ]
-            covariance = self.data.layout.covariance(np.array(each))
-            direction = (np.linalg.pinv(covariance, hermitian=True) @ self.first[..., None])[..., 0]
-            slope = _dot(direction, self.first)
-            estimate = _dot(direction, self.moments) / slope
-        variance = self.data.layout.covariance(self._scores(direction, estimate)[None])[:, 0, 0]
+            direction = self._efficient_direction(estimate)
+            slope = _dot(direction, self.zx_drawn)
+            estimate = _dot(direction, self.zu_drawn) / slope
+        scores = self._scores(direction, estimate)
+        variance = self.data.layout.covariance(scores[None])[:, 0, 0]
         return estimate * slope / np.sqrt(np.maximum(variance, 1e-300))
+
+    def _efficient_direction(self, estimate: Floats) -> Floats:
+        """Return S^-1 Z'x, where S is the moments' covariance at the estimate."""
+        by_instrument = [
+            self._scores(np.broadcast_to(unit, self.zx_drawn.shape), estimate)
+            for unit in np.eye(self.pi.size)
+        ]
+        covariance = self.data.layout.covariance(np.array(by_instrument))
+        weight_matrix = np.linalg.pinv(covariance, hermitian=True)
+        return (weight_matrix @ self.zx_drawn[..., None])[..., 0]
 
     def _scores(self, direction: Floats, estimate: Floats) -> Floats:
         """Return each cell's sum of the residuals times a combination of the instruments."""
         error = estimate[:, None]
         scores = self.v * (direction @ self.zu.T - error * direction @ self.zr.T)
         scores -= error * direction @ self.zz.T
+        # The draw's residuals are also net of its fit on the exogenous regressors and effects.
         refitted = self.exogenous[0] - error * self.exogenous[1]
         for m, part in enumerate(self.data.sums[2:]):
             scores -= (direction[:, m, None] * refitted) @ part.T
@@ -122,21 +142,28 @@ class _Draws:
 
     def _limited_information(self, fuller: float) -> tuple[Floats, Floats]:
         """Return the k-class estimates, and their denominators."""
-        own = self.errors @ self.data.products @ self.errors.T
-        on_z = np.stack([self.moments, self.first], axis=1)
-        fitted = np.stack([self.moments, self.first - self.pi], axis=1)
+        by_cell = self.errors @ self.data.products @ self.errors.T
+        on_z = np.stack([self.zu_drawn, self.zx_drawn], axis=1)
+        fitted = np.stack([self.zu_drawn, self.zx_drawn - self.pi], axis=1)
         fitted = np.concatenate([fitted, np.stack(self.exogenous, axis=1)], axis=2)
-        left = np.einsum("bg,gij->bij", np.square(self.v), own) - fitted @ fitted.swapaxes(1, 2)
+        # Each draw's 2 by 2 cross-products of u and x: whole, net of all instruments, and on Z.
+        total = np.einsum("bg,gij->bij", np.square(self.v), by_cell)
+        unexplained = total - fitted @ fitted.swapaxes(1, 2)
         explained = on_z @ on_z.swapaxes(1, 2)
-        # Kappa less one is the smaller root of det(explained - x left) = 0.
+        # Kappa less one is the smaller root t of det(explained - t unexplained) = 0, which is
+        # quadratic t² - linear t + constant. This form of the root does not cancel.
         (a, b), (_, c) = explained.transpose(1, 2, 0)
-        (d, e), (_, f) = left.transpose(1, 2, 0)
-        middle = a * f + c * d - 2 * b * e
-        product = np.maximum(a * c - b * b, 0)
-        spread = np.sqrt(np.maximum(middle**2 - 4 * product * (d * f - e * e), 0))
-        excess = 2 * product / np.maximum(middle + spread, 1e-300) - fuller
-        return (b - excess * e) / (c - excess * f), c - excess * f
+        (d, e), (_, f) = unexplained.transpose(1, 2, 0)
+        quadratic = d * f - e * e
+        linear = a * f + c * d - 2 * b * e
+        constant = np.maximum(a * c - b * b, 0)
+        discriminant = np.maximum(linear**2 - 4 * constant * quadratic, 0)
+        root = 2 * constant / np.maximum(linear + np.sqrt(discriminant), 1e-300)
+        excess = root - fuller
+        denominator = c - excess * f
+        return (b - excess * e) / denominator, denominator
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
+    """Return each draw's inner product."""
     return np.einsum("bm,bm->b", first, second)
