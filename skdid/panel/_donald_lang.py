@@ -26,8 +26,10 @@ from skdid.inference._fit import Fit
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TwoStepFit(Fit):
-    rows: LinearModel
-    groups: LinearFit
+    #: The slopes of the row-level covariates.
+    first_step: LinearModel
+    #: The regression of the groups' effects on their terms.
+    second_step: LinearFit
 
 
 class DonaldLang(Regressor):
@@ -66,6 +68,11 @@ class DonaldLang(Regressor):
     -----
     Weights enter the first step; the groups count equally in the second. `predict` uses both sets
     of slopes and no group effect, so it serves new groups too.
+
+    References
+    ----------
+    Donald, S. G. and Lang, K. (2007). Inference with difference-in-differences and other panel
+    data. Review of Economics and Statistics, 89(2), 221-233.
 
     Examples
     --------
@@ -129,20 +136,20 @@ class DonaldLang(Regressor):
         columns = sample.columns("covariates")
         encoding = Encoding.learn(columns)
         k = len(encoding.names)
-        within = partial_out(
-            [*encoding.expand(columns), sample.y], Absorber([group], sample.weights)
-        )
+        absorber = Absorber([group], sample.weights)
+        within = partial_out([*encoding.expand(columns), sample.y], absorber)
         solution = within.regress(np.arange(k), k)
         omitted = [encoding.names[j] for j in solution.omitted]
         warn_of_omitted(omitted, within.vanishes(solution.omitted), sample.assign("absorb", group))
         slopes = solution.slopes(k)
-        effects = (within.effects[0] + within.centres) @ solution.residual_weights(k, k + 1)
+        # A group's effect is its mean of y - x'b.
+        group_means = within.effects[0] + within.centres
+        effects = group_means @ solution.residual_weights(k, k + 1)
 
         first_rows = group.pick(np.arange(sample.n_rows))
         terms = tuple(column.take(first_rows) for column in sample.columns("group_covariates"))
-        second = least_squares(
-            Sample({"y": (Numeric("y", effects),), "covariates": terms}, group.size, group.size)
-        )
+        by_group = {"y": (Numeric("y", effects),), "covariates": terms}
+        second = least_squares(Sample(by_group, group.size, group.size))
         return TwoStepFit(
             sample=sample,
             names=second.names,
@@ -151,8 +158,8 @@ class DonaldLang(Regressor):
             contexts=second.contexts,
             fits_exactly=second.fits_exactly,
             scores=GroupScores(second.scores, group, group.size),
-            rows=LinearModel(("covariates",), encoding, slopes, 0.0),
-            groups=second,
+            first_step=LinearModel(("covariates",), encoding, slopes, 0.0),
+            second_step=second,
             attributes={
                 "first_stage_coef_": pd.Series(slopes, encoding.names, dtype=float),
                 "group_effects_": pd.Series(effects, group.levels, name=group.name),
@@ -160,12 +167,12 @@ class DonaldLang(Regressor):
         )
 
     def _keep(self, fit: TwoStepFit) -> None:
-        second = fit.groups.model()
+        second = fit.second_step.model()
         self.intercept_ = second.intercept
         self._model = LinearModel(
             ("group_covariates", "covariates"),
-            second.encoding + fit.rows.encoding,
-            np.concatenate([second.slopes, fit.rows.slopes]),
+            second.encoding + fit.first_step.encoding,
+            np.concatenate([second.slopes, fit.first_step.slopes]),
             second.intercept,
         )
 

@@ -58,6 +58,11 @@ class FirstDifference(Regressor):
     A difference is weighted by the harmonic mean of its two rows' weights. `predict` gives levels:
     the slopes, the trend, and each unit's mean residual.
 
+    References
+    ----------
+    Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, second edition,
+    chapter 10. MIT Press.
+
     Examples
     --------
     >>> from skdid import FirstDifference
@@ -138,14 +143,13 @@ class FirstDifference(Regressor):
         levels = fit.sample.parent or fit.sample
         self.intercept_ = float(fit.params[-1]) if self.fit_intercept else 0.0
         self.n_differences_ = int((previous_rows(levels) >= 0).sum())
-        model = LinearModel(
-            ("covariates",), Encoding.learn(levels.columns("covariates")), self.coef_.copy(), 0.0
-        )
+        encoding = Encoding.learn(levels.columns("covariates"))
+        model = LinearModel(("covariates",), encoding, self.coef_.copy(), 0.0)
+        # A unit's effect is its mean of what the slopes and the trend leave of y.
         rest = levels.y - model.without_effects(levels) - self.intercept_ * period_numbers(levels)
         effects = levels.factor("unit").means(rest, levels.weights)
-        self._model = with_unit_effects(
-            model, levels, effects, np.average(rest, weights=levels.weights)
-        )
+        mean_effect = np.average(rest, weights=levels.weights)
+        self._model = with_unit_effects(model, levels, effects, mean_effect)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("unit", "covariates", "time") if self.intercept_ else ("unit", "covariates")
@@ -156,6 +160,7 @@ class FirstDifference(Regressor):
 
 
 def _without_isolated_rows(sample: Sample) -> Sample:
+    """Drop the rows that enter no difference, as neither its later nor its earlier row."""
     previous = previous_rows(sample)
     isolated = previous < 0
     isolated[previous[previous >= 0]] = False
@@ -174,23 +179,28 @@ def _without_isolated_rows(sample: Sample) -> Sample:
 
 
 def _differences(levels: Sample, previous: Ints) -> Sample:
+    """Return a row for each change from one period to the next."""
     later = np.flatnonzero(previous >= 0)
     earlier = previous[later]
+
+    def change_in(column: Numeric) -> Numeric:
+        change = column.values[later] - column.values[earlier]
+        rounding = np.sqrt(2) * column.rounding  # That of two independent errors.
+        return Numeric.computed(column.name, change, rounding)
+
     rows = levels.take(later)
     for role in ("y", "covariates"):
-        changes = (
-            Numeric.computed(c.name, c.values[later] - c.values[earlier], np.sqrt(2) * c.rounding)
-            for c in levels.numerics(role)
-        )
-        rows = rows.assign(role, *changes)
-    if (w := levels.weights) is not None:
-        rows = rows.assign(
-            "sample_weight", Numeric("sample_weight", 2 / (1 / w[later] + 1 / w[earlier]))
-        )
+        rows = rows.assign(role, *map(change_in, levels.numerics(role)))
+    weights = levels.weights
+    if weights is not None:
+        # The two rows' variances add, and a weight is the inverse of a variance.
+        harmonic_means = 2 / (1 / weights[later] + 1 / weights[earlier])
+        rows = rows.assign("sample_weight", Numeric("sample_weight", harmonic_means))
     return rows.with_partners(levels.rows[earlier])
 
 
 def _runs(levels: Sample, previous: Ints) -> Factor:
+    """Number the unbroken runs of periods. One starts at each row that has no previous row."""
     unit = levels.factor("unit")
     time = levels.factor("time")
     order = np.argsort(unit.codes * time.size + time.codes, kind="stable")

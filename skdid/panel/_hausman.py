@@ -12,9 +12,10 @@ from skdid._data.columns import Numeric
 from skdid._data.designs.encoding import Encoding
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import quiet, warn
-from skdid._utils.typing import Data
+from skdid._utils.typing import Data, Ints
 from skdid.exceptions import FewClustersWarning, IdentificationError, ParameterError
 from skdid.inference._engine import infer
+from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.inference._testing.wald import quadratic_form
@@ -22,6 +23,8 @@ from skdid.panel._random_effects import RandomEffects
 
 #: Below this, the classical test rejects more than 7% of the time in the calibration study.
 _FEW_UNITS = 100
+#: An eigenvalue of the scaled difference of two covariances must exceed this to count as positive.
+_LEAST_EIGENVALUE = 1e-10
 
 
 @without_repeats
@@ -51,6 +54,13 @@ def hausman_test(
     test : HypothesisTest
         Its name says which form it is. A rejection favours `WithinFE`.
 
+    References
+    ----------
+    Hausman, J. A. (1978). Specification tests in econometrics. Econometrica, 46(6), 1251-1271.
+
+    Mundlak, Y. (1978). On the pooling of time series and cross section data. Econometrica, 46(1),
+    69-85.
+
     Examples
     --------
     >>> from skdid import RandomEffects, hausman_test
@@ -74,27 +84,16 @@ def hausman_test(
     ]
     with quiet():
         augmented = model.estimator._estimate(sample.assign("covariates", *columns, *means))
+    # The parameters are the covariates, their means, and last the intercept.
     tested = np.flatnonzero(augmented.estimated[len(means) : -1])
     if not tested.size:
         raise IdentificationError(
             "No covariate varies both within and between units, so there is nothing to compare."
         )
     if cov_type == "iid":
-        with quiet():
-            within = infer(least_squares(sample.assign("absorb", unit)), "iid")
-            gls = infer(model.fit, "iid")
-        pairs = np.ix_(tested, tested)
-        spread = within.vcov[pairs] - gls.vcov[pairs]
-        scale = within.stderr[tested]
-        if np.linalg.eigvalsh(np.nan_to_num(spread / np.outer(scale, scale)))[0] > 1e-10:
-            statistic = quadratic_form(within.params[tested] - gls.params[tested], spread)
-            if unit.size < _FEW_UNITS:
-                warn(
-                    f"With {unit.size} units, Hausman's contrast rejects too often. Set "
-                    "cov_type='jackknife_df', which gives Mundlak's test.",
-                    FewClustersWarning,
-                )
-            return chi2_test("Hausman", statistic, tested.size)
+        classical = _classical_test(model.fit, tested)
+        if classical is not None:
+            return classical
     with quiet():
         estimates = model.estimator._covariances.infer_related(
             augmented, model.estimator._estimate, cov_type
@@ -102,3 +101,30 @@ def hausman_test(
     estimates = replace(estimates, only_noted=estimates.few)
     test = estimates.wald_test([means[j].name for j in tested], 0)
     return replace(test, name=f"Mundlak F ({cov_type})")
+
+
+def _classical_test(fit: Fit, tested: Ints) -> HypothesisTest | None:
+    """Compare the within and the GLS slopes of the `tested` covariates.
+
+    GLS is efficient under the null, so the variance of their difference is the difference of
+    their variances. Return None if that is not positive definite.
+    """
+    unit = fit.sample.factor("unit")
+    with quiet():
+        within = infer(least_squares(fit.sample.assign("absorb", unit)), "iid")
+        gls = infer(fit, "iid")
+    block = np.ix_(tested, tested)
+    covariance = within.vcov[block] - gls.vcov[block]
+    scale = within.stderr[tested]
+    scaled = np.nan_to_num(covariance / np.outer(scale, scale))
+    is_definite = np.linalg.eigvalsh(scaled)[0] > _LEAST_EIGENVALUE
+    if not is_definite:
+        return None
+    statistic = quadratic_form(within.params[tested] - gls.params[tested], covariance)
+    if unit.size < _FEW_UNITS:
+        warn(
+            f"With {unit.size} units, Hausman's contrast rejects too often. Set "
+            "cov_type='jackknife_df', which gives Mundlak's test.",
+            FewClustersWarning,
+        )
+    return chi2_test("Hausman", statistic, tested.size)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,6 +58,15 @@ class RandomEffects(Regressor):
     random_effects_ : Series
         The best linear unbiased predictions of the unit effects, which `predict` includes.
 
+    References
+    ----------
+    Baltagi, B. H. and Chang, Y.-J. (1994). Incomplete panels: a comparative study of alternative
+    estimators for the unbalanced one-way error component regression model. Journal of
+    Econometrics, 62(2), 67-89.
+
+    Swamy, P. A. V. B. and Arora, S. S. (1972). The exact finite sample properties of the estimators
+    of coefficients in the error components regression models. Econometrica, 40(2), 261-275.
+
     Examples
     --------
     >>> from skdid import RandomEffects
@@ -105,7 +115,8 @@ class RandomEffects(Regressor):
     def _prepare(self, sample: Sample) -> Sample:
         unit = sample.factor("unit")
         clusters = sample.factors("cluster")
-        if not any(map(unit.nests_in, clusters)):
+        # With multiway clusters, it is enough that one dimension keeps the units whole.
+        if not any(unit.nests_in(cluster) for cluster in clusters):
             require_nested(unit, clusters)
         return sample
 
@@ -116,32 +127,22 @@ class RandomEffects(Regressor):
         encoding = Encoding.learn(columns)
         within = partial_out([*encoding.expand(columns), sample.y], Absorber([unit], weights))
         sizes = unit.totals(weights)
-        means = within.effects[0]
-        row, shared = _variances(sample, within, sizes)
-        kept = np.sqrt(row / (row + sizes * shared)) if shared else np.ones(unit.size)
-        # Within deviations plus a share of the means are the quasi-demeaned, centred columns.
-        *terms, y = (
-            column + (kept * mean)[unit.codes]
-            for column, mean in zip(within.matrix.T, means.T, strict=True)
-        )
-        # Centring leaves a constant column as rounding error, which must not pass for a regressor.
-        centring = 4 * np.finfo(float).eps * np.abs(within.centres)
-        rounding = np.maximum(within.rounding / np.sqrt(sizes.sum()), centring)[:-1]
-        regressors = map(
-            Numeric.computed,
-            (INTERCEPT, *encoding.names),
-            (kept[unit.codes], *terms),
-            (0, *rounding),
-        )
-        rows = sample.assign("covariates", *regressors).assign("y", Numeric(sample.name("y"), y))
+        row_variance, unit_variance = _variances(sample, within, sizes)
+        # GLS takes the share theta of each unit's mean out of its rows, and keeps 1 - theta.
+        if unit_variance:
+            kept_share = np.sqrt(row_variance / (row_variance + sizes * unit_variance))
+        else:
+            kept_share = np.ones(unit.size)
+        rows = _quasi_demeaned(sample, encoding.names, within, sizes, kept_share)
         fit = with_intercept_last(least_squares(rows, intercept=False), within.centres)
         bases = [*encoding.bases(), all_bases(encoding)]
-        contexts = tuple(map(Context, bases, [own.stands_for for own in fit.all_contexts]))
-        row_is_noise = row * sample.n_rows <= 4 * within.noise**2
+        stands_for = [context.stands_for for context in fit.all_contexts]
+        contexts = tuple(map(Context, bases, stands_for))
+        row_is_noise = row_variance * sample.n_rows <= 4 * within.noise**2
         attributes = {
-            "row_variance_": row,
-            "unit_variance_": shared,
-            "theta_": pd.Series(1 - kept, index=unit.levels, name="theta"),
+            "row_variance_": row_variance,
+            "unit_variance_": unit_variance,
+            "theta_": pd.Series(1 - kept_share, index=unit.levels, name="theta"),
         }
         return replace(
             fit,
@@ -157,11 +158,11 @@ class RandomEffects(Regressor):
         self.intercept_ = float(fit.params[-1])
         encoding = Encoding.learn(sample.columns("covariates"))
         model = LinearModel(("covariates",), encoding, self.coef_.copy(), self.intercept_)
-        residuals = sample.factor("unit").means(
-            sample.y - model.without_effects(sample), sample.weights
-        )
+        unit = sample.factor("unit")
+        mean_residuals = unit.means(sample.y - model.without_effects(sample), sample.weights)
+        # The unit effect's share in the variance of a unit's mean residual.
         reliability = 1 - (1 - self.theta_.to_numpy()) ** 2
-        self._model = with_unit_effects(model, sample, reliability * residuals, 0.0)
+        self._model = with_unit_effects(model, sample, reliability * mean_residuals, mean=0.0)
         self.random_effects_ = self._model.effects[0].copy()
 
     def _predict_roles(self) -> tuple[str, ...]:
@@ -171,32 +172,58 @@ class RandomEffects(Regressor):
         return predict_with_units(self._model, sample)
 
 
+def _quasi_demeaned(
+    sample: Sample, names: Sequence[str], within: Partialled, sizes: Floats, kept_share: Floats
+) -> Sample:
+    """Return the rows on which least squares is GLS. The constant is the first covariate."""
+    unit = sample.factor("unit")
+    means = within.effects[0]
+    # Within deviations plus a share of the means are the quasi-demeaned, centred columns.
+    *terms, y = (
+        column + (kept_share * mean)[unit.codes]
+        for column, mean in zip(within.matrix.T, means.T, strict=True)
+    )
+    # Centring leaves a constant column as rounding error, which must not pass for a regressor.
+    centring = 4 * np.finfo(float).eps * np.abs(within.centres)
+    roundings = np.maximum(within.rounding / np.sqrt(sizes.sum()), centring)[:-1]
+    constant = Numeric.computed(INTERCEPT, kept_share[unit.codes], 0)
+    covariates = map(Numeric.computed, names, terms, roundings)
+    rows = sample.assign("covariates", constant, *covariates)
+    return rows.assign("y", Numeric(sample.name("y"), y))
+
+
 def _variances(sample: Sample, within: Partialled, sizes: Floats) -> tuple[float, float]:
-    """Match the residuals of the within and the between regression to their expectations."""
+    """Return the variances of a row's own error and of the unit effects.
+
+    They match the residuals of the within and the between regression to their expectations.
+    """
     k = within.centres.size - 1
     unit = sample.factor("unit")
     means = list(within.effects[0].T)
     rounding = list(within.rounding / np.sqrt(sizes.sum()))
     between = partial_out(means, Absorber([], sizes), intercept=True, rounding=rounding)
     floors = np.append(between.floors[0], within.floors)
-    inner = within.regress(np.arange(k), k)
+    within_fit = within.regress(np.arange(k), k)
     between = replace(between, floors=np.maximum(between.floors, floors))
-    outer = between.regress(np.arange(k + 1), k + 1)
-    df_within = sample.n_rows - unit.size - inner.kept.size
-    df_between = unit.size - outer.kept.size
-    row_norm = np.linalg.norm(within.triangle @ inner.residual_weights(k, k + 1))
+    between_fit = between.regress(np.arange(k + 1), k + 1)
+    df_within = sample.n_rows - unit.size - within_fit.kept.size
+    df_between = unit.size - between_fit.kept.size
+    row_norm = np.linalg.norm(within.triangle @ within_fit.residual_weights(k, k + 1))
     if min(df_within, df_between) <= 0:
         raise IdentificationError(
             f"{counted(sample.n_rows, 'row')} in {counted(unit.size, 'unit')} cannot give both "
             "variances. That takes repeated rows, and more units than covariates."
         )
-    row = max(float(row_norm), within.noise) ** 2 / df_within
-    squares = np.square(between.triangle @ outer.residual_weights(k + 1, k + 2)).sum()
-    leverage = sizes * np.square(between.columns(outer.kept) @ outer.inverse_root).sum(axis=1)
-    shared = (squares - df_between * row) / (sizes @ (1 - leverage))
-    if shared < 0:
+    row_variance = max(float(row_norm), within.noise) ** 2 / df_within
+    between_residual = between.triangle @ between_fit.residual_weights(k + 1, k + 2)
+    between_squares = np.square(between_residual).sum()
+    leverage = sizes * np.square(between.columns(between_fit.kept) @ between_fit.inverse_root).sum(
+        axis=1
+    )
+    unit_variance = (between_squares - df_between * row_variance) / (sizes @ (1 - leverage))
+    if unit_variance < 0:
         warn(
             "The unit variance came out negative and was set to zero, so this is pooled OLS.",
             InferenceWarning,
         )
-    return float(row), float(max(shared, 0))
+    return float(row_variance), float(max(unit_variance, 0))

@@ -21,4 +21,5 @@ def with_unit_effects(
 
 
 def predict_with_units(model: LinearModel, sample: Sample) -> Floats:
+    """Predict from a model of `with_unit_effects`, which finds the units among absorbed effects."""
     return model.predict(sample.assign("absorb", sample.factor("unit")))

@@ -35,6 +35,14 @@ class WithinFE(Regressor):
         The effects, by name and level. The first contains the constant; the others average zero.
         Absorbed slopes follow, under names such as ``state[year]``.
 
+    References
+    ----------
+    Correia, S. (2016). A feasible estimator for linear models with multi-way fixed effects.
+    Working paper, Duke University.
+
+    Wooldridge, J. M. (2010). Econometric Analysis of Cross Section and Panel Data, second edition,
+    chapter 10. MIT Press.
+
     Examples
     --------
     >>> from skdid import WithinFE

@@ -7,7 +7,7 @@ or other clusters, so the statistic has the mean zero however many instruments t
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from skdid._linalg.tall import cross
 from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
+from skdid.iv._inversion import Interval, accepted_intervals, rescaled
 from skdid.iv._jive.fit import JackknifeFit
 
 
@@ -29,9 +30,9 @@ class JackknifeTest:
     fit: JackknifeFit
     #: The columns' products through A.
     products: Floats
-    #: The columns net of the controls, scaled up by about what those took from them; and these
-    #: times (I - H_gg)^-1 for each of the two projections.
+    #: The columns net of the controls, scaled up by about what those took from them.
     errors: Floats
+    #: `errors` times (I - H_gg)^-1 for each of the two projections, with the sign it has in A.
     left_out: tuple[Floats, Floats]
 
     @classmethod
@@ -47,7 +48,8 @@ class JackknifeTest:
         net = controls.residuals_of_outcomes()
         products = cross(net, fit.predicted, fit.sample.weights)
         errors = (net + controls.left_out(net)) / 2
-        return cls(fit, products, errors, (full.left_out(errors), -controls.left_out(errors)))
+        left_out = (full.left_out(errors), -controls.left_out(errors))
+        return cls(fit, products, errors, left_out)
 
     def at(self, null: Floats) -> HypothesisTest:
         """Refer the statistic to the chi-squared distribution that has its mean and variance."""
@@ -57,25 +59,25 @@ class JackknifeTest:
         score = combination @ self.products @ combination / np.sqrt(variance or np.nan)
         return chi2_test("Jackknife Anderson-Rubin", k + score * np.sqrt(2 * k), k)
 
-    def confidence_set(self, alpha: float) -> tuple[tuple[float, float], ...]:
+    def confidence_set(self, alpha: float) -> tuple[Interval, ...]:
         """The statistic is quadratic in the null and its variance quartic: the ends are roots."""
         fit = self.fit
-        k = self.fit.n_instruments
+        k = fit.n_instruments
         critical = (special.chdtri(k, alpha) - k) / np.sqrt(2 * k)
         centre = fit.params[0]
         unit = np.linalg.norm(self.errors @ [-centre, 1]) / np.linalg.norm(self.errors[:, 0])
+        # The null is centre + unit * step. Five steps determine both polynomials.
         steps = np.linspace(-1, 1, 5)
         combinations = [np.array([-(centre + unit * step), 1]) for step in steps]
-        statistic = _through(steps, [c @ self.products @ c for c in combinations], 2)
-        variance = _through(steps, list(map(self._variance, combinations)), 4)
+        statistic = _polynomial_through(steps, [c @ self.products @ c for c in combinations], 2)
+        variance = _polynomial_through(steps, [self._variance(c) for c in combinations], 4)
         roots = (statistic**2 - critical**2 * variance).roots()
-        pieces: list[tuple[float, float]] = []
-        for low, high in pairwise([-np.inf, *np.sort(roots.real[roots.imag == 0]), np.inf]):
-            step = np.tan((np.arctan(low) + np.arctan(high)) / 2)
-            if statistic(step) <= critical * np.sqrt(max(variance(step), 0)):
-                is_joined = bool(pieces) and pieces[-1][1] == low
-                pieces.append((pieces.pop()[0] if is_joined else low, high))
-        return tuple((float(centre + unit * a), float(centre + unit * b)) for a, b in pieces)
+        real_roots = np.sort(roots.real[roots.imag == 0])
+
+        def accepts(step: float) -> bool:
+            return statistic(step) <= critical * np.sqrt(max(variance(step), 0))
+
+        return rescaled(accepted_intervals(real_roots, accepts), centre, unit)
 
     def _variance(self, combination: Floats) -> float:
         """Sum M_gh (M_gh + M_hg) over the pairs of different groups, where M_gh = e_g'W A e_h.
@@ -93,15 +95,18 @@ class JackknifeTest:
         pairs = list(zip(left, right, strict=True))
         total = 0.0
         for (l1, r1), (l2, r2) in product(pairs, pairs):
-            total += _times(l1.T @ l2, r1.T @ r2).sum() + _times(l1.T @ r2, r1.T @ l2).sum()
-        diagonal = sum(_times(own, other).sum(axis=1) for own, other in pairs)
+            squares = _entrywise(l1.T @ l2, r1.T @ r2).sum()  # Its part of the sum of M_gh².
+            mirrored = _entrywise(l1.T @ r2, r1.T @ l2).sum()  # Its part of the sum of M_gh M_hg.
+            total += squares + mirrored
+        # Both sums include each group's pair with itself, which is taken out again.
+        diagonal = sum(_entrywise(l1, r1).sum(axis=1) for l1, r1 in pairs)
         return max(float(total - 2 * np.square(diagonal).sum()), 0.0)
 
 
-def _times(first: Any, second: Any) -> Any:
-    """Multiply entry by entry."""
+def _entrywise(first: Any, second: Any) -> Any:
+    """Multiply two dense or two sparse matrices, entry by entry."""
     return first.multiply(second) if sparse.issparse(first) else first * second
 
 
-def _through(points: Floats, values: list[float], degree: int) -> Polynomial:
+def _polynomial_through(points: Floats, values: list[float], degree: int) -> Polynomial:
     return Polynomial(np.polynomial.polynomial.polyfit(points, values, degree))

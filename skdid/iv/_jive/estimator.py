@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The jackknife instrumental-variables estimator."""
 
 from __future__ import annotations
 
@@ -76,6 +76,9 @@ class JIVE(LinearIV):
     Kolesár, M. (2013). Estimation in an instrumental variables model with treatment effect
     heterogeneity. Working paper, Princeton University.
 
+    Mikusheva, A. and Sun, L. (2022). Inference with many weak instruments. Review of Economic
+    Studies, 89(5), 2663-2686.
+
     Examples
     --------
     >>> import numpy as np
@@ -137,7 +140,8 @@ class JIVE(LinearIV):
         return super()._roles()
 
     def _prepare(self, sample: Sample) -> Sample:
-        if len(clusters := sample.factors("cluster")) > 1:
+        clusters = sample.factors("cluster")
+        if len(clusters) > 1:
             raise ParameterError(
                 "JIVE leaves out one cluster at a time, so it takes one cluster column; got "
                 f"{listing(cluster.name for cluster in clusters)}."
@@ -157,17 +161,18 @@ class JIVE(LinearIV):
         self.first_stage_ = None
         if np.isfinite(self.stderr_).any():
             self.first_stage_ = first_stage(fit)
-            if not warn_if_weak(self.first_stage_) and self.cov_type_ in SANDWICHES:
+            is_weak = warn_if_weak(self.first_stage_)
+            if not is_weak and self.cov_type_ in SANDWICHES:
                 warn_of_unequal_effects(fit)
 
     def _criterion(self, sample: Sample, residuals: Floats) -> float:
         """Return what the instruments and covariates explain of the residuals, with no dummies."""
         whole = with_judges_absorbed(sample)
-        explained = _unexplained(residuals, sample, [], False)
+        before = _unexplained(residuals, sample, [], intercept=False)
         columns = whole.columns("covariates", "instruments")
-        explained -= _unexplained(residuals, whole, columns, self.fit_intercept)
+        after = _unexplained(residuals, whole, columns, intercept=self.fit_intercept)
         total = sample.n_rows if sample.weights is None else sample.weights.sum()
-        return float(explained / total)
+        return float((before - after) / total)
 
 
 def _unexplained(values: Floats, sample: Sample, columns: list[Column], intercept: bool) -> float:
@@ -178,5 +183,6 @@ def _unexplained(values: Floats, sample: Sample, columns: list[Column], intercep
         absorber = absorber_of(sample, sample.weights)
     data = partial_out([*regressors, values], absorber, intercept=constant)
     k = constant + len(regressors)
-    left = data.triangle @ data.regress(np.arange(k), k).residual_weights(k, k + 1)
-    return float(left @ left)
+    solution = data.regress(np.arange(k), k)
+    residual = data.triangle @ solution.residual_weights(k, k + 1)
+    return float(residual @ residual)

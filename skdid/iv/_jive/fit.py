@@ -25,6 +25,9 @@ from skdid.inference._covariances.scores import LinearScores
 from skdid.iv._jive.projection import Projection
 from skdid.iv._jive.rows import judges_of, left_out_groups, predictable, without_exact_rows
 
+#: Below this singular value, the correlations of instruments and regressors lack full rank.
+_LEAST_CORRELATION = 1e-10
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class JackknifeFit(LinearFit):
@@ -52,15 +55,17 @@ class JackknifeFit(LinearFit):
         sample = self.sample
         k = self.instruments.shape[1]
         errors = (sample.y - self.params[:k] @ np.array(_endog_as_given(self.equation)))[:, None]
-        by_controls, by_all = (x.residuals(x.left_out(errors)) for x in (self.controls, self.full))
+        by_controls = self.controls.residuals(self.controls.left_out(errors))
+        by_all = self.full.residuals(self.full.left_out(errors))
         moments = weighted(self.unexplained, weighted((by_controls - by_all)[:, 0], sample.weights))
-        own = {field.name: getattr(self.scores, field.name) for field in fields(LinearScores)}
         further = times(moments, self.scores.mapping[-k:])
-        return replace(self, scores=_UnequalScores(**own, further=further))
+        plain = {field.name: getattr(self.scores, field.name) for field in fields(LinearScores)}
+        return replace(self, scores=_UnequalScores(**plain, further=further))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _UnequalScores(LinearScores):
+    #: What each row adds to its plain score.
     further: Floats
 
     def totals(self, groups: Groups | None) -> Floats:
@@ -68,6 +73,7 @@ class _UnequalScores(LinearScores):
 
 
 def fit_jackknife(given: Sample, intercept: bool) -> JackknifeFit:
+    """Drop the rows that the others cannot predict, and estimate on the rest."""
     given = predictable(given)
     equation, full = _equations(given, intercept)
     while (exact := full.fits_exactly()).any():
@@ -78,6 +84,7 @@ def fit_jackknife(given: Sample, intercept: bool) -> JackknifeFit:
     _require_identification(equation, ols, full.rank - controls.rank)
     equation.warn_of_omitted(ols.omitted)
 
+    # A prediction is the value less its leave-out error. The value cancels in the difference.
     unexplained = full.residuals_of_outcomes()
     predicted = controls.left_out(controls.residuals_of_outcomes())
     predicted -= full.left_out(unexplained)
@@ -90,12 +97,14 @@ def fit_jackknife(given: Sample, intercept: bool) -> JackknifeFit:
 
 
 def _endog_as_given(equation: Equation) -> list[Floats]:
+    """Return the endogenous regressors before anything is partialled out of them."""
     regressors = equation.encoding.expand(equation.sample.columns(*equation.roles))
     return regressors[: equation.endogenous.size]
 
 
 def _equations(given: Sample, intercept: bool) -> tuple[Equation, Projection]:
     """Return the equation without the instruments, and the projection on everything."""
+    # The instruments wait under another role, so that they lose the same rows as the equation.
     aside = given.assign("excluded", *given.columns("instruments")).assign("instruments")
     equation = Equation.of(aside, intercept=intercept)
     rows = equation.sample.assign("instruments", *equation.sample.columns("excluded"))
@@ -106,15 +115,21 @@ def _equations(given: Sample, intercept: bool) -> tuple[Equation, Projection]:
 
 
 def with_judges_absorbed(sample: Sample) -> Sample:
+    """Turn the categorical instruments into absorbed effects, so that no dummies are formed."""
     numeric = [c for c in sample.columns("instruments") if not isinstance(c, Factor)]
     judges = judges_of(sample)
     # The effects of courts add nothing to those of the judges within them.
-    effects = [f for f in sample.factors("absorb") if not any(j.nests_in(f) for j in judges)]
+    effects = [
+        effect
+        for effect in sample.factors("absorb")
+        if not any(judge.nests_in(effect) for judge in judges)
+    ]
     return sample.assign("absorb", *effects, *judges).assign("instruments", *numeric)
 
 
 def _require_identification(equation: Equation, ols: Solution, n_instruments: int) -> None:
-    if (lost := np.intersect1d(ols.omitted, equation.endogenous)).size:
+    lost = np.intersect1d(ols.omitted, equation.endogenous)
+    if lost.size:
         reason = why_redundant(equation.partialled.vanishes(lost)[0], equation.sample)
         raise IdentificationError(
             f"No effect is identified for {listing(equation.names_of(lost))}: {reason}."
@@ -139,11 +154,13 @@ def _solve(
     k = instruments.shape[1]
     endogenous = equation.endogenous
     # The instruments are not quite orthogonal to the controls, so they meet the columns as given.
-    given = *_endog_as_given(equation), sample.y
+    given = [*_endog_as_given(equation), sample.y]
     products = np.column_stack([cross(instruments, column, weights) for column in given])
     sizes = np.sqrt(np.diag(gram(instruments, weights)))
-    scaled = products[:, :k] / np.outer(sizes, np.linalg.norm(data.triangle[:, endogenous], axis=0))
-    if not (sizes > data.floors[endogenous]).all() or np.linalg.svd(scaled)[1][-1] < 1e-10:
+    endog_sizes = np.linalg.norm(data.triangle[:, endogenous], axis=0)
+    correlations = products[:, :k] / np.outer(sizes, endog_sizes)
+    all_vary = (sizes > data.floors[endogenous]).all()
+    if not all_vary or np.linalg.svd(correlations)[1][-1] < _LEAST_CORRELATION:
         raise IdentificationError(
             "The equation is not identified: the other rows' instruments do not predict "
             f"{listing(equation.names_of(endogenous))}. Add instruments that do."
@@ -158,6 +175,7 @@ def _solve(
     response = linalg.block_diag(controls.root, inverse)
     response[:-k, -k:] = -slopes[:, :k] @ inverse
 
+    # The scores' design is that basis and the instruments, which `upper` makes orthonormal.
     design = np.empty((sample.n_rows, ols.kept.size), order="F")
     design[:, :-k] = times(controls.design, controls.root)
     design[:, -k:] = instruments

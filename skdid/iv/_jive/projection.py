@@ -18,6 +18,9 @@ from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import TooLargeError
 from skdid.inference._covariances.adjusted import left_out_residuals
 
+#: A leverage this near to one is one, up to rounding.
+_LEVERAGE_TOLERANCE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -65,9 +68,10 @@ class Projection:
             ) from error
 
     @cached_property
-    def _slack(self) -> Floats:
+    def _one_less_leverage(self) -> Floats:
         absorber = self.absorber
-        if not len(absorber.factors) == len(absorber.plain) == 2:
+        is_plain_two_way = len(absorber.factors) == len(absorber.plain) == 2
+        if not is_plain_two_way:
             return 1 - self.hat.diagonal()
         lead, other = sorted(absorber.factors, key=lambda factor: -factor.size)
         of_columns = Hat(self.design, self.root, absorber.weights, (), (), ()).diagonal()
@@ -77,13 +81,14 @@ class Projection:
         """Flag the rows of leverage one, which the other rows cannot predict."""
         if self.groups is not None:
             return np.zeros(self.groups.codes.size, dtype=bool)
-        return self._slack < 1e-9
+        return self._one_less_leverage < _LEVERAGE_TOLERANCE
 
     def residuals_of_outcomes(self) -> Floats:
         """Return (I - H) times each endogenous regressor, and last times y."""
         data = self.equation.partialled
         columns = np.append(self.equation.endogenous, -1)
-        slopes = self.root @ (data.triangle[:, self.kept] @ self.root).T @ data.triangle[:, columns]
+        basis = data.triangle[:, self.kept] @ self.root
+        slopes = self.root @ basis.T @ data.triangle[:, columns]
         combinations = np.eye(data.triangle.shape[1])[:, columns]
         combinations[self.kept] -= slopes
         return data.combine(combinations)
@@ -101,7 +106,7 @@ class Projection:
         That turns residuals into the errors of predictions from the other groups.
         """
         if self.groups is None:
-            return weighted(values, reciprocal(self._slack))
+            return weighted(values, reciprocal(self._one_less_leverage))
         solved = solve_by_cluster(self.hat, self.groups, values)
         return left_out_residuals(self.hat, self.groups, values) if solved is None else solved
 

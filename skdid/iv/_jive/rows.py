@@ -27,7 +27,7 @@ def with_origins(sample: Sample) -> Sample:
 def left_out_groups(sample: Sample) -> Groups | None:
     """Return what a prediction leaves out. None is the row itself."""
     origins = np.asarray(sample.origins)
-    if (origins[1:] > origins[:-1]).all():
+    if (origins[1:] > origins[:-1]).all():  # Rising numbers are distinct, which saves grouping.
         return None
     groups = partition(origins.astype(np.intp, copy=False))[0]
     return None if groups.size == sample.n_rows else groups
@@ -39,9 +39,10 @@ def predictable(given: Sample) -> Sample:
     names = set[str]()
     while (lone := _lone_rows(sample, names)).any():
         if lone.all():
-            raise IdentificationError(_all_are_lone(given, listing(sorted(names))))
+            raise IdentificationError(_all_lone_message(given, listing(sorted(names))))
         sample = sample.drop(lone)
-    if n_dropped := given.n_rows - sample.n_rows:
+    n_dropped = given.n_rows - sample.n_rows
+    if n_dropped:
         other = "cluster" if given.has("cluster") else "row"
         warn(
             f"Dropped {counted(n_dropped, 'row')}: no other {other} has their level of "
@@ -53,13 +54,15 @@ def predictable(given: Sample) -> Sample:
 
 def _lone_rows(sample: Sample, names: set[str]) -> Bools:
     """Flag such rows, and add their instruments to `names`. The effects' singletons don't count."""
-    lone, singletons = np.zeros((2, sample.n_rows), dtype=bool)
+    lone = np.zeros(sample.n_rows, dtype=bool)
+    singletons = np.zeros(sample.n_rows, dtype=bool)
     for _, rows in find_singletons(sample.factors("absorb")):
         singletons[rows] = True
     counted_rows = ~singletons if singletons.any() else slice(None)
     origins = np.asarray(sample.origins)[counted_rows]
     for judge in judges_of(sample):
         judges = Groups(judge.codes[counted_rows], judge.size) if singletons.any() else judge
+        # A judge is lone unless some row's origin differs from that of one chosen row of theirs.
         is_lone = judges.counts > 0
         is_lone[judges.codes[origins != judges.pick(origins)[judges.codes]]] = False
         if is_lone.any():
@@ -68,7 +71,7 @@ def _lone_rows(sample: Sample, names: set[str]) -> Bools:
     return lone
 
 
-def _all_are_lone(sample: Sample, names: str) -> str:
+def _all_lone_message(sample: Sample, names: str) -> str:
     if not sample.has("cluster"):
         return f"No level of {names} has two rows that JIVE can use. Merge rare levels."
     return (

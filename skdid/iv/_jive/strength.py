@@ -24,14 +24,14 @@ def first_stage(fit: JackknifeFit) -> pd.DataFrame:
     signal = 1 / np.diag(fit.scores.mapping[-k:, :k])
     moments = _by_group(fit, fit.instruments * fit.unexplained)
     noise = fit.n_instruments * _squares(moments) / np.diag(gram(fit.instruments, weights))
-    left = np.diag(gram(fit.unexplained, weights))
+    residual_squares = np.diag(gram(fit.unexplained, weights))
     triangle = equation.partialled.triangle
     basis = triangle[:, fit.controls.kept] @ fit.controls.root
     endog = triangle[:, equation.endogenous]
     total = _squares(endog - basis @ (basis.T @ endog))
-    is_exact = left <= np.square(equation.partialled.floors[equation.endogenous])
+    is_exact = residual_squares <= np.square(equation.partialled.floors[equation.endogenous])
     columns = {
-        "partial_r2": 1 - left / total,
+        "partial_r2": 1 - residual_squares / total,
         "effective_f": np.where(is_exact, np.inf, 1 + signal * reciprocal(noise)),
         "df": fit.n_instruments,
     }
@@ -57,18 +57,21 @@ def warn_of_unequal_effects(fit: JackknifeFit) -> None:
     """Warn if the noise of the instruments adds much to the variance that the sandwich gives."""
     instruments = fit.instruments
     k = fit.instruments.shape[1]
-    own = _by_group(fit, weighted(instruments, fit.scores.residuals))
+    moments = _by_group(fit, weighted(instruments, fit.scores.residuals))
     # A is nearly symmetric, so A e stands in for A'e. What the level of y adds is then missing,
     # but that is just what is left of the moments.
     predicted_errors = times(fit.predicted, np.append(-fit.params[:k], 1))
     further = _by_group(fit, weighted(fit.unexplained, predicted_errors))
-    plain = _squares(own)
-    whole = _squares(own + further) + np.square(own.sum(axis=0))
+    plain = _squares(moments)
+    whole = _squares(moments + further) + np.square(moments.sum(axis=0))
     # The whole counts the product of two rows' noise twice, which the plain sandwich counts once.
-    first = _by_group(fit, instruments * fit.unexplained)
-    twice = plain * _squares(first) + np.square(np.einsum("ij,ij->j", own, first))
-    twice *= fit.n_instruments / np.square(np.diag(gram(instruments, fit.sample.weights)))
-    seen = plain * reciprocal(np.maximum(whole - twice, plain))
+    first_stage_moments = _by_group(fit, instruments * fit.unexplained)
+    covariance = np.einsum("ij,ij->j", moments, first_stage_moments)
+    counted_twice = plain * _squares(first_stage_moments) + np.square(covariance)
+    instrument_squares = np.diag(gram(instruments, fit.sample.weights))
+    counted_twice *= fit.n_instruments / np.square(instrument_squares)
+    # The share of the true variance that the plain sandwich sees.
+    seen = plain * reciprocal(np.maximum(whole - counted_twice, plain))
     short = (rejection_rate(1, np.inf, np.inf, seen) > TOLERATED_RATE) & (plain > 0)
     if short.any():
         warn(
@@ -87,4 +90,5 @@ def _by_group(fit: JackknifeFit, values: Floats) -> Floats:
 
 
 def _squares(values: Floats) -> Floats:
+    """Return each column's sum of squares."""
     return np.einsum("ij,ij->j", values, values)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,9 @@ from skdid.iv._ivgmm import UNSETTLED
 from skdid.iv._learned import LearnsInstruments
 from skdid.iv._nonlinear.problem import Problem
 from skdid.iv._nonlinear.residual import Residual
+
+#: An estimate that is more standard errors than this from a minimum has not converged.
+_LARGEST_GAP = 1e-3
 
 
 class NonlinearGMM(LearnsInstruments):
@@ -77,6 +80,14 @@ class NonlinearGMM(LearnsInstruments):
     Notes
     -----
     `predict` returns the outcome at which the residual is zero. `score` is that of `TSLS`.
+
+    References
+    ----------
+    Chamberlain, G. (1987). Asymptotic efficiency in estimation with conditional moment
+    restrictions. Journal of Econometrics, 34(3), 305-334.
+
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+    Econometrica, 50(4), 1029-1054.
 
     Examples
     --------
@@ -145,7 +156,8 @@ class NonlinearGMM(LearnsInstruments):
         return SANDWICHES
 
     def _roles(self) -> dict[str, Role]:
-        if not callable(self.residual) or not (self.jacobian is None or callable(self.jacobian)):
+        is_valid_jacobian = self.jacobian is None or callable(self.jacobian)
+        if not (callable(self.residual) and is_valid_jacobian):
             raise ParameterError(
                 "residual, and jacobian if given, must be functions of (y, X, theta)."
             )
@@ -175,25 +187,28 @@ class NonlinearGMM(LearnsInstruments):
         return Residual(function, self.jacobian, sample.features("X"), y)
 
     def _start(self, sample: Sample) -> tuple[tuple[str, ...], Floats]:
-        named = isinstance(self.start, Mapping) or hasattr(self.start, "keys")
+        """Return the parameters' names and starting values."""
+        is_named = hasattr(self.start, "keys")  # A mapping or a Series.
         try:
-            values = np.array(
-                list(dict(self.start).values()) if named else self.start, dtype=float, ndmin=1
-            )
+            given = list(dict(self.start).values()) if is_named else self.start
+            values = np.array(given, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             values = np.empty(0)
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise ParameterError(
                 f"start must give a number for each parameter; got {self.start!r}."
             )
-        return tuple(
-            map(str, dict(self.start)) if named else map("theta{}".format, range(values.size))
-        ), values
+        if is_named:
+            names = tuple(str(name) for name in dict(self.start))
+        else:
+            names = tuple(f"theta{j}" for j in range(values.size))
+        return names, values
 
     def _estimate(self, sample: Sample) -> Fit:
         names, theta = self._start(sample)
         residual = self._residual(sample, sample.y)
-        if n_bad := int(np.sum(~np.isfinite(residual(theta)))):
+        n_bad = int(np.sum(~np.isfinite(residual(theta))))
+        if n_bad:
             raise InputError(
                 f"The residual is not finite in {counted(n_bad, 'row')} at the start values. "
                 "Change start; or name the columns that it reads in endog, so that incomplete "
@@ -202,6 +217,7 @@ class NonlinearGMM(LearnsInstruments):
         if not self._learns:
             fit = self._solve(sample, residual, names, theta, self.fit_intercept)
             return replace(fit, attributes={**fit.attributes, "_pilot": None})
+        # The learners' targets depend on theta, so a pilot estimate without them comes first.
         with quiet():
             theta = self._solve(sample, residual, names, theta, self.fit_intercept).params
         rows = sample
@@ -211,6 +227,7 @@ class NonlinearGMM(LearnsInstruments):
             slopes = dict(zip(names, residual.jacobian(theta).T, strict=True))
             rows, fitted = self._instrumented(sample, slopes, net=False)
             attributes |= fitted
+            # The predicted derivatives are the only instruments.
             rows = rows.assign("covariates")
             intercept = False
         if self.variance_model is not None:
@@ -239,28 +256,30 @@ class NonlinearGMM(LearnsInstruments):
         theta: Floats,
         intercept: bool,
     ) -> Fit:
+        """Take the GMM steps from `theta`, with the instruments and weights of `sample`."""
         problem = Problem.of(sample, residual, intercept, theta.size)
         whitener = np.eye(problem.n_moments)
         step = 1
         theta, failure = problem.descend(theta, whitener, self.max_iter)
-        settled = problem.n_moments == theta.size
+        n_overidentifying = problem.n_moments - theta.size
+        settled = n_overidentifying == 0  # The weights then make no difference.
         while step < count_steps(self.steps) and not (settled or failure):
             whitener = whitener_of(spread_of_moments(sample, problem.scores(theta)))
             previous = theta
-            step = step + 1
+            step += 1
             theta, failure = problem.descend(theta, whitener, self.max_iter)
             settled = has_settled(theta, previous, problem.slopes(theta), whitener)
         if self.steps == "iterate" and not (settled or failure):
             failure = UNSETTLED
         scores, gap = problem.linearise(theta, whitener, names)
-        if not failure and gap > 1e-3:
+        if not failure and gap > _LARGEST_GAP:
             failure = (
                 "The search stopped where the moments are not minimised. Try other start values."
             )
         j_test: HypothesisTest | None = None
         if step > 1:
             criterion = np.nan if failure else np.square(whitener @ problem.moments(theta)).sum()
-            j_test = chi2_test("Hansen J", criterion, problem.n_moments - theta.size)
+            j_test = chi2_test("Hansen J", criterion, n_overidentifying)
         attributes = {"overid_test_": j_test, "converged_": not failure, "n_iter_": step}
         return Fit(
             sample=sample,
@@ -269,7 +288,7 @@ class NonlinearGMM(LearnsInstruments):
             params=theta,
             scores=scores,
             all_of_interest=True,
-            n_spare_moments=problem.n_moments - theta.size if step > 1 else 0,
+            n_spare_moments=n_overidentifying if step > 1 else 0,
             why_not_converged=failure,
             attributes=attributes,
         )
@@ -281,12 +300,12 @@ class NonlinearGMM(LearnsInstruments):
         return ("X", "endog", "covariates")
 
     def _predict(self, sample: Sample) -> Floats:
-        return self._residual(sample, np.full(sample.n_rows, self._typical_y)).solve_for_y(
-            self.coef_
-        )
+        first_guess = np.full(sample.n_rows, self._typical_y)
+        return self._residual(sample, first_guess).solve_for_y(self.coef_)
 
     def _score_roles(self) -> tuple[str, ...]:
         return (*self._predict_roles(), "instruments")
 
     def _score(self, sample: Sample) -> float:
-        return -self._criterion(sample, self._residual(sample, sample.y)(self.coef_))
+        residuals = self._residuals(sample, None)
+        return -self._criterion(sample, residuals)

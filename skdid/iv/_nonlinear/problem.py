@@ -21,6 +21,11 @@ from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import LinearScores
 from skdid.iv._nonlinear.residual import Residual
 
+#: A search that runs out of steps within this many standard errors of a minimum has found it.
+_NEGLIGIBLE_GAP = 1e-6
+#: The noise is taken as at least this share of the largest outcome, so that exact fits converge.
+_NOISE_FLOOR = 1e-8
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -71,8 +76,9 @@ class Problem:
             return np.nan_to_num(whitener @ self.slopes(at), posinf=0, neginf=0)
 
         # The solver's tolerances are absolute, so it gets parameters and moments without units.
-        size = np.sqrt(sum_of_squares(self.residual(theta), self.weights) / len(self.basis))
-        size = size * np.linalg.norm(whitener, 2) or 1.0
+        size = self._noise(theta) * np.linalg.norm(whitener, 2)
+        if size == 0:
+            size = 1.0
         steepness = np.linalg.norm(slopes(theta), axis=0)
         units = size / np.where(steepness > 0, steepness, size)
         with np.errstate(all="ignore"):  # The solver steps back from values that overflow.
@@ -87,8 +93,10 @@ class Problem:
                 max_nfev=max_iter,
             )
         theta = units * result.x
+        if result.success or self._gap(theta, whitener) < _NEGLIGIBLE_GAP:
+            return theta, ""
         failure = f"The search used up max_iter={max_iter}. Raise it, or try other start values."
-        return theta, "" if result.success or self._gap(theta, whitener) < 1e-6 else failure
+        return theta, failure
 
     def linearise(
         self, theta: Floats, whitener: Floats, names: tuple[str, ...]
@@ -104,15 +112,20 @@ class Problem:
                 f"{theta}: its derivative is zero, or a combination of the others'. Check the "
                 "residual, or try other start values."
             )
-        found = minimise(-slopes, self.moments(theta), whitener)
-        scores = replace(self.scores(theta), root=found.combinations, transform=found.response)
+        step = minimise(-slopes, self.moments(theta), whitener)
+        scores = replace(self.scores(theta), root=step.combinations, transform=step.response)
         return scores, self._gap(theta, whitener)
 
     def _gap(self, theta: Floats, whitener: Floats) -> float:
         """Measure the moments that a Gauss-Newton step would still remove, against the noise."""
-        basis = np.linalg.qr(
-            whitener.T @ np.linalg.qr(whitener @ np.nan_to_num(self.slopes(theta)))[0]
-        )[0]
-        noise = np.sqrt(sum_of_squares(self.residual(theta), self.weights) / len(self.basis))
-        floor = 1e-8 * np.abs(self.residual.y).max()
-        return float(np.linalg.norm(basis.T @ self.moments(theta)) / max(noise, floor, 1e-300))
+        whitened_slopes = whitener @ np.nan_to_num(self.slopes(theta))
+        directions = whitener.T @ np.linalg.qr(whitened_slopes)[0]
+        # These combinations of the moments are zero at a minimum.
+        basis = np.linalg.qr(directions)[0]
+        floor = _NOISE_FLOOR * np.abs(self.residual.y).max()
+        noise = max(self._noise(theta), floor, 1e-300)
+        return float(np.linalg.norm(basis.T @ self.moments(theta)) / noise)
+
+    def _noise(self, theta: Floats) -> float:
+        """Return the residuals' root mean square."""
+        return np.sqrt(sum_of_squares(self.residual(theta), self.weights) / len(self.basis))

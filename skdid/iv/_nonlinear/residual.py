@@ -12,7 +12,16 @@ from skdid._utils.messages import counted, warn
 from skdid._utils.typing import Floats
 from skdid.exceptions import ConvergenceWarning, ParameterError
 
+#: The relative step at which a central difference's truncation and rounding errors balance.
 _STEP = np.finfo(float).eps ** (1 / 3)
+#: The limits of the search for a step's scale: its rounds, and the most change in one round.
+_MAX_RESCALINGS = 12
+_GROWTH = 1e4
+_SHRINKAGE = 1e-4
+#: The limits of the search for the outcome at which the residual is zero.
+_MAX_NEWTON_STEPS = 100
+_MAX_HALVINGS = 30
+_Y_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +34,8 @@ class Residual:
     y: Floats
 
     def __call__(self, theta: Floats, y: Floats | None = None) -> Floats:
-        return self._call(
-            "residual", self.function, self.y if y is None else y, theta, self.y.shape
-        )
+        outcome = self.y if y is None else y
+        return self._call("residual", self.function, outcome, theta, self.y.shape)
 
     def jacobian(self, theta: Floats) -> Floats:
         if self.derivative is not None:
@@ -38,14 +46,16 @@ class Residual:
     def solve_for_y(self, theta: Floats) -> Floats:
         """Find the outcomes whose residual is zero, by damped Newton steps from `self.y`."""
         y = self.y
-        for _ in range(100):
+        for _ in range(_MAX_NEWTON_STEPS):
             here = self(theta, y)
             h = _STEP * np.where(y == 0, 1, np.abs(y))
             with np.errstate(all="ignore"):
                 step = here * 2 * h / (self(theta, y + h) - self(theta, y - h))
-            done = np.abs(step) <= 1e-10 * np.maximum(np.abs(y), np.abs(self.y))
-            for _ in range(30):
-                worse = ~(np.abs(self(theta, y - step)) <= np.abs(here)) & ~done & np.isfinite(step)
+            done = np.abs(step) <= _Y_TOLERANCE * np.maximum(np.abs(y), np.abs(self.y))
+            for _ in range(_MAX_HALVINGS):
+                # A residual of NaN is no improvement either.
+                improves = np.abs(self(theta, y - step)) <= np.abs(here)
+                worse = ~improves & ~done & np.isfinite(step)
                 if not worse.any():
                     break
                 step = np.where(worse, step / 2, step)
@@ -61,30 +71,41 @@ class Residual:
         return np.where(done, y, np.nan)
 
     def _difference(self, theta: Floats, j: int, size: float) -> Floats:
-        """Take a central difference, with a step that is small on the parameter's own scale."""
+        """Take a central difference, with a step that is small on the parameter's own scale.
+
+        That scale is the larger of the parameter itself and the change in it that would move the
+        residuals by their norm, `size`. The latter needs the slope, so the two are found in turn.
+        """
         scale = abs(theta[j]) or 1.0
         is_flat = False
-        for _ in range(12):
+        for _ in range(_MAX_RESCALINGS):
             shift = _STEP * scale * (np.arange(theta.size) == j)
             with np.errstate(all="ignore"):
                 slope = (self(theta + shift) - self(theta - shift)) / (2 * shift[j])
                 steepness = np.linalg.norm(slope)
             if steepness == 0:  # The step may be lost in rounding.
-                scale = max(scale * 1e4, 1.0)
+                scale = max(scale * _GROWTH, 1.0)
                 is_flat = True
                 continue
             if is_flat and not np.isfinite(steepness):
                 return np.zeros(slope.size)
             wanted = max(abs(theta[j]), size / steepness) or scale
-            wanted = wanted if np.isfinite(steepness) else scale * 1e-4
-            if 0.01 < wanted / scale < 100:
+            if not np.isfinite(steepness):  # The step left the function's domain.
+                wanted = scale * _SHRINKAGE
+            if 0.01 < wanted / scale < 100:  # The order of magnitude is all that matters.
                 break
-            scale = np.clip(wanted, scale * 1e-4, scale * 1e4)
+            scale = np.clip(wanted, scale * _SHRINKAGE, scale * _GROWTH)
         return slope
 
     def _call(
-        self, name: str, function: Any, y: Floats, theta: Floats, shape: tuple[int, ...]
+        self,
+        name: str,
+        function: Callable[..., Any],
+        y: Floats,
+        theta: Floats,
+        shape: tuple[int, ...],
     ) -> Floats:
+        """Call a user's function on read-only views, and check the shape of its result."""
         y = np.broadcast_to(y, y.shape)
         theta = np.broadcast_to(theta, theta.shape)
         try:
@@ -95,7 +116,9 @@ class Residual:
                 f"{name}(y, X, theta) raised {error!r}. Check that X has the columns it reads, and "
                 f"that start, with {counted(theta.size, 'value')}, has one for each parameter."
             ) from error
-        if values.shape != shape and (values.size != np.prod(shape) or values.size != y.size):
+        # One value for each row may come as a vector or as a column.
+        is_one_column = values.size == np.prod(shape) == y.size
+        if values.shape != shape and not is_one_column:
             raise ParameterError(
                 f"{name} must return an array of shape {shape}; got {values.shape}."
             )
