@@ -233,4 +233,4 @@ def _confidence_set(aux: Auxiliary, alpha: float) -> tuple[Interval, ...]:
     below, at, above = (critical * v.matrix - np.outer(p, p) for p, v in regressions)
     linear = (above - below) / 2
     quadratic = (above + below) / 2 - at
-    return rescaled(where_definite(at, linear, quadratic), fit.params[0], unit)
+    return rescaled(where_definite(at, linear, quadratic), fit.params[0], float(unit))

@@ -77,7 +77,7 @@ class JackknifeTest:
         def accepts(step: float) -> bool:
             return statistic(step) <= critical * np.sqrt(max(variance(step), 0))
 
-        return rescaled(accepted_intervals(real_roots, accepts), centre, unit)
+        return rescaled(accepted_intervals(real_roots, accepts), centre, float(unit))
 
     def _variance(self, combination: Floats) -> float:
         """Sum M_gh (M_gh + M_hg) over the pairs of different groups, where M_gh = e_g'W A e_h.

@@ -19,15 +19,22 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
 from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import chi2_test
-from skdid.panel._arellano_bond import moments as gmm
+from skdid.panel._arellano_bond.instruments import Options, warn_of_many_instruments
 from skdid.panel._arellano_bond.model import DynamicModel
+from skdid.panel._arellano_bond.moments import (
+    Differenced,
+    has_equation,
+    lag_rows,
+    with_outcome_only_rows,
+)
+from skdid.panel._arellano_bond.steps import Solved, one_step, serial_correlation, two_step
 from skdid.panel._arellano_bond.strength import warn_if_weak
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DynamicFit(Fit):
-    data: gmm.Differenced
-    steps: list[gmm.Solved]
+    data: Differenced
+    steps: list[Solved]
 
 
 class ArellanoBond(Regressor):
@@ -75,6 +82,14 @@ class ArellanoBond(Regressor):
     -----
     Weights must be constant within a unit. `predict` has no y, so it runs the model forward through
     each unit's given rows, from the unit's mean outcome. `score` is the R² with the observed lags.
+
+    References
+    ----------
+    Arellano, M. and Bond, S. (1991). Some tests of specification for panel data: Monte Carlo
+    evidence and an application to employment equations. Review of Economic Studies, 58(2), 277-297.
+
+    Windmeijer, F. (2005). A finite sample correction for the variance of linear efficient two-step
+    GMM estimators. Journal of Econometrics, 126(1), 25-51.
 
     Examples
     --------
@@ -158,7 +173,9 @@ class ArellanoBond(Regressor):
         }
 
     def _derive(self, sample: Sample, fitting: bool) -> Sample:
-        return gmm.with_outcome_only_rows(sample) if fitting and self.missing == "drop" else sample
+        if fitting and self.missing == "drop":
+            return with_outcome_only_rows(sample)
+        return sample
 
     def _prepare(self, sample: Sample) -> Sample:
         unit = sample.factor("unit")
@@ -166,7 +183,8 @@ class ArellanoBond(Regressor):
         for weights in sample.columns("sample_weight"):
             require_constant_within(unit, weights)
         check_memory(3.0 * self.lags * sample.n_rows, f"{self.lags:,} lags", "Use fewer lags.")
-        short = unit.sums(1.0 * gmm.has_equation(sample, gmm.lag_rows(sample, self.lags + 1))) == 0
+        is_usable = has_equation(sample, lag_rows(sample, self.lags + 1))
+        short = unit.sums(is_usable.astype(float)) == 0
         needed = f"{self.lags + 2} successive periods of {sample.name('time')!r}"
         if short.all():
             raise IdentificationError(f"No {unit.name!r} is seen in {needed}. Use fewer lags.")
@@ -178,18 +196,24 @@ class ArellanoBond(Regressor):
         return sample.drop(short[unit.codes])
 
     def _estimate(self, sample: Sample) -> DynamicFit:
-        data = gmm.Differenced.of(sample, self.lags, self.time_effects, self.max_lag, self.collapse)
-        steps = [gmm.one_step(data)]
+        options = Options(
+            lags=self.lags,
+            time_effects=self.time_effects,
+            max_lag=self.max_lag,
+            collapse=self.collapse,
+        )
+        data = Differenced.of(sample, options)
+        steps = [one_step(data)]
         cluster = sample.factor("cluster")
-        gmm.warn_of_many_instruments(steps[0].n_moments, cluster)
+        warn_of_many_instruments(steps[0].n_moments, cluster)
         if self.steps == 2:
-            steps.append(gmm.two_step(data, steps[0]))
+            steps.append(two_step(data, steps[0]))
         encoding = Encoding.learn(sample.columns("covariates"))
-        k = data.kept.size
+        k = data.kept.size  # The period effects come after these, and are not reported.
         lagged = tuple(f"y_lag{lag + 1}" for lag in range(self.lags))
         names = lagged + encoding.names
         params = np.full(len(names), np.nan)
-        params[data.kept] = steps[-1].found.coef[:k]
+        params[data.kept] = steps[-1].estimate.coef[:k]
         influence = InfluenceScores(
             values=steps[-1].influence[:, :k], n_fitted=data.regressors.shape[1]
         )
@@ -198,12 +222,13 @@ class ArellanoBond(Regressor):
             loadings = data.instruments @ (steps[0].response[:k].T @ contrasts)
             return data.clusters.sums(np.square(loadings))
 
+        contexts = [Context() for _ in lagged] + [Context(bases) for bases in encoding.bases()]
         return DynamicFit(
             sample=sample,
             names=names,
             n_coef=len(names),
             params=params,
-            contexts=(Context(),) * self.lags + tuple(map(Context, encoding.bases())),
+            contexts=tuple(contexts),
             scores=GroupScores(influence, cluster, data.y.size, group_leverage=leverage),
             outcome_terms=lagged,
             data=data,
@@ -216,19 +241,21 @@ class ArellanoBond(Regressor):
         last = fit.steps[-1]
         self.n_instruments_ = first.n_moments
         self.n_differences_ = data.y.size
-        if first.n_moments < data.clusters.size and self.cov_type_ != "none":
+        # Only then can the moments' covariance have full rank.
+        has_enough_clusters = first.n_moments < data.clusters.size
+        if has_enough_clusters and self.cov_type_ != "none":
             warn_if_weak(data, first)
-        tests = {order: gmm.serial_correlation(data, last, order) for order in (1, 2)}
+        tests = {order: serial_correlation(data, last, order) for order in (1, 2)}
         self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
         self.overid_test_ = None
         df = first.n_moments - data.regressors.shape[1]
-        if df and first.n_moments < data.clusters.size:
-            efficient = last if self.steps == 2 else gmm.two_step(data, first)
-            self.overid_test_ = chi2_test("Hansen J", efficient.found.criterion, df)
+        if df and has_enough_clusters:
+            efficient = last if self.steps == 2 else two_step(data, first)
+            self.overid_test_ = chi2_test("Hansen J", efficient.estimate.criterion, df)
         self._whole_rows = self.sample_mask_.copy()
         if fit.sample.has("complete"):
             self._whole_rows[fit.sample.rows] = fit.sample.values("complete")
-        self._model = DynamicModel.of(fit.sample, data, last.found.coef, fit.params, self.lags)
+        self._model = DynamicModel.of(fit.sample, data, last.estimate.coef, fit.params, self.lags)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("unit", "time", "covariates")

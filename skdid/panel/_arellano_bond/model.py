@@ -11,7 +11,7 @@ from skdid._data.designs.encoding import Encoding, known_codes
 from skdid._data.panel import period_numbers
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats
-from skdid.panel._arellano_bond import moments as gmm
+from skdid.panel._arellano_bond.moments import Differenced, lag_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,35 +29,43 @@ class DynamicModel:
 
     @classmethod
     def of(
-        cls, sample: Sample, data: gmm.Differenced, coef: Floats, params: Floats, lags: int
+        cls, sample: Sample, data: Differenced, coef: Floats, params: Floats, lags: int
     ) -> DynamicModel:
         """`coef` has the regressors of `data`; `params` the lags and all covariates."""
         unit = sample.factor("unit")
+        # The differenced equation estimates the changes in the period effects.
         changes = coef[data.kept.size :]
         periods = np.append(data.periods[:1] - 1, data.periods) if changes.size else np.zeros(1)
         encoding = Encoding.learn(sample.columns("covariates"))
         units = pd.DataFrame({"effect": 0.0, "mean": unit.means(sample.y)}, unit.levels)
         model = cls(
-            params[:lags], encoding, params[lags:], periods, np.cumsum([0, *changes]), units
+            persistence=params[:lags],
+            encoding=encoding,
+            slopes=params[lags:],
+            periods=periods,
+            period_effects=np.cumsum([0, *changes]),
+            units=units,
         )
-        has_lags = 1.0 * (gmm.lag_rows(sample, lags)[-1] >= 0)
-        has_lags *= sample.values("complete") if sample.has("complete") else 1
+        # The unit effects are still zero. Each is the mean residual of the rows with all lags.
+        has_lags = (lag_rows(sample, lags)[-1] >= 0).astype(float)
+        if sample.has("complete"):
+            has_lags *= sample.values("complete")
         units["effect"] = unit.means(sample.y - model.predict(sample), has_lags)
         return model
 
     def predict(self, sample: Sample) -> Floats:
         """Use the sample's outcomes as lags if it has them, and else earlier predictions."""
-        table = np.vstack([self.units, self.units.mean()])
-        effect, start = table[known_codes(sample.factor("unit"), self.units.index)].T
+        table = np.vstack([self.units, self.units.mean()])  # The last row serves unseen units.
+        effect, mean_outcome = table[known_codes(sample.factor("unit"), self.units.index)].T
         periods = period_numbers(sample)
-        chain = gmm.lag_rows(sample, self.persistence.size)
+        chain = lag_rows(sample, self.persistence.size)
         fitted = effect + np.interp(periods, self.periods, self.period_effects)
         fitted += self.encoding.combine(sample.columns("covariates"), self.slopes, sample.n_rows)
         source = sample.y if sample.has("y") else fitted
         time = sample.factor("time")
-        for rows in np.split(np.argsort(time.codes, kind="stable"), time.bounds[1:-1]):
+        rows_by_period = np.split(np.argsort(time.codes, kind="stable"), time.bounds[1:-1])
+        for rows in rows_by_period:
             for slope, earlier in zip(self.persistence, chain[1:], strict=True):
-                fitted[rows] += slope * np.where(
-                    earlier[rows] < 0, start[rows], source[earlier[rows]]
-                )
+                lagged = np.where(earlier[rows] < 0, mean_outcome[rows], source[earlier[rows]])
+                fitted[rows] += slope * lagged
         return fitted

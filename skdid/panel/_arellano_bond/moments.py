@@ -1,16 +1,15 @@
-"""The differenced equation of a dynamic panel, its instruments, and GMM on them."""
+"""The differenced equation of a dynamic panel, and its moments."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from skdid._core.regression.gmm import Weighted, minimise, whitener_of
 from skdid._core.regression.linear import warn_of_omitted
-from skdid._data.columns import Factor, Numeric
+from skdid._data.columns import Numeric
 from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import period_numbers, previous_rows
 from skdid._data.sample import Sample
@@ -19,22 +18,18 @@ from skdid._linalg.groups import Groups, dense, encode, reciprocal
 from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
 from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import check_memory, counted, listing, warn
+from skdid._utils.messages import counted, listing, warn
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import (
     DroppedRowsWarning,
     IdentificationError,
-    InferenceWarning,
-    TooLargeError,
 )
-from skdid.inference._testing.hypothesis import HypothesisTest
-
-MAX_INSTRUMENTS = 3000
-_FEWER = "Limit them with max_lag, or set collapse=True."
+from skdid.panel._arellano_bond.instruments import Options, lagged_levels
 
 
 def lag_rows(sample: Sample, depth: int) -> list[Ints]:
     """Return each row's position 0, 1, ..., depth periods earlier; -1 if a gap intervenes."""
+    # The appended entry is what the position -1 reads, so that a gap carries on down the chain.
     previous = np.append(previous_rows(sample), -1)
     chain: list[Ints] = [np.arange(sample.n_rows)]
     for _ in range(depth):
@@ -78,8 +73,8 @@ class Differenced:
     """
 
     y: Floats
-    regressors: Any
-    instruments: Any
+    regressors: sparse.csr_array
+    instruments: sparse.csr_array
     clusters: Groups
     #: The same unit's difference one period earlier, or -1.
     previous: Ints
@@ -88,9 +83,9 @@ class Differenced:
     periods: Ints
 
     @classmethod
-    def of(
-        cls, sample: Sample, lags: int, time_effects: bool, max_lag: int | None, collapse: bool
-    ) -> Differenced:
+    def of(cls, sample: Sample, options: Options) -> Differenced:
+        lags = options.lags
+        time_effects = options.time_effects
         chain = lag_rows(sample, lags + 1)
         rows = np.flatnonzero(has_equation(sample, chain))
         chain = [earlier[rows] for earlier in chain]
@@ -102,9 +97,11 @@ class Differenced:
         codes, distinct = encode(periods[rows])
         effects = [Groups(codes, distinct.size)] if time_effects else []
 
+        # A regression on the changes finds the covariates that are redundant.
         k = len(covariates)
-        rounding = encoding.roundings(sample.columns("covariates"))
-        rounding = [np.sqrt(2) * error for error in rounding] + [0] * (lags + 1)
+        level_roundings = encoding.roundings(sample.columns("covariates"))
+        rounding = [np.sqrt(2) * error for error in level_roundings]
+        rounding += [0] * (lags + 1)  # The outcome and its lags.
         net = partial_out([*covariates, *lagged, outcome], Absorber(effects), rounding=rounding)
         solution = net.regress(np.arange(k + lags), k + lags)
         if (solution.omitted >= k).any():
@@ -112,47 +109,45 @@ class Differenced:
                 f"The lagged changes of {sample.name('y')!r} are constant, or collinear with the "
                 "covariates. Leave any lags of the outcome out of covariates."
             )
-        absorbed = sample.assign(
-            "absorb", *sample.factors("unit"), *sample.factors("time") * time_effects
-        )
-        warn_of_omitted(
-            [encoding.names[j] for j in solution.omitted], net.vanishes(solution.omitted), absorbed
-        )
+        removed = sample.factors("unit")
+        if time_effects:
+            removed = (*removed, *sample.factors("time"))
+        omitted = [encoding.names[j] for j in solution.omitted]
+        warn_of_omitted(omitted, net.vanishes(solution.omitted), sample.assign("absorb", *removed))
+
         used = solution.kept[:-lags]
         changes = np.reshape([covariates[j] for j in used], (used.size, rows.size)).T
         dummies = [effect.matrix(None).T for effect in effects]
-        # The weight matrix would take nearly collinear covariates for one instrument.
-        distinct_changes = (
-            net.columns(used) @ solution.inverse_root[:-lags, :-lags]
-            if solution.borderline
-            else changes
-        )
-        levels = _lagged_levels(
-            sample.factor("unit"), periods, y, rows, max_lag, collapse, time_effects
-        )
+        distinct_changes = changes
+        if solution.borderline:
+            # The weight matrix would take nearly collinear covariates for one instrument.
+            distinct_changes = net.columns(used) @ solution.inverse_root[:-lags, :-lags]
+        levels = lagged_levels(sample.factor("unit"), periods, y, rows, options)
 
-        root = sparse.diags_array(
-            np.ones(rows.size) if sample.weights is None else np.sqrt(sample.weights[rows])
-        )
+        if sample.weights is None:
+            root = sparse.diags_array(np.ones(rows.size))
+        else:
+            root = sparse.diags_array(np.sqrt(sample.weights[rows]))
         position = np.full(sample.n_rows, -1)
         position[rows] = np.arange(rows.size)
         cluster = sample.factor("cluster")
-        regressors = [*map(sparse.csr_array, (np.transpose(lagged), changes)), *dummies]
+        regressors = [sparse.csr_array(np.transpose(lagged)), sparse.csr_array(changes), *dummies]
         blocks = [levels, sparse.csr_array(distinct_changes), *dummies]
         instruments = root @ sparse.hstack(blocks, format="csr")
         lengths = np.sqrt(instruments.power(2).sum(axis=0))  # So that their units do not matter.
         return cls(
-            root @ outcome,
-            root @ sparse.hstack(regressors, format="csr"),
-            instruments @ sparse.diags_array(reciprocal(lengths)),
-            Groups(cluster.codes[rows], cluster.size),
-            position[chain[1]],
-            np.concatenate([np.arange(lags), lags + used]),
-            distinct if time_effects else distinct[:0],
+            y=root @ outcome,
+            regressors=root @ sparse.hstack(regressors, format="csr"),
+            instruments=instruments @ sparse.diags_array(reciprocal(lengths)),
+            clusters=Groups(cluster.codes[rows], cluster.size),
+            previous=position[chain[1]],
+            kept=np.concatenate([np.arange(lags), lags + used]),
+            periods=distinct if time_effects else distinct[:0],
         )
 
     @cached_property
     def slopes(self) -> Floats:
+        """Z'X: minus the moments' derivative in the coefficients."""
         return dense(self.instruments.T @ self.regressors)
 
     def moments(self, values: Floats) -> Floats:
@@ -171,6 +166,7 @@ class Differenced:
         return whitener_of(2 * dense(z.T @ z) - neighbours - neighbours.T, allow_singular=True)
 
     def minimise(self, whitener: Floats) -> Weighted:
+        """Minimise the GMM criterion with these weights, if they identify the coefficients."""
         slopes = whitener @ self.slopes
         floors = RANK_TOLERANCE**2 * np.linalg.norm(slopes, axis=0)
         if independent_columns(slopes, floors)[0].size < slopes.shape[1]:
@@ -180,126 +176,3 @@ class Differenced:
                 "parameters. Add units or periods, or use fewer lags, covariates or time effects."
             )
         return minimise(self.slopes, self.instruments.T @ self.y, whitener)
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """A GMM estimate, with each cluster's influence on it."""
-
-    found: Weighted
-    influence: Floats
-    n_moments: int
-
-    @property
-    def response(self) -> Floats:
-        """The estimate's derivative in the moments."""
-        return self.found.response @ self.found.combinations.T
-
-
-def one_step(data: Differenced) -> Solved:
-    n_instruments = data.instruments.shape[1]
-    check_memory(
-        3.0 * data.clusters.size * n_instruments,
-        f"The moments of {n_instruments:,} instruments",
-        _FEWER,
-    )
-    whitener = data.first_whitener
-    found = data.minimise(whitener)
-    moments = data.moments(data.residuals(found.coef))
-    return Solved(found, moments @ found.combinations @ found.response.T, len(whitener))
-
-
-def two_step(data: Differenced, first: Solved) -> Solved:
-    """Reweight by the first step's moments, and carry that step's error into the influence.
-
-    The sandwich of this influence is Windmeijer's (2005) corrected variance.
-    """
-    moments = data.moments(data.residuals(first.found.coef))
-    whitener = whitener_of(_spread_of(moments), allow_singular=True)
-    found = data.minimise(whitener)
-    response = found.response @ found.combinations.T
-    weighted = whitener.T @ (whitener @ (data.instruments.T @ data.residuals(found.coef)))
-    # The derivative of the moments' covariance in each parameter, times `weighted`.
-    by_row = (moments @ weighted)[data.clusters.codes]
-    change = dense(data.instruments.T @ (sparse.diags_array(by_row) @ data.regressors))
-    change += moments.T @ dense(data.clusters.matrix(data.instruments @ weighted) @ data.regressors)
-    influence = moments @ response.T + first.influence @ (response @ change).T
-    return Solved(found, influence, len(whitener))
-
-
-def _spread_of(moments: Floats) -> Floats:
-    """Return the moments' covariance, in which none consists of rounding error.
-
-    The first step fits the moment of a dummy for a single row exactly. A small variance of its own
-    keeps it so, and leaves the other moments' weights as they would be without that row.
-    """
-    squares = np.square(moments).sum(axis=0)
-    is_exact = squares < np.finfo(float).eps * squares.max()
-    moments = moments * ~is_exact
-    return moments.T @ moments + np.diag(is_exact * 1e-10 * squares.max())
-
-
-def serial_correlation(data: Differenced, solved: Solved, order: int) -> HypothesisTest | None:
-    """Test that differenced errors `order` periods apart are uncorrelated (Arellano and Bond)."""
-    earlier = np.arange(data.y.size)
-    for _ in range(order):
-        earlier = np.append(data.previous, -1)[earlier]
-    if (earlier < 0).all():
-        return None
-    errors = data.residuals(solved.found.coef)
-    lagged = np.append(errors, 0)[earlier]
-    products = data.clusters.sums(errors * lagged)
-    slope = data.regressors.T @ lagged
-    variance = products @ products + np.square(solved.influence @ slope).sum()
-    variance -= 2 * slope @ solved.response @ (data.moments(errors).T @ products)
-    z = float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
-    return HypothesisTest(
-        f"Arellano-Bond AR({order}) z", z, 1, None, float(2 * special.ndtr(-abs(z)))
-    )
-
-
-def warn_of_many_instruments(n_instruments: int, cluster: Factor) -> None:
-    if n_instruments >= cluster.size:
-        warn(
-            f"{n_instruments:,} instruments for {cluster.size:,} clusters of {cluster.name!r} bias "
-            f"the estimate and leave no J test. Limit them with max_lag, and with collapse=True "
-            "if that is not set yet. Time effects and covariates count among them too.",
-            InferenceWarning,
-        )
-
-
-def _lagged_levels(
-    unit: Groups,
-    periods: Ints,
-    y: Floats,
-    rows: Ints,
-    max_lag: int | None,
-    collapse: bool,
-    time_effects: bool,
-) -> Any:
-    """Return y at lags from 2: a column for each lag and, unless collapsed, each period."""
-    span = periods.max() + 1
-    now = periods[rows]
-    deepest = min(max_lag or span, span - 1)
-    check_memory(
-        unit.size * span + 4.0 * rows.size * deepest,
-        "The lagged instruments",
-        "Limit them with max_lag.",
-    )
-    grid = np.full((unit.size, span), np.nan)
-    grid[unit.codes, periods] = y
-    entries = []
-    for lag in range(2, deepest + 1):
-        values = np.where(now >= lag, grid[unit.codes[rows], now - lag], np.nan)
-        seen = np.flatnonzero(~np.isnan(values))
-        if time_effects:  # A period's effect spans the level of a lag that all its rows have.
-            whole = np.bincount(now, np.isnan(values)) == 0
-            values = values - y.mean() * whole[now]
-        entries.append((values[seen], seen, lag * span + now[seen] * (not collapse)))
-    values, at, keys = map(np.concatenate, zip(*entries, strict=True))
-    columns, distinct = encode(keys)
-    if distinct.size > MAX_INSTRUMENTS:
-        raise TooLargeError(
-            f"{distinct.size:,} instruments exceed the limit of {MAX_INSTRUMENTS:,}. {_FEWER}"
-        )
-    return sparse.csr_array((values, (at, columns)), shape=(rows.size, distinct.size))

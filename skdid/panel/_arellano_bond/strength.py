@@ -9,7 +9,8 @@ import numpy as np
 from skdid._utils.messages import counted, warn
 from skdid.exceptions import WeakInstrumentWarning
 from skdid.inference._testing.wald import TOLERATED_RATE, rate_with_bias
-from skdid.panel._arellano_bond.moments import Differenced, Solved
+from skdid.panel._arellano_bond.moments import Differenced
+from skdid.panel._arellano_bond.steps import Solved
 
 #: The usual bar for a first stage.
 _WEAK_F = 10
@@ -31,17 +32,19 @@ class Strength(NamedTuple):
         # The other regressors use up some directions of the moments.
         used, upper = np.linalg.qr(slopes[:, 1:])
         free = whitener - used @ (used.T @ whitener)
-        apart = np.append(1, -np.linalg.solve(upper, used.T @ slopes[:, 0]))
-        lag = data.moments(data.regressors @ apart) @ free.T
-        signal = np.square(lag.sum(axis=0)).sum()
-        lag -= lag.mean(axis=0)
-        error = data.moments(data.residuals(first.found.coef)) @ free.T
-        noise = np.square(lag).sum()
-        scale = np.linalg.norm(lag) * np.linalg.norm(error)
+        # This combination of the regressors is the first lag, net of the others.
+        net_lag = np.append(1, -np.linalg.solve(upper, used.T @ slopes[:, 0]))
+        lag_moments = data.moments(data.regressors @ net_lag) @ free.T
+        signal = np.square(lag_moments.sum(axis=0)).sum()
+        lag_moments -= lag_moments.mean(axis=0)
+        error_moments = data.moments(data.residuals(first.estimate.coef)) @ free.T
+        noise = np.square(lag_moments).sum()
+        scale = np.linalg.norm(lag_moments) * np.linalg.norm(error_moments)
         n_instruments = len(whitener) - used.shape[1]
         if not scale > 0:
             return cls(np.inf, n_instruments, 0.0)
-        return cls(signal / noise, n_instruments, np.vdot(lag, error) / scale)
+        correlation = np.vdot(lag_moments, error_moments) / scale
+        return cls(signal / noise, n_instruments, correlation)
 
     @property
     def bias(self) -> float:
@@ -51,19 +54,19 @@ class Strength(NamedTuple):
 
 
 def warn_if_weak(data: Differenced, first: Solved) -> None:
-    found = Strength.of(data, first)
-    if found.effective_f >= _WEAK_F and rate_with_bias(found.bias) <= TOLERATED_RATE:
+    strength = Strength.of(data, first)
+    if strength.effective_f >= _WEAK_F and rate_with_bias(strength.bias) <= TOLERATED_RATE:
         return
     cause = "Earlier levels predict the outcome's changes only weakly, as they do if it persists"
     consequence = "The estimate is noisy, and its interval is only rough."
-    if found.n_instruments > 2:
+    if strength.n_instruments > 2:
         cause = "The earlier levels of the outcome are many instruments for their strength"
         consequence = (
             "The estimate is likely biased toward zero, so that its interval misses too often. Use "
             "fewer instruments, with collapse=True and max_lag=3."
         )
     warn(
-        f"{cause}: the effective F of {counted(found.n_instruments, 'instrument')} is "
-        f"{found.effective_f:.2f}. {consequence}",
+        f"{cause}: the effective F of {counted(strength.n_instruments, 'instrument')} is "
+        f"{strength.effective_f:.2f}. {consequence}",
         WeakInstrumentWarning,
     )

@@ -34,25 +34,30 @@ def of_one(index: Floats, x: Floats, weights: Floats) -> Moments:
 
 def by_recursion(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -> Moments:
     """Pass backwards and forwards over the rows, at a cost of rows times count."""
-    if len(x) <= x.shape[1]:
+    k, n_rows, _ = x.shape
+    if k <= n_rows:
         log_total, joint = _joint_moments(p, q, x, counts)
-        own = joint[0] * x
-        return Moments(log_total, own.sum(axis=1), _products(x, own + 2 * joint[1:], weights))
+        expected = joint[0] * x
+        # A row pairs once with itself, and twice with each row before it.
+        second = _products(x, expected + 2 * joint[1:], weights)
+        return Moments(log_total, expected.sum(axis=1), second)
     # With more columns than rows, it is cheaper to find the chance of each pair of rows.
-    each_row = np.eye(x.shape[1])[..., None]
+    each_row = np.eye(n_rows)[..., None]
     log_total, joint = _joint_moments(p, q, each_row, counts)
     pairs = (joint[0] * each_row + 2 * joint[1:]) * weights.ravel()
     rows = np.ascontiguousarray(x.T)
-    left, right = (
-        part.reshape(len(weights), -1, len(x))
-        for part in (rows, np.ascontiguousarray(pairs.T) @ rows)
-    )
-    return Moments(log_total, np.einsum("gik,ig->kg", rows, joint[0]), left.swapaxes(1, 2) @ right)
+    by_point = (len(weights), -1, k)
+    left = rows.reshape(by_point)
+    right = (np.ascontiguousarray(pairs.T) @ rows).reshape(by_point)
+    mean = np.einsum("gik,ig->kg", rows, joint[0])
+    return Moments(log_total, mean, left.swapaxes(1, 2) @ right)
 
 
 def _joint_moments(p: Floats, q: Floats, x: Floats, counts: Ints) -> tuple[Floats, Floats]:
-    """Return the count's log probability; and for each row, its chance of being positive, and
-    that chance times the expected sum of x over the positives before it.
+    """Return the count's log probability, and the joint moments of each row given the count.
+
+    `joint[0]` is the row's chance of being positive. `joint[1:]` is that chance times the expected
+    sum of x over the positives before it.
 
     `after[i, j]` is the chance that rows i onwards complete j positives to the count. `before`
     holds the chance of j positives so far, and then that chance times the expected sum of x.
@@ -71,6 +76,7 @@ def _joint_moments(p: Floats, q: Floats, x: Floats, counts: Ints) -> tuple[Float
     for i in range(n_rows):
         reached = min(i + 1, width)
         np.einsum("kjg,jg->kg", before[:, :reached], after[i + 1, 1 : reached + 1], out=joint[:, i])
+        # If row i is positive, the count rises by one and its x joins the sum.
         moved = before[:, : min(reached, width - 1)] * p[i]
         moved[1:] += moved[0] * x[:, i, None]
         before[:, :reached] *= q[i]
@@ -90,24 +96,30 @@ def by_fourier(p: Floats, q: Floats, x: Floats, counts: Ints, weights: Floats) -
     variance = (p * q).sum(axis=0)
     reach = _NEGLIGIBLE / 3 + np.sqrt(_NEGLIGIBLE**2 / 9 + 2 * _NEGLIGIBLE * variance)
     period = 2 * np.ceil((reach + np.sqrt(variance)) / 2) + 1  # Odd, so that no factor is zero.
-    widest = np.arccos(1 - _NEGLIGIBLE / np.maximum(variance, _NEGLIGIBLE / 2))
-    steps = np.arange(int((widest * period / (2 * np.pi)).max()) + 1)
+    widest_angle = np.arccos(1 - _NEGLIGIBLE / np.maximum(variance, _NEGLIGIBLE / 2))
+    last_step = int((widest_angle * period / (2 * np.pi)).max())
+    steps = np.arange(last_step + 1)
     angles = 2 * np.pi * steps / period[:, None]
     copies = np.where(steps == 0, 1, 2) * (angles < np.pi)  # Each root stands for its conjugate.
 
+    # At the root z, the generating function is the product of the rows' factors q + p z. A row's
+    # share p z / (q + p z) acts as its chance of being positive, independently of the other rows.
     shares = np.exp(1j * angles)[..., None] * p.T[:, None]  # By group, root and row.
     factors = shares + q.T[:, None]
     shares /= factors
     terms = factors.prod(axis=-1) * np.exp(-1j * angles * counts[:, None]) * copies
     total = terms.real.sum(axis=1)
     terms /= total[:, None]
+
+    # The moments given the count are those of independent rows, averaged with these terms.
     sums = shares @ np.ascontiguousarray(x.T, dtype=complex)
-    own = (terms[:, None] @ (shares * (1 - shares)))[:, 0].real.T
-    by_point = len(weights), weights.shape[1] * steps.size, len(x)
-    scaled = (sums * (terms * weights.reshape(-1, 1))[..., None]).reshape(by_point)
-    second = sums.reshape(by_point).swapaxes(1, 2) @ scaled
     mean = (terms[:, None] @ sums)[:, 0].real.T
-    return Moments(np.log(total / period), mean, second.real + _products(x, x * own, weights))
+    row_variances = (terms[:, None] @ (shares * (1 - shares)))[:, 0].real.T
+    by_point = (len(weights), weights.shape[1] * steps.size, len(x))
+    scaled = (sums * (terms * weights.reshape(-1, 1))[..., None]).reshape(by_point)
+    squared_sums = sums.reshape(by_point).swapaxes(1, 2) @ scaled
+    second = squared_sums.real + _products(x, x * row_variances, weights)
+    return Moments(np.log(total / period), mean, second)
 
 
 def _products(first: Floats, second: Floats, weights: Floats) -> Floats:
@@ -115,6 +127,8 @@ def _products(first: Floats, second: Floats, weights: Floats) -> Floats:
     k, n_rows, _ = first.shape
     second = second * weights.ravel()
     if len(weights) == 1:
-        return cross(*(x.reshape(k, n_rows * weights.size).T for x in (first, second)))[None]
-    left, right = (x.reshape(k, n_rows, *weights.shape) for x in (first, second))
+        flat = (k, n_rows * weights.size)
+        return cross(first.reshape(flat).T, second.reshape(flat).T)[None]
+    left = first.reshape(k, n_rows, *weights.shape)
+    right = second.reshape(k, n_rows, *weights.shape)
     return (left.transpose(1, 2, 0, 3) @ right.transpose(1, 2, 3, 0)).sum(axis=0)

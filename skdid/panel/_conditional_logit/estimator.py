@@ -26,6 +26,7 @@ from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.panel._conditional_logit.fit import LogitFit, fit_logit, group_weights, uninformative
 from skdid.panel._conditional_logit.likelihood import ConditionalLikelihood
 
+#: The roles that it takes to compare the rows of a group.
 _COMPARED = ("group", "covariates")
 
 
@@ -72,6 +73,11 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         The groups that were used, and those left out because their outcome never varies.
     n_iter_ : int
         The number of Newton steps.
+
+    References
+    ----------
+    Chamberlain, G. (1980). Analysis of covariance with qualitative data. Review of Economic
+    Studies, 47(1), 225-238.
 
     Examples
     --------
@@ -170,9 +176,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         if is_dask(X):
             return predict_partitions(self, X, _COMPARED, self.predict_proba, np.empty((0, 2)))
         positive = self._by_row(X, _COMPARED, softmax)
-        return np.column_stack(
-            [positive if c == self.event_ else 1 - positive for c in self.classes_]
-        )
+        columns = [positive if label == self.event_ else 1 - positive for label in self.classes_]
+        return np.column_stack(columns)
 
     def predict(self, X: Data) -> Any:
         """Give the event's label to the likeliest row of each group, and to any that tie with it.
@@ -191,7 +196,8 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         if is_dask(X):
             return predict_partitions(self, X, _COMPARED, self.predict, self.classes_[:0])
         gaps = self._by_row(X, _COMPARED, self._gap_to_best)
-        if n_missing := int(np.isnan(gaps).sum()):
+        n_missing = int(np.isnan(gaps).sum())
+        if n_missing:
             warn(
                 f"{counted(n_missing, 'row')} with missing values got the non-event label.",
                 DroppedRowsWarning,
@@ -221,8 +227,10 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         sample = sample.drop(uninformative(sample))
         weights = group_weights(sample)
         group = sample.factor("group")
+        # The index is the only covariate, and its coefficient is one.
         likelihood = ConditionalLikelihood([self._index(sample)], np.ones((1, 1)), sample.y, group)
-        return float(likelihood.evaluate(np.ones(1), weights).values @ weights / weights.sum())
+        by_group = likelihood.evaluate(np.ones(1), weights).values
+        return float(by_group @ weights / weights.sum())
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the exponentials of the coefficients and of their intervals.
@@ -245,6 +253,7 @@ class ConditionalLogit(ClassifierMixin, Estimator):
         return self._encoding.combine(sample.columns("covariates"), self.coef_, sample.n_rows)
 
     def _gap_to_best(self, sample: Sample) -> Floats:
+        """Return each row's index less the highest of its group, which exp cannot overflow on."""
         index = self._index(sample)
         group = sample.factor("group")
         best = np.full(group.size, -np.inf)

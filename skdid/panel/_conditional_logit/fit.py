@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -29,6 +28,12 @@ from skdid.panel._conditional_logit.separation import is_separated
 
 #: A lower `max_iter` could stop a refit that a batch would finish, so it gets plain refits.
 _AMPLE_STEPS = 25
+#: Weights that are this near to one are equal.
+_WEIGHT_TOLERANCE = 1e-12
+#: A direction is flat if it keeps less than this share of the information that it has at zero.
+_FLAT_INFORMATION = 1e-9
+#: A column takes part in a direction if it has more than this share of the largest column's part.
+_LEAST_PART = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +46,7 @@ class LogitFit(Fit):
     root: Floats
 
     def batch_refit(self, cluster: Groups) -> BatchRefit | None:
+        """Refit many replicates at once, from their counts of each cluster and the estimate."""
         likelihood = self.likelihood
         start = self.point
         root = self.root
@@ -68,7 +74,8 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     weights = group_weights(sample)
     n_rows = sample.n_total
     n_left_out = given.n_total - sample.n_total
-    if n_dropped := given.factor("group").n_groups - group.n_groups:
+    n_dropped = given.factor("group").n_groups - group.n_groups
+    if n_dropped:
         warn(
             f"Left out {counted(n_dropped, 'group')} of {group.name!r} "
             f"({counted(n_left_out, 'row')}) whose outcome never varies.",
@@ -82,21 +89,25 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         axes, lengths, _ = np.linalg.svd(root)
         root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / n_rows)
     likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
-    found, null, terms = _climb(likelihood, weights, alpha * root.T @ root, max_iter)
-    suspects: Any = [] if alpha else _flat_columns(null, found.local, spread[:, None] * root)
-    if len(suspects) and is_separated([columns[j] for j in kept], sample.y, group):
-        raise IdentificationError(
-            f"Perfect separation: {listing(encoding.names[j] for j in kept[suspects])} predicts "
-            "the outcome exactly within some groups and contradicts it in none, so the estimate is "
-            "infinite. Remove or merge such terms, or set alpha above 0."
-        )
+    penalty = alpha * root.T @ root
+    maximum, null, terms = _climb(likelihood, weights, penalty, max_iter)
+    if not alpha:  # A penalised likelihood always has a maximum.
+        suspects = _flat_columns(null, maximum.local, spread[:, None] * root)
+        if suspects.size and is_separated([columns[j] for j in kept], sample.y, group):
+            raise IdentificationError(
+                f"Perfect separation: {listing(encoding.names[j] for j in kept[suspects])} "
+                "predicts the outcome exactly within some groups and contradicts it in none, so "
+                "the estimate is infinite. Remove or merge such terms, or set alpha above 0."
+            )
     params = np.full(len(columns), np.nan)
-    params[kept] = root @ found.point
+    params[kept] = root @ maximum.point
 
-    response = root @ np.linalg.inv(found.local.information)
+    response = root @ np.linalg.inv(maximum.local.information)
+    # Under the model, a group's score has its information as variance, and so the weighted score
+    # has the squared weight times that.
     meat = terms.information
     if sample.weights is not None:
-        meat = likelihood.evaluate(found.point, weights**2).information
+        meat = likelihood.evaluate(maximum.point, weights**2).information
     meat, log_likelihood = pooled((meat, terms.values @ weights))
     influence = InfluenceScores(
         values=times(terms.scores * weights[:, None], response.T),
@@ -104,8 +115,16 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         n_fitted=kept.size,
     )
     lr_test = None
-    if kept.size and not (alpha or anywhere(np.abs(weights - 1) > 1e-12)):
-        lr_test = chi2_test("Likelihood ratio", 2 * (found.local.value - null.value), kept.size)
+    if kept.size and not alpha:
+        is_weighted = anywhere(np.abs(weights - 1) > _WEIGHT_TOLERANCE)
+        if not is_weighted:
+            statistic = 2 * (maximum.local.value - null.value)
+            lr_test = chi2_test("Likelihood ratio", statistic, kept.size)
+
+    def group_leverage(contrasts: Floats) -> Floats:
+        return weighted(likelihood.squares(response.T @ contrasts), weights**2)
+
+    needs_plain_refits = alpha or solution.borderline or max_iter < _AMPLE_STEPS
     return LogitFit(
         sample=sample,
         names=encoding.names,
@@ -113,23 +132,19 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
         params=params,
         contexts=contexts_of(encoding, solution),
         scores=GroupScores(
-            influence,
-            group,
-            n_rows,
-            True,
-            lambda c: weighted(likelihood.squares(response.T @ c), weights**2),
+            influence, group, n_rows, large_sample=True, group_leverage=group_leverage
         ),
-        why_not_converged="" if found.converged else f"Raise max_iter above {max_iter}.",
+        why_not_converged="" if maximum.converged else f"Raise max_iter above {max_iter}.",
         encoding=encoding,
-        likelihood=None if alpha or solution.borderline or max_iter < _AMPLE_STEPS else likelihood,
-        point=found.point,
+        likelihood=None if needs_plain_refits else likelihood,
+        point=maximum.point,
         root=root,
         attributes={
             "log_likelihood_": float(log_likelihood),
             "lr_test_": lr_test,
             "n_groups_": group.n_groups,
             "n_groups_dropped_": n_dropped,
-            "n_iter_": found.n_iter,
+            "n_iter_": maximum.n_iter,
         },
     )
 
@@ -147,7 +162,7 @@ def _climb(
     likelihood: ConditionalLikelihood, weights: Floats, penalty: Floats, max_iter: int
 ) -> tuple[Maximum, Local, Terms]:
     """Return the maximum, the likelihood at zero, and its terms at the maximum."""
-    seen: list[Local] = []
+    history: list[Local] = []
 
     @lru_cache(maxsize=1)
     def terms_at(*point: float) -> Terms:
@@ -159,15 +174,19 @@ def _climb(
 
     def evaluate(point: Floats) -> Local:
         value, gradient, information = pooled_once(partial(sums, point))
-        pull = penalty @ point
-        seen.append(Local(value - point @ pull / 2, gradient - pull, information + penalty))
-        return seen[-1]
+        penalty_gradient = penalty @ point
+        penalised = Local(
+            value - point @ penalty_gradient / 2, gradient - penalty_gradient, information + penalty
+        )
+        history.append(penalised)
+        return penalised
 
-    found = maximise(evaluate, len(penalty), max_iter)
-    return found, seen[0], terms_at(*found.point)
+    maximum = maximise(evaluate, len(penalty), max_iter)  # It starts at zero.
+    return maximum, history[0], terms_at(*maximum.point)
 
 
 def uninformative(sample: Sample) -> Bools:
+    """Flag the rows of the groups whose outcome never varies."""
     group = sample.factor("group")
     positives = np.bincount(group.codes, sample.y, group.size)
     constant = (positives == 0) | (positives == group.counts)
@@ -180,12 +199,16 @@ def uninformative(sample: Sample) -> Bools:
 
 
 def group_weights(sample: Sample) -> Floats:
+    """Return each group's weight, scaled to a mean of one."""
     group = sample.factor("group")
     if sample.weights is None:
         return np.ones(group.size)
-    mend = "The conditional likelihood weights whole groups: give all rows of one the same weight."
-    require_constant_within(group, sample.columns("sample_weight")[0], mend)
-    return (weights := group.pick(sample.weights)) / settled(average(weights))
+    advice = (
+        "The conditional likelihood weights whole groups: give all rows of one the same weight."
+    )
+    require_constant_within(group, sample.columns("sample_weight")[0], advice)
+    weights = group.pick(sample.weights)
+    return weights / settled(average(weights))
 
 
 def _flat_columns(null: Local, final: Local, to_columns: Floats) -> Ints:
@@ -195,6 +218,6 @@ def _flat_columns(null: Local, final: Local, to_columns: Floats) -> Ints:
     """
     if not to_columns.size:
         return np.empty(0, dtype=np.intp)
-    values, directions = linalg.eigh(final.information, null.information)
-    involved = np.abs(to_columns @ directions[:, values < 1e-9])
-    return np.flatnonzero((involved > 1e-3 * involved.max(axis=0)).any(axis=1))
+    shares, directions = linalg.eigh(final.information, null.information)
+    parts = np.abs(to_columns @ directions[:, shares < _FLAT_INFORMATION])
+    return np.flatnonzero((parts > _LEAST_PART * parts.max(axis=0)).any(axis=1))

@@ -22,9 +22,21 @@ from skdid._utils.threads import each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.panel._conditional_logit.count_moments import Moments, by_fourier, by_recursion, of_one
 
+#: For larger groups, the Fourier inversion is used instead of the recursion.
 MAX_RECURSION_ROWS = 48
+#: The work for each row of the Fourier inversion, as the count at which the recursion has as much.
+_FOURIER_WIDTH = 100
+#: The size of a batch that fits the cache.
 _BATCH_FLOATS = 2**19
-_FEW_FLOATS = 2**12  # Up to here, padding costs less than a second batch.
+#: Up to here, padding costs less than a second batch.
+_FEW_FLOATS = 2**12
+#: The sizes of the groups in one batch differ by at most this factor, and so do their counts.
+_SIZE_RATIO = 1.25
+#: How roughly the expected count may match the count. The recursion only needs to avoid underflow.
+_RECURSION_SLACK = 20
+_FOURIER_SLACK = 1
+#: With more columns than this, einsum is faster if it may call a matrix product.
+_MANY_COLUMNS = 16
 
 
 class Terms(NamedTuple):
@@ -59,24 +71,32 @@ class ConditionalLikelihood:
         order = None if groups.is_sorted else np.argsort(groups.codes, kind="stable")
 
         def lay_out(chosen: Ints) -> _Batch:
+            """Put the chosen groups side by side, padded to the size of the largest."""
             offsets = np.arange(sizes[chosen].max())[:, None]
             real = offsets < sizes[chosen]
-            rows = groups.bounds[chosen] + offsets * real
-            rows = rows if order is None else order[rows]
+            rows = groups.bounds[chosen] + offsets * real  # The padding repeats the first row.
+            if order is not None:
+                rows = order[rows]
             x = np.reshape([column[rows] for column in columns], (len(columns), *rows.shape))
-            picks = real & ((y[rows] == 1) != swapped[chosen])
-            x -= np.einsum("kig,ig->kg", x, 1.0 * picks)[:, None] / counts[chosen]
-            x *= real * (1 - 2.0 * swapped[chosen])
+            is_rarer = real & ((y[rows] == 1) != swapped[chosen])
+            x -= _sum_where(x, is_rarer)[:, None] / counts[chosen]
+            signs = np.where(swapped[chosen], -1.0, 1.0)
+            x *= real * signs
             if self.k > len(real) and counts[chosen].max() > 1:  # Store each group as a matrix.
                 x = np.tensordot(x.T, root, 1).T
             else:
-                x = np.ascontiguousarray(np.einsum("jk,jig->kig", root, x, optimize=len(root) > 16))
-            return _Batch(chosen, x, real, counts[chosen], np.einsum("kig,ig->kg", x, 1.0 * picks))
+                is_wide = len(root) > _MANY_COLUMNS
+                x = np.ascontiguousarray(np.einsum("jk,jig->kig", root, x, optimize=is_wide))
+            observed = _sum_where(x, is_rarer)
+            return _Batch(groups=chosen, x=x, real=real, counts=counts[chosen], observed=observed)
 
-        self._batches = each(lay_out, _alike(sizes, counts, self.k), self.n_rows, self.k)
+        self._batches = each(
+            lay_out, _batches_of_like_groups(sizes, counts, self.k), self.n_rows, self.k
+        )
 
     def evaluate(self, coef: Floats, weights: Floats) -> Terms:
-        return Terms(*(part[0] for part in self.evaluate_each(coef[None], weights[None])))
+        stacked = self.evaluate_each(coef[None], weights[None])
+        return Terms(stacked.values[0], stacked.scores[0], stacked.information[0])
 
     def evaluate_each(self, points: Floats, weights: Floats) -> Terms:
         """Evaluate at each row of `points`, with that row of `weights`, and stack the terms."""
@@ -84,21 +104,20 @@ class ConditionalLikelihood:
         scores = np.empty((*weights.shape, self.k))
 
         def fill(batch: _Batch) -> Floats:
-            own = weights[:, batch.groups]
-            log_total, mean, second = batch.moments(points, own)
-            mean = mean.T.reshape(*own.shape, self.k)
-            values[:, batch.groups] = points @ batch.observed - log_total.reshape(own.shape)
+            """Fill in the batch's values and scores, and return its information."""
+            batch_weights = weights[:, batch.groups]
+            shape = batch_weights.shape
+            log_total, mean, second = batch.moments(points, batch_weights)
+            mean = mean.T.reshape(*shape, self.k)
+            values[:, batch.groups] = points @ batch.observed - log_total.reshape(shape)
             scores[:, batch.groups] = batch.observed.T - mean
-            return (second + transposed(second)) / 2 - transposed(mean * own[..., None]) @ mean
+            # The information is the variance of the sum of x over the positives.
+            symmetric = (second + transposed(second)) / 2
+            return symmetric - transposed(mean * batch_weights[..., None]) @ mean
 
-        return Terms(
-            values,
-            scores,
-            sum(
-                each(fill, self._batches, self.n_rows, self.k),
-                np.zeros((len(points), self.k, self.k)),
-            ),
-        )
+        by_batch = each(fill, self._batches, self.n_rows, self.k)
+        information = sum(by_batch, np.zeros((len(points), self.k, self.k)))
+        return Terms(values, scores, information)
 
     def squares(self, directions: Floats) -> Floats:
         """Return each group's sum of squares of x along some directions."""
@@ -122,6 +141,7 @@ class _Batch:
     #: The covariates, by column and row; zero on the padding, where `real` is False.
     x: Floats
     real: Bools
+    #: The number of positives, which are the rarer outcome.
     counts: Ints
     #: The sum of x over the positives.
     observed: Floats
@@ -130,17 +150,30 @@ class _Batch:
         """Treat each group at each point as a group of its own."""
         index = np.where(self.real[:, None], np.einsum("pk,kig->ipg", points, self.x), -np.inf)
         index = index.reshape(len(index), -1)
-        x, counts = (
-            values if len(points) == 1 else np.tile(values, len(points))
-            for values in (self.x, self.counts)
-        )
+        x = self.x
+        counts = self.counts
+        if len(points) > 1:
+            x = np.tile(x, len(points))
+            counts = np.tile(counts, len(points))
         if self.counts.max() == 1:
             return of_one(index, x, weights)
-        small = len(index) <= MAX_RECURSION_ROWS
-        shift = _shift(index, counts, slack=20 if small else 1)
+        if len(index) <= MAX_RECURSION_ROWS:
+            method = by_recursion
+            shift = _shift(index, counts, _RECURSION_SLACK)
+        else:
+            method = by_fourier
+            shift = _shift(index, counts, _FOURIER_SLACK)
         p, q, softplus = logistic(index + shift)
-        found = (by_recursion if small else by_fourier)(p, q, x, counts, weights)
-        return found._replace(log_total=found.log_total + softplus.sum(axis=0) - counts * shift)
+        moments = method(p, q, x, counts, weights)
+        # The denominator is the count's probability, times the product of the 1 / q, less the
+        # shift's factor for each positive.
+        log_total = moments.log_total + softplus.sum(axis=0) - counts * shift
+        return moments._replace(log_total=log_total)
+
+
+def _sum_where(x: Floats, chosen: Bools) -> Floats:
+    """Sum each column over each group's chosen rows."""
+    return np.einsum("kig,ig->kg", x, chosen.astype(float))
 
 
 def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
@@ -150,7 +183,8 @@ def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
     low = centre - index.max(axis=0)
     high = centre - np.where(real, index, np.inf).min(axis=0)
     width = (high - low).max() * np.sqrt(len(index)) / slack
-    for _ in range(int(np.ceil(np.log2(np.clip(width, 1, 1e18))))):
+    n_halvings = int(np.ceil(np.log2(np.clip(width, 1, 1e18))))
+    for _ in range(n_halvings):
         middle = (low + high) / 2
         too_many = probability(index + middle).sum(axis=0) > counts
         low = np.where(too_many, low, middle)
@@ -158,18 +192,20 @@ def _shift(index: Floats, counts: Ints, slack: float) -> Floats:
     return (low + high) / 2
 
 
-def _alike(sizes: Ints, counts: Ints, k: int) -> list[Ints]:
+def _batches_of_like_groups(sizes: Ints, counts: Ints, k: int) -> list[Ints]:
     """Cut the groups into batches of like size and count that fit the cache."""
     if not sizes.size:
         return []
-    widths = np.where((sizes > MAX_RECURSION_ROWS) & (counts > 1), 100, counts)
+    uses_fourier = (sizes > MAX_RECURSION_ROWS) & (counts > 1)
+    widths = np.where(uses_fourier, _FOURIER_WIDTH, counts)
     if sizes.size * sizes.max() * (widths.max() + k) <= _FEW_FLOATS:
         return [np.arange(sizes.size)]
-    classes = np.ceil(np.log([sizes, widths]) / np.log(1.25)).astype(np.intp)
-    kinds = classes[0] * (classes[1].max() + 1) + classes[1]
+    size_class, width_class = np.ceil(np.log([sizes, widths]) / np.log(_SIZE_RATIO)).astype(np.intp)
+    kinds = size_class * (width_class.max() + 1) + width_class
     batches: list[Ints] = []
     for kind in np.unique(kinds):
         members = np.flatnonzero(kinds == kind)
-        per_batch = max(_BATCH_FLOATS // (sizes[members].max() * (widths[members].max() + k)), 1)
+        floats_per_group = sizes[members].max() * (widths[members].max() + k)
+        per_batch = max(_BATCH_FLOATS // floats_per_group, 1)
         batches += [members[part] for part in row_blocks(members.size, per_batch)]
     return batches

@@ -20,20 +20,25 @@ _MAX_ROUNDS = 200
 
 
 def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
+    """Say whether such a direction exists. Every group must have both outcomes."""
     x = np.column_stack([_in_typical_steps(column, group) for column in columns])
     sign = 2 * y - 1
+    # Class 2g holds the negative rows of group g, and class 2g + 1 its positive rows.
     classes = Groups(2 * group.codes + y.astype(np.intp), 2 * group.size)
     means = classes.means(x)
+    # The objective is positive for any direction that separates.
     gain = settled(pooled(_of_unit_length(means[1::2] - means[::2]).sum(axis=0)))
     pairs = np.empty((0, x.shape[1]))
     for _ in range(_MAX_ROUNDS):
-        found = optimize.linprog(-gain, -pairs, np.zeros(len(pairs)), bounds=(-1, 1))
-        if not found.success or -found.fun < _TOLERANCE:
+        result = optimize.linprog(-gain, -pairs, np.zeros(len(pairs)), bounds=(-1, 1))
+        if not result.success or -result.fun < _TOLERANCE:
             return False
-        weakest = _lowest(sign * (x @ found.x), classes)
+        direction = result.x
+        # A group's tightest constraint pairs its lowest positive with its highest negative row.
+        weakest = _lowest(sign * (x @ direction), classes)
         closest = _of_unit_length(x[weakest[1::2]] - x[weakest[::2]])
-        ranked = np.column_stack([closest @ found.x, closest])
-        violated = settled(pooled(_most_violated(ranked), _most_violated))
+        with_margins = np.column_stack([closest @ direction, closest])
+        violated = settled(pooled(_most_violated(with_margins), _most_violated))
         if violated[:, 0].min(initial=0) >= -_TOLERANCE:
             return True
         pairs = np.vstack([pairs, violated[:, 1:]])
@@ -43,7 +48,8 @@ def is_separated(columns: Sequence[Floats], y: Floats, group: Groups) -> bool:
 def _most_violated(*tables: Floats) -> Floats:
     """Keep the pairs with the most negative margins, which are in the first column."""
     rows = np.vstack(tables)
-    return rows[np.argsort(rows[:, 0])[: min(_PAIRS_A_ROUND, (rows[:, 0] < 0).sum())]]
+    margins = rows[:, 0]
+    return rows[np.argsort(margins)[: min(_PAIRS_A_ROUND, (margins < 0).sum())]]
 
 
 def _in_typical_steps(column: Floats, group: Groups) -> Floats:

@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The Poisson estimator, and the effects with which it predicts."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,14 +8,14 @@ import pandas as pd
 from sklearn.metrics import d2_tweedie_score
 
 from skdid._core.bases.regressor import Regressor
-from skdid._core.regression.effects import slopes_of
+from skdid._core.regression.effects import LinearModel, slopes_of
 from skdid._core.regression.linear import effect_roles
 from skdid._data.columns import Numeric
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.messages import counted, warn
 from skdid._utils.params import check_integer
-from skdid._utils.typing import Columns, Floats, Seed, Slopes
+from skdid._utils.typing import Bools, Columns, Floats, Seed, Slopes
 from skdid.exceptions import (
     DataWarning,
     DroppedRowsWarning,
@@ -27,6 +27,7 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.panel._poisson.fit import PoissonFit, fit_poisson, offset_of
 
+#: An offset beyond this is taken for an exposure whose log was forgotten.
 _LARGEST_LOG = 100
 
 
@@ -70,6 +71,17 @@ class PoissonFE(Regressor):
     `predict` is the mean, which is zero in a group of zeros. `score` is the share of deviance
     explained, D². It leaves out groups of zeros, where any positive y would make it infinite.
     "iid" takes the variance of y as equal to its mean, which is rarely so.
+
+    References
+    ----------
+    Correia, S., Guimarães, P. and Zylkin, T. (2020). Fast Poisson estimation with high-dimensional
+    fixed effects. Stata Journal, 20(1), 95-115.
+
+    Correia, S., Guimarães, P. and Zylkin, T. (2021). Verifying the existence of maximum likelihood
+    estimates for generalized linear models. arXiv:1903.01633.
+
+    Gourieroux, C., Monfort, A. and Trognon, A. (1984). Pseudo maximum likelihood methods:
+    applications to Poisson models. Econometrica, 52(3), 701-720.
 
     Examples
     --------
@@ -135,7 +147,8 @@ class PoissonFE(Regressor):
 
     def _prepare(self, sample: Sample) -> Sample:
         _require_no_negatives(sample)
-        if len(columns := sample.columns("offset")) > len(sample.numerics("offset")[:1]):
+        columns = sample.columns("offset")
+        if columns and (len(columns) > 1 or not sample.numerics("offset")):
             raise ParameterError(f"offset must be one column of numbers; got {self.offset!r}.")
         if columns and np.abs(sample.values("offset")).max() > _LARGEST_LOG:
             raise InputError(
@@ -163,22 +176,11 @@ class PoissonFE(Regressor):
                 "covariance, or the count with an offset.",
                 InferenceWarning,
             )
-        effects = []
-        for factor, effect in zip(given.factors("absorb"), model.effects, strict=True):
-            zeros = factor.levels[factor.sums(given.y) == 0]
-            effect = (
-                pd.concat([effect, pd.Series(-np.inf, zeros, name=effect.name)])
-                if zeros.size
-                else effect
-            )
-            effects.append(effect.reindex(factor.levels).dropna())
-        # A group of zeros is known, and its prediction is zero whatever its slope.
-        slopes = []
-        known = zip(slopes_of(given), model.group_slopes, model.mean_slopes, strict=True)
-        for (groups, _), slope, mean in known:
-            is_known = (groups.sums(1.0 * ~zeros_dropped) == 0) | groups.levels.isin(slope.index)
-            slopes.append(slope.reindex(groups.levels[is_known], fill_value=mean))
-        self._model = replace(model, effects=tuple(effects), group_slopes=tuple(slopes))
+        self._model = replace(
+            model,
+            effects=_effects_with_zero_groups(model, given),
+            group_slopes=_slopes_with_zero_groups(model, given, zeros_dropped),
+        )
         self.intercept_ = self._model.intercept
         self.fixed_effects_ = self._model.effects_by_name
 
@@ -198,7 +200,8 @@ class PoissonFE(Regressor):
     def _score(self, sample: Sample) -> float:
         _require_no_negatives(sample)
         means = self._predict(sample)
-        if not (known := means > 0).all():
+        known = means > 0
+        if not known.all():
             warn(
                 f"The score leaves out {counted(int((~known).sum()), 'row')} of groups that had "
                 "only zeros in the fit.",
@@ -208,8 +211,33 @@ class PoissonFE(Regressor):
         return float(d2_tweedie_score(rows.y, means[known], sample_weight=rows.weights, power=1))
 
 
+def _effects_with_zero_groups(model: LinearModel, given: Sample) -> tuple[pd.Series, ...]:
+    """Give the effect minus infinity to each group in which y is always zero."""
+    effects = []
+    for factor, effect in zip(given.factors("absorb"), model.effects, strict=True):
+        zero_levels = factor.levels[factor.sums(given.y) == 0]
+        if zero_levels.size:
+            effect = pd.concat([effect, pd.Series(-np.inf, zero_levels, name=effect.name)])
+        effects.append(effect.reindex(factor.levels).dropna())
+    return tuple(effects)
+
+
+def _slopes_with_zero_groups(
+    model: LinearModel, given: Sample, zeros_dropped: Bools
+) -> tuple[pd.Series, ...]:
+    """Give the mean slope to each group of zeros, whose prediction is zero whatever its slope."""
+    slopes = []
+    absorbed = zip(slopes_of(given), model.group_slopes, model.mean_slopes, strict=True)
+    for (groups, _), slope, mean in absorbed:
+        n_other_rows = groups.sums((~zeros_dropped).astype(float))
+        is_known = (n_other_rows == 0) | groups.levels.isin(slope.index)
+        slopes.append(slope.reindex(groups.levels[is_known], fill_value=mean))
+    return tuple(slopes)
+
+
 def _require_no_negatives(sample: Sample) -> None:
-    if n_negative := int((sample.y < 0).sum()):
+    n_negative = int((sample.y < 0).sum())
+    if n_negative:
         raise InputError(
             f"{sample.name('y')!r} is negative in {counted(n_negative, 'row')}, and a Poisson mean "
             "cannot be. Give the outcome itself, not its log; or use WithinFE."

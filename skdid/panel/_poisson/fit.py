@@ -23,6 +23,17 @@ from skdid.panel._poisson.separation import estimable
 
 #: The scores are those of the last step's start, so this is the relative error of standard errors.
 _TOLERANCE = 1e-8
+#: That bounds the step's weighted mean square. This bounds it in rows of little weight too.
+_ROW_TOLERANCE = 1e-4
+#: The least working weight, over y. An outlier's mean may be so small that y over it keeps no
+#: digit.
+_LEAST_RELATIVE_MEAN = 1e-9
+#: If no relative error exceeds this, the fit is exact.
+_EXACT_FIT = 1e-9
+#: A longer step in the log mean is halved without a trial, since its exponential may overflow.
+_LONGEST_STEP = 300
+#: A loss of likelihood below this share of the information is rounding error.
+_ROUNDING = 1e-13
 _MAX_HALVINGS = 30
 
 
@@ -60,6 +71,10 @@ def offset_of(sample: Sample) -> Floats | float:
 
 
 def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
+    """Take Newton's steps, each of which is a weighted regression of a working outcome.
+
+    The index is the log of the mean, with the offset.
+    """
     sample, has_separated = estimable(given, intercept)
     y = sample.y
     offset = offset_of(sample)
@@ -69,11 +84,11 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
     if intercept:
         index += np.log(mean / np.average(np.exp(index), weights=sample.weights))
     index, means = likelihood.with_best_effects(index, sample.factors("absorb"))
-    floors = 1e-9 * y  # An outlier's mean may be so small that y over it would keep no digit.
+    floors = _LEAST_RELATIVE_MEAN * y
     for n_iter in range(1, max_iter + 1):  # noqa: B007
-        slopes = np.maximum(means, floors)
-        information = weighted(slopes, sample.weights)
-        errors = (y - means) / slopes
+        variances = np.maximum(means, floors)
+        information = weighted(variances, sample.weights)
+        errors = (y - means) / variances
         rows = sample.assign("y", Numeric(sample.name("y"), index - offset + errors))
         with quiet():
             working = least_squares(
@@ -81,13 +96,15 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
             )
         step = errors - working.scores.residuals
         size = np.sqrt(dot(information, np.square(step)) / information.sum())
-        if converged := size < _TOLERANCE and np.abs(step).max() < 1e-4:
+        converged = size < _TOLERANCE and np.abs(step).max() < _ROW_TOLERANCE
+        if converged:
             break
         index, means = likelihood.climb(index, means, step)
     working.equation.warn_of_omitted(working.solution.omitted)
     scores = {field.name: getattr(working.scores, field.name) for field in fields(LinearScores)}
     deviance = likelihood.deviance(means)
-    null = deviance + 2 * likelihood.gain_over_a_constant(index, means, mean)
+    null_deviance = deviance + 2 * likelihood.gain_over_a_constant(index, means, mean)
+    advice = "Raise max_iter, or look for outliers in the covariates."
     return PoissonFit(
         sample=sample,
         names=working.names,
@@ -95,14 +112,12 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
         params=working.params,
         contexts=working.contexts,
         scores=PoissonScores(**scores),
-        fits_exactly=bool(np.abs(errors).max() < 1e-9),
-        why_not_converged=""
-        if converged
-        else "Raise max_iter, or look for outliers in the covariates.",
+        fits_exactly=bool(np.abs(errors).max() < _EXACT_FIT),
+        why_not_converged="" if converged else advice,
         attributes={
             "n_iter_": n_iter,
             "deviance_": deviance,
-            "pseudo_r2_": 1 - deviance / null if np.ptp(y) else np.nan,
+            "pseudo_r2_": 1 - deviance / null_deviance if np.ptp(y) else np.nan,
         },
         working=working,
         given=given,
@@ -111,11 +126,14 @@ def fit_poisson(given: Sample, intercept: bool, max_iter: int) -> PoissonFit:
 
 
 class _Likelihood:
+    """The Poisson log-likelihood, sum of w (y index - mean), as a function of the index."""
+
     def __init__(self, sample: Sample) -> None:
         self.y = sample.y
         self.weights = sample.weights
         self.weighted_y = weighted(self.y, self.weights)
         self.totals = {factor: factor.sums(self.weighted_y) for factor in sample.factors("absorb")}
+        #: The effect with most levels, if there is any. It is maximised anew after each step.
         self.largest = sorted(sample.factors("absorb"), key=lambda factor: factor.size)[-1:]
 
     def with_best_effects(self, index: Floats, factors: Sequence[Factor]) -> tuple[Floats, Floats]:
@@ -131,14 +149,15 @@ class _Likelihood:
         """Take Newton's step, or the longest half of it that does not lower the likelihood."""
         information = weighted(means, self.weights)
         for _ in range(_MAX_HALVINGS):
-            if step.max() < 300:
+            if step.max() < _LONGEST_STEP:
                 gain = dot(self.weighted_y, step) - dot(information, np.expm1(step))
-                if gain >= -1e-13 * information.sum():
+                if gain >= -_ROUNDING * information.sum():
                     break
             step = step / 2
         return self.with_best_effects(index + step, self.largest)
 
     def gain_over_a_constant(self, index: Floats, means: Floats, mean: float) -> float:
+        """Return the log-likelihood, less that of the same mean in every row."""
         excess = weighted(means - mean, self.weights).sum()
         return float(dot(self.weighted_y, index - np.log(mean)) - excess)
 
