@@ -85,6 +85,14 @@ def anderson_rubin_test(
     test : AndersonRubinTest
         The test, and the set that inverts it.
 
+    References
+    ----------
+    Anderson, T. W. and Rubin, H. (1949). Estimation of the parameters of a single equation in a
+    complete system of stochastic equations. Annals of Mathematical Statistics, 20(1), 46-63.
+
+    Mikusheva, A. and Sun, L. (2022). Inference with many weak instruments. Review of Economic
+    Studies, 89(5), 2663-2686.
+
     Examples
     --------
     >>> import numpy as np
@@ -97,8 +105,9 @@ def anderson_rubin_test(
     """
     check_number("alpha", alpha, 0, 1)
     model = Refitted.of(estimator, X, y, sample_weight)
-    if "instrument" in model.estimator.get_params(deep=False):
+    if "instrument" in model.estimator.get_params(deep=False):  # DoublyRobustLATE.
         return _of_a_ratio(model, value, alpha)
+    # The test uses the instruments as given, so any learners are switched off.
     model = model.changed(first_stage_model=None, variance_model=None, cv="auto")
     fit = model.fit
     if isinstance(fit, JackknifeFit):

@@ -140,13 +140,15 @@ class Auxiliary:
         scores = cast(LinearScores, fit.scores)
         factor = small_sample_factor(scores, self.cov_type, fit.sample.factors("cluster"))
         for cluster, leverage in self._leverages:
+            # The test's true degrees of freedom, and the share of the variance that it sees.
             support = support_of(fit, cluster, leverage)
             true_df = support.df.min()
             seen = support.seen_by(self.cov_type, factor).mean()
             if q > 1 and not quick:  # Each of many dummies has few rows, but not the same ones.
                 orthonormal = replace(scores, transform=self.system.select_excluded)
                 by_sizes = np.min(support.counts[leverage.terms] / leverage.counts, initial=1)
-                true_df = joint_df(orthonormal, cluster) * by_sizes * (1 - support.hidden.mean())
+                visible = 1 - support.hidden.mean()
+                true_df = joint_df(orthonormal, cluster) * by_sizes * visible
             rates.append(rejection_rate(q, test.df_denom or np.inf, true_df, seen))
         return float(max(rates))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from skdid._core.regression.effects import absorber_of, drop_singletons
 from skdid._data.designs.encoding import Encoding
@@ -12,6 +12,7 @@ from skdid._utils.messages import quiet
 from skdid._utils.typing import Columns, Floats, Learner, Seed, Slopes
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
+from skdid.inference._fit import Fit
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._learned import LearnsInstruments
@@ -154,9 +155,10 @@ class TSLS(LearnsInstruments, LinearIV):
             encoding = Encoding(whole.names, whole.dummies[: len(columns)])
         return dict(zip(encoding.names, encoding.expand(columns), strict=False))
 
-    def _residuals(self, sample: Sample, fit: Any) -> Floats:
+    def _residuals(self, sample: Sample, fit: Fit | None) -> Floats:
         if fit is not None:
-            return fit.scores.residuals
+            return cast(IVFit, fit).scores.residuals
+        # New rows get effects of their own, which are swept out.
         residuals = (sample.y - self._model.without_effects(sample))[:, None]
         absorber_of(sample, sample.weights).sweep(residuals)
         return residuals[:, 0]

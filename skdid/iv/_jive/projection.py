@@ -68,7 +68,7 @@ class Projection:
             ) from error
 
     @cached_property
-    def _one_less_leverage(self) -> Floats:
+    def _one_minus_leverage(self) -> Floats:
         absorber = self.absorber
         is_plain_two_way = len(absorber.factors) == len(absorber.plain) == 2
         if not is_plain_two_way:
@@ -81,7 +81,7 @@ class Projection:
         """Flag the rows of leverage one, which the other rows cannot predict."""
         if self.groups is not None:
             return np.zeros(self.groups.codes.size, dtype=bool)
-        return self._one_less_leverage < _LEVERAGE_TOLERANCE
+        return self._one_minus_leverage < _LEVERAGE_TOLERANCE
 
     def residuals_of_outcomes(self) -> Floats:
         """Return (I - H) times each endogenous regressor, and last times y."""
@@ -106,7 +106,7 @@ class Projection:
         That turns residuals into the errors of predictions from the other groups.
         """
         if self.groups is None:
-            return weighted(values, reciprocal(self._one_less_leverage))
+            return weighted(values, reciprocal(self._one_minus_leverage))
         solved = solve_by_cluster(self.hat, self.groups, values)
         return left_out_residuals(self.hat, self.groups, values) if solved is None else solved
 

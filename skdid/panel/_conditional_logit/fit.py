@@ -84,10 +84,7 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
     encoding, solution, spread = _within_rank(sample)
     columns = encoding.expand(sample.columns("covariates"))
     kept = solution.kept
-    root = solution.inverse_root * np.sqrt(settled(n_rows))  # The search is in this basis.
-    if alpha:  # Else the penalty on nearly collinear columns would be a difference of huge terms.
-        axes, lengths, _ = np.linalg.svd(root)
-        root = axes * lengths / np.sqrt(1 + alpha * lengths**2 / n_rows)
+    root = _search_basis(solution, alpha, n_rows)
     likelihood = ConditionalLikelihood([columns[j] for j in kept], root, sample.y, group)
     penalty = alpha * root.T @ root
     maximum, null, terms = _climb(likelihood, weights, penalty, max_iter)
@@ -147,6 +144,20 @@ def fit_logit(given: Sample, alpha: float, max_iter: int) -> LogitFit:
             "n_iter_": maximum.n_iter,
         },
     )
+
+
+def _search_basis(solution: Solution, alpha: float, n_rows: int) -> Floats:
+    """Return the matrix that turns a point of the search into coefficients.
+
+    Without a penalty, it makes the covariates uncorrelated within groups, with unit variance.
+    """
+    root = solution.inverse_root * np.sqrt(settled(n_rows))
+    if not alpha:
+        return root
+    # On principal axes the penalty is diagonal. In any other basis, that on nearly collinear
+    # columns would be a difference of huge terms.
+    axes, lengths, _ = np.linalg.svd(root)
+    return axes * lengths / np.sqrt(1 + alpha * lengths**2 / n_rows)
 
 
 def _within_rank(sample: Sample) -> tuple[Encoding, Solution, Floats]:

@@ -164,8 +164,10 @@ class PoissonFE(Regressor):
         model = fit.working.model()
         given = fit.given
         zeros_dropped = (given.y == 0) & ~fit.sample.mask[given.rows]
-        if given.n_rows - zeros_dropped.sum() > fit.sample.n_rows:
-            rest = given.drop(zeros_dropped)  # It has the singletons, whose effects fit them.
+        has_singletons = given.n_rows - zeros_dropped.sum() > fit.sample.n_rows
+        if has_singletons:
+            # A singleton's effect is the one that fits its log outcome exactly.
+            rest = given.drop(zeros_dropped)
             logs = np.log(np.where(rest.y > 0, rest.y, 1)) - offset_of(rest)
             model = model.with_singletons(rest.assign("y", Numeric("y", logs)))
         self._has_separated = fit.has_separated
