@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 from skdid._core.regression.effects import absorber_of, drop_singletons
 from skdid._data.designs.encoding import Encoding
@@ -12,6 +12,7 @@ from skdid._utils.messages import quiet
 from skdid._utils.typing import Columns, Floats, Learner, Seed, Slopes
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import LINEAR
+from skdid.inference._fit import Fit
 from skdid.iv._base import LinearIV
 from skdid.iv._fit import IVFit
 from skdid.iv._learned import LearnsInstruments
@@ -50,6 +51,20 @@ class TSLS(LearnsInstruments, LinearIV):
     learner, so tune those with `skdid.model_selection.NuisanceSearchCV`.
 
     The leverage in HC2, HC3, CR2 and CR3 is that of the projected regressors.
+
+    References
+    ----------
+    Angrist, J. D. and Pischke, J.-S. (2009). Mostly Harmless Econometrics, chapter 4. Princeton
+    University Press.
+
+    Kleibergen, F. and Paap, R. (2006). Generalized reduced rank tests using the singular value
+    decomposition. Journal of Econometrics, 133(1), 97-126.
+
+    Montiel Olea, J. L. and Pflueger, C. (2013). A robust test for weak instruments. Journal of
+    Business & Economic Statistics, 31(3), 358-369.
+
+    Sanderson, E. and Windmeijer, F. (2016). A weak instrument F-test in linear IV models with
+    multiple endogenous variables. Journal of Econometrics, 190(2), 212-221.
 
     Examples
     --------
@@ -118,7 +133,8 @@ class TSLS(LearnsInstruments, LinearIV):
     def _estimate(self, sample: Sample) -> IVFit:
         if not self._learns:
             return self._solve(sample, linear_in_y=True, method=Method())
-        given = sample = drop_singletons(sample)
+        sample = drop_singletons(sample)
+        given = sample  # The fit keeps the user's instruments and weights, so that refits relearn.
         attributes: dict[str, Any] = {}
         if self._first_stage is not None:
             targets = self._first_stage_targets(sample, fitting=True)
@@ -139,13 +155,15 @@ class TSLS(LearnsInstruments, LinearIV):
             encoding = Encoding(whole.names, whole.dummies[: len(columns)])
         return dict(zip(encoding.names, encoding.expand(columns), strict=False))
 
-    def _residuals(self, sample: Sample, fit: Any) -> Floats:
+    def _residuals(self, sample: Sample, fit: Fit | None) -> Floats:
         if fit is not None:
-            return fit.scores.residuals
+            return cast(IVFit, fit).scores.residuals
+        # New rows get effects of their own, which are swept out.
         residuals = (sample.y - self._model.without_effects(sample))[:, None]
         absorber_of(sample, sample.weights).sweep(residuals)
         return residuals[:, 0]
 
     def _solve(self, rows: Sample, **fields: Any) -> IVFit:
+        """Fit two-stage least squares. `fields` add to those of the fit, or replace them."""
         system = System.of(rows, intercept=self.fit_intercept)
         return IVFit(**system.parts(system.minimise()) | fields)

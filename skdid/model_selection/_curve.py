@@ -20,6 +20,7 @@ from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_jobs, check_number
 from skdid._utils.typing import Bools, Data, Ints
+from skdid.did._staggered.timing import DATE_EXACTLY
 from skdid.exceptions import (
     DataWarning,
     FailedReplicatesWarning,
@@ -131,7 +132,7 @@ def specification_curve(
             f"{n_failed:,} of {len(curve):,} specifications failed. See the column 'error'.",
             FailedReplicatesWarning,
         )
-    if fitter.rows is not None and curve["notes"].str.contains("to date it exactly").any():
+    if fitter.rows is not None and curve["notes"].str.contains(DATE_EXACTLY, regex=False).any():
         warn(
             "Some units lack the period before their first treated row, perhaps because "
             "same_sample dropped it, so their treatment may be misdated. Name a column in cohort.",

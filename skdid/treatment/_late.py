@@ -26,14 +26,13 @@ from skdid.exceptions import IdentificationError, WeakInstrumentWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
 from skdid.inference._covariances.scores import InfluenceScores
+from skdid.inference._testing.wald import WEAK_F
 
 #: The weights of four means: the outcome's with the instrument off and on, then the treatment's.
 _PARTS = {"reduced form": [-1, 1, 0, 0], "first stage": [0, 0, -1, 1]}
 _METHOD = Method("aipw", normalize=False)
 #: A first stage below this is rounding error.
 _NO_FIRST_STAGE = 1e-12
-#: Staiger and Stock's (1997) rule of thumb for the first stage's F.
-_WEAK_F = 10
 
 
 class DoublyRobustLATE(Adjusted):
@@ -218,9 +217,9 @@ class DoublyRobustLATE(Adjusted):
         self.compliance_ = self._estimates.table(list(_PARTS), 0, 0.05)
         _, first_stage_t = self.compliance_["statistic"].to_numpy()
         f_statistic = first_stage_t**2
-        if f_statistic < _WEAK_F:
+        if f_statistic < WEAK_F:
             warn(
-                f"The instrument is weak: its F is {f_statistic:.3g}, below {_WEAK_F}. "
+                f"The instrument is weak: its F is {f_statistic:.3g}, below {WEAK_F}. "
                 "The estimate may be biased and its interval too narrow. Use "
                 "skdid.anderson_rubin_test.",
                 WeakInstrumentWarning,

@@ -215,6 +215,8 @@ def sensitivity(
         label = ", ".join(names)
         if multiple != 1:
             label = f"{multiple:g} x {label}"
+        if label == "stated":  # That is the name of the first row.
+            label = "1 x stated"
         shares[label] = as_strong_as(label, outcome_gain, treatment_gain, multiple, bias.is_linear)
     outcome_shares, treatment_shares = np.transpose(list(shares.values()))
     table = _table(scale, outcome_shares, treatment_shares, rho).set_axis(list(shares))

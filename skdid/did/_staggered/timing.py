@@ -23,6 +23,9 @@ from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationErro
 #: The error about an unbalanced panel describes so many units.
 _UNITS_SHOWN = 4
 
+#: The mend for starts that a gap leaves open. `specification_curve` looks for it in the notes.
+DATE_EXACTLY = "Name a column of first treated periods in cohort to date it exactly."
+
 
 def complete_timing(sample: Sample, anticipation: int = 0) -> Sample:
     """Give a sample both a treatment and a cohort, from whichever it has.
@@ -212,7 +215,7 @@ def warn_of_undated_onsets(sample: Sample) -> None:
         warn(
             f"The period before the first treated row is missing for {counted(len(units), 'unit')} "
             f"({unit.name!r} {listing(units)}), so treatment may have begun earlier than assumed. "
-            "Name a column of first treated periods in cohort to date it exactly.",
+            f"{DATE_EXACTLY}",
             DataWarning,
         )
 

@@ -164,7 +164,7 @@ class SyntheticDiD(Staggered):
             require_constant_within(unit, weights, f"Give each {unit.name!r} one weight.")
         mend = "Fill the gaps, or drop those units or periods. TwoStageDiD takes such a panel."
         timing.require_balance(sample, "SyntheticDiD", mend)
-        return sample
+        return sample.keeping_whole("unit")
 
     def _panel_of(self, sample: Sample) -> SyntheticPanel:
         """Lay the outcomes out by unit and period, net of the covariates' part."""

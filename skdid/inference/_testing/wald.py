@@ -13,6 +13,8 @@ from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_tes
 
 #: A 5% test is flagged if `rejection_rate` says that it rejects more often than this.
 TOLERATED_RATE = 0.075
+#: Staiger and Stock's (1997) rule of thumb: instruments are weak if their F is below this.
+WEAK_F = 10
 #: More degrees of freedom than this are as good as infinitely many.
 _MANY_DF = 1e7
 #: With fewer degrees of freedom left than this, Hotelling's approximation is far too cautious.

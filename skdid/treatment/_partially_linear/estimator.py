@@ -31,6 +31,7 @@ from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.exceptions import CollinearityWarning, ParameterError, WeakInstrumentWarning
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import SANDWICHES
+from skdid.inference._testing.wald import WEAK_F
 from skdid.treatment._partially_linear.faults import judge
 from skdid.treatment._partially_linear.fit import (
     TARGETS,
@@ -40,8 +41,6 @@ from skdid.treatment._partially_linear.fit import (
 )
 
 _ROLES = {parameter: role for role, parameter in TARGETS.items()}
-#: Staiger and Stock's (1997) rule of thumb for the first stage's F.
-_WEAK_F = 10
 
 
 class PartiallyLinear(CrossFitted):
@@ -316,11 +315,11 @@ def _warn_if_weak(fit: PartialFit) -> None:
     scores = weighted(projected * (residuals.treatments - projected), weights) / lengths
     noise = np.square(blocks.sums(scores) if blocks else scores).sum(axis=0)
     noise *= len(fit.encodings["instruments"].names)
-    weak = explained < _WEAK_F * noise
+    weak = explained < WEAK_F * noise
     if weak.any():
         warn(
             f"The instruments are weak for {listing(np.array(fit.names)[weak])}: their F is about "
-            f"{(explained / noise)[weak].min():.3g}, below {_WEAK_F}. The estimate may be biased "
+            f"{(explained / noise)[weak].min():.3g}, below {WEAK_F}. The estimate may be biased "
             "and its interval too narrow.",
             WeakInstrumentWarning,
         )
