@@ -167,7 +167,10 @@ class Absorber:
     def _connected_rank(self) -> int:
         """Each plain factor spans the constant, which counts only once."""
         n_repeated_constants = max(len(self.plain) - 1, 0)
-        return sum(factor.size for factor in self.factors) - n_repeated_constants
+        return self._n_levels() - n_repeated_constants
+
+    def _n_levels(self) -> int:
+        return sum(factor.size for factor in self.factors)
 
     def rank_among(self, factors: Sequence[Groups]) -> int:
         """Return the rank of some plain factors. A sample of rows often shows that it is full."""

@@ -151,77 +151,114 @@ def partial_out(
     *,
     intercept: bool = False,
     rounding: Sequence[float] | None = None,
-    keep_rows: bool = True,
 ) -> Partialled:
     """Copy the columns into one matrix and sweep out the effects.
 
     With `intercept`, a column of ones comes first. If it or the effects span the constant, the
     other columns are centred, so that a large mean costs no accuracy. Columns that were computed
-    from others, such as differences, need the `rounding` of those. Without `keep_rows`, the
-    matrix that is returned has no rows.
+    from others, such as differences, need the `rounding` of those.
     """
     if isinstance(absorber, PooledAbsorber) and is_partitioned():
         return _partial_out_partitions(columns, absorber, intercept, rounding)
-    weights = absorber.weights
-    n_rows = len(columns[0])
-    total = n_rows if weights is None else weights.sum()
-    n_ones = int(intercept)
-    matrix = np.empty((n_rows, n_ones + len(columns)), order="F")
-    matrix[:, :n_ones] = 1
-
-    # The first pass centres each column, and sums it by the levels of each effect.
-    centres = np.zeros(matrix.shape[1])
-    sources = list(matrix.T)
-    sums = [np.empty((factor.size, matrix.shape[1]), order="F") for factor in absorber.factors]
-    adders = cache(lambda: [factor.adder(weights) for factor in absorber.factors])
-
-    def fill(j: int) -> None:
-        column = columns[j - n_ones]
-        if absorber.plain and _is_near_centred(column, weights):
-            sources[j] = column  # The effects take up its mean, which saves two passes.
-        else:
-            if intercept or absorber.plain:
-                centres[j] = _weighted_sum(column, weights) / total
-            np.subtract(column, centres[j], out=sources[j])
-        for add_up, out in zip(adders(), sums, strict=True):
-            out[:, j] = add_up(sources[j])
-
-    fills = (partial(fill, j) for j in range(n_ones, matrix.shape[1]))
-    tasks: list[Callable[[], None]] = [absorber.prepare, *fills]
-    each(operator.call, tasks, n_rows)
-    effects = absorber.solve(sums)
-
-    # The second takes out the effects, block by block, and forms the products while they are hot.
-    peaks = [np.zeros(centres.size)]
+    first = _FirstPass.of(columns, absorber, intercept, rounding)
+    matrix = first.matrix
+    peaks = [np.zeros(matrix.shape[1])]
 
     def stored(rows: slice) -> Floats:
         return matrix[rows].T
 
     def storing(rows: slice) -> Floats:
-        block = swept(rows)
-        if effects:
+        """The products are formed while the block is still in the cache."""
+        block = first.swept(rows)
+        if first.effects:
             matrix[rows] = block.T
         peaks.append(np.maximum(block.max(axis=1), -block.min(axis=1)))
         return block
 
-    swept = absorber.remover(sources, effects) if effects else stored
-    products = gram_of_blocks(storing if keep_rows else swept, matrix.shape, weights)
-    triangle = _triangle(stored if keep_rows else swept, n_rows, weights, products)
-    errors = list(map(rounding_of, columns) if rounding is None else rounding)
-    if intercept:
-        errors.insert(0, 0.0)
-    squares = np.diag(products) + _explained(absorber, effects, sums, total)
-    floors, noise, rounding_norms = _floors(squares, centres, total, errors)
-    return Partialled(
-        centres=centres,
-        triangle=triangle,
-        floors=floors,
-        noise=noise,
-        rounding=rounding_norms,
-        matrix=matrix if keep_rows else matrix[:0],
-        effects=effects,
-        extremes=np.max(peaks, axis=0),
-    )
+    factored = first.factored(storing, again=stored)
+    extremes = np.max(peaks, axis=0)
+    return Partialled(**vars(factored), matrix=matrix, effects=first.effects, extremes=extremes)
+
+
+def factor_net_of_effects(
+    columns: Sequence[Floats],
+    absorber: Absorber,
+    *,
+    intercept: bool = False,
+    rounding: Sequence[float] | None = None,
+) -> tuple[Factored, list[Floats]]:
+    """Return the factor and the effects of `partial_out`, without writing the swept rows."""
+    first = _FirstPass.of(columns, absorber, intercept, rounding)
+    return first.factored(first.swept, again=first.swept), first.effects
+
+
+@dataclass(frozen=True, eq=False)
+class _FirstPass:
+    """The centred columns and their effects, from which a second pass forms the products."""
+
+    absorber: Absorber
+    #: The centred columns. One that needs no centring is not copied here yet.
+    matrix: Floats
+    centres: Floats
+    #: The columns' sums by the levels of each factor, and the effects that fit those.
+    sums: list[Floats]
+    effects: list[Floats]
+    #: Gives some rows of the columns, less the effects.
+    swept: BlockSource
+    total_weight: float
+    rounding: list[float]
+
+    @classmethod
+    def of(
+        cls,
+        columns: Sequence[Floats],
+        absorber: Absorber,
+        intercept: bool,
+        rounding: Sequence[float] | None,
+    ) -> _FirstPass:
+        weights = absorber.weights
+        n_rows = len(columns[0])
+        total = n_rows if weights is None else weights.sum()
+        n_ones = int(intercept)
+        width = n_ones + len(columns)
+        matrix = np.empty((n_rows, width), order="F")
+        matrix[:, :n_ones] = 1
+        centres = np.zeros(width)
+        sources = list(matrix.T)
+        sums = [np.empty((factor.size, width), order="F") for factor in absorber.factors]
+        adders = cache(lambda: [factor.adder(weights) for factor in absorber.factors])
+
+        def fill(j: int) -> None:
+            column = columns[j - n_ones]
+            if absorber.plain and _is_near_centred(column, weights):
+                sources[j] = column  # The effects take up its mean, which saves two passes.
+            else:
+                if intercept or absorber.plain:
+                    centres[j] = _weighted_sum(column, weights) / total
+                np.subtract(column, centres[j], out=sources[j])
+            for add_up, out in zip(adders(), sums, strict=True):
+                out[:, j] = add_up(sources[j])
+
+        tasks: list[Callable[[], None]] = [absorber.prepare]
+        tasks += [partial(fill, j) for j in range(n_ones, width)]
+        each(operator.call, tasks, n_rows)
+        effects = absorber.solve(sums)
+        swept = absorber.remover(sources, effects) if effects else lambda rows: matrix[rows].T
+        errors = list(map(rounding_of, columns) if rounding is None else rounding)
+        if intercept:
+            errors.insert(0, 0.0)
+        return cls(absorber, matrix, centres, sums, effects, swept, total, errors)
+
+    def factored(self, blocks: BlockSource, again: BlockSource) -> Factored:
+        """Read the swept rows from `blocks`; and from `again`, if QR needs a further pass."""
+        weights = self.absorber.weights
+        total = self.total_weight
+        products = gram_of_blocks(blocks, self.matrix.shape, weights)
+        triangle = _triangle(again, len(self.matrix), weights, products)
+        squares = np.diag(products) + _explained(self.absorber, self.effects, self.sums, total)
+        return Factored(
+            self.centres, triangle, *_floors(squares, self.centres, total, self.rounding)
+        )
 
 
 def _partial_out_partitions(
@@ -232,7 +269,7 @@ def _partial_out_partitions(
 ) -> Partialled:
     """Fit each partition by itself, merge the results, and sweep out the effects of all."""
     factor = partial(
-        partial_out, columns, absorber, intercept=intercept, rounding=rounding, keep_rows=False
+        factor_net_of_effects, columns, absorber, intercept=intercept, rounding=rounding
     )
     found, shared = _factor_partitions(factor, absorber, len(columns[0]), intercept)
     matrix = np.empty((len(columns[0]), found.centres.size), order="F")
@@ -245,7 +282,10 @@ def _partial_out_partitions(
 
 
 def _factor_partitions(
-    factor: Callable[[], Factored], absorber: PooledAbsorber, n_rows: int, intercept: bool
+    factor: Callable[[], tuple[Factored, list[Floats]]],
+    absorber: PooledAbsorber,
+    n_rows: int,
+    intercept: bool,
 ) -> tuple[Factored, Floats]:
     """Return what `factor` would give on the rows of all partitions, and the shared effects."""
     weight = n_rows if absorber.weights is None else absorber.weights.sum()
@@ -254,8 +294,8 @@ def _factor_partitions(
         if not weight:
             return None
         with alone():
-            own = factor()
-        rows = absorber.stand_in(getattr(own, "effects", []), own.triangle)
+            own, own_effects = factor()
+        rows = absorber.stand_in(own_effects, own.triangle)
         # The first columns add up to a constant: the dummies of a shared effect, or the ones.
         n_ones = absorber.shared[0].size if absorber.shared and not absorber.own else int(intercept)
         return Reduced(
@@ -306,8 +346,10 @@ def factor_with_ones(columns: Sequence[Floats], weights: Floats | None) -> Facto
     """Factor a column of ones and the centred columns, without a copy of them."""
     n_rows = len(columns[0])
     if is_partitioned():
-        factor = partial(factor_with_ones, columns, weights)
-        return _factor_partitions(factor, PooledAbsorber([], weights), n_rows, True)[0]
+        absorber = PooledAbsorber([], weights)
+        return _factor_partitions(
+            lambda: (factor_with_ones(columns, weights), []), absorber, n_rows, intercept=True
+        )[0]
     total = n_rows if weights is None else weights.sum()
     centres = np.array([0, *each(partial(_weighted_sum, weights=weights), columns, n_rows)]) / total
 

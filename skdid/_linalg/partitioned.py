@@ -164,7 +164,10 @@ class PooledAbsorber(Absorber):
 
     @property
     def is_connected(self) -> bool:
-        return settled(self.rank == sum(f.n_groups - 1 for f in self.factors) + 1, True)
+        return settled(self.rank == self._connected_rank, True)
+
+    def _n_levels(self) -> int:
+        return sum(factor.n_groups for factor in self.factors)
 
 
 class Reduced(NamedTuple):

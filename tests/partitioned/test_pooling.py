@@ -48,16 +48,20 @@ ALLOWED = {
         "_numeric_moments": 2,
         "Block.sums": 1,
         "_same": 2,
-        "_Steps.of": 3,
+        "_Steps.of": 5,
         "Logit.fit": 1,
         "Groups._is_constant_here": 1,
         "_factor_partitions": 1,
         "average": 1,
         "squares_about_mean": 2,
         "TwoStageScores.responses": 1,
-        "effective_clusters": 1,
+        "_counts": 1,
+        "_largest_power": 2,
+        "_suspects": 3,
+        "two_way_leverage": 2,
+        "share_of_regressors": 2,
+        "Moments.about_mean": 2,
         "_squares": 1,
-        "LinearScores.has_shares_below": 2,
         "LinearScores.totals": 2,
         "InfluenceScores.totals": 1,
         "TwoStageScores.totals": 1,
@@ -103,6 +107,8 @@ ALLOWED = {
         "_across_partitions": 1,
         "_partial_out_partitions": 1,
         "rounding_of_product": 1,
+        "heaviest": 1,
+        "largest_norms": 1,
         "polarised": 1,
         "with_late_as_never": 1,
         "ConditionalLikelihood.__init__": 1,
@@ -113,7 +119,6 @@ ALLOWED = {
         "Nuisance.fit": 1,
         "Factored.vanishes": 1,
         "Partialled.columns": 1,
-        "_suspects": 1,
         "_flat_columns": 1,
     },
     "In a fit, the levels are those of all partitions, so none is unseen.": {"known_codes": 1},
@@ -190,7 +195,7 @@ def test_every_reduction_over_rows_is_pooled_or_has_its_reason(data):
     found = unpooled_reductions([*MAIN.values(), *OTHERS.values()], data)
     found |= unpooled_reductions([WithinFE(absorb="unit")], data[USED_BY_DEFAULT])
     allowed = Counter({name: n for names in ALLOWED.values() for name, n in names.items()})
-    assert dict(found - allowed) == {}
+    assert not found - allowed, f"Pool these, or list them: {dict(found - allowed)}"
 
 
 class Forgetful(WithinFE):

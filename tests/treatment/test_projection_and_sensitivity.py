@@ -201,6 +201,16 @@ def test_what_is_refused():
         )
 
 
+def test_a_benchmark_s_name_cannot_replace_the_stated_row():
+    data = make_confounded(600, random_state=0)
+    model = PartiallyLinear(treatment="treated", covariates=["x0", "x1"])
+    expected = sensitivity(model, data, "y", benchmark="x0").table
+    model.set_params(covariates=["stated", "x1"])
+    table = sensitivity(model, data.rename(columns={"x0": "stated"}), "y", benchmark="stated").table
+    assert list(table.index) == ["stated", "1 x stated"]
+    assert_allclose(table, expected)
+
+
 @pytest.mark.filterwarnings("ignore:The covariance matrix of class")
 def test_a_benchmark_takes_all_its_terms_or_warns():
     data = make_confounded(600, random_state=0)

@@ -60,11 +60,11 @@ def drop_singletons(sample: Sample) -> Sample:
     names = listing(dict.fromkeys(factors[position].name for position, _ in batches))
     n_alone = count(alone)
     n_total = sample.n_total
-    if batches and n_alone == n_total:
-        raise IdentificationError(
-            f"The effects of {names} fit every row exactly. Absorb coarser effects."
-        )
     if batches:
+        if n_alone == n_total:
+            raise IdentificationError(
+                f"The effects of {names} fit every row exactly. Absorb coarser effects."
+            )
         warn(
             f"Dropped {counted(n_alone, 'singleton row')}: each is alone in a level of {names}, "
             "whose effect fits it exactly.",

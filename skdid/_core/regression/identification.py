@@ -12,7 +12,7 @@ from skdid._core.regression.effects import absorber_of
 from skdid._data.columns import Column, Factor, Numeric
 from skdid._data.designs.encoding import narrow
 from skdid._data.sample import Sample
-from skdid._linalg.least_squares import partial_out
+from skdid._linalg.least_squares import factor_net_of_effects
 from skdid._utils.messages import quiet
 from skdid._utils.typing import Floats, Ints
 
@@ -50,7 +50,7 @@ def _redundant(sample: Sample, covariates: Sequence[Column], columns: Sequence[F
         absorber = absorber_of(sample, sample.weights, *categories)
     intercept = not absorber.factors
     given = [*numbers, *columns, sample.y]
-    data = partial_out(given, absorber, intercept=intercept, keep_rows=False)
+    data, _ = factor_net_of_effects(given, absorber, intercept=intercept)
     # The positions of `columns`, after the constant and the covariates.
     first = int(intercept) + len(numbers)
     end = first + len(columns)

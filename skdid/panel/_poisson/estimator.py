@@ -77,7 +77,7 @@ class PoissonFE(Regressor):
     Correia, S., Guimarães, P. and Zylkin, T. (2020). Fast Poisson estimation with high-dimensional
     fixed effects. Stata Journal, 20(1), 95-115.
 
-    Correia, S., Guimarães, P. and Zylkin, T. (2021). Verifying the existence of maximum likelihood
+    Correia, S., Guimarães, P. and Zylkin, T. (2019). Verifying the existence of maximum likelihood
     estimates for generalized linear models. arXiv:1903.01633.
 
     Gourieroux, C., Monfort, A. and Trognon, A. (1984). Pseudo maximum likelihood methods:

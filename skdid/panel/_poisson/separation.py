@@ -2,7 +2,7 @@
 
 A row with y = 0 is separated if some combination of the regressors and effects is zero wherever y
 is positive, is nowhere negative, and is positive in that row. The likelihood then rises for ever as
-the row's mean goes to zero (Correia, Guimarães and Zylkin, 2021).
+the row's mean goes to zero (Correia, Guimarães and Zylkin, 2019).
 """
 
 import numpy as np
