@@ -34,8 +34,8 @@ def assigned_columns(schema: Schema, table: Table, given: Columns, term: str) ->
     by_name = [x for x in regressors if table.name(x) in (term, term.partition("=")[0])]
     if not (found := next(filter(None, by_role), by_name)):
         raise ParameterError(
-            f"The term {term!r} is not a column of X, so it does not tell what to reassign. Name "
-            "the columns that hold the assignment in treatment."
+            f"The term {term!r} is not a column of X among the covariates, so it does not tell "
+            "what to reassign. Name the columns that hold the assignment in treatment."
         )
     return found
 
