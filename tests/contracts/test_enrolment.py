@@ -18,6 +18,7 @@ from skdid._data.roles import Role
 from skdid.datasets import make_linear_panel
 from skdid.exceptions import InputError
 from skdid.inference._fit import Fit
+from skdid.inference._refit import Refitted
 from tests.cases import SPECIFICATIONS
 from tests.contracts.test_estimator_checks import ESTIMATORS
 from tests.generated.checks import GENERATORS
@@ -60,10 +61,16 @@ def test_the_guide_s_tables_are_complete():
 
 
 @pytest.fixture(scope="module")
-def between():
+def examples():
     namespace = {}
-    exec(re.findall(r"```python\n(.*?)```", GUIDE, flags=re.DOTALL)[0], namespace)
-    return namespace["Between"]
+    definition, _, weighted_mean = re.findall(r"```python\n(.*?)```", GUIDE, flags=re.DOTALL)
+    exec(definition + weighted_mean, namespace)
+    return namespace
+
+
+@pytest.fixture(scope="module")
+def between(examples):
+    return examples["Between"]
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +98,14 @@ def test_resampling_it_is_resampling_the_means(between, data, cluster, cov_type)
     expected = skdid.WithinFE(n_bootstrap=30, **options).fit(data.groupby("unit").mean(), "y")
     assert np.isfinite(model.stderr_).all()
     assert_allclose(model.stderr_, expected.stderr_)
+
+
+def test_the_guide_s_weighted_mean_has_the_scores_of_least_squares(examples, data):
+    fit = Refitted.of(skdid.WithinFE(covariates=[]), data, "y", 1 + data["time"]).fit
+    own = examples["weighted_mean"](fit.sample)
+    assert_allclose(own.params, fit.params)
+    assert_allclose(own.scores.totals(None), fit.scores.totals(None))
+    assert_allclose(own.scores.leverage(None, np.eye(1)), fit.scores.leverage(None, np.eye(1)))
 
 
 def test_a_unit_that_is_kept_whole_must_lie_in_one_cluster(between, data):
