@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from skdid._linalg.groups import Groups, reciprocal
+from skdid._linalg.groups import Groups
 from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
 from skdid.did._callaway.cells import Cell, Estimate
@@ -70,42 +69,42 @@ class CellScores(Scores):
         return groups.sums(leverage) if groups else leverage
 
     def moments_of_errors(self) -> Moments:
-        """A change is symmetric whatever its two errors are, but a sum of changes from one base
-        is not. So each unit's influence on such a sum is set against what its loadings imply.
+        """Take the more skewed of a cohort's first change, and of the mean of its first few.
+
+        Skewed shocks that persist show in one change. Those that pass cancel there, and show only
+        when several changes share their base.
         """
-        origins = [(cell.cohort, cell.base) for cell in self.cells]
-        ((commonest, _),) = Counter(origins).most_common(1)
-        chosen = np.flatnonzero([origin == commonest for origin in origins])[:_CELLS_FOR_SHAPE]
-        shares = np.zeros(len(origins))
-        influence = np.zeros(self.n_obs)
-        shares[chosen] = 1
-        for c in chosen:
-            np.add.at(influence, self.estimates[c].sources, self.estimates[c].influence)
-        squares, cubes = self._powers_of_loadings(shares)
-        scales = reciprocal(np.sqrt(squares))
-        errors = influence * scales
-        shapes = cubes * scales * scales * scales
-        if shapes @ shapes < 1:  # Not one unit's worth, as with a single cell.
-            return Moments()
-        second = float(errors @ errors / np.count_nonzero(scales))
-        # A cubed error has the mean `third * shape`, so this is a regression through the origin.
-        third = (errors * errors) @ (errors * shapes) / (shapes @ shapes)
-        return Moments(second, third)
+        cohort = next((cell.cohort for cell in self.cells if cell.period > cell.base), None)
+        is_later = [cell.cohort == cohort and cell.period > cell.base for cell in self.cells]
+        later = np.flatnonzero(is_later)
+        candidates = []
+        for n_cells in (1, _CELLS_FOR_SHAPE):
+            shares = np.zeros(len(self.cells))
+            shares[later[:n_cells]] = 1
+            candidates.append(Moments.about_mean(self._errors_and_loadings(shares)[0]))
+        return max(candidates, key=lambda moments: abs(moments.skewness))
 
     def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
-        squares, cubes = self._powers_of_loadings(contrast @ self.shares)
-        return Moments(errors.second * squares.sum(), errors.third * cubes.sum())
+        """Each average of changes has a shape of its own, which the controls show too."""
+        own_errors, loadings = self._errors_and_loadings(contrast @ self.shares)
+        return Moments.about_mean(own_errors).of_sum(loadings, None)
+
+    def _errors_and_loadings(self, shares: Floats) -> tuple[Floats, Floats]:
+        """Write each source's influence on some cells as a loading times its mean residual."""
+        influence, signed, sizes = np.zeros((3, self.n_obs))
+        for c in np.flatnonzero(shares).tolist():
+            estimate = self.estimates[c]
+            loadings = shares[c] * estimate.loadings
+            np.add.at(influence, estimate.sources, shares[c] * estimate.influence)
+            np.add.at(signed, estimate.sources, loadings)
+            np.add.at(sizes, estimate.sources, np.abs(loadings))
+        is_used = sizes > 0
+        # A unit may be treated in some cells and a control in others. Its larger part decides.
+        loadings = np.copysign(sizes, signed)[is_used]
+        return influence[is_used] / loadings, loadings
 
     def _squared_loadings(self, shares: Floats) -> Floats:
         return sum(map(np.square, self._loadings(shares)), np.zeros(self.n_obs))
-
-    def _powers_of_loadings(self, shares: Floats) -> Floats:
-        """Sum each source's squared and cubed loadings over the periods."""
-        powers = np.zeros((2, self.n_obs))
-        for loadings in self._loadings(shares):
-            squares = np.square(loadings)
-            powers += squares, squares * loadings
-        return powers
 
     def _loadings(self, shares: Floats) -> Iterator[Floats]:
         """Yield them period by period, since a change has an error in each of its two periods."""

@@ -16,7 +16,7 @@ from skdid.inference._fit import Fit
 
 #: With so many units, clustering by unit shows all the correlation that a kernel leaves out.
 _MANY_UNITS = 20
-#: Otherwise the kernel is compared with one that is so many times as wide.
+#: With few units, the kernel is compared with one that is so many times as wide.
 _WIDER = 4
 _MOST_PERSISTENT = 0.97
 #: The jackknife over so many units is a better test than a kernel within them.
@@ -35,11 +35,17 @@ def share_within_lags(scores: Scores, near: Neighbourhood, found: Covariance) ->
     beyond = np.zeros(variances.size)
     own = variances if series.cells is near.cells else _variances(series, totals, series.lags)
     leverage = scores.leverage(series.cells, np.eye(variances.size))
-    if _n_units(series) >= _MANY_UNITS:
-        beyond = _beyond_in_units(series, totals, leverage, own)
-    else:
-        with suppress(TooLargeError):  # A check must not fail a fit that the kernel can do.
-            beyond = _beyond_if_autoregressive(series, totals, own, scores.n_parameters())
+    has_many_units = _n_units(series) >= _MANY_UNITS
+    is_unsure = np.ones(variances.size, dtype=bool)
+    if has_many_units:
+        beyond, n_effective = _beyond_in_units(series, totals, leverage, own)
+        # Uneven weights, or few treated units, make that comparison too noisy to rely on.
+        is_unsure = n_effective < _MANY_UNITS
+    with suppress(TooLargeError):  # A check must not fail a fit that the kernel can do.
+        if is_unsure.any():
+            by_model = _beyond_if_autoregressive(series, totals, own, scores.n_parameters())
+            beyond = np.where(is_unsure, np.maximum(beyond, by_model), beyond)
+        if not has_many_units:
             beyond = np.maximum(beyond, _beyond_in_wider_kernel(series, totals, leverage, own))
     total = variances + np.maximum(beyond, 0)
     return np.where(total > 0, variances * reciprocal(total), 1)
@@ -53,10 +59,14 @@ def _variances(series: Series, totals: Floats, lags: int) -> Floats:
     return np.einsum("ij,ij->j", totals, series.smoother(lags)(totals, totals[:, :0])[0])
 
 
-def _beyond_in_units(series: Series, totals: Floats, leverage: Floats, own: Floats) -> Floats:
+def _beyond_in_units(
+    series: Series, totals: Floats, leverage: Floats, own: Floats
+) -> tuple[Floats, Floats]:
+    """Return what clusters by unit add to the variances, and the effective number of units."""
     units = Groups(series.units, int(series.units.max()) + 1)
     wide = np.square(units.sums(totals)).sum(axis=0)
-    return _clear_excess(wide, own, effective_clusters(units.sums(leverage)))
+    counts = effective_clusters(units.sums(leverage))
+    return _clear_excess(wide, own, counts), counts
 
 
 def _beyond_in_wider_kernel(

@@ -60,6 +60,7 @@ def _skewness(scores: Scores, variances: Floats) -> Floats:
     safe_share = settled((TOLERATED_SKEWNESS / errors.skewness) ** 2)
     for j in np.flatnonzero(scores.may_have_shares_above(None, safe_share)):
         own = scores.moments_of(np.eye(found.size)[j], errors)
-        # Noise that rows share adds to a variance, and so dilutes the skewness of their own noise.
-        found[j] = abs(own._replace(second=np.fmax(own.second, variances[j])).skewness)
+        # The fit's own variance stands in. It is larger if rows share noise, which dilutes the
+        # skewness. And it is smaller in just those samples that lack their large errors.
+        found[j] = abs(own._replace(second=variances[j]).skewness)
     return found

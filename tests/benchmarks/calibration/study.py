@@ -14,7 +14,7 @@ RESULTS = ROOT / "docs" / "calibration.csv"
 SHAPE = ["clusters", "sizes", "treated", "weighted"]
 COLUMNS = ["part", "name", "option", "design", *SHAPE, "percent", "warned", "silent", "draws"]
 CHUNK = 50
-SEED = 2
+SEED = 3
 #: The parts with fixed designs: a function of a design and a draw, the designs, and the draws.
 FIXED = {
     "coverage": (coverage.coverage, coverage.DESIGNS, 2000),
