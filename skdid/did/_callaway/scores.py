@@ -81,13 +81,13 @@ class CellScores(Scores):
         for n_cells in (1, _CELLS_FOR_SHAPE):
             shares = np.zeros(len(self.cells))
             shares[later[:n_cells]] = 1
-            candidates.append(Moments.about_mean(self._errors_and_loadings(shares)[0]))
+            candidates.append(_cautious_moments(self._errors_and_loadings(shares)[0]))
         return max(candidates, key=lambda moments: abs(moments.skewness))
 
     def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
         """Each average of changes has a shape of its own, which the controls show too."""
         own_errors, loadings = self._errors_and_loadings(contrast @ self.shares)
-        return Moments.about_mean(own_errors).of_sum(loadings, None)
+        return _cautious_moments(own_errors).of_sum(loadings, None)
 
     def _errors_and_loadings(self, shares: Floats) -> tuple[Floats, Floats]:
         """Write each source's influence on some cells as a loading times its mean residual."""
@@ -99,9 +99,13 @@ class CellScores(Scores):
             np.add.at(signed, estimate.sources, loadings)
             np.add.at(sizes, estimate.sources, np.abs(loadings))
         is_used = sizes > 0
+        if not is_used.any():
+            return np.empty(0), np.empty(0)
         # A unit may be treated in some cells and a control in others. Its larger part decides.
         loadings = np.copysign(sizes, signed)[is_used]
-        return influence[is_used] / loadings, loadings
+        # A source with hardly any weight shows its influence through the models, not its residual.
+        is_telling = np.abs(loadings) >= np.median(np.abs(loadings)) / 2
+        return (influence[is_used] / loadings)[is_telling], loadings
 
     def _squared_loadings(self, shares: Floats) -> Floats:
         return sum(map(np.square, self._loadings(shares)), np.zeros(self.n_obs))
@@ -120,3 +124,17 @@ class CellScores(Scores):
             for c, share in parts:
                 np.add.at(loadings, self.estimates[c].sources, share * self.estimates[c].loadings)
             yield loadings
+
+
+def _cautious_moments(residuals: Floats) -> Moments:
+    """Take the third moment one standard error nearer to zero.
+
+    One unit's odd period makes a change look very skewed, and the next change just the opposite.
+    """
+    second, third = Moments.about_mean(residuals)
+    if not second:
+        return Moments()
+    centred = residuals - residuals.mean()
+    influence = centred * (centred * centred - 3 * second)
+    stderr = influence.std() / np.sqrt(residuals.size)
+    return Moments(second, np.sign(third) * max(abs(third) - stderr, 0))
