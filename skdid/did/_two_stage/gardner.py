@@ -13,7 +13,7 @@ from skdid._linalg.partitioned import absorber_for
 from skdid._linalg.tall import sum_of_squares, times
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory
-from skdid._utils.pooling import count, once, pooled, settled
+from skdid._utils.pooling import count, is_partitioned, once, pooled, settled
 from skdid._utils.typing import Bools, Floats
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.leverage import is_two_way, two_way_leverage
@@ -30,6 +30,8 @@ from skdid.inference._covariances.shares import heaviest, largest_norms
 
 #: So small a share of a variance cannot change how many clusters carry it.
 _SLIGHT = 0.01
+#: A pass over the rows for each of so few terms is quicker than the tables for all.
+_FEW_TERMS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,17 +173,32 @@ class TwoStageScores(Scores):
     def rough_leverage(self, groups: Groups | None, chosen: Bools) -> Floats:
         """Find it for all of many terms at once, if they hardly depend on the covariates."""
         first = self.first
-        of_effects, of_slopes = self.responses
         stage = self.seconds[0]
-        if not (groups and isinstance(stage, Indicators) and is_two_way(first, groups)):
+        is_few = chosen.sum() <= _FEW_TERMS
+        if is_few or not (groups and isinstance(stage, Indicators) and is_two_way(first, groups)):
             return super().rough_leverage(groups, chosen)
-        by_slopes = np.square(first.partialled.triangle[:, first.solution.kept] @ of_slopes)
-        # The shortcut leaves out the covariates' part, so it is not for terms where that matters.
-        exact = chosen & (by_slopes.sum(axis=0) > _SLIGHT * self._plain_variances)
-        leverage = two_way_leverage(first, stage, self._plain_variances[-1], of_effects, groups)
+        of_effects, _ = self.responses
+        overall_bread = self._plain_variances[-1]
+        leverage = two_way_leverage(first, stage, overall_bread, of_effects, groups)
+        exact = chosen & self._depend_on_covariates(groups, leverage)
         if exact.any():
             leverage[:, exact] = super().rough_leverage(groups, exact)
         return leverage if chosen.all() else leverage[:, chosen]
+
+    def _depend_on_covariates(self, groups: Groups, leverage: Floats) -> Bools:
+        """Flag the terms for which `leverage` is wrong, since it lacks the covariates' part."""
+        _, of_slopes = self.responses
+        data = self.first.partialled
+        kept = self.first.solution.kept
+        variances = np.square(data.triangle[:, kept] @ of_slopes).sum(axis=0)
+        matters = variances > _SLIGHT * self._plain_variances
+        if is_partitioned() or not matters.any():
+            return matters
+        # A part that is spread thinly over all clusters could only raise their effective number.
+        largest = heaviest(groups, self.weights) * np.square(
+            data.extremes[kept] @ np.abs(of_slopes)
+        )
+        return matters & (largest > _SLIGHT * leverage.sum(axis=0))
 
     @property
     def _plain_variances(self) -> Floats:
