@@ -35,6 +35,7 @@ def test_two_way_clusters(wages):
     check("two-way clusters", model.fit(wages, wages["lwage"], wages["hours"]))
 
 
+@pytest.mark.filterwarnings("ignore:The errors of lwage are too skewed")
 def test_weighted_leverage_corrections(wages):
     few = wages.query("nr < 1000")
     for cov_type in ("HC2", "HC3"):
