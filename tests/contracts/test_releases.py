@@ -15,10 +15,7 @@ from tests.samples import ROOT
 #: The commit of each stored format.
 RELEASES = {"version 1": "1953209", "version 2": "885a84f"}
 #: For each, a module that its pickles name, and how many fits stored_fits.py makes with it.
-STORED = {
-    "version 1": (b"skdid._effects", 24),
-    "version 2": (b"skdid._core.regression.effects", 35),
-}
+STORED = {"version 1": (b"skdid._effects", 24), "version 2": (b"skdid._core.effects", 35)}
 RUNNER = """
 import re, sys, numpy, pandas
 pandas.set_option("display.max_columns", None, "display.width", 1000)

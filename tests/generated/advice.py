@@ -16,9 +16,15 @@ def settings_advised(message, model):
     for sentence in re.split(r"(?<=\.) ", message):
         advice = _ADVICE.search(sentence)
         if advice and " if " not in sentence:
-            for name, value in _SETTING.findall(sentence[advice.start() :]):
-                if name in model.get_params():
-                    found.append({name: ast.literal_eval(value)})
+            text = sentence[advice.start() :]
+            for setting in _SETTING.finditer(text):
+                name, value = setting.groups()
+                if name not in model.get_params():
+                    continue
+                # "a=1 and b=2" is one mend, and "a=1 or b=2" is two.
+                if not (found and re.search(rf"{_SETTING.pattern} and $", text[: setting.start()])):
+                    found.append({})
+                found[-1][name] = ast.literal_eval(value)
     return found
 
 

@@ -25,6 +25,7 @@ WITHOUT_LAGS = (
     "DifferenceInDifferences",
     "DonaldLang",
     "ConditionalLogit",
+    "JIVE",
 )
 
 every_estimator = pytest.mark.parametrize("name", GENERATORS)

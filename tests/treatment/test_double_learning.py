@@ -159,6 +159,7 @@ BOTH = {"outcome_model": SQUARES, "treatment_model": SQUARES}
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The errors of y are too skewed")
 def test_a_flexible_learner_covers_where_the_linear_model_fails(model, learners):
     n_draws = 400
     linear = clone(model).set_params(covariates="x")

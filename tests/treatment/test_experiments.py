@@ -141,6 +141,7 @@ def test_trimming_gives_the_defaults_of_drdid_and_did(method, unit, effect, stde
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The errors of y are too skewed")
 def test_coverage(options):
     """With trimming, the truth is the effect on those whose true propensity is within bounds."""
     population = experiment(0, 10**6, slope=1)
