@@ -135,7 +135,7 @@ def _by_regression(aux: Auxiliary, value: Any, alpha: float) -> AndersonRubinTes
     endogenous = fit.equation.endogenous
     null = null_values(value, fit.equation.names_of(endogenous))
     errors = fit.system.combination([*endogenous, -1], [*-null, 1])  # y - endog @ null.
-    test = aux.test("Anderson-Rubin F", *aux.on_instruments(errors))
+    test = aux.test("Anderson-Rubin F", *aux.on_instruments(errors), is_requested=True)
     _warn_of_size(aux, test)
     if aux.cov_type == "CR2":
         aux.warn_of_short_cr2()

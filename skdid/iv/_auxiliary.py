@@ -87,16 +87,19 @@ class Auxiliary:
             return covariance._replace(joint_df=joint_df(scores, self.fit.blocks))
         return covariance
 
-    def test(self, name: str, estimate: Floats, covariance: Covariance) -> HypothesisTest:
-        """Test that all entries of `estimate` are zero."""
+    def test(
+        self, name: str, estimate: Floats, covariance: Covariance, is_requested: bool = False
+    ) -> HypothesisTest:
+        """Test that all entries of `estimate` are zero: as a diagnostic, or on a user's request."""
         wald = quadratic_form(estimate, covariance.matrix, name)
-        return replace(self.refer(wald, covariance), name=f"{name} ({self.cov_type})")
+        test = self.refer(wald, covariance, diagnostic="" if is_requested else name)
+        return replace(test, name=f"{name} ({self.cov_type})")
 
-    def refer(self, wald: float, covariance: Covariance) -> HypothesisTest:
+    def refer(self, wald: float, covariance: Covariance, diagnostic: str = "") -> HypothesisTest:
         """Turn a Wald statistic into an F test, or into Hotelling's if the covariance has one."""
         q = len(covariance.matrix)
         df = covariance.joint_df or covariance.df_of(np.eye(q))
-        return wald_result(wald, q, df, covariance.satterthwaite is not None)
+        return wald_result(wald, q, df, covariance.satterthwaite is not None, diagnostic)
 
     @cached_property
     def _reduced(self) -> Fit:

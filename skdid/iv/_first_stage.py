@@ -128,7 +128,7 @@ def _conditional_test(aux: Auxiliary, column: int) -> HypothesisTest:
     df = estimate.size - others.size
     if _is_explained(system, residual, column):
         return _certain_rejection("", df, covariance)
-    joint = aux.test("", estimate, covariance)
+    joint = aux.test("Sanderson-Windmeijer F", estimate, covariance)
     return f_test("", joint.statistic * estimate.size / df, df, joint.df_denom or np.nan)
 
 

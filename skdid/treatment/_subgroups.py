@@ -144,7 +144,7 @@ def _with_shared_models(
     stderr, df = np.full((2, present.size), np.nan)
     if not too_small.all():
         testable = refit.of(fit, effects.sample, skipped=too_small) if too_small.any() else effects
-        estimates = estimator._covariances.infer_related(testable, refit, cov_type)
+        estimates, _ = estimator._covariances.infer(testable, refit, cov_type, screened=True)
         stderr = estimates.stderr
         df = np.minimum(estimates.df, n_clusters - 1)
     if np.isnan(stderr).any():

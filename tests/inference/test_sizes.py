@@ -336,3 +336,21 @@ def test_random_designs_hold_their_size_or_are_flagged(part):
     """A true 9% stays below 13.5% in 400 draws, which a design that looks suspect gets."""
     table = pd.concat(study.run_design(part, number, 100, seed=7) for number in range(2))
     assert (table["silent"] < 13.5).all(), table
+
+
+def test_skewed_subgroups_are_flagged():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((3000, 2)) < [0.1, 0.15], columns=["d", "group"])
+    model = skdid.DoublyRobustATE(treatment="d", covariates=[])
+    with pytest.warns(InferenceWarning, match="too skewed"):
+        skdid.subgroup_effects(model, data, rng.lognormal(sigma=1.5, size=3000), "group")
+    assert not said(skdid.subgroup_effects, model, data, rng.normal(size=3000), "group")[1]
+
+
+def test_a_rough_diagnostic_gets_a_note_and_a_rough_test_a_warning():
+    data = skdid.datasets.make_iv(600, n_instruments=2, n_clusters=7, random_state=0)
+    model = skdid.TSLS(endog="w", instruments=["z0", "z1"], cluster="cluster", cov_type="CR2")
+    assert not said(model.fit, data, "y")[1]
+    assert "First-stage F, so it is rough" in str(model.notes_)
+    with pytest.warns(FewClustersWarning, match="carry this test"):
+        skdid.anderson_rubin_test(model, data, "y")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skdid._linalg.groups import reciprocal
-from skdid._utils.messages import warn
+from skdid._utils.messages import note, warn
 from skdid._utils.typing import Floats
 from skdid.exceptions import FewClustersWarning, InferenceWarning
 from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test, f_test
@@ -41,24 +41,34 @@ def quadratic_form(gap: Floats, vcov: Floats, name: str = "") -> float:
     return float(np.sum((vectors.T @ (gap * scale)) ** 2 / values))
 
 
-def wald_result(wald: float, q: int, df: float, hotelling: bool) -> HypothesisTest:
+def wald_result(
+    wald: float, q: int, df: float, hotelling: bool, diagnostic: str = ""
+) -> HypothesisTest:
+    """`diagnostic` names a test that a fit makes unasked."""
     if hotelling:
-        return _hotelling(wald, q, df)
+        return _hotelling(wald, q, df, diagnostic)
     if np.isinf(df):
         return chi2_test("Wald chi-squared", wald, q)
     return f_test("Wald F", wald / q, q, df)
 
 
-def _hotelling(wald: float, q: int, df: float) -> HypothesisTest:
+def _hotelling(wald: float, q: int, df: float, diagnostic: str) -> HypothesisTest:
     """Refer a Wald statistic to Hotelling's distribution (Pustejovsky and Tipton, 2018)."""
+    is_rough = q > 1 and df - q + 1 < _FEWEST_DF
     if df <= q - 1:
+        if diagnostic:
+            consequence = f"the {diagnostic} is NaN. The estimates are not affected."
+        else:
+            consequence = "the test is NaN. Test fewer."
         warn(
-            f"The clusters carry too little information to test {q} restrictions at once, so the "
-            "test is NaN. Test fewer.",
+            f"The clusters carry too little information to test {q} restrictions at once, so "
+            f"{consequence}",
             InferenceWarning,
         )
         df = np.nan
-    elif q > 1 and df - q + 1 < _FEWEST_DF:
+    elif is_rough and diagnostic:
+        note(f"Only {df:.1f} effective clusters carry the {diagnostic}, so it is rough.")
+    elif is_rough:
         warn(
             f"Only {df:.1f} effective clusters carry this test of {q} restrictions, so it is "
             "rough, and has little power. Test fewer at once.",
