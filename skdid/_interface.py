@@ -79,7 +79,7 @@ class Specification(Protocol):
     def _infer(self, fit: Fit, screened: bool = True) -> tuple[Estimates, BootstrapResult | None]:
         """Compute the chosen covariance."""
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> None:
+    def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> Fit:
         """Take all these steps and store the result, as `fit` does unless a user overrides it."""
 
     def _learner_names(self) -> tuple[str, ...]:

@@ -66,6 +66,11 @@ def is_ours(value: Any) -> bool:
     return hasattr(type(value), "_estimate")
 
 
+def is_effect_learner(value: Any) -> bool:
+    """Recognise `EffectLearner`, which holds one of skdid's estimators in `estimator`."""
+    return getattr(type(value), "_predicts_effects", False)
+
+
 def uses_groups(value: Any) -> bool:
     """Say whether this is a splitter that wants groups. One that cannot say so gets them."""
     if not is_splitter(value):

@@ -24,7 +24,7 @@ from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._data.values.parse import with_plain_numbers
 from skdid._interface import Specification
 from skdid._learning.notebook import ShowsResults
-from skdid._learning.parts import is_ours
+from skdid._learning.parts import is_effect_learner, is_ours
 from skdid._linalg.least_squares import factor_with_ones
 from skdid._linalg.precision import rounding_of
 from skdid._utils.messages import listing, quiet, warn
@@ -43,7 +43,8 @@ def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
         Applied to the estimator's `covariates`; if that is None, to every column without a role.
         It is not changed. Sparse output is made dense.
     estimator : skdid estimator
-        Its roles must be names of columns of a frame. It is not changed.
+        Its roles must be names of columns of a frame. It is not changed. It may be an
+        `EffectLearner`, whose `on` then names columns that the transformer returns.
 
     Returns
     -------
@@ -62,11 +63,11 @@ def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
     >>> list(pipeline.fit(data, data["y"])[-1].coef_names_)
     ['x0', 'x0^2']
     """
-    if not is_ours(estimator):
+    if not is_ours(_with_roles(estimator)):
         raise ParameterError(
             f"estimator must be a skdid estimator; got {type(estimator).__name__}."
         )
-    role = estimator._all_roles()["covariates"]
+    role = _with_roles(estimator)._all_roles()["covariates"]
     columns: Any = _Others(()) if role.columns is None else list(_names(role))
     has_products = isinstance(role.columns, list) and any(type(x) is tuple for x in role.columns)
     if has_products or is_formula(role.columns):
@@ -76,8 +77,14 @@ def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
         ("covariates", clone(transformer, safe=False), columns),
     ]
     prepare = CovariateTransformer(steps, verbose_feature_names_out=False)
-    model = clone(estimator).set_params(covariates=None)
-    return CovariatePipeline([("prepare", prepare.keeping(model)), ("model", model)])
+    model = clone(estimator)
+    _with_roles(model).set_params(covariates=None)
+    return CovariatePipeline([("prepare", prepare.keeping(_with_roles(model))), ("model", model)])
+
+
+def _with_roles(step: Any) -> Any:
+    """Return the estimator that names the columns."""
+    return step.estimator if is_effect_learner(step) else step
 
 
 class CovariatePipeline(ShowsResults, Pipeline):
@@ -98,7 +105,7 @@ class CovariatePipeline(ShowsResults, Pipeline):
         X = collected(X, None)
         given = {"y": y, **params}
         _, first = self.steps[0]
-        _, last = self.steps[-1]
+        last = _with_roles(self.steps[-1][1])
         if isinstance(first, CovariateTransformer) and is_ours(last):
             # y and the weights may be given by name, and the first step would drop those columns.
             names = {key: name for key, value in given.items() if (name := column_name(value))}

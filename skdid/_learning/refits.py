@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter
 
 from skdid._data.frames.containers import own_copy
-from skdid._learning.parts import is_frozen, seeded
+from skdid._learning.parts import is_effect_learner, is_frozen, seeded
 from skdid._learning.routing import weight_request
 from skdid._learning.wrappers import (
     final_estimator,
@@ -44,7 +44,7 @@ def with_final(estimator: BaseEstimator, seed: int, **params: Any) -> Any:
 
 def fit_wrapper(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: Data = None) -> Any:
     """Fit `model` itself, with the weights routed as the user asked, or else to its last step."""
-    *outer, final = layers(model)
+    *outer, final = _layers_to_consumer(model)
     takes_groups = any(is_search(layer) and not finds_own_groups(layer) for layer in outer)
     if groups is not None and not takes_groups:
         raise ParameterError("groups is for the splitter of a search. Name clusters in cluster.")
@@ -62,6 +62,13 @@ def fit_wrapper(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: D
                 raise
     with config_context(enable_metadata_routing=False):
         return model.fit(X, y, **_prefixed_params(outer, weights, groups))
+
+
+def _layers_to_consumer(model: BaseEstimator) -> list[Any]:
+    """List the layers down to the one whose own `fit` takes the weights."""
+    found = layers(model)
+    depth = next((j for j, layer in enumerate(found) if is_effect_learner(layer)), len(found))
+    return found[: depth + 1]
 
 
 def _fit_by_routing(model: BaseEstimator, X: Data, y: Data, weights: Data, groups: Data) -> Any:
@@ -120,7 +127,7 @@ def training_data(
 
 def weights_of_final(estimator: BaseEstimator, weights: Data) -> Data:
     """Return the weights, unless the user routed them past the final estimator."""
-    *outer, final = layers(estimator)
+    *outer, final = _layers_to_consumer(estimator)
     is_declined = bool(outer) and weight_request(final) is False
     return None if is_declined else weights
 
@@ -131,9 +138,9 @@ def replayed(fitted: BaseEstimator, X: Data, y: Data, weights: Data) -> tuple[Da
     model: BaseEstimator = _Recorder(final)
     with config_context(enable_metadata_routing=True):
         model.set_fit_request(sample_weight=weight_request(final))
-    # Rebuild the wrappers from the inside out, without those that only chose or froze a model.
+    # Rebuild the wrappers from the inside out, without those that hand on their data unchanged.
     for layer in reversed(outer):
-        if not (is_frozen(layer) or is_search(layer)):
+        if not (is_frozen(layer) or is_search(layer) or is_effect_learner(layer)):
             model = clone(layer).set_params(**{inner_name(layer): model})
     recorder = layers(fit_wrapper(model, X, y, weights))[-1]
     return tuple(recorder.given_)

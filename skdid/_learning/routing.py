@@ -41,6 +41,12 @@ _IMPLICIT = (
 )
 
 
+class UnweightedLearnerError(ParameterError):
+    """A part of a learner, which `part` names, must be weighted and takes no weights."""
+
+    part = ""
+
+
 def fit_routed(
     model: Learner, X: Data, y: Data, weights: Floats | None, groups: Ints | None
 ) -> Any:
@@ -343,10 +349,12 @@ def _direct(part: Any, weights: Floats | None, grouped: bool) -> dict[str, Any]:
             DataWarning,
         )
     elif weights is not None and not has_fit_parameter(part, "sample_weight"):
-        raise ParameterError(
+        error = UnweightedLearnerError(
             f"{name} does not accept sample_weight by name, so the weights cannot reach it. Choose "
             "a learner that does, or fit without sample_weight and without method='wls'."
         )
+        error.part = name
+        raise error
     return {} if weights is None else {"sample_weight": weights}
 
 

@@ -1,4 +1,4 @@
-"""Finding the skdid estimator inside a Pipeline, a search or a TransformedTargetRegressor."""
+"""Finding the skdid estimator inside a Pipeline, a search or another wrapper."""
 
 from collections.abc import Callable, Iterator
 from functools import wraps
@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skdid._data.frames.containers import own_copy
 from skdid._interface import Fitted, Specification
-from skdid._learning.parts import is_frozen, is_ours
+from skdid._learning.parts import is_effect_learner, is_frozen, is_ours
 from skdid._utils.messages import saying_once
 from skdid._utils.typing import Data
 from skdid.exceptions import ParameterError
@@ -37,6 +37,8 @@ def layers(estimator: BaseEstimator) -> list[Any]:
         inner = estimator[-1]
     elif isinstance(estimator, TransformedTargetRegressor):
         inner = getattr(estimator, "regressor_", estimator.regressor)
+    elif is_effect_learner(estimator):
+        inner = getattr(estimator, "estimator_", estimator.estimator)
     elif is_search(estimator):
         if hasattr(estimator, "cv_results_") and not hasattr(estimator, "best_estimator_"):
             raise NotFittedError("The search has no best_estimator_. Fit it with refit=True.")

@@ -11,6 +11,7 @@ from skdid.inference._testing.design_based import (
 )
 from skdid.inference._testing.hypothesis import HypothesisTest
 from skdid.inference._testing.placebo import placebo_size
+from skdid.inference._testing.power import PowerCurve, power_curve
 from skdid.inference._testing.randomization import RandomizationTest, randomization_test
 from skdid.inference._testing.wild import WildClusterTest, wild_cluster_test
 
@@ -22,6 +23,7 @@ __all__ = [
     "DriscollKraay",
     "HypothesisTest",
     "NeweyWest",
+    "PowerCurve",
     "RandomizationTest",
     "WildClusterTest",
     "bootstrap",
@@ -29,6 +31,7 @@ __all__ = [
     "cluster_diagnostics",
     "design_variance",
     "placebo_size",
+    "power_curve",
     "randomization_test",
     "wild_cluster_test",
 ]

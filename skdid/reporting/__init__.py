@@ -6,6 +6,7 @@ from skdid.reporting._curve_display import SpecificationCurveDisplay
 from skdid.reporting._design_displays import BaconDisplay, HonestDisplay, SyntheticDisplay
 from skdid.reporting._effect_displays import EffectProjectionDisplay, SensitivityDisplay
 from skdid.reporting._estimate_displays import CoefficientDisplay, EventStudyDisplay
+from skdid.reporting._experiment_displays import PowerCurveDisplay, TargetingDisplay
 from skdid.reporting._panel_displays import GroupTrendsDisplay, TreatmentTimingDisplay
 from skdid.reporting._report import report
 from skdid.reporting._tables import make_table
@@ -19,9 +20,11 @@ __all__ = [
     "GroupTrendsDisplay",
     "HonestDisplay",
     "OverlapDisplay",
+    "PowerCurveDisplay",
     "SensitivityDisplay",
     "SpecificationCurveDisplay",
     "SyntheticDisplay",
+    "TargetingDisplay",
     "TreatmentTimingDisplay",
     "compare",
     "make_table",

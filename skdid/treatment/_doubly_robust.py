@@ -14,6 +14,7 @@ from skdid._core.adjustment.faults import check_frozen_outcomes, judge
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import ROLES, Comparison
 from skdid._core.bases.adjusted import Adjusted, AdjustedFit, refuse_as_covariates
+from skdid._data.frames.containers import is_dask
 from skdid._data.reader import Kind
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -23,6 +24,7 @@ from skdid._interface import HeldOutLoss
 from skdid._learning.losses import by_fold, mean_loss
 from skdid._linalg.groups import Groups
 from skdid._utils.params import check_flag, check_integer, check_option
+from skdid._utils.pooling import is_partitioned
 from skdid._utils.typing import Columns, Data, Floats, Learner, Seed
 from skdid.exceptions import InputError, ParameterError
 from skdid.inference._covariances.kernels import Kernel
@@ -37,6 +39,8 @@ from skdid.treatment._arms import (
     models_by_arm,
     out_of_fold_arm_losses,
 )
+from skdid.treatment._conditional.provenance import SeenOutcomes, remember
+from skdid.treatment._relative import relative_effects
 
 #: The weights of the untreated and the treated arm's mean in each parameter.
 _EFFECT = [-1, 1]
@@ -134,6 +138,8 @@ class DoublyRobustATE(Adjusted):
     control: Any = None
     propensity_covariates: Columns = None
     outcome_covariates: Columns = None
+    #: None after a fit on a Dask frame, and in an estimator that an early release stored.
+    _seen: SeenOutcomes | None = None
 
     _on_dask = "sandwiches"
 
@@ -201,6 +207,10 @@ class DoublyRobustATE(Adjusted):
     def predict_effect(self, X: Data) -> Floats:
         """Return the difference between the two outcome models' predictions.
 
+        On the rows of the fit this is in-sample, also under cross-fitting, because it is the mean
+        over all folds' models. A flexible model then seems to find effects that vary where they do
+        not. To learn and to test such a pattern, use `EffectLearner` and `evaluate_targeting`.
+
         Parameters
         ----------
         X : frame or array of shape (n_samples, n_columns)
@@ -213,9 +223,33 @@ class DoublyRobustATE(Adjusted):
             With `control`, it has a column for each other arm.
         """
         check_is_fitted(self)
-
         models = self._predictor
-        return self._by_row(X, self._covariate_roles, models.predict_effects, models.effect_shape)
+        roles = self._covariate_roles
+        effects = self._by_row(X, roles, models.predict_effects, models.effect_shape)
+        if self._seen is not None and not is_dask(X):
+            remember(effects, self._seen)
+        return effects
+
+    def relative_effect(self, alpha: float = 0.05) -> Any:
+        """Estimate the effect as a share of the untreated mean, which is also called the lift.
+
+        Its standard error is from the delta method, and includes the noise of that mean.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            One minus the level of the interval.
+
+        Returns
+        -------
+        result : Series or DataFrame
+            A row like those of `summary`, in which 0.1 is a rise by 10%. With more than two arms,
+            a table. For `estimand="att"`, the mean is that of the treated, had they not been.
+        """
+        check_is_fitted(self)
+        # The arms' means follow the effects, and the control's comes first.
+        table = relative_effects(self._estimates, base=self.coef_.size, alpha=alpha)
+        return table.iloc[0] if len(table) == 1 else table
 
     def predict_propensity(self, X: Data) -> Floats:
         """Return the probability of treatment, clipped as in `fit`.
@@ -376,6 +410,7 @@ class DoublyRobustATE(Adjusted):
         names_of_means = list(fit.names[fit.n_coef :])
         means = self._estimates.table(names_of_means, 0, 0.05)
         self.potential_outcomes_ = means.set_axis(arms)
+        self._seen = None if is_partitioned() else SeenOutcomes.of(fit.sample.y)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("treatment", *self._covariate_roles)

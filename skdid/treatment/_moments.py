@@ -1,7 +1,7 @@
 """One effect of a fit, as a moment condition whose error the nuisance models hardly move.
 
-Such a condition is called orthogonal. `effect_projection` and `sensitivity` need nothing else of a
-fit, and `orthogonal_form` is the one place that knows which kinds of fit have one.
+Such a condition is called orthogonal. Projections, sensitivity bounds and conditional effects need
+nothing else of a fit, and `orthogonal_form` is the one place that knows which kinds have one.
 """
 
 from __future__ import annotations
@@ -19,7 +19,12 @@ from skdid._utils.messages import listing
 from skdid._utils.typing import Floats
 from skdid.exceptions import ParameterError
 from skdid.inference._fit import Fit
+from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
 from skdid.treatment._partially_linear.fit import PartialFit
+
+#: A treatment's squared residual counts as at least this share of their mean, since it divides.
+_LEAST_EMPHASIS = 1e-12
+_NEEDS_ROW_EFFECTS = "Conditional effects need DoublyRobustATE or PartiallyLinear."
 
 
 class Moment(NamedTuple):
@@ -66,6 +71,9 @@ class OrthogonalForm(Protocol):
     def confounding(self, contrast: Floats) -> Confounding:
         """Return the rows' values, averaged over the repetitions."""
 
+    def pseudo_outcomes(self) -> PseudoOutcomes:
+        """Return those of each effect, averaged over the repetitions; or say why there are none."""
+
 
 def orthogonal_form(fit: Fit) -> OrthogonalForm | None:
     if isinstance(fit, PartialFit):
@@ -80,6 +88,18 @@ def known_orthogonal_form(fit: Fit) -> OrthogonalForm:
     form = orthogonal_form(fit)
     assert form is not None
     return form
+
+
+def pseudo_outcomes(fit: Fit) -> PseudoOutcomes:
+    form = orthogonal_form(fit)
+    if form is None or fit.sample.cell_roles:
+        raise ParameterError(f"{_NEEDS_ROW_EFFECTS} With another estimator, use subgroup_effects.")
+    if fit.sample.has("instrument") or fit.sample.has("instruments"):
+        raise ParameterError(
+            f"{_NEEDS_ROW_EFFECTS} With instruments, use effect_projection; or make the instrument "
+            "the treatment, to learn the effect of the offer."
+        )
+    return form.pseudo_outcomes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +141,27 @@ class _Residuals:
             repeats.append(Confounding(residuals.errors**2, twice_mean_square - squares))
         return Confounding.mean_of(repeats)
 
+    def pseudo_outcomes(self) -> PseudoOutcomes:
+        """The ratio of the residuals u / v, weighted by v², has the loss (u - effect * v)²."""
+        fit = self.fit
+        if fit.n_coef > 1:
+            raise ParameterError(
+                f"Conditional effects need one treatment in PartiallyLinear; got "
+                f"{listing(fit.names)}. For several arms, use DoublyRobustATE with control."
+            )
+        u = np.array([residuals.outcome for residuals in fit.repeats])
+        v = np.array([residuals.treatments[:, 0] for residuals in fit.repeats])
+        emphasis = np.square(v).mean(axis=0)
+        emphasis = np.maximum(emphasis, _LEAST_EMPHASIS * emphasis.mean())
+        return PseudoOutcomes(
+            sample=fit.sample,
+            names=fit.names,
+            values=(u * v).mean(axis=0, keepdims=True) / emphasis,
+            slopes=v.mean(axis=0, keepdims=True) / emphasis,
+            errors=fit.repeats[0].errors,
+            emphasis=emphasis,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class _DoublyRobust:
@@ -155,6 +196,35 @@ class _DoublyRobust:
         repeats = [_confounding_of_arms(self.fit, signs, repeat) for repeat in self._repeats]
         return Confounding.mean_of(repeats)
 
+    def pseudo_outcomes(self) -> PseudoOutcomes:
+        fit = self.fit
+        first = fit.adjustments[0]
+        if first.comparison.on_treated:
+            raise ParameterError(
+                "Given the covariates, the effect on the treated is the effect on everyone, and "
+                "only that has a score for each row. Set estimand='ate'."
+            )
+        if not first.is_orthogonal:
+            raise ParameterError(
+                f"Conditional effects rest on the doubly robust scores, which method="
+                f"{first.method.kind!r} does not use. Set method='aipw'."
+            )
+        contrasts = fit.contrasts[: fit.n_coef]
+        scores = np.mean([_doubly_robust_scores(fit, repeat) for repeat in self._repeats], axis=0)
+        balances = np.mean([_balances_by_cell(fit, repeat) for repeat in self._repeats], axis=0)
+        errors = first.errors()
+        if len(fit.adjustments) > 1:  # Each arm's adjustment has a model of that arm alone.
+            errors = np.sum([x.errors() * x.comparison.treated for x in fit.adjustments], axis=0)
+        found = PseudoOutcomes(
+            sample=fit.sample,
+            names=fit.names[: fit.n_coef],
+            values=contrasts @ scores,
+            slopes=contrasts @ balances,
+            errors=errors,
+        )
+        kept = first.comparison.kept
+        return found if kept is None else found.take(np.flatnonzero(kept))
+
 
 class _Ratio(_DoublyRobust):
     """An instrument's effect on the outcome, over its effect on treatment."""
@@ -169,16 +239,26 @@ class _Ratio(_DoublyRobust):
 def _doubly_robust_scores(fit: AdjustedFit, repeat: int) -> Floats:
     """Return, for each cell, each row's prediction plus its weighted residual."""
     scores = []
+    balances = iter(_balances_by_cell(fit, repeat))
     for adjustment in fit.adjustments:
         comparison = adjustment.comparison
-        nuisance = adjustment.nuisance
-        balance = comparison.balancing(nuisance.propensity.predictions[repeat])[0]
         in_target = comparison.treated if comparison.on_treated else 1
-        for cell, learned in enumerate(nuisance.outcomes):
+        for learned in adjustment.nuisance.outcomes:
             predicted = learned.predictions[repeat]
-            residuals = (comparison.cells.codes == cell) * (adjustment.sample.y - predicted)
-            scores.append(in_target * predicted + balance * residuals)
+            scores.append(
+                in_target * predicted + next(balances) * (adjustment.sample.y - predicted)
+            )
     return np.array(scores)
+
+
+def _balances_by_cell(fit: AdjustedFit, repeat: int) -> list[Floats]:
+    """Return, for each cell, the balancing weights of its own rows, and zero for the others."""
+    balances = []
+    for adjustment in fit.adjustments:
+        comparison = adjustment.comparison
+        balance = comparison.balancing(adjustment.nuisance.propensity.predictions[repeat])[0]
+        balances += [balance * (comparison.cells.codes == cell) for cell in (0, 1)]
+    return balances
 
 
 def _confounding_of_arms(fit: AdjustedFit, signs: Floats, repeat: int) -> Confounding:

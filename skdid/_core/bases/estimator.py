@@ -37,9 +37,7 @@ from skdid._utils.typing import Bools, Data, Floats, Seed
 from skdid.exceptions import InputError
 from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.sandwich import UNCLUSTERED
-from skdid.inference._engine import (
-    RESAMPLING,
-)
+from skdid.inference._engine import RESAMPLING
 from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit
 from skdid.inference._policy import CovariancePolicy
@@ -147,7 +145,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
             self._fit(X, y, sample_weight)
         return self
 
-    def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> None:
+    def _fit(self, X: Data, y: Data, sample_weight: Data, seed: int | None = None) -> Fit:
         with taking_notes() as notes, saying_once():
             schema, sample = self._read(X, y, sample_weight, seed=seed)
             if not is_partitioned():
@@ -161,6 +159,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
                 self.bootstrap_ = replicates
             self._keep(fit)
         self.notes_ = tuple(dict.fromkeys(notes))
+        return fit
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates.

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.treatment_paths import Paths, assigned_columns
 
+#: The index of the assignment that the data has.
+REAL = -1
 _BATCH_FLOATS = 2**21
 _ROLES_OF_LEAST_SQUARES = {"y", "sample_weight", "covariates", "absorb", "absorb_slopes", "cluster"}
 
@@ -115,13 +117,30 @@ class Reassigned:
         scores = fit.scores.totals(fit.blocks) @ contrast if self.studentised else np.ones(1)
         return float(contrast @ fit.params[fit.estimated]), scores
 
+    def _table(self, index: int) -> Table:
+        if index == REAL:
+            return self.table
+        rows = self.paths.rows_for(self.assignments.donors(index))
+        return self.table.with_rows_of(self.labels, rows)
+
+    def with_effect(self, index: int, effect: float) -> Sample:
+        """Read the rows under an assignment, and give its treated ones a constant effect."""
+
+        def derive(given: Sample) -> Sample:
+            rows = self.estimator._derive(given, True)
+            _, dose = cast(Floats, _outcome_and_dose(rows, list(self.weights)))
+            (y,) = given.numerics("y")
+            y = replace(y, values=y.values + effect * dose[given.rows])
+            return self.estimator._derive(given.assign("y", y), True)
+
+        table = self._table(index)
+        hook = derive if effect else None
+        return self.estimator._read(table, self.y, self.sample_weight, hook, self.seed)[1]
+
     def _refit(self, index: int, value: float) -> tuple[float, Floats]:
-        """Fit y less the effect `value`, under an assignment. The index -1 is the real one."""
-        table = self.table
+        """Fit y less the effect `value` of the real treatment, under an assignment."""
+        table = self._table(index)
         y = self.y
-        if index >= 0:
-            rows = self.paths.rows_for(self.assignments.donors(index))
-            table = table.with_rows_of(self.labels, rows)
         if value and self.outcome_and_dose is not None:
             y = pd.Series([1, -value] @ self.outcome_and_dose, table.index, name=column_name(y))
             y = y.rename(ColumnName(y.name)) if y.name else y.to_numpy()
@@ -144,7 +163,7 @@ class Reassigned:
 
     def draws_at(self, value: float, with_slopes: bool = False) -> Floats:
         job = partial(self._draw, value, with_slopes)
-        indices = range(-1, self.assignments.size)
+        indices = range(REAL, self.assignments.size)
         return np.array(run(job, indices, self.n_jobs, self.verbose, "Assignments"))
 
     def statistics(self, draws: Floats, value: float) -> Floats:
@@ -160,7 +179,7 @@ class Reassigned:
             return 0.0
         if self.instrumented:
             return total
-        moved = (estimate - self._refit(-1, self.scale)[0]) / self.scale
+        moved = (estimate - self._refit(REAL, self.scale)[0]) / self.scale
         return total if abs(moved - total) < abs(total) / 4 else 0.0
 
     def linear_draws(self, fit: Fit, with_slopes: bool) -> Floats | None:
@@ -203,7 +222,7 @@ class Reassigned:
 
         def job(batch: Sequence[int]) -> Floats:
             own = np.arange(self.paths.clusters.size)
-            donors = (own if index < 0 else self.assignments.donors(index) for index in batch)
+            donors = (own if index == REAL else self.assignments.donors(index) for index in batch)
             drawn = np.array([values[self.paths.rows_for(d)[sample.rows]] for d in donors]).T
             floor = 1e-14 * drawn.var(axis=0) * sample.n_rows
             drawn = restricted.respond(drawn)[1]
@@ -219,7 +238,7 @@ class Reassigned:
             return np.column_stack([*estimates, *(np.einsum("ij,ij->j", *pair) for pair in pairs)])
 
         size = max(_BATCH_FLOATS // sample.n_input, 1)
-        indices = range(-1, self.assignments.size)
+        indices = range(REAL, self.assignments.size)
         return np.array(
             run_in_batches(job, indices, size, self.n_jobs, self.verbose, "Assignments")
         )

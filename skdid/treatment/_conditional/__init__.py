@@ -1,0 +1,1 @@
+"""Conditional effects: learning them, and judging a ranking by them."""

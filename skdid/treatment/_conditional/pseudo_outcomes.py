@@ -1,0 +1,50 @@
+"""What stands in for each row's effect, which nobody observes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skdid._data.sample import Sample
+from skdid._linalg.groups import weighted
+from skdid._utils.typing import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoOutcomes:
+    """A value for each row, whose weighted mean at any covariates is the effect there."""
+
+    sample: Sample
+    names: tuple[str, ...]
+    #: A row for each effect. `slopes` holds their derivatives in the outcome.
+    values: Floats
+    slopes: Floats
+    #: What the models leave of each outcome.
+    errors: Floats
+    #: Multiplies the sample's weights.
+    emphasis: Floats | None = None
+
+    @property
+    def weights(self) -> Floats | None:
+        """They have the mean one, so that a learner's penalty does not depend on any units."""
+        weights = self.sample.weights
+        if self.emphasis is not None:
+            weights = weighted(self.emphasis, weights)
+        return None if weights is None else weights / weights.mean()
+
+    def take(self, rows: Ints) -> PseudoOutcomes:
+        return replace(
+            self,
+            sample=self.sample.take(rows),
+            values=self.values[:, rows],
+            slopes=self.slopes[:, rows],
+            errors=self.errors[rows],
+            emphasis=None if self.emphasis is None else self.emphasis[rows],
+        )
+
+    def combined(self, contrast: dict[str, float]) -> PseudoOutcomes:
+        """Make one effect out of all, with these weights by name."""
+        weights = np.array([[contrast.get(name, 0.0) for name in self.names]])
+        values = weights @ self.values
+        return replace(self, names=("effect",), values=values, slopes=weights @ self.slopes)
