@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from causaldata import castle
 from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -389,6 +390,57 @@ def tuning_races(sets):
     yield Race("NuisanceSearchCV, 4 x 4 grid, 3 folds", tune(ours), "GridSearchCV", tune(plain))
 
 
+def conditional_races(sets):
+    """EconML fits one outcome model with the treatment as a column, so its answer differs."""
+    data = sets.confounded()
+    covariates = [name for name in data if name.startswith("x")]
+    x, d, y = (data[columns].to_numpy() for columns in (covariates, "d", "y"))
+    boosting = {"max_iter": 20, "max_depth": 4, "early_stopping": False, "random_state": 0}
+    kinds = {
+        "linear": (LinearRegression(), LogisticRegression()),
+        "boosting": (
+            HistGradientBoostingRegressor(**boosting),
+            HistGradientBoostingClassifier(**boosting),
+        ),
+    }
+
+    def bare(regressor, classifier):
+        scores = np.empty(len(y))
+        for train, test in KFold(5).split(x):
+            held_out = x[test]
+            p = clone(classifier).fit(x[train], d[train]).predict_proba(held_out)
+            arms = (train[d[train] == arm] for arm in (0, 1))
+            m0, m1 = (clone(regressor).fit(x[own], y[own]).predict(held_out) for own in arms)
+            by_arm = (y[test] - m1) / p[:, 1], (m0 - y[test]) / p[:, 0]
+            scores[test] = m1 - m0 + np.where(d[test], *by_arm)
+        clone(regressor).fit(x, scores)
+
+    def econml(regressor, classifier):
+        models = {"model_regression": regressor, "model_final": regressor}
+        rival = import_module("econml.dr").DRLearner(model_propensity=classifier, cv=5, **models)
+        rival.fit(y, d, X=x)
+
+    for label, (regressor, classifier) in kinds.items():
+        model = skdid.DoublyRobustATE(
+            treatment="d",
+            covariates=covariates,
+            outcome_model=regressor,
+            propensity_model=classifier,
+        )
+        ours = partial(skdid.EffectLearner(model, regressor).fit, data, "y")
+        for name, rival in (("its learners", bare), ("EconML", econml)):
+            yield Race(
+                f"EffectLearner, {label}", ours, name, partial(rival, regressor, classifier), None
+            )
+
+    model = skdid.DoublyRobustATE(treatment="d", covariates=["x0", "x1", "x2"])
+    large, small = (
+        partial(skdid.evaluate_targeting, model, sets.confounded(n, 3), "y", "x2")
+        for n in (5_000_000, 500_000)
+    )
+    yield Race("evaluate_targeting, 5 million rows", large, "500,000 rows", small, None)
+
+
 def wide_races():
     """The rival forms X'X as often as the fit must.
 
@@ -430,7 +482,7 @@ def main():
         staggered_races,
         few_treated_races,
     )
-    kinds += small_races, learner_races, tuning_races
+    kinds += small_races, learner_races, tuning_races, conditional_races
     for races in [*(kind(sets) for kind in kinds), wide_races()]:
         for case in (case for case in races if re.search(arguments.only, case.name)):
             try:

@@ -94,6 +94,8 @@ CALLERS = {
     "wild_cluster_test": partial(on_fit, skdid.wild_cluster_test, "TwoStageDiD"),
     "placebo_size": partial(on_fit, skdid.placebo_size, "WithinFE", "x0", resample="rows"),
     "randomization_test": partial(on_fit, skdid.randomization_test, "TwoStageDiD"),
+    "power_curve": partial(on_fit, skdid.power_curve, "TwoStageDiD", [1]),
+    "evaluate_targeting": partial(on_fit, skdid.evaluate_targeting, "DoublyRobustATE", "x0"),
     "pretrend_test": partial(on_fit, skdid.pretrend_test, "TwoStageDiD"),
     "causal_cluster_variance": cluster_variance,
     "DriscollKraay": partial(with_kernel, skdid.DriscollKraay, "time"),

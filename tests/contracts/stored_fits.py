@@ -91,6 +91,12 @@ def make_fits():
         skdid.anderson_rubin_test(*make_case("TSLS")),
         skdid.design_variance(y, y + 1, X["unit"], cluster_share=1, unit_share=0.5),
     ]
+    if hasattr(skdid, "EffectLearner"):
+        ate, X_ate, y_ate = make_case("DoublyRobustATE")
+        for final_model in (None, Ridge()):
+            fits.append((skdid.EffectLearner(ate, final_model).fit(X_ate, y_ate), X_ate, y_ate))
+        results.append(skdid.evaluate_targeting(ate, X_ate, y_ate, "x0"))
+        results.append(skdid.power_curve(model, X, y, [1], n_draws=3, random_state=0))
     return fits, results
 
 
@@ -116,7 +122,7 @@ def check(path):
     for (model, X, y), stored in zip(fits, expected, strict=True):
         for now, then in zip(output(model, X, y), stored, strict=True):
             np.testing.assert_allclose(now, then, rtol=1e-9)
-        final = getattr(model, "best_estimator_", model)
+        final = getattr(model, "best_estimator_", getattr(model, "estimator_", model))
         final = final[-1] if isinstance(final, Pipeline) else final
         assert type(final).__name__ in skdid.report(model)
         assert "tabular" in skdid.make_table([model])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import is_regressor
+from sklearn.linear_model import Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import skdid
@@ -238,4 +239,16 @@ def expected_failures(estimator):
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
 @parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+LEARNERS = [
+    skdid.EffectLearner(DoublyRobustATE()),
+    skdid.EffectLearner(PartiallyLinear(), Ridge()),
+]
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@parametrize_with_checks(LEARNERS, expected_failed_checks=expected_failures)
+def test_scikit_learn_checks_of_the_effect_learner(estimator, check):
     check(estimator)

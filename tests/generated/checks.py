@@ -15,6 +15,7 @@ from skdid.inference._fit import line_up
 from skdid.inference._refit import Refitted
 from tests.generated import (
     advice,
+    conditional,
     layouts,
     learner_checks,
     learning,
@@ -50,6 +51,8 @@ def generators_of(check):
     """Return, by estimator, what draws the designs of a check."""
     if check in learner_checks.CHECKS:
         return dict.fromkeys(learning.SLOTS, learning.draw)
+    if check in conditional.CHECKS:
+        return dict.fromkeys(conditional.ESTIMATORS, conditional.draw)
     if check is layouts.any_layout_equals_memory:
         return {name: GENERATORS[name] for name in rewritings.ON_DASK}
     return GENERATORS

@@ -2,7 +2,15 @@
 
 import pytest
 
-from tests.generated import checks, layouts, learner_checks, learning, rewritings, staggered
+from tests.generated import (
+    checks,
+    conditional,
+    layouts,
+    learner_checks,
+    learning,
+    rewritings,
+    staggered,
+)
 from tests.generated.checks import CHECKS, GENERATORS, run
 
 #: How many designs each check draws for a staggered estimator, and how many for any other.
@@ -88,4 +96,30 @@ def test_one_layout(name):
 @pytest.mark.parametrize("name", rewritings.ON_DASK)
 def test_many_layouts(name):
     judged = [run(layouts.any_layout_equals_memory, name, 100 + seed) for seed in range(20)]
+    assert sum(judged) >= 0.4 * len(judged)
+
+
+every_conditional_check = pytest.mark.parametrize(
+    "check", conditional.CHECKS, ids=lambda check: check.__name__
+)
+
+
+@pytest.mark.parametrize("name", conditional.ESTIMATORS)
+@every_conditional_check
+def test_one_design_whose_effects_vary(check, name):
+    assert run(check, name, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", conditional.ESTIMATORS)
+@every_conditional_check
+def test_many_designs_whose_effects_vary(check, name):
+    assert all(run(check, name, 100 + seed) for seed in range(8))
+
+
+@pytest.mark.slow
+def test_the_power_of_many_designs():
+    """About half of the estimators have instruments, or are not linear in y."""
+    check = conditional.one_fit_gives_the_power_at_all_effects
+    judged = [run(check, name, 100 + seed) for name in GENERATORS for seed in range(2)]
     assert sum(judged) >= 0.4 * len(judged)

@@ -116,7 +116,9 @@ def test_a_tree(data, kind, leaves, reached):
     ("name", "dr_loss", "r_score"),
     [("linear", 15668.763, -0.018181582), ("tree", 15545.304, -0.010606207)],
 )
-def test_the_score_has_the_nuisances_of_the_rows_that_judge(judging, learnt, name, dr_loss, r_score):
+def test_the_score_has_the_nuisances_of_the_rows_that_judge(
+    judging, learnt, name, dr_loss, r_score
+):
     learner = learnt[name]
     assert_allclose(learner.score(judging, "nettfa"), 1 - dr_loss / 15397.505, atol=DIGITS)
     same = FrozenEstimator(learner.final_model_ if name == "tree" else as_regressor(*line(learner)))
