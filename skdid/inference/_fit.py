@@ -64,6 +64,8 @@ class Fit:
     headline: int | None = None
     #: Whether all coefficients are of interest, as event times and subgroups are.
     all_of_interest: bool = False
+    #: Whether one function derived these terms from an estimator's, so that no other has them.
+    is_derived: bool = False
     #: The moments beyond those that identify the estimate, if their weights were estimated too.
     n_spare_moments: int = 0
     #: False if the scores only describe the design, and give no valid variance.

@@ -69,7 +69,8 @@ def resolved(
     if sample_weight is None and was_weighted(estimator):
         raise ParameterError(
             "The estimator was fitted with sample_weight, of which it keeps no copy. Pass the same "
-            "sample_weight here; or, for an unweighted result, pass sklearn.base.clone(estimator)."
+            "sample_weight here, or with other rows their own. For an unweighted result, pass "
+            "sklearn.base.clone(estimator)."
         )
     if final is estimator and also is not None:
         X = collected_for(final._all_roles, X, y, sample_weight, *flatten(also))

@@ -147,9 +147,12 @@ class PowerCurveDisplay(Display):
         """Draw on `ax`, or on a new figure."""
         ax = self._open(ax)
         result = self.result
-        table = result.table.sort_values("effect")
+        # Without the point at zero, a line between effects of both signs would skip the dip.
+        power = result.table.groupby("effect")["power"].first()
+        power[0.0] = result.size
+        power = power.sort_index()
         ax.axhline(result.power, **GUIDE)
-        (line,) = ax.plot(table["effect"], table["power"], clip_on=False, **style(0))
+        (line,) = ax.plot(power.index, power, clip_on=False, **style(0))
         keys = {f"Power of a test at {100 * result.alpha:g}%": line}
         detectable = result.minimum_detectable
         if np.isfinite(detectable):

@@ -14,7 +14,6 @@ from skdid._core.adjustment.faults import check_frozen_outcomes, judge
 from skdid._core.adjustment.means import Method
 from skdid._core.adjustment.nuisance import ROLES, Comparison
 from skdid._core.bases.adjusted import Adjusted, AdjustedFit, refuse_as_covariates
-from skdid._data.frames.containers import is_dask
 from skdid._data.reader import Kind
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
@@ -39,7 +38,7 @@ from skdid.treatment._arms import (
     models_by_arm,
     out_of_fold_arm_losses,
 )
-from skdid.treatment._conditional.provenance import SeenOutcomes, remember
+from skdid.treatment._conditional.provenance import SeenRows
 from skdid.treatment._relative import relative_effects
 
 #: The weights of the untreated and the treated arm's mean in each parameter.
@@ -139,7 +138,7 @@ class DoublyRobustATE(Adjusted):
     propensity_covariates: Columns = None
     outcome_covariates: Columns = None
     #: None after a fit on a Dask frame, and in an estimator that an early release stored.
-    _seen: SeenOutcomes | None = None
+    _seen: SeenRows | None = None
 
     _on_dask = "sandwiches"
 
@@ -223,12 +222,8 @@ class DoublyRobustATE(Adjusted):
             With `control`, it has a column for each other arm.
         """
         check_is_fitted(self)
-        models = self._predictor
-        roles = self._covariate_roles
-        effects = self._by_row(X, roles, models.predict_effects, models.effect_shape)
-        if self._seen is not None and not is_dask(X):
-            remember(effects, self._seen)
-        return effects
+        shape = self._predictor.effect_shape
+        return self._by_row(X, self._covariate_roles, self._predict_effects, shape)
 
     def relative_effect(self, alpha: float = 0.05) -> Any:
         """Estimate the effect as a share of the untreated mean, which is also called the lift.
@@ -274,6 +269,12 @@ class DoublyRobustATE(Adjusted):
     def _predictor(self) -> ArmModels | BinaryModels:
         """The fitted models, which answer alike for a binary treatment and for several arms."""
         return self._models if isinstance(self._models, ArmModels) else BinaryModels(self._models)
+
+    def _predict_effects(self, sample: Sample) -> Floats:
+        effects = self._predictor.predict_effects(sample)
+        if self._seen is not None:
+            self._seen.remember(effects, sample.columns(*self._covariate_roles))
+        return effects
 
     def _cov_types(self) -> tuple[str, ...]:
         return SANDWICHES
@@ -410,7 +411,8 @@ class DoublyRobustATE(Adjusted):
         names_of_means = list(fit.names[fit.n_coef :])
         means = self._estimates.table(names_of_means, 0, 0.05)
         self.potential_outcomes_ = means.set_axis(arms)
-        self._seen = None if is_partitioned() else SeenOutcomes.of(fit.sample.y)
+        covariates = fit.sample.columns(*self._covariate_roles)
+        self._seen = None if is_partitioned() else SeenRows.of(fit.sample.y, covariates)
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("treatment", *self._covariate_roles)

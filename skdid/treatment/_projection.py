@@ -298,6 +298,7 @@ class _Projector:
             params=params,
             scores=scores,
             all_of_interest=True,
+            is_derived=True,
         )
 
 

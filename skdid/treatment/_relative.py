@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from skdid._utils.messages import warn
-from skdid.exceptions import IdentificationError, InferenceWarning
+from skdid.exceptions import DataWarning, IdentificationError, InferenceWarning
 from skdid.inference._estimates import Estimates, inference_table
 
-#: If the denominator lies fewer standard errors from zero, a ratio is too far from normal, and a
-#: 95% interval from the delta method can miss more often than 7.5%.
-_LEAST_T = 4
+#: If the denominator lies fewer standard errors from zero, a ratio is skewed. A 95% interval from
+#: the delta method then misses more often than 6%, and nearly always on one side.
+_LEAST_T = 6
 
 
 def relative_effects(estimates: Estimates, base: int, alpha: float) -> pd.DataFrame:
@@ -25,6 +25,11 @@ def relative_effects(estimates: Estimates, base: int, alpha: float) -> pd.DataFr
             f"The untreated mean, {mean:.3g}, lies only {t:.1f} standard errors from zero, so the "
             "interval of a share of it is unreliable. Report the effect itself.",
             InferenceWarning,
+        )
+    elif mean < 0:
+        warn(
+            f"The untreated mean is negative, {mean:.3g}, so a rise is a negative share of it.",
+            DataWarning,
         )
     names = estimates.names[: estimates.n_coef]
     ratios = estimates.params[: estimates.n_coef] / mean

@@ -218,6 +218,7 @@ class _Subgroups:
         )
         return Fit(
             all_of_interest=True,
+            is_derived=True,
             sample=sample,
             names=self.names,
             n_coef=params.size,

@@ -1,5 +1,6 @@
 """Designs whose effects vary, and what must hold of learning, judging and planning for them."""
 
+import re
 from unittest import mock
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
@@ -31,6 +32,7 @@ from tests.generated.design import (
 ESTIMATORS = ("DoublyRobustATE", "PartiallyLinear")
 COVARIATES = ["x0", "x1", "kind"]
 IN_SAMPLE = "were learnt from the outcomes"
+PIECED = "come from several models"
 
 
 def draw(name, rng, scale):
@@ -135,6 +137,20 @@ def effects_are_the_truth(draw, rng):
     return True
 
 
+def true_priorities_are_calibrated(draw, rng):
+    design = draw(Scale(noise=0.3, ample=True))
+    data = design.data.assign(pair=np.arange(len(design.data)) // 2)
+    if isinstance(design.model, skdid.PartiallyLinear) and chance(rng, 0.5):
+        design = design.with_params(absorb="pair", cluster="pair")
+    result = judge(design.with_data(data), "effect")
+    if refused(result):
+        assert "varies within the absorbed effects" in str(result)
+        return True
+    slope = result.summary().loc["calibration"]
+    assert not abs(slope["estimate"] - 1) > 4.5 * slope["std_error"], slope
+    return True
+
+
 def learning_equals_the_steps_by_hand(draw, rng):
     design = draw(Scale())
     model = pick(rng, Ridge(30), DecisionTreeRegressor(max_depth=2, min_samples_leaf=40))
@@ -226,17 +242,26 @@ def only_in_sample_rankings_are_flagged(draw, rng):
     design = draw(Scale(ample=True)).with_params(covariates=["x0", "x1"])
     if isinstance(design.model, skdid.DoublyRobustATE) and not design.model.propensity:
         design = design.with_params(propensity_model=LogisticRegression())
-    data = design.data.assign(y=design.data["y"].round(pick(rng, 3, 12)))
+    y = design.data["y"]
+    is_binary = chance(rng, 0.4)
+    y = y.round(pick(rng, 3, 12)) if not is_binary else 1.0 * (y > y.median())
+    data = design.data.assign(y=y)
     half = rng.random(len(data)) < 0.5
     learning, judging, whole = (design.with_data(x) for x in (data[half], data[~half], data))
     tree = DecisionTreeRegressor(min_samples_leaf=10)
     model = pick(rng, None, tree, make_pipeline(StandardScaler(), LinearRegression()))
     learner = learn(learning, model)
-    for rows, is_in_sample in ((judging, False), (learning, True), (whole, True)):
+    shuffled = learning.with_data(learning.data.sample(frac=1, random_state=rng))
+    logged = learning.with_data(learning.data.assign(y=np.log1p(learning.data["y"])))
+    cases = [(judging, False), (learning, True), (shuffled, True), (logged, True)]
+    # A part of the training rows shows only in an outcome with many values.
+    for rows, is_in_sample in cases if is_binary else [*cases, (whole, True)]:
         priority = pick(rng, learner, of_b(learner.predict(rows.data)))
         assert (IN_SAMPLE in str(judge(rows, priority).notes)) == is_in_sample
-    result = judge(whole, clone(learner))
-    assert IN_SAMPLE not in str(result.notes)
+    assert not re.search(f"{IN_SAMPLE}|{PIECED}", str(judge(whole, clone(learner)).notes))
+    if not has_arms(design):
+        pieces = attempt(cross_val_predict, clone(learner), data, data["y"], cv=3)
+        assert PIECED in str(judge(whole, pieces).notes)
     return True
 
 
@@ -263,6 +288,7 @@ def one_fit_gives_the_power_at_all_effects(draw, rng):
 
 CHECKS = (
     effects_are_the_truth,
+    true_priorities_are_calibrated,
     learning_equals_the_steps_by_hand,
     targeting_equals_the_dense_formulas,
     conditional_effects_twice,

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.base import clone
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import skdid
 from skdid import power_curve
@@ -115,6 +115,21 @@ def test_an_estimator_that_is_refitted_needs_effects_that_reach_the_power():
     assert np.isnan(curve.minimum_detectable)
 
 
+def test_chances_that_vary_need_strata():
+    data = experiment().eval("e = 0.5 - 0.25 * (x > 0)")
+    data["d"] = np.random.default_rng(1).random(1000) < data["e"]
+    model = skdid.DoublyRobustATE(treatment="d", covariates="x", propensity="e")
+    with pytest.raises(SkdidError, match=r"'e' varies.*Name it in strata"):
+        power_curve(model, data, "y", 1, n_draws=5)
+    assert power_curve(model, data, "y", 1, strata="e", n_draws=5).table["power"].item() == 1
+
+
+def test_few_assignments_are_flagged(data):
+    model = skdid.WithinFE(**TWO_WAY, cov_type="CR2")
+    with pytest.warns(InferenceWarning, match="only 4 possible assignments"):
+        power_curve(model, data.eval("half = unit < 4"), "y", 1, strata="half")
+
+
 def test_an_effect_in_the_data_is_flagged():
     data = experiment().eval("y = y + d")
     with pytest.warns(DataWarning, match="seems to hold an effect"):
@@ -134,11 +149,16 @@ def test_a_test_that_rejects_too_often_is_flagged_and_the_advice_works():
 @pytest.mark.filterwarnings("ignore::skdid.exceptions.InferenceWarning")
 def test_refusals(data):
     linear = skdid.WithinFE(**TWO_WAY)
+    classifier = skdid.DoublyRobustATE(
+        treatment="ever", covariates="x", outcome_model=LogisticRegression(), cv=2
+    )
     events = skdid.TwoWayEventStudy(**TIMING)
     for model, rows, options, message in (
         (linear, data, {"effects": []}, "effects is empty"),
         (linear, data, {"effects": [1, np.nan]}, "Each of effects must be a number"),
         (linear, data, {"power": 1}, "power must be a number"),
+        (linear, data, {"strata": "ever"}, "no other assignment"),
+        (classifier, data.eval("y = y > 0"), {}, "no longer binary.*Use a regressor"),
         (linear, assigned(data, [0]), {}, "has no p-value"),
         (events, data, {"term": "event_time=-2"}, "does not move 'event_time=-2'"),
         (skdid.PoissonFE(**TWO_WAY), data.eval("y = abs(y)"), {}, "linear in the treatment"),
@@ -152,6 +172,8 @@ def test_the_picture(data):
     model = skdid.WithinFE(**TWO_WAY, cov_type="CR2")
     display = PowerCurveDisplay.from_estimator(model, data, "y", [2, 1], n_draws=9, random_state=0)
     _, line, point = display.ax_.lines
-    assert_allclose(line.get_xydata(), display.result.table[["effect", "power"]][::-1])
-    assert_allclose(point.get_xydata(), [[display.result.minimum_detectable, 0.8]])
+    result = display.result
+    points = [[0, result.size], *result.table[["effect", "power"]].to_numpy()[::-1]]
+    assert_allclose(line.get_xydata(), points)
+    assert_allclose(point.get_xydata(), [[result.minimum_detectable, 0.8]])
     plt.close(display.figure_)

@@ -324,6 +324,8 @@ def test_the_lift_s_error_is_that_of_a_jackknife_of_the_ratio(data, options):
 def test_a_lift_over_a_mean_near_zero_is_flagged(data):
     with pytest.warns(InferenceWarning, match="standard errors from zero"):
         ate().fit(data, "y").relative_effect()
+    with pytest.warns(DataWarning, match="untreated mean is negative"):
+        ate().fit(data.eval("y = y - 5"), "y").relative_effect()
 
 
 @pytest.mark.slow

@@ -174,6 +174,7 @@ def test_few_treated_clusters_are_flagged_and_the_advice_works():
     with pytest.warns(FewClustersWarning) as seen:
         evaluate_targeting(model, data, "y", "x1")
     assert any("'autoc'" in str(w.message) and "jackknife_df" in str(w.message) for w in seen)
+    assert not any("wild" in str(w.message) and "'autoc'" in str(w.message) for w in seen)
     mended = evaluate_targeting(model.set_params(cov_type="jackknife_df"), data, "y", "x1")
     assert "Few effective" not in str(mended.notes)
     assert (mended.summary()["df"] < 10).all()
@@ -190,6 +191,8 @@ def test_several_arms_need_a_term(data):
     model = ate(control="a", random_state=0)
     with pytest.raises(SkdidError, match="Name one in term: 'd=b', 'd=c'"):
         evaluate_targeting(model, arms, "y", "x1")
+    with pytest.raises(SkdidError, match="the same treatment and control"):
+        evaluate_targeting(model, arms, "y", EffectLearner(ate(control="c")), term="d=b")
     for term, is_real in (("d=b", True), ("d=c", False), ({"d=c": 1, "d=b": -1}, True)):
         table = evaluate_targeting(model, arms, "y", EffectLearner(model), term=term).summary()
         assert (table.loc["qini", "statistic"] > 3) == is_real

@@ -106,6 +106,6 @@ def _advice(fit: Fit, is_hidden: bool) -> str:
     mends = [jackknife]
     if has_cr2:
         mends.append("cov_type='CR2'")
-    if fit.has_analytic_variance and clusters and not is_hidden:
+    if fit.has_analytic_variance and clusters and not (is_hidden or fit.is_derived):
         mends.append("skdid.wild_cluster_test")
     return f"Use {' or '.join(mends)}."

@@ -12,8 +12,10 @@ from scipy import special
 from sklearn.base import BaseEstimator
 
 from skdid._data.frames.table import Table
+from skdid._data.sample import Sample
 from skdid._learning.refits import unfitted
 from skdid._learning.wrappers import without_repeats
+from skdid._linalg.groups import partition
 from skdid._utils.messages import check_memory, listing, quiet, warn
 from skdid._utils.parallel import run
 from skdid._utils.params import check_integer, check_jobs, check_number, draw_seed
@@ -23,6 +25,7 @@ from skdid.exceptions import (
     FailedReplicatesWarning,
     IdentificationError,
     InferenceWarning,
+    InputError,
     ParameterError,
 )
 from skdid.inference._estimates import critical_value
@@ -35,6 +38,7 @@ from skdid.inference._testing.wald import TOLERATED_RATE
 _SAME = 1e-7
 #: The data is taken to hold an effect if the p-value of the real assignment is below this.
 _PLAIN_EFFECT = 1e-3
+_FEW_ASSIGNMENTS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +159,7 @@ def power_curve(
     design = replace(
         design, assignments=Assignments.of(design.paths.kinds, in_strata, n_draws, seed)
     )
+    _check_assignments(design, model.fit.sample)
     real = _real_test(design)
     indices = range(design.assignments.size)
 
@@ -202,6 +207,32 @@ def _design(model: Refitted, term: Any, treatment: Columns, time: Columns) -> Re
             "that is linear in the treatment, such as WithinFE, and name the treatment in term."
         )
     return replace(design, estimator=unfitted(design.estimator, {"verbose": 0}))
+
+
+def _check_assignments(design: Reassigned, sample: Sample) -> None:
+    total = design.assignments.total
+    if total < 2:
+        raise ParameterError(
+            f"{listing(design.labels)} is the same throughout each stratum, so there is no other "
+            "assignment to draw. Name coarser strata, or none."
+        )
+    if total < _FEW_ASSIGNMENTS:
+        warn(
+            f"There are only {total:.0f} possible assignments, so the power is that of these very "
+            "outcomes, and a poor guide to others. Plan more clusters, or coarser strata.",
+            InferenceWarning,
+        )
+    paths = design.paths
+    stratum = np.zeros(sample.n_input, dtype=np.intp)
+    stratum[paths.rows] = design.assignments.strata[paths.clusters.codes]
+    strata = partition(stratum[sample.rows])[0]
+    # With several arms, each has a role such as "propensity['a']".
+    known = sample.numerics(*(x for x in sample.roles if x.partition("[")[0] == "propensity"))
+    if varying := [column.name for column in known if not strata.is_constant(column.values)]:
+        raise ParameterError(
+            f"The known propensity {listing(varying)} varies, and the draws would ignore that. "
+            "Name it in strata, or the columns that determine it."
+        )
 
 
 class _Test(NamedTuple):
@@ -253,12 +284,17 @@ def _shift_per_effect(design: Reassigned, real: _Test) -> float | None:
     """Return how far an effect of one moves the estimate, if that is all that it changes."""
     total = sum(design.weights.values())
     step = 3 * real.stderr
-    with quiet():  # An error here is not one of a rare draw, so it reaches the user.
-        moved = _test(design, REAL, step)
+    try:
+        with quiet():
+            moved = _test(design, REAL, step)
+    except InputError as error:
+        raise InputError(
+            f"power_curve adds each effect to y, which is then no longer binary or whole. {error}"
+        ) from None
     if not abs((moved.estimate - real.estimate) / step - total) < abs(total) / 2:
         raise ParameterError(
-            f"An effect on the treated rows does not move {listing(design.weights)} as far. Name "
-            "the effect of treatment in term."
+            f"An effect on the treated rows does not move {listing(design.weights)} by as much. "
+            "Name one effect of treatment in term, and no lead, control or difference."
         )
     pairs = [(real, moved), _tests(design, np.array([0, -step]), 0)]
     for (before, after), effect in zip(pairs, (step, -step), strict=True):

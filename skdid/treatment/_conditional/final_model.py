@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold
 
-from skdid._data.columns import Numeric
 from skdid._data.designs.encoding import Encoding
 from skdid._data.frames.table import Table
 from skdid._data.roles import Role
@@ -19,11 +19,12 @@ from skdid._learning.folds import DEFAULT_FOLDS
 from skdid._learning.learners import fit_learner, groups_for, predict_mean
 from skdid._learning.parts import is_frozen, is_splitter, parts, uses_groups
 from skdid._learning.routing import UnweightedLearnerError
-from skdid._utils.messages import listing, warn
+from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Columns, Data, Floats, Learner
-from skdid.exceptions import CollinearityWarning, ParameterError
+from skdid.exceptions import CollinearityWarning, ParameterError, SkdidError
 from skdid.inference._fit import Fit
+from skdid.treatment._conditional.provenance import SeenRows
 from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
 from skdid.treatment._moments import pseudo_outcomes
 
@@ -37,6 +38,7 @@ class FinalModels:
     #: How categories became dummies. None if the models are the user's.
     encoding: Encoding | None
     missing: str
+    seen: SeenRows
 
     @classmethod
     def fit(cls, fit: Fit, table: Table, on: Columns, model: Learner, missing: str) -> FinalModels:
@@ -52,6 +54,11 @@ class FinalModels:
         if read.source_rows is not None:
             pseudo = pseudo.take(read.rows)
         _check_columns(schema, read, pseudo)
+        of_X = read
+        if read.n_rows < table.n_rows:  # A prediction for X also covers the rows that are left out.
+            with quiet(), suppress(SkdidError):
+                of_X = _complete_rows(schema, table, missing)
+        seen = SeenRows.of(fit.sample.y, of_X.columns("on"))
 
         features = Features(read, ("on",))
         learner = OLS() if model is None else _keeping_clusters_whole(model, pseudo.sample)
@@ -60,21 +67,27 @@ class FinalModels:
             name: _fit_one(learner, columns, target, pseudo)
             for name, target in zip(pseudo.names, pseudo.values, strict=True)
         }
-        if model is not None:
-            return cls(by_effect, schema, None, missing)
-        _warn_of_omitted(by_effect[pseudo.names[0]], features.encoding)
-        return cls(by_effect, schema, features.encoding, missing)
+        encoding = None
+        if model is None:
+            encoding = features.encoding
+            _warn_of_omitted(by_effect[pseudo.names[0]], encoding)
+        return cls(by_effect, schema, encoding, missing, seen)
 
     def predict(self, X: Data) -> Floats:
         """Return a column for each effect, with NaN in the rows that lack a value."""
         table = self.schema.match(X, "EffectLearner", ["on"])
-        read = self.schema.read(table).complete(self.missing, fate=None)
+        read = _complete_rows(self.schema, table, self.missing)
         effects = np.full((read.n_input, len(self.by_effect)), np.nan)
         if read.n_rows:
             features = Features(read, ("on",), self.encoding)
             for j, model in enumerate(self.by_effect.values()):
                 effects[read.rows, j] = predict_mean(model, features.for_model(model))
+            self.seen.remember(effects[read.rows], read.columns("on"))
         return effects
+
+
+def _complete_rows(schema: Schema, table: Table, missing: str) -> Sample:
+    return schema.read(table).complete(missing, fate=None)
 
 
 def _check_columns(schema: Schema, read: Sample, pseudo: PseudoOutcomes) -> None:
@@ -87,22 +100,8 @@ def _check_columns(schema: Schema, read: Sample, pseudo: PseudoOutcomes) -> None
     if treatment in (*map(str, schema.labels_of("on")), *schema.names_of("on")):
         raise ParameterError(f"{treatment!r} is the treatment. Leave it out of on.")
     schema.refuse_outcome_as_term(read.assign("y", *pseudo.sample.columns("y")))
-    if pseudo.sample.has("absorb"):
-        _refuse_varying_within_effects(read, pseudo.sample)
-
-
-def _refuse_varying_within_effects(read: Sample, sample: Sample) -> None:
-    lead = max(sample.factors("absorb"), key=lambda factor: factor.size)
-    varying = [
-        column.name
-        for column in read.columns("on")
-        if not lead.is_constant(column.values if isinstance(column, Numeric) else column.codes)
-    ]
-    if varying:
-        raise ParameterError(
-            f"{listing(varying)} varies within the absorbed effects of {lead.name!r}, which would "
-            "shrink its part in the effect. Name in on only columns that are constant within them."
-        )
+    mend = "Name in on only columns that are constant within them."
+    pseudo.refuse_varying_within_effects(read.columns("on"), mend)
 
 
 def _keeping_clusters_whole(model: Learner, sample: Sample) -> Learner:

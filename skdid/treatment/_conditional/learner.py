@@ -26,7 +26,6 @@ from skdid.exceptions import DroppedRowsWarning, LearnerWarning, ParameterError,
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted, require_plain_fit, resolved
 from skdid.treatment._conditional.final_model import FinalModels
-from skdid.treatment._conditional.provenance import SeenOutcomes, remember
 from skdid.treatment._conditional.scores import folds_for_other_rows, one_or_columns
 from skdid.treatment._moments import pseudo_outcomes
 
@@ -148,7 +147,6 @@ class EffectLearner(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             else:
                 columns = (table, self.on)
             self._final = FinalModels.fit(fit, *columns, self.final_model, fitted.missing)
-        self._seen = SeenOutcomes.of(fit.sample.y)
         by_effect = self._final.by_effect
         self.effect_names_ = np.array(list(by_effect), dtype=object)
         self.final_model_ = dict(by_effect) if len(by_effect) > 1 else by_effect[fit.names[0]]
@@ -172,9 +170,7 @@ class EffectLearner(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             NaN for a row with a missing value. With more than two arms, there is a column for each
             but the control. On the rows of the fit it is in-sample, and follows their noise.
         """
-        effects = self._effects(X)
-        remember(effects, self._seen)
-        return one_or_columns(effects)
+        return one_or_columns(self._effects(X))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
         """Return one minus the loss of the predictions, over that of the best constant effect.

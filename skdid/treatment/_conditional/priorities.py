@@ -18,7 +18,7 @@ from skdid._learning.wrappers import layers
 from skdid._utils.messages import listing, quiet, warn
 from skdid._utils.typing import Data, Floats, Ints
 from skdid.exceptions import LearnerWarning, ParameterError, SkdidError
-from skdid.treatment._conditional.provenance import were_learnt_from
+from skdid.treatment._conditional.provenance import sources_of
 from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
 from skdid.treatment._conditional.scores import folds_for_other_rows
 
@@ -54,15 +54,30 @@ def read_priorities(priority: Any, study: Study) -> Priorities:
         values = _combined(given, _learner_in(priority), study.contrast)
     else:
         return _cross_fitted(priority, study)
-    is_outcome = np.array_equal(values[rows], study.pseudo.sample.y)
-    if is_outcome or were_learnt_from(given, study.outcomes):
+    _warn_if_in_sample(given, study)
+    return Priorities(values[rows], np.zeros(rows.size, dtype=np.intp))
+
+
+def _warn_if_in_sample(given: Floats, study: Study) -> None:
+    sample = study.pseudo.sample
+    sources = sources_of(given)
+    mend = "pass an unfitted EffectLearner as priority, which is then cross-fitted in sequence."
+    if len({source.seen for source in sources}) > 1:
         warn(
-            "The priorities were learnt from the outcomes that now judge them, so they follow "
-            "their noise, and all these results are far too good. Judge them on held-out rows; or "
-            "pass an unfitted EffectLearner as priority, which is then cross-fitted.",
+            "The priorities come from several models, as those of cross_val_predict do. If these "
+            "were fitted on each other's rows, the tests reject several times too often. Instead, "
+            f"{mend}",
             LearnerWarning,
         )
-    return Priorities(values[rows], np.zeros(rows.size, dtype=np.intp))
+    elif np.array_equal(given[sample.rows], sample.y) or any(
+        source.was_learnt_from(study.outcomes) for source in sources
+    ):
+        warn(
+            "The priorities were learnt from the outcomes that now judge them, so they follow "
+            f"their noise, and all these results are far too good. Judge them on held-out rows; or "
+            f"{mend}",
+            LearnerWarning,
+        )
 
 
 def _as_numbers(priority: Any, table: Table) -> Floats:
@@ -88,12 +103,12 @@ def _combined(predicted: Floats, learner: Any, contrast: dict[str, float]) -> Fl
     """Turn a learner's effects into the one that is judged."""
     if predicted.ndim == 1:
         return predicted
-    if unknown := set(contrast) - set(learner.effect_names_):
+    if set(contrast) != set(learner.effect_names_):
         raise ParameterError(
-            f"priority predicts {listing(learner.effect_names_)}, and not {listing(unknown)}. Give "
-            "it the estimator's treatment and control."
+            f"priority predicts {listing(learner.effect_names_)}, and the estimator has "
+            f"{listing(contrast)}. Give both the same treatment and control."
         )
-    return predicted @ [contrast.get(name, 0.0) for name in learner.effect_names_]
+    return predicted @ [contrast[name] for name in learner.effect_names_]
 
 
 def _cross_fitted(model: BaseEstimator, study: Study) -> Priorities:
@@ -107,6 +122,11 @@ def _cross_fitted(model: BaseEstimator, study: Study) -> Priorities:
         raise ParameterError(
             f"Folds cannot keep apart the rows whose errors {type(sample.kernel).__name__} takes "
             "as correlated. Name independent groups in cluster, or fit priority on other data."
+        )
+    if sample.blocks and sample.blocks.size < DEFAULT_FOLDS:
+        raise ParameterError(
+            f"Cross-fitting priority needs at least {DEFAULT_FOLDS} clusters, and "
+            f"{sample.blocks.name!r} has {sample.blocks.size}. Fit priority on other data."
         )
     arms = np.sign(study.pseudo.slopes[0])
     fold = assign_folds(sample, DEFAULT_FOLDS, strata=arms).values("folds")

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skdid._data.columns import Column, Numeric
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
+from skdid._utils.messages import listing
 from skdid._utils.typing import Floats, Ints
+from skdid.exceptions import ParameterError
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,22 @@ class PseudoOutcomes:
 
     def combined(self, contrast: dict[str, float]) -> PseudoOutcomes:
         """Make one effect out of all, with these weights by name."""
-        weights = np.array([[contrast.get(name, 0.0) for name in self.names]])
+        weights = np.array([[contrast[name] for name in self.names]])
         values = weights @ self.values
         return replace(self, names=("effect",), values=values, slopes=weights @ self.slopes)
+
+    def refuse_varying_within_effects(self, columns: Sequence[Column], mend: str) -> None:
+        """Absorbing mixes the effects of a group's rows, so it blurs how they differ."""
+        if not self.sample.has("absorb"):
+            return
+        lead = max(self.sample.factors("absorb"), key=lambda factor: factor.size)
+        varying = [
+            column.name
+            for column in columns
+            if not lead.is_constant(column.values if isinstance(column, Numeric) else column.codes)
+        ]
+        if varying:
+            raise ParameterError(
+                f"{listing(varying)} varies within the absorbed effects of {lead.name!r}, which "
+                f"would shrink its part in the effect. {mend}"
+            )

@@ -49,6 +49,8 @@ def ranked_rows(pseudo: PseudoOutcomes, priority: Floats, fold: Ints, n_groups: 
     """
     sample = pseudo.sample
     priority = _with_exact_ties(priority)
+    mend = "Rank by what is constant within them, and name them in cluster; or do not absorb them."
+    pseudo.refuse_varying_within_effects([Numeric("priority", priority)], mend)
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     above, tied, group = np.empty((3, sample.n_rows))
     for rows in _rows_by_fold(partition(fold)[0]):
@@ -74,6 +76,16 @@ def ranked_rows(pseudo: PseudoOutcomes, priority: Floats, fold: Ints, n_groups: 
     roles = {role: held for role, held in sample.roles.items() if role not in _UNUSED_ROLES}
     roles |= {name: (Numeric(name, values),) for name, values in columns.items()}
     return replace(sample, roles=roles, raw={})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RankingScores(InfluenceScores):
+    n_folds: int
+
+    def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
+        """Each further fold's mean takes one more cluster's worth of noise from the residuals."""
+        hidden = super().hidden_by_others(groups, counts, leading)
+        return hidden + (self.n_folds - 1) / (groups.n_groups if groups else self.n_obs)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -125,7 +137,8 @@ class Evaluator:
                 influence[n_estimated] = statistic.influence
                 loadings[n_estimated] = statistic.multipliers * to_loadings
                 n_estimated += 1
-        scores = InfluenceScores(
+        scores = _RankingScores(
+            n_folds=rows.folds.size,
             values=influence[:n_estimated].T,
             loadings=loadings[:n_estimated].T,
             n_fitted=self.n_fitted,
@@ -133,7 +146,13 @@ class Evaluator:
             weights=sample.weights,
         )
         return RankingFit(
-            sample=sample, names=names, n_coef=len(names), params=params, scores=scores, zero=zero
+            sample=sample,
+            names=names,
+            n_coef=len(names),
+            params=params,
+            scores=scores,
+            is_derived=True,
+            zero=zero,
         )
 
 

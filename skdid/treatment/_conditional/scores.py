@@ -17,7 +17,7 @@ from skdid.exceptions import ParameterError
 from skdid.inference._engine import RESAMPLING
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
-from skdid.treatment._conditional.provenance import SeenOutcomes, remember
+from skdid.treatment._conditional.provenance import SeenRows
 from skdid.treatment._moments import pseudo_outcomes
 
 
@@ -68,9 +68,8 @@ def effect_scores(
             "for arms, use DoublyRobustATE. For a dose, EffectLearner and evaluate_targeting take "
             "this estimator as it is."
         )
-    scores = one_or_columns(pseudo.sample.by_input_row(pseudo.values.T))
-    remember(scores, SeenOutcomes.of(fit.sample.y))
-    return scores
+    SeenRows.of(fit.sample.y, []).remember(pseudo.values.T, [])
+    return one_or_columns(pseudo.sample.by_input_row(pseudo.values.T))
 
 
 def fit_nuisances(

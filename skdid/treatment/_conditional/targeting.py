@@ -105,7 +105,8 @@ def evaluate_targeting(
 
     The standard errors follow the estimator's clusters and covariance, and take its nuisance
     models as near the truth. Under `PartiallyLinear`, the rows count in proportion to the squared
-    residuals of their treatment, as they do in its own estimate.
+    residuals of their treatment, as they do in its own estimate; but not in `share_treated`, or in
+    the cuts of the groups and the curve.
 
     Parameters
     ----------
@@ -119,7 +120,8 @@ def evaluate_targeting(
     priority : column, array-like of shape (n_samples,), or EffectLearner
         Higher means earlier. It must not have been learnt from these rows or their clusters. An
         unfitted learner is cross-fitted: each of five folds but the first is ranked by a model of
-        the folds before it. The result is then about that way of learning a ranking.
+        the folds before it. The result is then about that way of learning a ranking. The output
+        of `cross_val_predict` is no substitute, because its tests reject too often.
     cost : float, default=0
         The cost of treating a row, in the units of the outcome.
     n_groups : int, default=4
@@ -205,7 +207,7 @@ def _contrast(fit: Fit, term: Any) -> dict[str, float]:
     weights = infer(fit, "none").contrast(term)
     if weights[fit.n_coef :].any():
         raise ParameterError(f"term must be an effect: one of {listing(effects, 30)}.")
-    return {name: weight for name, weight in zip(fit.names, weights, strict=True) if weight}
+    return dict(zip(effects, weights[: fit.n_coef], strict=True))
 
 
 def _judged_rows(pseudo: PseudoOutcomes, priorities: Priorities, n_groups: int) -> Sample:
