@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import skdid
 from skdid import DoublyRobustATE, PartiallyLinear
+from skdid._core.adjustment.avoidable import corrected
 from skdid.exceptions import (
     DataWarning,
     DroppedRowsWarning,
@@ -30,6 +31,7 @@ from skdid.exceptions import (
     LearnerWarning,
     ParameterError,
 )
+from skdid.inference._refit import Refitted
 from tests.generated.design import effects_of
 from tests.generated.learner_checks import MOST_ERRORS, is_flagged
 from tests.generated.learning import HardLabels, Untagged, bad_regressor, good_regressor
@@ -382,3 +384,22 @@ def test_more_covariates_than_rows_are_left_to_the_learner():
     model = PartiallyLinear(treatment="d", outcome_model=Lasso(0.3), treatment_model=Lasso(0.3))
     model.fit(data, data["d"] + rng.normal(size=100))
     assert abs(model.effect_ - 1) < 4 * model.effect_stderr_
+
+
+@pytest.mark.parametrize("absorb", [None, "g"])
+@pytest.mark.parametrize("covariates", [[], ["a", "b"]])
+@pytest.mark.parametrize("novelty", [0, 1e-4, 1])
+def test_a_corrected_prediction_is_that_of_one_regression(absorb, covariates, novelty):
+    """With no novelty, the prediction is collinear with the covariates."""
+    rng = np.random.default_rng(0)
+    a, b, news, noise = rng.normal(size=(4, 300))
+    data = pd.DataFrame({"a": a, "b": b, "g": np.arange(300) % 7, "w": 1 + rng.random(300)})
+    model = skdid.WithinFE(covariates=covariates or "a", absorb=absorb)
+    sample = Refitted.of(model, data, a + news + noise, "w").fit.sample
+    sample = sample if covariates else sample.assign("covariates")
+    predicted = 50 + a + novelty * news
+    constants = np.eye(7)[data["g"]] if absorb else np.ones((300, 1))
+    design = np.column_stack([constants, data[covariates], predicted - 50])
+    roots = np.sqrt(data["w"].to_numpy())
+    coef = np.linalg.lstsq(design * roots[:, None], sample.y * roots, rcond=1e-10)[0]
+    assert np.abs(corrected(sample, sample.y, [predicted]) - design @ coef).max() < 1e-8

@@ -15,8 +15,10 @@ from skdid._core.regression.effects import absorber_of
 from skdid._core.regression.identification import covariates_within
 from skdid._data.designs.encoding import Encoding, narrow
 from skdid._data.sample import Sample
+from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import weighted
-from skdid._linalg.least_squares import partial_out
+from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
+from skdid._linalg.tall import cross, times
 from skdid._utils.messages import quiet
 from skdid._utils.typing import Bools, Floats, Ints
 
@@ -44,7 +46,7 @@ def corrected(
     """Predict every row by the best line, on `rows`, in some predictions and the covariates."""
     n_fitted = sample.n_rows if rows is None else int(rows.sum())
     covariates = narrow(covariates_within(sample, "covariates", n_fitted / _ROWS_PER_SLOPE))
-    regressors = [*Encoding.learn(covariates).expand(covariates), *predictions]
+    regressors = Encoding.learn(covariates).expand(covariates)
     weights = sample.weights if rows is None else weighted(1.0 * rows, sample.weights)
     with quiet():
         absorber = absorber_of(sample, weights)
@@ -52,7 +54,19 @@ def corrected(
     data = partial_out([*regressors, target], absorber, intercept=intercept)
     k = int(intercept) + len(regressors)  # The target's position among the columns.
     solution = data.regress(np.arange(k), k)
-    return target - data.combine(solution.residual_weights(k, k + 1))
+    errors = data.combine(solution.residual_weights(k, k + 1))
+
+    # A linear learner's predictions are nearly collinear with the covariates, so one regression on
+    # both would need a slow QR. Take the covariates out of them first (Frisch, Waugh and Lovell).
+    news = np.column_stack([own - own.mean() for own in predictions])
+    rounding = [*(RANK_TOLERANCE * news.std(axis=0)), 0.0]
+    absorber.sweep(news)
+    design = data.columns(solution.kept)
+    root = solution.inverse_root
+    news -= times(design, root @ root.T @ cross(design, news, weights))
+    rest = partial_out([*news.T, errors], Absorber([], weights), rounding=rounding)
+    k = len(predictions)
+    return target - rest.combine(rest.regress(np.arange(k), k).residual_weights(k, k + 1))
 
 
 def moved(fitted: Estimated, other: Estimated) -> Ints:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from skdid._utils.caching import cached_property
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import InfluenceScores
+from skdid.inference._covariances.shares import heaviest
 from skdid.inference._fit import Fit
 from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
 
@@ -81,6 +82,11 @@ def ranked_rows(pseudo: PseudoOutcomes, priority: Floats, fold: Ints, n_groups: 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _RankingScores(InfluenceScores):
     n_folds: int
+
+    def largest_shares(self, groups: Groups | None) -> Floats:
+        loadings = cast(Floats, self.loadings)
+        peaks = np.maximum(loadings.max(axis=0), -loadings.min(axis=0))
+        return heaviest(groups, None) * peaks**2 / np.einsum("ij,ij->j", loadings, loadings)
 
     def hidden_by_others(self, groups: Groups | None, counts: Floats, leading: int) -> Floats:
         """Each further fold's mean takes one more cluster's worth of noise from the residuals."""
@@ -165,6 +171,7 @@ class _Rows:
         self.effects = sample.values("pseudo-outcome")
         self.priority = sample.values("priority")
         self.folds = partition(sample.values("priority's fold"))[0]
+        self.ranks_any = not self.folds.is_constant(self.priority)
         self.centred = self._less_mean_of_fold(self.effects)
 
     def _less_mean_of_fold(self, values: Floats) -> Floats:
@@ -197,7 +204,7 @@ class _Rows:
 
     def _calibration(self) -> Statistic | None:
         """Return the slope of the pseudo-outcomes in the priority."""
-        if self.folds.is_constant(self.priority):
+        if not self.ranks_any:
             return None
         priority = self._less_mean_of_fold(self.priority)
         multipliers = self.shares * priority / (self.shares @ priority**2)
@@ -223,11 +230,10 @@ class _Rows:
 
         The rows that tie at the cut count in part.
         """
+        if not self.ranks_any:
+            return Statistic(0.0, np.zeros(self.shares.size), np.zeros(self.shares.size))
         room = share - self.sample.values("share above")
-        included = (room / self.sample.values("share tied")).clip(0, 1)
-        if self.folds.is_constant(self.priority):
-            return Statistic(0.0, np.zeros(room.size), np.zeros(room.size))
-        first = self._mean(self.centred, included)
+        first = self._mean(self.centred, (room / self.sample.values("share tied")).clip(0, 1))
         if first is None:
             return None
         influence = first.influence - self.shares * self.centred
