@@ -1,5 +1,6 @@
 """Every slot for a learner, times kinds of learner, weights, clusters, routing and container."""
 
+from inspect import signature
 from itertools import product
 
 import numpy as np
@@ -134,13 +135,32 @@ def test_every_kind_in_every_slot(slot, kind, weighted):
     run_cells(slot, kind, weighted, clustered, [(False, containers[0]), (True, containers[1])])
 
 
+@pytest.mark.sampled
+@pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_as_the_final_model(kind, routing):
+    data, y, weights = make_data()
+    # A learner gets weights with a mean of one.
+    weights = None if kind == "without_weights" else weights / weights.mean()
+    cluster = "state" if kind.endswith("by_group") else None
+    model = skdid.DoublyRobustATE(treatment="coin", cluster=cluster, random_state=0, **ADJUSTED)
+    learner, recipe = getattr(Kinds(False, draw_seed(0), 2), kind)()
+    with sklearn.config_context(enable_metadata_routing=routing):
+        found = skdid.EffectLearner(model, learner).fit(data, y, weights).predict(data)
+    scores = np.asarray(skdid.effect_scores(model, data, y, sample_weight=weights))
+    X, groups = data[["x0", "x1"]].to_numpy(), np.asarray(data.get(cluster, data.index))
+    expected = recipe(X.copy(), scores, weights, groups).predict(X)
+    # Boosters work in float32.
+    assert_allclose(found, expected, atol=1e-6 * scores.std())
+
+
 def test_every_slot_is_in_the_matrix():
     classes = [getattr(skdid, name) for name in skdid.__all__]
     slots = {
         f"{kind.__name__} {parameter}"
         for kind in classes
         if hasattr(kind, "fit")
-        for parameter in kind().get_params()
+        for parameter in signature(kind).parameters
         if parameter.endswith("_model")
     }
-    assert slots == set(SLOTS)
+    assert slots == {*SLOTS, "EffectLearner final_model"}

@@ -198,6 +198,20 @@ def test_several_arms_need_a_term(data):
         assert (table.loc["qini", "statistic"] > 3) == is_real
 
 
+def test_the_autoc_s_error_sees_a_cluster_that_fills_the_first_ranks():
+    """The first cluster is an outlier. Row by row, the error would be a quarter too small."""
+    data = simulate(0, n_clusters=50)
+    data = data.assign(d=data.index // 50 % 2)
+    data["y"] += 10 * data["d"] * (data["x0"] == data["x0"].max())
+    model = ate(covariates=[], cluster="group")
+    with warnings.catch_warnings(action="ignore"):
+        found, expected = (
+            evaluate_targeting(model.set_params(cov_type=kind), data, "y", "x0").summary()
+            for kind in ("CR1", "jackknife")
+        )
+    assert_allclose(found["std_error"].iloc[0], expected["std_error"].iloc[0], 0.05)
+
+
 def test_refusals(data):
     kernel = ate(cov_type=NeweyWest("group", lags=2))
     for model, priority, options, message in (

@@ -21,6 +21,7 @@ from skdid.exceptions import IdentificationError
 from skdid.inference._covariances.scores import InfluenceScores
 from skdid.inference._covariances.shares import heaviest
 from skdid.inference._fit import Fit
+from skdid.treatment._conditional.areas import area_terms, ties_of, with_exact_ties
 from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
 
 HEADLINES = ("autoc", "qini", "calibration", "policy_gain")
@@ -28,8 +29,6 @@ HEADLINES = ("autoc", "qini", "calibration", "policy_gain")
 CURVE_SHARES = np.arange(1, 20) / 20
 #: A row whose share lies on a cut, up to rounding, belongs to the lower group.
 _ROUNDING = 1e-9
-#: Priorities tie if they differ by less than this share of their size.
-_SAME_PRIORITY = 1e-13
 #: The estimator's roles that the covariances do not read. Resampling need not copy them.
 _UNUSED_ROLES = ("covariates", "propensity_covariates", "outcome_covariates", "folds")
 
@@ -49,13 +48,13 @@ def ranked_rows(pseudo: PseudoOutcomes, priority: Floats, fold: Ints, n_groups: 
     as it does the pseudo-outcomes.
     """
     sample = pseudo.sample
-    priority = _with_exact_ties(priority)
+    priority = with_exact_ties(priority)
     mend = "Rank by what is constant within them, and name them in cluster; or do not absorb them."
     pseudo.refuse_varying_within_effects([Numeric("priority", priority)], mend)
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     above, tied, group = np.empty((3, sample.n_rows))
     for rows in _rows_by_fold(partition(fold)[0]):
-        ties = _ties(priority[rows])
+        ties = ties_of(priority[rows])
         sizes = ties.sums(weights[rows] / weights[rows].sum())
         up_to = np.cumsum(sizes)
         above[rows] = (up_to - sizes)[ties.codes]
@@ -182,22 +181,26 @@ class _Rows:
         return bool(slopes.min() < 0 < slopes.max())
 
     def statistics(self, cost: float, groups: Ints) -> Iterator[Statistic | None]:
-        yield from self._rates()
+        yield from self._areas()
         yield self._calibration()
         yield self._gain(cost)
         for number in groups:
             yield self._mean(self.effects, self.sample.values("sorted group") == number)
         yield from map(self._above_average, CURVE_SHARES)
 
-    def _rates(self) -> list[Statistic]:
+    def _areas(self) -> list[Statistic]:
         """Return the AUTOC and the Qini coefficient: the folds' own, weighted by their sizes."""
+        clusters = self.sample.factors("cluster")
         influence, multipliers = np.zeros((2, 2, self.shares.size))
         for rows in _rows_by_fold(self.folds):
             size = self.shares[rows].sum()
-            ties = _ties(self.priority[rows])
+            ties = ties_of(self.priority[rows])
             if ties.size > 1:
                 shares = self.shares[rows] / size
-                own_influence, own_multipliers = _rate_terms(ties, shares, self.centred[rows])
+                cluster = clusters[0].codes[rows] if len(clusters) == 1 else None
+                own_influence, own_multipliers = area_terms(
+                    ties, shares, self.centred[rows], cluster
+                )
                 influence[:, rows] = size * own_influence
                 multipliers[:, rows] = size * own_multipliers
         return list(map(Statistic, multipliers @ self.centred, influence, multipliers))
@@ -238,60 +241,6 @@ class _Rows:
             return None
         influence = first.influence - self.shares * self.centred
         return Statistic(first.estimate, influence, first.multipliers - self.shares)
-
-
-def _rate_terms(ties: Groups, shares: Floats, centred: Floats) -> tuple[Floats, Floats]:
-    """Return the influences and the multipliers: a row for the AUTOC, and one for Qini's.
-
-    Sort the rows, and let M_k be the mean of the centred effects G among the first k, which hold
-    the share P_k. The AUTOC is the mean of M_k, and the Qini coefficient that of P_k M_k (Yadlowsky
-    et al., 2025). Rows that tie are given their mean share and their mean effect.
-
-    A row's influence is what leaving it out would change. It takes its own M_j out of the mean, and
-    its G_j out of every later M_k. So the noise of the ranks is included.
-    """
-    ranked_shares = np.repeat(ties.means(shares), ties.counts)
-    up_to = np.cumsum(ranked_shares)
-    sums = np.cumsum(ranked_shares * np.repeat(ties.means(centred, shares), ties.counts))
-    means = sums / up_to
-    ranked_ties = Groups(np.repeat(np.arange(ties.size), ties.counts), ties.size)
-
-    def by_row(ranked: Floats) -> Floats:
-        return ranked_ties.means(ranked)[ties.codes]
-
-    def later(ranked: Floats) -> Floats:
-        """Sum over the ranks after each."""
-        return np.append(np.cumsum(ranked[:0:-1])[::-1], 0)
-
-    steps = ranked_shares / up_to
-    # Without row j, a later mean has k - 1 rows. The first rank is later than none.
-    ranks = np.arange(1, up_to.size + 1)
-    pulls = steps * ranks / np.maximum(ranks - 1, 1)
-    changes = np.array(
-        [
-            by_row(means - later(pulls * means)) + centred * by_row(later(pulls) - 1),
-            by_row(sums) + centred * by_row(later(ranked_shares) - 1 / 2),
-        ]
-    )
-    emphases = np.array(
-        [by_row(later(steps) + steps), by_row(later(ranked_shares) + ranked_shares)]
-    )
-    influence, multipliers = (shares * (x - (x @ shares)[:, None]) for x in (changes, emphases))
-    return influence, multipliers
-
-
-def _with_exact_ties(priority: Floats) -> Floats:
-    """Make equal what differs only by rounding, as a model's predictions for like rows can."""
-    distinct, codes = np.unique(priority, return_inverse=True)
-    scale = np.maximum(np.abs(distinct[1:]), np.median(np.abs(priority)))
-    is_new = np.append(True, np.diff(distinct) > _SAME_PRIORITY * scale)
-    return distinct[is_new][np.cumsum(is_new) - 1][codes]
-
-
-def _ties(priority: Floats) -> Groups:
-    """Number the distinct priorities, from the highest down."""
-    distinct, codes = np.unique(-priority, return_inverse=True)
-    return Groups(codes, distinct.size)
 
 
 def _rows_by_fold(folds: Groups) -> list[Bools]:
