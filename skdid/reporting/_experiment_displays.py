@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skdid._utils.typing import Data
+from skdid.exceptions import ParameterError
 from skdid.inference import PowerCurve, power_curve
 from skdid.reporting._axes import GUIDE, Axes, Display, legend, some_ticks, split_beside, style
 from skdid.treatment import Targeting, evaluate_targeting
@@ -28,6 +29,7 @@ class TargetingDisplay(Display):
     """
 
     def __init__(self, result: Targeting) -> None:
+        _check_result(result, Targeting, "evaluate_targeting")
         self.result = result
 
     @classmethod
@@ -112,6 +114,7 @@ class PowerCurveDisplay(Display):
     """
 
     def __init__(self, result: PowerCurve) -> None:
+        _check_result(result, PowerCurve, "power_curve")
         self.result = result
 
     @classmethod
@@ -162,3 +165,11 @@ class PowerCurveDisplay(Display):
         legend(ax, list(keys.values()), keys)
         ax.set(xlabel="Effect", ylabel="Power", ylim=(0, 1))
         return self
+
+
+def _check_result(result: Any, kind: type, maker: str) -> None:
+    if not isinstance(result, kind):
+        raise ParameterError(
+            f"result must be what {maker} returns, not a {type(result).__name__}. To start from an "
+            f"estimator, call {kind.__name__}Display.from_estimator."
+        )

@@ -271,22 +271,22 @@ def test_scores_follow_the_rows_and_the_fit(data):
 @pytest.mark.parametrize("kind", [DoublyRobustATE, PartiallyLinear])
 def test_a_search_picks_a_final_model_near_the_best(kind, cluster):
     """Under clusters, the effect's columns tell them apart, so split clusters would overfit."""
-    leaves = [3, 20, 100, 400, 2000]
+    leaves = [3, 20, 100, 400, 2000, 4000]  # The last makes a constant.
     regrets = []
-    for seed in range(6):
+    for seed in range(16):
         rng = np.random.default_rng(seed)
         group = np.arange(6000) // (10 if cluster else 1)
         x0, x1, shock, coin = rng.normal(size=(4, 6000))[:, group]
         data = pd.DataFrame({"x0": x0, "x1": x1, "treated": coin > 0, "group": group})
         data["y"] = x0 + data["treated"] * 2 * (x1 > 0) + shock + rng.normal(size=6000)
         new = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["x0", "x1"])
-        model = kind(treatment="treated", covariates=["x0", "x1"], cluster=cluster)
+        model = kind(treatment="treated", covariates=["x0", "x1"], cluster=cluster, random_state=0)
         search = GridSearchCV(DecisionTreeRegressor(), {"min_samples_leaf": leaves})
         finals = [search, *(DecisionTreeRegressor(min_samples_leaf=leaf) for leaf in leaves)]
         predictions = [EffectLearner(model, final).fit(data, "y").predict(new) for final in finals]
         chosen, *errors = np.square(predictions - 2 * (new["x1"] > 0).to_numpy()).mean(axis=1)
         regrets.append(chosen - min(errors))
-    # A constant effect has the error one.
+    # A constant has the error one. One search in fifty takes the second best, and loses 0.3.
     assert np.mean(regrets) < 0.05
 
 

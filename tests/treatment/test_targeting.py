@@ -235,6 +235,8 @@ def test_the_picture(data):
     assert_allclose(display.ax_.lines[-1].get_ydata(), [*result.curve["estimate"], 0])
     assert_allclose(display.groups_ax_.lines[-1].get_ydata(), result.groups["estimate"])
     plt.close(display.figure_)
+    with pytest.raises(SkdidError, match="what evaluate_targeting returns, not a DataFrame"):
+        TargetingDisplay(result.summary())
 
 
 @pytest.mark.slow
