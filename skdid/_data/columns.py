@@ -159,6 +159,11 @@ class Raw:
 Column: TypeAlias = Numeric | Factor
 
 
+def values_or_codes(column: Column) -> Floats | Ints:
+    """Return numbers that are equal in two rows exactly if the column is."""
+    return column.values if isinstance(column, Numeric) else column.codes
+
+
 def interact(parts: Sequence[Factor]) -> Factor:
     """Return the factor whose levels are the combinations that occur."""
     if len(parts) == 1:

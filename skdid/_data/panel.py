@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from skdid._data.columns import Column, Factor, Numeric
+from skdid._data.columns import Column, Factor, values_or_codes
 from skdid._data.sample import Sample
 from skdid._data.values.time import Calendar
 from skdid._utils.messages import listing
@@ -17,7 +17,7 @@ from skdid.exceptions import InputError
 
 
 def require_constant_within(unit: Factor, column: Column, mend: str = "") -> None:
-    values = column.values if isinstance(column, Numeric) else column.codes
+    values = values_or_codes(column)
     if column is not unit and not unit.is_constant(values):
         varying = unit.levels_of(settled(unit.pick(values))[unit.codes] != values)
         raise InputError(

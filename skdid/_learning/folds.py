@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._data.columns import Numeric
+from skdid._data.columns import Numeric, values_or_codes
 from skdid._data.sample import Sample
 from skdid._data.schema import OWN_COVARIATES
 from skdid._learning.nested import Nesting, warn_of_unseen_levels
@@ -160,7 +160,7 @@ def content_key(sample: Sample, roles: Sequence[str]) -> Floats:
     """Mix some columns into one number that tells most rows apart."""
     key = np.zeros(sample.n_rows)
     for j, column in enumerate(sample.columns(*roles)):
-        key += np.log(j + 2) * (column.values if isinstance(column, Numeric) else column.codes)
+        key += np.log(j + 2) * values_or_codes(column)
     return key
 
 

@@ -95,6 +95,10 @@ class Fit:
         return ~np.isnan(self.params)
 
     @property
+    def is_instrumented(self) -> bool:
+        return self.sample.has("instruments") or self.sample.has("instrument")
+
+    @property
     def reported(self) -> Bools:
         """Flag the coefficients and the headline effect."""
         positions = np.arange(self.params.size)

@@ -230,6 +230,10 @@ class Refitted:
         known = {name: value for name, value in params.items() if hasattr(self.estimator, name)}
         return replace(self, estimator=unfitted(self.estimator, known))
 
+    def seeded(self, seed: int) -> Refitted:
+        """Use this seed for every refit, unless the original fit has left its own."""
+        return replace(self, seed=seed if self.seed is None else self.seed)
+
     def contrast(self, term: Any) -> Floats:
         """Read a term, or weights by term, as weights on the estimated parameters."""
         return infer(self.fit, "none").contrast(term)[self.fit.estimated]

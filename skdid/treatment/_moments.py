@@ -94,7 +94,7 @@ def pseudo_outcomes(fit: Fit) -> PseudoOutcomes:
     form = orthogonal_form(fit)
     if form is None or fit.sample.cell_roles:
         raise ParameterError(f"{_NEEDS_ROW_EFFECTS} With another estimator, use subgroup_effects.")
-    if fit.sample.has("instrument") or fit.sample.has("instruments"):
+    if fit.is_instrumented:
         raise ParameterError(
             f"{_NEEDS_ROW_EFFECTS} With instruments, use effect_projection; or make the instrument "
             "the treatment, to learn the effect of the offer."
@@ -181,7 +181,7 @@ class _DoublyRobust:
     def moments(self, contrast: Floats) -> list[Moment]:
         untrimmed = self.fit.adjustments[0].comparison.counted() * np.ones(self.fit.sample.n_rows)
         return [
-            self._moment(untrimmed, _doubly_robust_scores(self.fit, repeat), contrast)
+            self._moment(untrimmed, _doubly_robust_scores(self.fit, repeat).scores, contrast)
             for repeat in self._repeats
         ]
 
@@ -210,8 +210,9 @@ class _DoublyRobust:
                 f"{first.method.kind!r} does not use. Set method='aipw'."
             )
         contrasts = fit.contrasts[: fit.n_coef]
-        scores = np.mean([_doubly_robust_scores(fit, repeat) for repeat in self._repeats], axis=0)
-        balances = np.mean([_balances_by_cell(fit, repeat) for repeat in self._repeats], axis=0)
+        repeats = [_doubly_robust_scores(fit, repeat) for repeat in self._repeats]
+        scores = np.mean([repeat.scores for repeat in repeats], axis=0)
+        balances = np.mean([repeat.balances for repeat in repeats], axis=0)
         errors = first.errors()
         if len(fit.adjustments) > 1:  # Each arm's adjustment has a model of that arm alone.
             errors = np.sum([x.errors() * x.comparison.treated for x in fit.adjustments], axis=0)
@@ -236,29 +237,29 @@ class _Ratio(_DoublyRobust):
         return Moment(instrument=untrimmed, outcome=reduced_form, dose=first_stage)
 
 
-def _doubly_robust_scores(fit: AdjustedFit, repeat: int) -> Floats:
-    """Return, for each cell, each row's prediction plus its weighted residual."""
+class _CellScores(NamedTuple):
+    """Each array has a row for each cell, and a column for each row of the sample."""
+
+    #: The prediction plus the weighted residual.
+    scores: Floats
+    #: The weight of that residual, which is zero outside the cell.
+    balances: Floats
+
+
+def _doubly_robust_scores(fit: AdjustedFit, repeat: int) -> _CellScores:
     scores = []
-    balances = iter(_balances_by_cell(fit, repeat))
-    for adjustment in fit.adjustments:
-        comparison = adjustment.comparison
-        in_target = comparison.treated if comparison.on_treated else 1
-        for learned in adjustment.nuisance.outcomes:
-            predicted = learned.predictions[repeat]
-            scores.append(
-                in_target * predicted + next(balances) * (adjustment.sample.y - predicted)
-            )
-    return np.array(scores)
-
-
-def _balances_by_cell(fit: AdjustedFit, repeat: int) -> list[Floats]:
-    """Return, for each cell, the balancing weights of its own rows, and zero for the others."""
     balances = []
     for adjustment in fit.adjustments:
         comparison = adjustment.comparison
-        balance = comparison.balancing(adjustment.nuisance.propensity.predictions[repeat])[0]
-        balances += [balance * (comparison.cells.codes == cell) for cell in (0, 1)]
-    return balances
+        nuisance = adjustment.nuisance
+        balance = comparison.balancing(nuisance.propensity.predictions[repeat])[0]
+        in_target = comparison.treated if comparison.on_treated else 1
+        for cell, learned in enumerate(nuisance.outcomes):
+            predicted = learned.predictions[repeat]
+            in_cell = balance * (comparison.cells.codes == cell)
+            scores.append(in_target * predicted + in_cell * (adjustment.sample.y - predicted))
+            balances.append(in_cell)
+    return _CellScores(np.array(scores), np.array(balances))
 
 
 def _confounding_of_arms(fit: AdjustedFit, signs: Floats, repeat: int) -> Confounding:

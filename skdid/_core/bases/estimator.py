@@ -30,6 +30,7 @@ from skdid._learning.notebook import ShowsResults
 from skdid._learning.refits import unfitted
 from skdid._learning.steps import check_callers
 from skdid._linalg.tall import average
+from skdid._utils.fitted import forget_fit, store_columns
 from skdid._utils.messages import saying_once, taking_notes
 from skdid._utils.params import check_option, draw_seed
 from skdid._utils.pooling import is_partitioned, pooled
@@ -305,8 +306,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         return policy.infer(fit, estimator._estimate, cov_type, screened)
 
     def _store(self, schema: Schema, fit: Fit, estimates: Estimates) -> None:
-        for stale in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, stale)
+        forget_fit(self)
         self._schema = schema
         self._estimates = estimates
         k = fit.n_coef
@@ -333,9 +333,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         self.n_clusters_ = min((c.n_groups for c in fit.sample.factors("cluster")), default=None)
         for name, value in fit.attributes.items():
             setattr(self, name, value)
-        self.n_features_in_ = len(schema.labels)
-        if all(isinstance(label, str) for label in schema.labels):
-            self.feature_names_in_ = np.array(schema.labels, dtype=object)
+        store_columns(self, schema.labels)
 
     @property
     def _training_data(self) -> TrainingData:

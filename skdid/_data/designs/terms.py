@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Column, Factor, Numeric, Raw
+from skdid._data.columns import Column, Factor, Numeric, Raw, values_or_codes
 from skdid._data.designs.encoding import MAX_DUMMIES, Encoding
 from skdid._data.designs.formula import Variable, is_formula, parse_formula
 from skdid._data.designs.formula_size import requested_width, spline_degree
@@ -225,8 +225,7 @@ def for_learners(terms: Mapping[Term, Parts], table: Table, role: str) -> tuple[
 
 def lacking(columns: Sequence[Column]) -> Bools:
     """Flag the rows with a missing value."""
-    first = columns[0]
-    absent = np.zeros((first.values if isinstance(first, Numeric) else first.codes).size, bool)
+    absent = np.zeros(values_or_codes(columns[0]).size, bool)
     for column in columns:
         if (rows := column.missing()) is not None:
             absent |= rows

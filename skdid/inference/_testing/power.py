@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator
 
-from skdid._data.frames.table import Table
 from skdid._data.sample import Sample
 from skdid._learning.refits import unfitted
 from skdid._learning.wrappers import without_repeats
@@ -30,7 +29,6 @@ from skdid.exceptions import (
 )
 from skdid.inference._estimates import critical_value
 from skdid.inference._refit import Refitted, resolved
-from skdid.inference._resampling.assignments import Assignments
 from skdid.inference._testing.reassigned import REAL, Reassigned
 from skdid.inference._testing.wald import TOLERATED_RATE
 
@@ -152,13 +150,8 @@ def power_curve(
     check_jobs(n_jobs, verbose)
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
     seed = draw_seed(random_state)
-    model = Refitted.of(estimator, X, y, sample_weight)
-    model = replace(model, seed=seed if model.seed is None else model.seed)
-    design = _design(model, term, treatment, time)
-    in_strata = design.paths.strata(Table.of(X), strata)
-    design = replace(
-        design, assignments=Assignments.of(design.paths.kinds, in_strata, n_draws, seed)
-    )
+    model = Refitted.of(estimator, X, y, sample_weight).seeded(seed)
+    design = _design(model, term, treatment, time).with_assignments(X, strata, n_draws, seed)
     _check_assignments(design, model.fit.sample)
     real = _real_test(design)
     indices = range(design.assignments.size)
@@ -193,7 +186,7 @@ def _read_effects(effects: Any) -> Floats:
 
 
 def _design(model: Refitted, term: Any, treatment: Columns, time: Columns) -> Reassigned:
-    if model.fit.sample.has("instruments") or model.fit.sample.has("instrument"):
+    if model.fit.is_instrumented:
         raise ParameterError(
             "power_curve cannot tell who would take up treatment under another assignment. Give it "
             "an estimator with the instrument as its treatment, and multiply the effects by the "

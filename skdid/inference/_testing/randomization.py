@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skdid._data.frames.table import Table
 from skdid._learning.wrappers import without_repeats
 from skdid._utils.messages import listing, warn
 from skdid._utils.params import check_integer, check_jobs, check_number, draw_seed
@@ -131,13 +130,10 @@ def randomization_test(
         check_number("alpha", alpha, 0, 1)
     X, y, sample_weight = resolved(estimator, X, y, sample_weight, also=None)
     seed = draw_seed(random_state)
-    model = Refitted.of(estimator, X, y, sample_weight)
-    model = replace(model, seed=seed if model.seed is None else model.seed)
-    refits = Reassigned.of(model, term, treatment, time)
-    paths = refits.paths
-    given = Table.of(X)
-    assignments = Assignments.of(paths.kinds, paths.strata(given, strata), n_draws, seed)
-    refits = replace(refits, assignments=assignments, n_jobs=n_jobs, verbose=verbose)
+    model = Refitted.of(estimator, X, y, sample_weight).seeded(seed)
+    refits = Reassigned.of(model, term, treatment, time).with_assignments(X, strata, n_draws, seed)
+    refits = replace(refits, n_jobs=n_jobs, verbose=verbose)
+    assignments = refits.assignments
     linear = refits.linear_draws(model.fit, with_slopes=alpha is not None)
 
     scale = 1.0 if refits.studentised else refits.scale
@@ -165,7 +161,7 @@ def randomization_test(
             "The test is among the others.",
             FailedReplicatesWarning,
         )
-    smallest = _smallest_p_value(assignments, paths.kinds, n_used, alpha or 0.05)
+    smallest = _smallest_p_value(assignments, refits.paths.kinds, n_used, alpha or 0.05)
     pieces: tuple[tuple[float, float], ...] = ()
     if alpha is not None and (slope := refits.per_effect(estimate)):
         grid, n_halvings = (_COARSE_GRID, 12) if linear is None else (FINE_GRID, 30)

@@ -26,6 +26,7 @@ from skdid.exceptions import ParameterError
 from skdid.inference._engine import infer
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
+from skdid.inference._resampling.assignments import Assignments
 from skdid.inference._testing.treatment_paths import Paths, assigned_columns
 
 #: The index of the assignment that the data has.
@@ -78,8 +79,7 @@ class Reassigned:
             if fit.has_analytic_variance:
                 table_of_term = infer(fit, cov_type, estimator._estimate).table([weights], 0, 0.05)
                 studentised = not np.isnan(table_of_term["df"].item())
-        instrumented = fit.sample.has("instruments") or fit.sample.has("instrument")
-        if instrumented:
+        if fit.is_instrumented:
             _require_one_instrument(fit, weights)
             learners = ("first_stage_model", "variance_model")
             estimator = model.changed(**dict.fromkeys(learners)).estimator
@@ -98,8 +98,13 @@ class Reassigned:
             outcome_and_dose=_outcome_and_dose(rows, list(weights)) if additive else None,
             studentised=studentised,
             scale=float(np.sqrt(np.square(contrast) @ fit.scores.independent_variances())) or 1.0,
-            instrumented=instrumented,
+            instrumented=fit.is_instrumented,
         )
+
+    def with_assignments(self, X: Data, strata: Columns, n_draws: int, seed: int) -> Reassigned:
+        """`X` is the user's own, since the steps of a Pipeline may have dropped the strata."""
+        in_strata = self.paths.strata(Table.of(X), strata)
+        return replace(self, assignments=Assignments.of(self.paths.kinds, in_strata, n_draws, seed))
 
     def _estimate(self, sample: Sample) -> tuple[float, Floats]:
         """Return the term's estimate, and each cluster's score on it.

@@ -65,7 +65,8 @@ def area_terms(
     emphases = np.array(
         [by_row(later(steps) + steps), by_row(later(ranked_shares) + ranked_shares)]
     )
-    influence, multipliers = (shares * (x - (x @ shares)[:, None]) for x in (changes, emphases))
+    influence = shares * (changes - (changes @ shares)[:, None])
+    multipliers = shares * (emphases - (emphases @ shares)[:, None])
     return influence, multipliers
 
 

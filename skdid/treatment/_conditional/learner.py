@@ -19,6 +19,7 @@ from skdid._learning.learners import check_learner
 from skdid._learning.parts import classifies, is_ours
 from skdid._learning.refits import fit_wrapper, unfitted
 from skdid._learning.wrappers import final_estimator, fitted_estimator, inner_name, layers, unwrap
+from skdid._utils.fitted import forget_fit, store_columns
 from skdid._utils.messages import counted, listing, quiet, saying_once, taking_notes, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Columns, Data, Floats, Learner
@@ -132,8 +133,7 @@ class EffectLearner(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """
         self._check_final_model()
         require_y(self, y)
-        for stale in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, stale)
+        forget_fit(self)
         # It is stored before its fit, so that its checks of a Pipeline's steps find it here.
         self.estimator_ = unfitted(self.estimator)
         X, y, sample_weight = resolved(self.estimator_, X, y, sample_weight, also=None)
@@ -151,9 +151,7 @@ class EffectLearner(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self.effect_names_ = np.array(list(by_effect), dtype=object)
         self.final_model_ = dict(by_effect) if len(by_effect) > 1 else by_effect[fit.names[0]]
         self.notes_ = tuple(dict.fromkeys([*fitted.notes_, *notes]))
-        self.n_features_in_ = len(table.labels)
-        if all(isinstance(label, str) for label in table.labels):
-            self.feature_names_in_ = np.array(table.labels, dtype=object)
+        store_columns(self, table.labels)
         return self
 
     def predict(self, X: Data) -> Floats:

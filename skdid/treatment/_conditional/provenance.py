@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._data.columns import Column, Numeric
+from skdid._data.columns import Column, values_or_codes
 from skdid._utils.typing import Floats, Ints
 
 _N_PROBES = 256
@@ -99,13 +99,13 @@ def _by_effect(effects: Floats) -> Floats:
     return effects.reshape(len(effects), -1).T
 
 
-def _checksum(values: Floats) -> int:
+def _checksum(values: Floats | Ints) -> int:
     """Add up the bits of the numbers, so that their order does not matter."""
     return int(np.asarray(values, dtype=float).view(np.uint64).sum())
 
 
 def _checksum_of(columns: Sequence[Column]) -> int:
-    return sum(_checksum(c.values if isinstance(c, Numeric) else c.codes) for c in columns)
+    return sum(_checksum(values_or_codes(column)) for column in columns)
 
 
 def _ups_and_downs(y: Floats) -> int:

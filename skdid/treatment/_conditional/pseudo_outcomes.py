@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skdid._data.columns import Column, Numeric
+from skdid._data.columns import Column, values_or_codes
 from skdid._data.sample import Sample
 from skdid._linalg.groups import weighted
 from skdid._utils.messages import listing
@@ -59,9 +59,7 @@ class PseudoOutcomes:
             return
         lead = max(self.sample.factors("absorb"), key=lambda factor: factor.size)
         varying = [
-            column.name
-            for column in columns
-            if not lead.is_constant(column.values if isinstance(column, Numeric) else column.codes)
+            column.name for column in columns if not lead.is_constant(values_or_codes(column))
         ]
         if varying:
             raise ParameterError(

@@ -10,7 +10,7 @@ from sklearn.model_selection import PredefinedSplit
 
 from skdid._interface import Specification
 from skdid._learning.parts import is_effect_learner
-from skdid._learning.wrappers import final_estimator, fitted_estimator, without_repeats
+from skdid._learning.wrappers import final_estimator, fitted_estimator, layers, without_repeats
 from skdid._utils.messages import note
 from skdid._utils.typing import Data, Floats
 from skdid.exceptions import ParameterError
@@ -77,7 +77,7 @@ def fit_nuisances(
 ) -> tuple[Refitted, Fit]:
     """Fit the final estimator to these rows, with its warnings about overlap and learners."""
     if is_effect_learner(estimator):
-        estimator = getattr(estimator, "estimator_", estimator.estimator)
+        estimator = layers(estimator)[1]
     model = Refitted.of(estimator, X, y, sample_weight)
     # The overall effect is not reported, so it needs no replicates.
     copy = model.changed(cov_type="none") if model.estimator.cov_type in RESAMPLING else model
