@@ -39,6 +39,7 @@ from skdid.treatment._arms import (
     out_of_fold_arm_losses,
 )
 from skdid.treatment._conditional.provenance import SeenRows
+from skdid.treatment._conditional.witnesses import Witnesses
 from skdid.treatment._relative import relative_effects
 
 #: The weights of the untreated and the treated arm's mean in each parameter.
@@ -273,7 +274,7 @@ class DoublyRobustATE(Adjusted):
     def _predict_effects(self, sample: Sample) -> Floats:
         effects = self._predictor.predict_effects(sample)
         if self._seen is not None:
-            self._seen.remember(effects, sample.columns(*self._covariate_roles))
+            self._seen.remember(effects, sample, self._covariate_roles)
         return effects
 
     def _cov_types(self) -> tuple[str, ...]:
@@ -411,8 +412,11 @@ class DoublyRobustATE(Adjusted):
         names_of_means = list(fit.names[fit.n_coef :])
         means = self._estimates.table(names_of_means, 0, 0.05)
         self.potential_outcomes_ = means.set_axis(arms)
-        covariates = fit.sample.columns(*self._covariate_roles)
-        self._seen = None if is_partitioned() else SeenRows.of(fit.sample.y, covariates)
+        self._seen = None
+        if not is_partitioned():
+            y = fit.sample.y
+            covariates = fit.sample.columns(*self._covariate_roles)
+            self._seen = SeenRows.of(y, covariates, Witnesses.of(y, covariates))
 
     def _predict_roles(self) -> tuple[str, ...]:
         return ("treatment", *self._covariate_roles)

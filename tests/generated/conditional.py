@@ -253,9 +253,14 @@ def only_in_sample_rankings_are_flagged(draw, rng):
     learner = learn(learning, model)
     shuffled = learning.with_data(learning.data.sample(frac=1, random_state=rng))
     logged = learning.with_data(learning.data.assign(y=np.log1p(learning.data["y"])))
-    cases = [(judging, False), (learning, True), (shuffled, True), (logged, True)]
-    # A part of the training rows shows only in an outcome with many values.
-    for rows, is_in_sample in cases if is_binary else [*cases, (whole, True)]:
+    mixed = data.sample(frac=pick(rng, 0.6, 1), random_state=rng)
+    mixed = design.with_data(mixed.assign(y=pick(rng, 1, -100) * np.cbrt(mixed["y"])))
+    overlapping = [(rows, True) for rows in (learning, shuffled, logged, whole, mixed)]
+    # The same units with other outcomes, as in a later year, are fit to judge.
+    later = learning.with_data(
+        learning.data.assign(y=design.data["y"][half] + rng.normal(size=half.sum()))
+    )
+    for rows, is_in_sample in [(judging, False), (later, False), *overlapping]:
         priority = pick(rng, learner, of_b(learner.predict(rows.data)))
         assert (IN_SAMPLE in str(judge(rows, priority).notes)) == is_in_sample
     assert not re.search(f"{IN_SAMPLE}|{PIECED}", str(judge(whole, clone(learner)).notes))

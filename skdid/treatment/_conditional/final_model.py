@@ -26,6 +26,7 @@ from skdid.exceptions import CollinearityWarning, ParameterError, SkdidError
 from skdid.inference._fit import Fit
 from skdid.treatment._conditional.provenance import SeenRows
 from skdid.treatment._conditional.pseudo_outcomes import PseudoOutcomes
+from skdid.treatment._conditional.witnesses import Witnesses
 from skdid.treatment._moments import pseudo_outcomes
 
 
@@ -58,7 +59,8 @@ class FinalModels:
         if read.n_rows < table.n_rows:  # A prediction for X also covers the rows that are left out.
             with quiet(), suppress(SkdidError):
                 of_X = _complete_rows(schema, table, missing)
-        seen = SeenRows.of(fit.sample.y, of_X.columns("on"))
+        witnesses = Witnesses.of(pseudo.sample.y, read.columns("on"))
+        seen = SeenRows.of(fit.sample.y, of_X.columns("on"), witnesses)
 
         features = Features(read, ("on",))
         learner = OLS() if model is None else _keeping_clusters_whole(model, pseudo.sample)
@@ -82,7 +84,7 @@ class FinalModels:
             features = Features(read, ("on",), self.encoding)
             for j, model in enumerate(self.by_effect.values()):
                 effects[read.rows, j] = predict_mean(model, features.for_model(model))
-            self.seen.remember(effects[read.rows], read.columns("on"))
+            self.seen.remember(effects[read.rows], read, ["on"])
         return effects
 
 

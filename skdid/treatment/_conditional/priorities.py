@@ -70,7 +70,7 @@ def _warn_if_in_sample(given: Floats, study: Study) -> None:
             LearnerWarning,
         )
     elif np.array_equal(given[sample.rows], sample.y) or any(
-        source.was_learnt_from(study.outcomes) for source in sources
+        source.was_learnt_from(study.outcomes, sample) for source in sources
     ):
         warn(
             "The priorities were learnt from the outcomes that now judge them, so they follow "

@@ -18,10 +18,11 @@ import pandas as pd
 from scipy import special
 
 from skdid._data.columns import Column, values_or_codes
+from skdid._data.sample import Sample
 from skdid._utils.typing import Floats, Ints
+from skdid.treatment._conditional.witnesses import Sighting, Witnesses, evenly_spread
 
-_N_PROBES = 256
-#: Separate samples are taken to overlap with at most this probability.
+#: An agreement that is less likely than this is not put down to chance.
 _FALSE_ALARM = 1e-6
 _MODULUS = 2**64
 
@@ -37,18 +38,21 @@ class SeenRows:
     ups_and_downs: int
     #: The hashes of some outcomes.
     probes: Ints
+    #: Some rows that their features identify, if these have many values.
+    witnesses: Witnesses
 
     @classmethod
-    def of(cls, y: Floats, columns: Sequence[Column]) -> SeenRows:
-        rows = np.unique(np.linspace(0, y.size - 1, min(y.size, _N_PROBES)).astype(int))
-        probes = pd.util.hash_array(y[rows])
-        return cls(_checksum(y), _checksum_of(columns), _ups_and_downs(y), probes)
+    def of(cls, y: Floats, columns: Sequence[Column], witnesses: Witnesses) -> SeenRows:
+        probes = pd.util.hash_array(y[evenly_spread(y.size)])
+        return cls(_checksum(y), _checksum_of(columns), _ups_and_downs(y), probes, witnesses)
 
-    def remember(self, effects: Floats, columns: Sequence[Column]) -> None:
-        """Record that the model gave these effects, or a column for each arm, at these columns."""
+    def remember(self, effects: Floats, sample: Sample, roles: Sequence[str]) -> None:
+        """Record that the model gave these effects, or a column for each arm, for this sample."""
+        columns = sample.columns(*roles)
         at_same_features = _checksum_of(columns) == self.features
+        sighting = self.witnesses.find(sample, columns)
         for effect in _by_effect(effects):
-            _recent.append(Prediction(_checksum(effect), self, at_same_features))
+            _recent.append(Prediction(_checksum(effect), self, at_same_features, sighting))
 
     def shares_outcomes_with(self, y: Floats) -> bool:
         """Say whether more of the outcomes are among these than chance explains."""
@@ -67,12 +71,16 @@ class Prediction(NamedTuple):
     seen: SeenRows
     #: Whether it was made for the very columns of those rows.
     at_same_features: bool
+    #: Where some of those rows were in the frame that it was made for.
+    sighting: Sighting
 
-    def was_learnt_from(self, y: Floats) -> bool:
+    def was_learnt_from(self, y: Floats, judged: Sample) -> bool:
+        """`y` also has the outcomes of the rows that were trimmed from `judged`."""
         seen = self.seen
         is_reordered = self.at_same_features and _checksum(y) == seen.outcomes
         is_in_order = _ups_and_downs(y) == seen.ups_and_downs
-        return is_reordered or is_in_order or seen.shares_outcomes_with(y)
+        is_witnessed = self.sighting.chance_of_order(judged) < _FALSE_ALARM
+        return is_reordered or is_in_order or is_witnessed or seen.shares_outcomes_with(y)
 
 
 _recent: deque[Prediction] = deque(maxlen=4096)

@@ -18,6 +18,7 @@ from skdid.inference._engine import RESAMPLING
 from skdid.inference._fit import Fit
 from skdid.inference._refit import Refitted
 from skdid.treatment._conditional.provenance import SeenRows
+from skdid.treatment._conditional.witnesses import Witnesses
 from skdid.treatment._moments import pseudo_outcomes
 
 
@@ -68,7 +69,8 @@ def effect_scores(
             "for arms, use DoublyRobustATE. For a dose, EffectLearner and evaluate_targeting take "
             "this estimator as it is."
         )
-    SeenRows.of(fit.sample.y, []).remember(pseudo.values.T, [])
+    seen = SeenRows.of(fit.sample.y, [], Witnesses.of(fit.sample.y, []))
+    seen.remember(pseudo.values.T, pseudo.sample, [])
     return one_or_columns(pseudo.sample.by_input_row(pseudo.values.T))
 
 

@@ -1,0 +1,84 @@
+"""Some training rows of a model, which their features identify in any later frame.
+
+If the outcomes of these rows are still in the same order there, then they are the outcomes that the
+model learnt from, in whatever units, and whichever other rows have come or gone. Other rows can
+pass for them only if they have the same features, and these all but determine the outcome.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from skdid._data.columns import Column, Numeric
+from skdid._data.sample import Sample
+from skdid._utils.typing import Floats, Ints
+
+_N_WITNESSES = 256
+
+
+def evenly_spread(n_rows: int) -> Ints:
+    """Pick enough rows to recognise a sample by."""
+    return np.unique(np.linspace(0, n_rows - 1, min(n_rows, _N_WITNESSES)).astype(int))
+
+
+class Witnesses(NamedTuple):
+    #: One number for the features of each row. They all differ.
+    keys: Floats
+    #: The ranks of their outcomes.
+    ranks: Floats
+
+    @classmethod
+    def of(cls, y: Floats, columns: Sequence[Column]) -> Witnesses:
+        rows = evenly_spread(y.size)
+        keys, first = np.unique(_keys(columns, y.size, rows), return_index=True)
+        return cls(keys, stats.rankdata(y[rows[first]]))
+
+    def find(self, sample: Sample, columns: Sequence[Column]) -> Sighting:
+        """Locate the witnesses whose features occur in exactly one row."""
+        witness = pd.Index(self.keys).get_indexer(_keys(columns, sample.n_rows, slice(None)))
+        rows = np.flatnonzero(witness >= 0)
+        rows = rows[np.bincount(witness[rows])[witness[rows]] == 1]
+        return Sighting(sample.rows[rows], self.ranks[witness[rows]])
+
+
+class Sighting(NamedTuple):
+    #: The positions of the witnesses in a frame, and the ranks of their outcomes in training.
+    rows: Ints
+    ranks: Floats
+
+    def chance_of_order(self, sample: Sample) -> float:
+        """Return how likely unrelated outcomes are to keep the order, or 1 if these do not."""
+        positions = pd.Index(self.rows).get_indexer(sample.rows)
+        ranks = self.ranks[positions[positions >= 0]]
+        y = sample.y[positions >= 0]
+        if not (_never_falls(y, ranks) or _never_falls(-y, ranks)):
+            return 1.0
+        # Given the ties on each side, one table of pairs keeps the order. Its probability is
+        # hypergeometric, as in Fisher's exact test.
+        pairs = np.column_stack([ranks, y])
+        ways_to_keep = _log_swaps(ranks) + _log_swaps(y) - _log_swaps(pairs)
+        return float(np.exp(ways_to_keep - special.gammaln(y.size + 1)))
+
+
+def _keys(columns: Sequence[Column], n_rows: int, rows: Ints | slice) -> Floats:
+    """Mix the numeric features. The codes of categories would depend on the other rows."""
+    mixed = np.zeros(n_rows)[rows]
+    for j, column in enumerate(columns):
+        if isinstance(column, Numeric):
+            mixed += np.log(j + 2) * column.values[rows]
+    return mixed
+
+
+def _never_falls(y: Floats, ranks: Floats) -> bool:
+    return bool((np.diff(y[np.lexsort((y, ranks))]) >= 0).all())
+
+
+def _log_swaps(values: Floats) -> float:
+    """Return the log of the number of permutations that only swap equal values."""
+    counts = np.unique(values, axis=0, return_counts=True)[1]
+    return float(special.gammaln(counts + 1).sum())
