@@ -8,6 +8,7 @@ pass for them only if they have the same features, and these all but determine t
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ def evenly_spread(n_rows: int) -> Ints:
     return np.unique(np.linspace(0, n_rows - 1, min(n_rows, _N_WITNESSES)).astype(int))
 
 
-class Witnesses(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Witnesses:
     #: One number for the features of each row. They all differ.
     keys: Floats
     #: The ranks of their outcomes.
