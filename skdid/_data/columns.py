@@ -164,6 +164,14 @@ def values_or_codes(column: Column) -> Floats | Ints:
     return column.values if isinstance(column, Numeric) else column.codes
 
 
+def content_key(columns: Sequence[Column], n_rows: int) -> Floats:
+    """Mix some columns into one number that tells most rows apart."""
+    key = np.zeros(n_rows)
+    for j, column in enumerate(columns):
+        key += np.log(j + 2) * values_or_codes(column)
+    return key
+
+
 def interact(parts: Sequence[Factor]) -> Factor:
     """Return the factor whose levels are the combinations that occur."""
     if len(parts) == 1:

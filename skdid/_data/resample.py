@@ -67,6 +67,11 @@ class SampleResampler:
         return drawn
 
 
+def evenly_spaced_rows(n_rows: int, at_most: int) -> Ints:
+    """Pick positions from the first row to the last, or all rows if there are few."""
+    return np.unique(np.linspace(0, n_rows - 1, at_most).astype(int))
+
+
 def take_rows(data: Data, rows: Ints) -> Data:
     """Select rows, in the container's own type."""
     if isinstance(data, pd.DataFrame | pd.Series):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from skdid._data.columns import Numeric, values_or_codes
+from skdid._data.columns import Numeric, content_key
 from skdid._data.sample import Sample
 from skdid._data.schema import OWN_COVARIATES
 from skdid._learning.nested import Nesting, warn_of_unseen_levels
@@ -156,17 +156,9 @@ def _blocks(sample: Sample) -> Groups | None:
     return sample.blocks
 
 
-def content_key(sample: Sample, roles: Sequence[str]) -> Floats:
-    """Mix some columns into one number that tells most rows apart."""
-    key = np.zeros(sample.n_rows)
-    for j, column in enumerate(sample.columns(*roles)):
-        key += np.log(j + 2) * values_or_codes(column)
-    return key
-
-
 def rows_by_content(sample: Sample, roles: Sequence[str]) -> Groups:
     """Number the rows in an order that does not depend on the one they came in."""
-    key = content_key(sample, roles)
+    key = content_key(sample.columns(*roles), sample.n_rows)
     order = np.argsort(key)
     if not np.diff(key[order]).all():  # Break the ties by the other columns.
         others = sample.numerics("sample_weight", "endog", "treatment", *sample.cell_roles, "y")

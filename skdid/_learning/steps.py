@@ -29,7 +29,7 @@ from skdid._data.designs.copies import (
 from skdid._data.frames.containers import is_lazy
 from skdid._data.frames.table import Table
 from skdid._data.frames.vectors import as_vector
-from skdid._data.resample import take_rows, untagged
+from skdid._data.resample import evenly_spaced_rows, take_rows, untagged
 from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._interface import Specification
 from skdid._learning.parts import is_estimator, is_frozen, parts
@@ -186,7 +186,7 @@ def _warn_of_causes(probe: CovariateProbe, schema: Schema) -> None:
 
 
 def _warn_of_supervised_steps(pipeline: Pipeline, X: Data, y: pd.Series) -> None:
-    rows = np.unique(np.linspace(0, len(y) - 1, TRIAL_ROWS).astype(int))
+    rows = evenly_spaced_rows(len(y), TRIAL_ROWS)
     trials = [(take_rows(X, rows), y.to_numpy()[rows]), (X, y.to_numpy())]
     for position, (name, step) in enumerate(pipeline.steps[:-1]):
         if not is_estimator(step) or is_frozen(step):

@@ -12,13 +12,13 @@ import numpy as np
 from skdid._core.bases.tuning import errors_net_of_effects, fault_net_of_effects
 from skdid._core.regression.effects import drop_singletons
 from skdid._core.regression.identification import redundant_columns
-from skdid._data.columns import Numeric
+from skdid._data.columns import Numeric, content_key
 from skdid._data.designs.encoding import Encoding, narrow
 from skdid._data.sample import Sample
 from skdid._interface import HeldOutLoss
 from skdid._learning.builtin import OLS, Features, is_builtin
 from skdid._learning.crossfit import Task, average_prediction, cross_fit
-from skdid._learning.folds import assign_folds, content_key, resolve_cv, rows_by_content
+from skdid._learning.folds import assign_folds, resolve_cv, rows_by_content
 from skdid._learning.judging import Verdict, warn_of_faults
 from skdid._learning.learners import check_learner, check_target, predict_mean, refuse_shared_frozen
 from skdid._learning.losses import by_fold, mean_loss
@@ -250,7 +250,8 @@ def _covariates_part(sample: Sample, models: list[Any]) -> Floats:
     # The rows are sorted by their content, so that the order of X does not matter. The typical ones
     # lie at the middles of equal parts of that order.
     order = np.argsort(rows_by_content(sample, _EXOGENOUS).codes)
-    order = order[np.argsort(content_key(sample, ("instruments",))[order], kind="stable")]
+    key = content_key(sample.columns("instruments"), sample.n_rows)
+    order = order[np.argsort(key[order], kind="stable")]
     odd_numbers = 2 * np.arange(_REFERENCE_ROWS) + 1
     typical = order[odd_numbers * order.size // (2 * _REFERENCE_ROWS)]
     folds = sample.values("folds") if sample.has("folds") else np.zeros(sample.n_rows)

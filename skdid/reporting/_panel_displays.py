@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from skdid._data.frames.table import Table
 from skdid._data.frames.vectors import name_of
+from skdid._data.resample import evenly_spaced_rows
 from skdid._data.sample import Sample
 from skdid._learning.wrappers import final_estimator
 from skdid._linalg.groups import Groups, dense, reciprocal, weighted
@@ -65,8 +66,7 @@ class TreatmentTimingDisplay(Display):
         sample = _panel(estimator, X, np.zeros(Table.of(X).n_rows), sample_weight=1)
         unit = sample.factor("unit")
         by_cohort = np.argsort(unit.pick(sample.values("cohort")), kind="stable")
-        evenly_spaced = np.unique(np.linspace(0, by_cohort.size - 1, _MAX_ROWS).astype(int))
-        shown = by_cohort[evenly_spaced]
+        shown = by_cohort[evenly_spaced_rows(by_cohort.size, _MAX_ROWS)]
         # The units that are not shown share one more row, which is then dropped.
         row_of_unit = np.full(unit.size, shown.size)
         row_of_unit[shown] = np.arange(shown.size)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skdid._data.columns import Numeric
+from skdid._data.columns import values_or_codes
 from skdid._data.frames.vectors import as_vectors
 from skdid._data.sample import Sample
 from skdid._data.values import parse
@@ -241,7 +241,7 @@ def _sole_treatment(model: Refitted, cluster: Groups) -> Bools:
     plain &= all(effect.nests_in(cluster) and effect.size == cluster.size for effect in effects)
     plain &= getattr(model.estimator, "fit_intercept", False) and model.fit.n_coef == 1
     if plain and model.fit.estimated[0]:
-        values = columns[0].values if isinstance(columns[0], Numeric) else columns[0].codes
+        values = values_or_codes(columns[0])
         if np.isin(values, (0, 1)).all():
             return values == 1
     raise ParameterError(

@@ -18,9 +18,10 @@ import pandas as pd
 from scipy import special
 
 from skdid._data.columns import Column, values_or_codes
+from skdid._data.resample import evenly_spaced_rows
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats, Ints
-from skdid.treatment._conditional.witnesses import Sighting, Witnesses, evenly_spread
+from skdid.treatment._conditional.witnesses import N_PROBES, Sighting, Witnesses
 
 #: An agreement that is less likely than this is not put down to chance.
 _FALSE_ALARM = 1e-6
@@ -43,7 +44,7 @@ class SeenRows:
 
     @classmethod
     def of(cls, y: Floats, columns: Sequence[Column], witnesses: Witnesses) -> SeenRows:
-        probes = pd.util.hash_array(y[evenly_spread(y.size)])
+        probes = pd.util.hash_array(y[evenly_spaced_rows(y.size, N_PROBES)])
         return cls(_checksum(y), _checksum_of(columns), _ups_and_downs(y), probes, witnesses)
 
     def remember(self, effects: Floats, sample: Sample, roles: Sequence[str]) -> None:

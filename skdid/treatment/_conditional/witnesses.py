@@ -15,16 +15,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from skdid._data.columns import Column, Numeric
+from skdid._data.columns import Column, Numeric, content_key
+from skdid._data.resample import evenly_spaced_rows
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats, Ints
 
-_N_WITNESSES = 256
-
-
-def evenly_spread(n_rows: int) -> Ints:
-    """Pick enough rows to recognise a sample by."""
-    return np.unique(np.linspace(0, n_rows - 1, min(n_rows, _N_WITNESSES)).astype(int))
+#: This many rows are enough to recognise a sample by.
+N_PROBES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +33,14 @@ class Witnesses:
 
     @classmethod
     def of(cls, y: Floats, columns: Sequence[Column]) -> Witnesses:
-        rows = evenly_spread(y.size)
-        keys, first = np.unique(_keys(columns, y.size, rows), return_index=True)
+        rows = evenly_spaced_rows(y.size, N_PROBES)
+        features = [column.take(rows) for column in _numeric(columns)]
+        keys, first = np.unique(content_key(features, rows.size), return_index=True)
         return cls(keys, stats.rankdata(y[rows[first]]))
 
     def find(self, sample: Sample, columns: Sequence[Column]) -> Sighting:
         """Locate the witnesses whose features occur in exactly one row."""
-        witness = pd.Index(self.keys).get_indexer(_keys(columns, sample.n_rows, slice(None)))
+        witness = pd.Index(self.keys).get_indexer(content_key(_numeric(columns), sample.n_rows))
         rows = np.flatnonzero(witness >= 0)
         rows = rows[np.bincount(witness[rows])[witness[rows]] == 1]
         return Sighting(sample.rows[rows], self.ranks[witness[rows]])
@@ -67,13 +65,9 @@ class Sighting(NamedTuple):
         return float(np.exp(ways_to_keep - special.gammaln(y.size + 1)))
 
 
-def _keys(columns: Sequence[Column], n_rows: int, rows: Ints | slice) -> Floats:
-    """Mix the numeric features. The codes of categories would depend on the other rows."""
-    mixed = np.zeros(n_rows)[rows]
-    for j, column in enumerate(columns):
-        if isinstance(column, Numeric):
-            mixed += np.log(j + 2) * column.values[rows]
-    return mixed
+def _numeric(columns: Sequence[Column]) -> list[Numeric]:
+    """Leave out the categories, whose codes depend on the other rows."""
+    return [column for column in columns if isinstance(column, Numeric)]
 
 
 def _never_falls(y: Floats, ranks: Floats) -> bool:
