@@ -263,6 +263,16 @@ def only_in_sample_rankings_are_flagged(draw, rng):
     for rows, is_in_sample in [(judging, False), (later, False), *overlapping]:
         priority = pick(rng, learner, of_b(learner.predict(rows.data)))
         assert (IN_SAMPLE in str(judge(rows, priority).notes)) == is_in_sample
+    # Separate samples of one size rise and fall alike if both are sorted by their outcomes.
+    complete = data.dropna().query("w > 0")
+    size = len(complete) // 4
+    first, second = (
+        complete.iloc[start : start + 2 * size].assign(block=np.arange(2 * size) // size)
+        for start in (0, 2 * size)
+    )
+    by = pick(rng, "y", ["block", "y"])
+    of_sorted = learn(design.with_data(first.sort_values(by)), model)
+    assert IN_SAMPLE not in str(judge(design.with_data(second.sort_values(by)), of_sorted).notes)
     assert not re.search(f"{IN_SAMPLE}|{PIECED}", str(judge(whole, clone(learner)).notes))
     if not has_arms(design):
         pieces = attempt(cross_val_predict, clone(learner), data, data["y"], cv=3)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from skdid._data.columns import Column, values_or_codes
 from skdid._data.resample import evenly_spaced_rows
@@ -35,8 +35,8 @@ class SeenRows:
     #: Checksums of the outcomes and of the model's columns, whatever the order of the rows.
     outcomes: int
     features: int
-    #: A checksum of where the outcome rises from row to row, whatever its units.
-    ups_and_downs: int
+    #: A checksum of how the outcome rises and falls, whatever its units. None if it is sorted.
+    ups_and_downs: int | None
     #: The hashes of some outcomes.
     probes: Ints
     #: Some rows that their features identify, if these have many values.
@@ -79,7 +79,7 @@ class Prediction(NamedTuple):
         """`y` also has the outcomes of the rows that were trimmed from `judged`."""
         seen = self.seen
         is_reordered = self.at_same_features and _checksum(y) == seen.outcomes
-        is_in_order = _ups_and_downs(y) == seen.ups_and_downs
+        is_in_order = seen.ups_and_downs is not None and _ups_and_downs(y) == seen.ups_and_downs
         is_witnessed = self.sighting.chance_of_order(judged) < _FALSE_ALARM
         return is_reordered or is_in_order or is_witnessed or seen.shares_outcomes_with(y)
 
@@ -117,5 +117,10 @@ def _checksum_of(columns: Sequence[Column]) -> int:
     return sum(_checksum(values_or_codes(column)) for column in columns)
 
 
-def _ups_and_downs(y: Floats) -> int:
-    return zlib.crc32(np.sign(np.diff(y)).astype(np.int8).tobytes())
+def _ups_and_downs(y: Floats) -> int | None:
+    steps = np.sign(np.diff(y)).astype(np.int8)
+    if (steps >= 0).all() or (steps <= 0).all():
+        return None
+    # Samples that are sorted within groups take the same steps, but differ between distant rows.
+    ranks = stats.rankdata(y[evenly_spaced_rows(y.size, N_PROBES)])
+    return zlib.crc32(steps.tobytes() + ranks.tobytes())
