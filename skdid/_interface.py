@@ -44,6 +44,8 @@ class Specification(Protocol):
 
     #: Whether a row without an outcome still tells it something, such as when treatment starts.
     _uses_incomplete_rows: bool
+    #: Whether its coefficients are the slopes of the mean of y in the terms that they name.
+    _has_linear_mean: bool
     #: The learners that `score` can judge.
     _scored_learners: tuple[str, ...]
 
@@ -116,6 +118,9 @@ class Fitted(Specification, Protocol):
     def __maketables_stat__(self, key: str) -> Any: ...
 
     @property
+    def __maketables_stat_labels__(self) -> dict[str, str]: ...
+
+    @property
     def _training_data(self) -> TrainingData:
         """What it remembers of the data of its fit."""
 
@@ -154,3 +159,5 @@ class Description(NamedTuple):
     ratio_name: str | None
     #: What the covariance includes beyond what its name tells.
     covariance_remark: str
+    #: The labels that were read as one, as in "insured=Yes".
+    coded_as_one: list[str]

@@ -18,6 +18,9 @@ PANEL = {"unit": "unit", "time": "time", "covariates": ["x0", "x1"]}
 TIMING = PANEL | {"cohort": "cohort"}
 CELLS = {"group": "side", "post": "late", "covariates": ["x0", "x1"], "cluster": "unit"}
 
+BINARY = {"absorb": "time", "covariates": ["x0", "x1"], "cluster": "unit"}
+CLASSIFIERS = ("ConditionalLogit", "LogitFE", "ProbitFE")
+
 #: Each uses the covariate x0, and the ids in unit.
 SPECIFICATIONS = {
     "WithinFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
@@ -48,6 +51,8 @@ SPECIFICATIONS = {
     "TripleDifference": CELLS | {"eligible": "coin"},
     "ConditionalLogit": {"group": "unit", "covariates": ["x0", "x1"]},
     "PoissonFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
+    "LogitFE": BINARY,
+    "ProbitFE": BINARY | {"bias_correction": True},
     "FirstDifference": PANEL,
     "RandomEffects": {"unit": "unit", "covariates": ["x0", "x1"]},
     "DonaldLang": {"group": "unit", "group_covariates": "side", "covariates": ["x0", "x1"]},
@@ -69,7 +74,7 @@ def make_case(name, seed=0):
     floats = data.select_dtypes(float).columns
     data[floats] = data[floats].astype(np.float32).astype(float)
     y = data.pop("y")
-    if name == "ConditionalLogit":
+    if name in CLASSIFIERS:
         y = 1 * (y > y.groupby(data["unit"]).transform("mean"))
     if name == "PoissonFE":
         y = np.exp(y / 4).astype(np.float32).astype(float)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from skdid._data.columns import Column, Factor, values_or_codes
 from skdid._data.sample import Sample
@@ -38,17 +39,34 @@ def period_numbers(sample: Sample) -> Floats:
 
 def previous_rows(sample: Sample) -> Ints:
     """Find each row's unit one period earlier; -1 at a unit's start and after a gap."""
-    unit = sample.factor("unit")
+    return next(rows_at_lags(sample, [1]))
+
+
+def rows_at_lags(sample: Sample, lags: Iterable[int]) -> Iterator[Ints]:
+    """Find each row's unit so many periods earlier; -1 if it has no row then.
+
+    Without units, all rows are one series.
+    """
     time = sample.factor("time")
-    order = np.argsort(unit.codes * time.size + time.codes, kind="stable")
-    same_unit = np.diff(unit.codes[order]) == 0
-    gaps = np.diff(period_numbers(sample)[order])
-    if (repeated := order[1:][same_unit & (gaps == 0)]).size:
+    units = sample.factor("unit").codes if sample.has("unit") else 0
+    keys = units * time.size + time.codes
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    if (repeated := order[1:][np.diff(keys) == 0]).size:
+        subject = "X"
+        if sample.has("unit"):
+            unit = sample.factor("unit")
+            subject = f"{unit.name!r} {listing(unit.levels_of(repeated))}"
         raise InputError(
-            f"{unit.name!r} {listing(unit.levels_of(repeated))} has several rows for one "
-            f"{time.name!r}, so differences and lags are undefined. Keep one row for each."
+            f"{subject} has several rows for one {time.name!r}, so differences and lags are "
+            "undefined. Keep one row for each."
         )
-    previous = np.full(sample.n_rows, -1)
-    follows = same_unit & (gaps == 1)
-    previous[order[1:][follows]] = order[:-1][follows]
-    return previous
+    periods = pd.Index(cast(Calendar, sample.calendar).count(time.levels.to_numpy()))
+    codes = time.codes[order]
+    for lag in lags:
+        earlier = periods.get_indexer(periods - lag)[codes]
+        wanted = keys - codes + earlier
+        positions = np.searchsorted(keys, wanted).clip(max=keys.size - 1)
+        found = np.empty(keys.size, dtype=np.intp)
+        found[order] = np.where((earlier >= 0) & (keys[positions] == wanted), order[positions], -1)
+        yield found

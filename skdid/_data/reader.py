@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -61,6 +62,12 @@ class Reader:
         self._finds_calendars = trend_calendars is None
         self._done: dict[tuple[Hashable, Any], Column] = {}
         self._variables: dict[Variable, list[Column]] = {}
+
+    def with_same_columns(self) -> Reader:
+        """Return a reader that has what this one has read, and that reads on by itself."""
+        other = copy(self)
+        vars(other).update(_done=dict(self._done), _variables=dict(self._variables))
+        return other
 
     def read_ahead(self, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]) -> None:
         """Read long columns side by side, as far as that gives no warning."""

@@ -13,6 +13,7 @@ import pandas as pd
 from skdid._data.columns import Column, Factor, Numeric, Raw
 from skdid._data.designs.terms import Term
 from skdid._data.frames.table import Namesake
+from skdid._data.sharing import SharedWork, recall
 from skdid._data.values.parse import with_plain_numbers
 from skdid._data.values.time import Calendar
 from skdid._utils.caching import cached_property
@@ -63,6 +64,8 @@ class Sample:
     whole_role: str | None = None
     #: The indicators whose product is the treatment, as a group's and a later period's are.
     cell_roles: tuple[str, ...] = ()
+    #: Set while several outcomes are fitted on these very rows.
+    shared: SharedWork | None = None
 
     @property
     def families(self) -> dict[str, tuple[str, ...]]:
@@ -94,11 +97,15 @@ class Sample:
     @property
     def mask(self) -> Bools:
         """Which rows of X are here, or were merged into a row here."""
+        mask = recall(self.shared, "mask", None, self._own_mask).copy()
+        for partner in self.numerics(_PARTNERS):
+            mask[partner.values] = True
+        return mask
+
+    def _own_mask(self) -> Bools:
         mask = np.full(self.n_input, self.source_rows is None)
         if self.source_rows is not None:
             mask[self.source_rows] = True
-        for partner in self.numerics(_PARTNERS):
-            mask[partner.values] = True
         return mask
 
     @property
@@ -184,7 +191,13 @@ class Sample:
         return cast(Calendar, self.calendar).label(position)
 
     def assign(self, role: str, *columns: Column) -> Sample:
-        return replace(self, roles={**self.roles, role: columns})
+        # Work that is shared is overwritten for each new y, which so must mean a new fit.
+        shared = None if role == "y" else self.shared
+        return replace(self, roles={**self.roles, role: columns}, shared=shared)
+
+    def for_outcome(self, *y: Column) -> Sample:
+        """Give the rows the y of the next fit, with the work that earlier fits have left."""
+        return replace(self.assign("y", *y), shared=self.shared)
 
     def with_raw(self, role: str, name: str, values: Floats) -> Sample:
         """Append a computed column to those that a role gives to learners, if it gives any."""
@@ -223,7 +236,8 @@ class Sample:
         if isinstance(rows, slice):
             return replace(self, roles=roles, raw=raw)
         source = rows if self.source_rows is None else self.source_rows[rows]
-        return replace(self, roles=roles, raw=raw, n_rows=rows.size, source_rows=source)
+        selected = replace(self, roles=roles, raw=raw, n_rows=rows.size, source_rows=source)
+        return replace(selected, shared=None)
 
     def with_rows_of(self, role: str, rows: Ints) -> Sample:
         """Give each row the values that another row has in one role's columns."""
@@ -244,7 +258,17 @@ class Sample:
     def drop(self, unwanted: Bools) -> Sample:
         if not (unwanted.any() or is_partitioned()):  # Another partition may lose a level.
             return self
+        if self.shared is not None:
+            return self._drop_as_before(unwanted)
         return self.take(np.flatnonzero(~unwanted) if unwanted.any() else slice(None))
+
+    def _drop_as_before(self, unwanted: Bools) -> Sample:
+        """If the last outcome lost the same rows, take its columns, and what it worked out."""
+        selection = recall(self.shared, "drop", unwanted.tobytes(), lambda: _Selection(unwanted))
+        kept = self.take(selection.rows, selection.taken)
+        pairs = zip(self.columns(*self.roles), kept.columns(*self.roles), strict=True)
+        selection.taken = dict(pairs)
+        return replace(kept, shared=selection.shared)
 
     def complete(self, missing: str, *, fate: str | None = "Dropped") -> Sample:
         """Drop the rows with a missing value. The warning starts with `fate`; None is silent.
@@ -278,3 +302,12 @@ class Sample:
 
     def _columns(self) -> list[Column]:
         return list(dict.fromkeys(self.columns(*self.roles)))
+
+
+class _Selection:
+    """Some rows, the columns that were last taken at them, and the work done on those."""
+
+    def __init__(self, unwanted: Bools) -> None:
+        self.rows = np.flatnonzero(~unwanted)
+        self.taken: dict[Column, Column] = {}
+        self.shared = SharedWork()

@@ -30,6 +30,7 @@ from skdid._data.reader import Entry, Kind, Reader, TrendCalendars
 from skdid._data.resample import untagged, with_tags
 from skdid._data.roles import Role, entries_of, refuse_values
 from skdid._data.sample import SHARED_ID_ROLES, Sample
+from skdid._data.sharing import SharedWork, recall
 from skdid._data.values import parse
 from skdid._data.values.labels import (
     Pair,
@@ -47,6 +48,8 @@ from skdid.exceptions import InputError, ParameterError
 
 #: A column that one model names for itself is still among the default covariates of the other.
 OWN_COVARIATES = ("propensity_covariates", "outcome_covariates")
+#: By role, its kind and its columns.
+Resolved = Mapping[str, tuple[Kind, tuple[Entry, ...]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ class Schema:
 
     labels: tuple[Hashable, ...]
     named: bool
-    roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]]
+    roles: Resolved
     raw: tuple[str, ...] = ()
     calendar: Calendar | None = None
     #: The two labels of y, for a classifier. The second is the event.
@@ -196,23 +199,51 @@ class Schema:
         only: Collection[str] | None = None,
     ) -> Sample:
         """Read the roles, or `only` some. Rows of weight zero go; incomplete ones stay."""
-        n_input = table.n_rows
-        rows = None
         if not (table.whole or table).n_rows:
             raise InputError("X has no rows.")
         name = name_of(y)
         y, tags = untagged(y)
         outcome = None if y is None else as_vector(y, "y", table)
+        wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
+        # Fits that share a table differ only in y. Any other reading of it has its own roles.
+        shared = table.shared if y is not None else None
+        read_plain = partial(self._read_plain, table, sample_weight, wanted)
+        sample, reader = recall(shared, "columns", wanted, read_plain)
+        if outcome is not None:
+            if sample.source_rows is not None:
+                outcome = outcome.iloc[sample.source_rows]
+            read = partial(read_outcome, name=name, pair=dict(self.pairs).get("y"))
+            if self.classes is not None:
+                read = partial(read_classes, name=name, classes=self.classes)
+            sample = sample.for_outcome(read_alike(read, outcome, table.distinct(column_name(y))))
+        if terms := {role: held for role, held in self.terms if role in wanted}:
+            # The terms learn their levels from the rows that have an outcome.
+            inputs = (wanted, sample.lacks("y").tobytes()) if shared else None
+            with_terms = partial(self._with_terms, sample, terms, reader.with_same_columns())
+            sample = recall(shared, "terms", inputs, with_terms).for_outcome(*sample.columns("y"))
+        return sample if tags is None else with_tags(sample, tags)
+
+    def reader(self, table: Table) -> Reader:
+        return Reader(table, self.calendar, dict(self.pairs), self._times, self.trend_calendars)
+
+    def _read_plain(
+        self,
+        table: Table,
+        sample_weight: Data,
+        wanted: Resolved,
+    ) -> tuple[Sample, Reader]:
+        """Read the weights, and the roles that have neither products nor a formula."""
+        n_input = table.n_rows
+        shared = table.shared and SharedWork()
+        rows = None
         weights = None if sample_weight is None else _read_weights(sample_weight, table)
         if weights is not None and not weights.values.all():
             rows = np.flatnonzero(weights.values)
             table = table.take(rows)
             weights = weights.take(rows)
-            outcome = None if outcome is None else outcome.iloc[rows]
         if n_zero := pooled(n_input - table.n_rows):
             note(f"Dropped {counted(n_zero, 'row')} with a weight of zero.")
-        reader = Reader(table, self.calendar, dict(self.pairs), self._times, self.trend_calendars)
-        wanted = {role: held for role, held in self.roles.items() if only is None or role in only}
+        reader = self.reader(table)
         plain = {role: held for role, held in wanted.items() if role not in dict(self.terms)}
         reader.read_ahead(plain)
         roles = {
@@ -223,14 +254,9 @@ class Schema:
             # The constant is absorbed too.
             constant = Factor.of("Intercept", np.zeros(table.n_rows, np.intp), pd.Index([0]))
             roles["absorb"] = (constant,)
-        if outcome is not None:
-            read = partial(read_outcome, name=name, pair=dict(self.pairs).get("y"))
-            if self.classes is not None:
-                read = partial(read_classes, name=name, classes=self.classes)
-            roles["y"] = (read_alike(read, outcome, table.distinct(column_name(y))),)
+        raw = {role: self._raw_columns(table, role) for role in self.raw if role in roles}
         if weights is not None:
             roles["sample_weight"] = (weights,)
-        raw = {role: self._raw_columns(table, role) for role in self.raw if role in roles}
         sample = Sample(
             roles,
             table.n_rows,
@@ -238,14 +264,13 @@ class Schema:
             source_rows=rows,
             calendar=reader.calendar,
             raw=raw,
+            trend_calendars=tuple(reader.trend_calendars.items()),
             id_roles=tuple(dict.fromkeys(SHARED_ID_ROLES + self.id_roles)),
             whole_role=self.whole_role,
             cell_roles=self.cell_roles,
+            shared=shared,
         )
-        if terms := {role: held for role, held in self.terms if role in wanted}:
-            sample = self._with_terms(sample, terms, reader)
-        sample = replace(sample, trend_calendars=tuple(reader.trend_calendars.items()))
-        return sample if tags is None else with_tags(sample, tags)
+        return sample, reader
 
     def _raw_columns(self, table: Table, role: str) -> tuple[Raw, ...]:
         kind, _ = self.roles[role]
@@ -287,7 +312,8 @@ class Schema:
                 sample = sample.assign(role, *(c for t, p in pairs.items() for c in t.columns(p)))
             if role in self.raw:
                 raw[role] = for_learners(pairs, reader.table, role)
-        return replace(sample, raw=raw, terms=tuple(terms.items()))
+        calendars = tuple(reader.trend_calendars.items())
+        return replace(sample, raw=raw, terms=tuple(terms.items()), trend_calendars=calendars)
 
     def refuse_outcome_as_term(self, sample: Sample) -> None:
         """Refuse a regressor that is the outcome, and warn of a default one that is its source."""
@@ -301,9 +327,7 @@ class Schema:
                 warn_of_source(column.name)
 
 
-def _without_role(
-    table: Table, roles: Mapping[str, tuple[Kind, tuple[Entry, ...]]], vectors: list[str]
-) -> tuple[Entry, ...]:
+def _without_role(table: Table, roles: Resolved, vectors: list[str]) -> tuple[Entry, ...]:
     """List the columns that have no role, and are not y or the weights."""
     taken: set[Hashable] = set(vectors)
     for name, (_, entries) in roles.items():

@@ -64,7 +64,7 @@ def _results(estimator: BaseEstimator) -> str:
         table["caution"] = doubts
     facts = [f"{model.n_obs_:,} rows"]
     if model.cov_type_ != "none":
-        facts.append(f"95% intervals under {model.__maketables_stat__('se_type')}")
+        facts.append(f"95% intervals, {model.__maketables_stat__('se_type')}")
         if model.n_clusters_:
             multiway = len(model._schema.names_of("cluster")) > 1
             dimension = " in the smallest dimension" if multiway else ""

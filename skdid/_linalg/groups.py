@@ -95,7 +95,16 @@ class Groups:
 
     def totals(self, weights: Floats | None) -> Floats:
         """Return each group's weight."""
-        return self.counts.astype(float) if weights is None else self.sums(weights)
+        if weights is None:
+            return self.counts.astype(float)
+        if weights.size < MIN_ROWS:
+            return self.sums(weights)
+        # The steps of a large fit ask again and again, with the same weights.
+        known, totals = vars(self).get("_last_totals", (None, None))
+        if known is not weights:
+            totals = self.sums(weights)
+            vars(self)["_last_totals"] = weights, totals
+        return totals.copy()
 
     def sums(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Sum a vector, or each column of a matrix, within the groups."""

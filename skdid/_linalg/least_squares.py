@@ -17,7 +17,7 @@ from skdid._linalg.precision import rounding_of
 from skdid._linalg.rank import independent_columns
 from skdid._linalg.slopes import is_plain
 from skdid._linalg.solvers import inverse_of_upper
-from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, times
+from skdid._linalg.tall import BlockSource, dot, gram_of_blocks, sum_over_blocks, times
 from skdid._utils.pooling import alone, is_partitioned, pooled_once
 from skdid._utils.threads import MIN_ROWS, each, row_blocks
 from skdid._utils.typing import Bools, Floats, Ints
@@ -178,6 +178,42 @@ def partial_out(
     factored = first.factored(storing, again=stored)
     extremes = np.max(peaks, axis=0)
     return Partialled(**vars(factored), matrix=matrix, effects=first.effects, extremes=extremes)
+
+
+def with_other_outcome(
+    data: Partialled, outcome: Floats, absorber: Absorber, intercept: bool
+) -> Partialled:
+    """Return what `partial_out` would with another last column. It overwrites that of `data`."""
+    matrix = data.matrix
+    weights = absorber.weights
+    own = _FirstPass.of([outcome], absorber, intercept, rounding=[0])
+    peaks = []
+
+    def with_columns(rows: slice) -> list[Floats]:
+        swept = matrix[rows, -1]
+        swept[:] = own.swept(rows)[-1]
+        peaks.append(np.abs(swept).max())
+        return [np.dot(matrix[rows].T, swept if weights is None else swept * weights[rows])]
+
+    products = data.triangle.T @ data.triangle
+    (products[-1],) = sum_over_blocks(with_columns, *matrix.shape)
+    products[:, -1] = products[-1]
+    squares = products[-1:, -1] + _explained(absorber, own.effects, own.sums, own.total_weight)
+    floors, noise, _ = _floors(squares, own.centres[-1:], own.total_weight, [0])
+
+    def with_own(theirs: Floats, ours: Floats) -> Floats:
+        return np.concatenate([theirs[..., :-1], ours[..., -1:]], axis=-1)
+
+    return Partialled(
+        centres=with_own(data.centres, own.centres),
+        triangle=_triangle(lambda rows: matrix[rows].T, len(matrix), weights, products),
+        floors=with_own(data.floors, floors),
+        noise=noise,
+        rounding=data.rounding,
+        matrix=matrix,
+        effects=list(map(with_own, data.effects, own.effects)),
+        extremes=np.append(data.extremes[:-1], max(peaks)),
+    )
 
 
 def factor_net_of_effects(

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,17 +15,25 @@ from skdid.exceptions import TooLargeError
 
 MEMORY_LIMIT = 4 * 2**30
 
+
+class Message(NamedTuple):
+    text: str
+    #: None for a note.
+    category: type[Warning] | None
+
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
 _subject: ContextVar[str] = ContextVar("subject", default="")
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+_recorded: ContextVar[list[Message] | None] = ContextVar("recorded", default=None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the call that entered skdid."""
     message = _subject.get() + message
-    note(message)
+    _write_down(Message(message, category))
     said = _said.get()
     if _quiet.get() or (said is not None and message in said):
         return
@@ -47,11 +56,13 @@ def quiet() -> Iterator[None]:
     """Hold back skdid's warnings during a refit. Unlike `catch_warnings`, this is thread-safe."""
     quiet_token = _quiet.set(True)
     notes_token = _notes.set(None)
+    recorded_token = _recorded.set(None)
     try:
         yield
     finally:
         _quiet.reset(quiet_token)
         _notes.reset(notes_token)
+        _recorded.reset(recorded_token)
 
 
 @contextmanager
@@ -88,8 +99,35 @@ def about(subject: str) -> Iterator[None]:
 
 def note(message: str) -> None:
     """Add to the notes of the fit that is under way."""
+    _write_down(Message(message, None))
+
+
+def _write_down(message: Message) -> None:
     if (notes := _notes.get()) is not None:
-        notes.append(message)
+        notes.append(message.text)
+    if (recorded := _recorded.get()) is not None:
+        recorded.append(message)
+
+
+@contextmanager
+def recording() -> Iterator[list[Message]]:
+    """Collect the warnings and notes of this block, which are given as usual, to `repeat` them."""
+    messages: list[Message] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
+        if (outer := _recorded.get()) is not None:
+            outer += messages
+
+
+def repeat(messages: Iterable[Message]) -> None:
+    for text, category in messages:
+        if category is None:
+            note(text)
+        else:
+            warn(text, category)
 
 
 @contextmanager

@@ -34,6 +34,7 @@ MOVED = {
     "panel._arellano_bond": ("panel._arellano_bond.estimator", "ArellanoBond"),
     "panel._conditional_logit": ("panel._conditional_logit.estimator", "ConditionalLogit"),
     "panel._dynamic_model": ("panel._arellano_bond.model", "DynamicModel"),
+    "panel._poisson.estimator": ("panel._glm.poisson", "PoissonFE"),
 }
 #: Modules that have moved with all their classes.
 RENAMED = {

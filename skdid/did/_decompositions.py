@@ -16,7 +16,7 @@ from skdid._linalg.groups import Groups, dense, weighted
 from skdid._utils.messages import check_memory, listing, quiet, warn
 from skdid._utils.typing import Data, Floats, Ints
 from skdid.did._staggered import timing
-from skdid.did._staggered.base import read_staggered
+from skdid.did._two_way import read_two_way
 from skdid.exceptions import DataWarning, IdentificationError, InputError
 
 _ALTERNATIVE = "twfe_weights shows the regression's weights for such data."
@@ -37,8 +37,9 @@ def bacon_decomposition(
 
     Parameters
     ----------
-    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
-        It names the columns. It need not be fitted, and is not changed.
+    estimator : estimator, Pipeline or search
+        One for staggered treatment; or a `WithinFE` that absorbs the units and the periods, and
+        whose first covariate is the treatment. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         A balanced panel.
     y : array-like of shape (n_samples,) or str, default=None
@@ -66,7 +67,7 @@ def bacon_decomposition(
     >>> table.groupby("kind")["weight"].sum().round(2).to_dict()
     {'earlier vs later': 0.21, 'later vs earlier': 0.29, 'treated vs never': 0.5}
     """
-    _, sample = read_staggered(estimator, X, y, sample_weight, "bacon_decomposition")
+    sample = read_two_way(estimator, X, y, sample_weight, "bacon_decomposition")
     timing.require_one_cohort_per_unit(sample)
     timing.require_staying_treated(sample, "Goodman-Bacon's decomposition", _ALTERNATIVE)
     _require_balance(sample)
@@ -190,8 +191,9 @@ def twfe_weights(
 
     Parameters
     ----------
-    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
-        It names the columns. It need not be fitted, and is not changed.
+    estimator : estimator, Pipeline or search
+        One for staggered treatment; or a `WithinFE` that absorbs the units and the periods, and
+        whose first covariate is the treatment. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
     y : array-like of shape (n_samples,) or str, default=None
@@ -218,7 +220,7 @@ def twfe_weights(
     >>> round(twfe_weights(model, data, "y").negative_sum, 2)
     -0.39
     """
-    _, sample = read_staggered(estimator, X, y, sample_weight, "twfe_weights")
+    sample = read_two_way(estimator, X, y, sample_weight, "twfe_weights")
     terms = (*sample.columns("covariates"), *sample.columns("treatment"))
     with quiet():
         fit = least_squares(sample.assign("covariates", *terms))

@@ -166,7 +166,8 @@ def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> P
     by_cell = isinstance(estimator, CallawaySantAnna) and estimator.aggregate != "event_study"
     if cov_type == "auto" and estimator.cov_type != "none":
         cov_type = estimator.cov_type
-    model = model.changed(aggregate="cells" if by_cell else "event_study", cov_type=cov_type)
+    aggregate = "cells" if by_cell else "event_study"
+    model = model.changed(aggregate=aggregate, window=None, cov_type=cov_type)
     fit = cast(CellFit, model.fit)
     events = fit.aggregation.event_times
     leads = (events < -estimator.anticipation) & fit.estimated[: fit.n_coef]

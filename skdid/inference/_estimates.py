@@ -35,6 +35,17 @@ SKEWED = "skewed errors"
 
 
 @dataclass(frozen=True, eq=False)
+class CombinedDf:
+    """The degrees of freedom of terms that are themselves combinations of a fit's."""
+
+    of_fit: Satterthwaite | EffectiveClusters | CombinedDf
+    weights: Floats
+
+    def df(self, contrasts: Floats) -> float:
+        return self.of_fit.df(contrasts @ self.weights)
+
+
+@dataclass(frozen=True, eq=False)
 class Estimates:
     """All parameters of a fit, the `n_coef` coefficients first. NaN marks what is undefined."""
 
@@ -48,7 +59,7 @@ class Estimates:
     cov_type: str
     headline: int | None = None
     #: Gives each contrast its own degrees of freedom, under CR2 and "jackknife_df".
-    satterthwaite: Satterthwaite | EffectiveClusters | None = None
+    satterthwaite: Satterthwaite | EffectiveClusters | CombinedDf | None = None
     failure: str = ""
     #: Under the other robust covariances, each term's effective clusters or rows.
     effective: Floats | None = None
@@ -100,7 +111,7 @@ class Estimates:
         return self.summary(alpha)[: self.n_coef]
 
     def position(self, term: Any) -> int:
-        """Find a term by its name, or by the label of its column."""
+        """Find a term by its name, or by the label of a column that has just one."""
         if str(term) in self.names:
             return self.names.index(str(term))
         if is_integer(term) and f"x{term}" in self.names:
@@ -108,6 +119,11 @@ class Estimates:
         alike = [j for j, name in enumerate(self.names) if _bare(name) == _bare(term)]
         if len(alike) == 1:
             return alike[0]
+        members = self.members(term)
+        if len(members) > 1:
+            raise ParameterError(f"{term!r} has the terms {listing(members, 30)}. Name one.")
+        if members[0] in self.names:
+            return self.names.index(members[0])
         raise ParameterError(f"There is no term {term!r}. The terms are {listing(self.names, 30)}.")
 
     def members(self, term: Any) -> list[Any]:
@@ -168,19 +184,23 @@ class Estimates:
     def lincom(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
         """Test combinations that the user asks for, and warn if the fit has only noted a doubt."""
         table = self.table(spec, value, alpha)
-        self._warn_of_noted(self.contrasts(spec))
+        self.warn_of_noted(self.contrasts(spec))
         return table
 
     def table(self, spec: Any, value: Any, alpha: float) -> pd.DataFrame:
         rows = self.contrasts(spec)
+        estimate, stderr, df = self.of_rows(rows)
+        names = [self._describe(row) for row in rows]
+        return inference_table(names, estimate, stderr, df, alpha, null_values(value, names))
+
+    def of_rows(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the estimate, standard error and degrees of freedom of each row of weights."""
         estimate, vcov = self.combine(rows)
         # A variance that cancels to rounding error is that of a combination fixed by the design.
         uncancelled = np.square(rows) @ np.nan_to_num(np.diag(self.vcov))
         variance = np.where(np.diag(vcov) < 1e-15 * uncancelled, np.nan, np.diag(vcov))
         df = np.array([self._joint_df(row[None]) for row in rows])
-        names = [self._describe(row) for row in rows]
-        null = null_values(value, names)
-        return inference_table(names, estimate, np.sqrt(variance), df, alpha, null)
+        return estimate, np.sqrt(variance), df
 
     def restrictions(self, spec: Any, value: Any) -> tuple[Floats, Floats]:
         """Read a hypothesis as independent rows of weights, and their values under the null."""
@@ -215,9 +235,9 @@ class Estimates:
                     FewClustersWarning,
                 )
                 return
-        self._warn_of_noted(rows)
+        self.warn_of_noted(rows)
 
-    def _warn_of_noted(self, rows: Floats) -> None:
+    def warn_of_noted(self, rows: Floats) -> None:
         """A control that the user tests has become a term of interest."""
         if self.only_noted is None or not (terms := self.only_noted & rows.any(axis=0)).any():
             return
@@ -241,6 +261,39 @@ class Estimates:
         vcov = rows @ np.nan_to_num(self.vcov) @ rows.T
         vcov[unknown] = vcov[:, unknown] = np.nan
         return rows @ np.nan_to_num(self.params), vcov
+
+    def combined(self, rows: Floats, names: Sequence[str]) -> Estimates:
+        """Make terms of some rows of weights. A row of NaN gives a term that is omitted."""
+        is_omitted = np.isnan(rows.sum(axis=1))
+        rows = np.where(is_omitted[:, None], 0, rows)
+        params, vcov = self.combine(rows)
+        params[is_omitted] = vcov[is_omitted] = vcov[:, is_omitted] = np.nan
+        df = np.array([self._joint_df(row[None]) if row.any() else np.nan for row in rows])
+        uses = rows != 0
+
+        def of_any(flags: Bools | None) -> Bools | None:
+            return None if flags is None else (uses & flags).any(axis=1)
+
+        def least(values: Floats | None) -> Floats | None:
+            return None if values is None else np.where(uses, values, np.inf).min(axis=1)
+
+        rule = self.satterthwaite
+        return Estimates(
+            names=tuple(names),
+            keys=tuple((name,) for name in names),
+            n_coef=len(names),
+            params=params,
+            vcov=vcov,
+            df=df,
+            cov_type=self.cov_type,
+            satterthwaite=rule and CombinedDf(rule, rows[~is_omitted][:, ~np.isnan(self.params)]),
+            failure=self.failure,
+            effective=least(self.effective),
+            few=of_any(self.few),
+            seen=least(self.seen),
+            only_noted=of_any(self.only_noted),
+            skewed=of_any(self.skewed),
+        )
 
     def _joint_df(self, rows: Floats) -> float:
         df = float(self.df[rows.any(axis=0)].min())

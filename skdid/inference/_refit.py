@@ -200,7 +200,7 @@ class Refitted:
                     failure = error
                     continue
             failure = None
-            has_other_rows = _has_other_rows(fit, fitted)
+            has_other_rows = are_other_rows(fit, fitted)
             if not has_other_rows and _reproduces(fit, fitted):
                 return found
         if failure:
@@ -261,7 +261,7 @@ def _check_steps(fitted: BaseEstimator, X: Data, y: Data) -> None:
             check_wrapper(layer, outer_X, outer_y, final._schema, given)
 
 
-def _has_other_rows(fit: Fit, fitted: Fitted) -> bool:
+def are_other_rows(fit: Fit, fitted: Fitted) -> bool:
     """Say whether the number of rows, or the mean of y, shows that these are other data."""
     before = fitted._training_data
     if fit.sample.n_input != before.n_rows:

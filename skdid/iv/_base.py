@@ -19,7 +19,7 @@ from skdid._linalg.rank import independent_columns
 from skdid._utils.typing import Columns, Data, Floats, Slopes
 from skdid.exceptions import ParameterError
 from skdid.iv._auxiliary import Auxiliary
-from skdid.iv._first_stage import first_stage
+from skdid.iv._first_stage import first_stage, reduced_form
 from skdid.iv._fit import IVFit
 from skdid.iv._specification import endogeneity, overidentification
 
@@ -64,6 +64,8 @@ class LinearIV(Instrumented):
     absorb: Columns
     absorb_slopes: Slopes = None
 
+    _has_linear_mean = True
+
     def _roles(self) -> dict[str, Role]:
         return {
             "endog": Role("terms", self.endog, required=True),
@@ -88,6 +90,7 @@ class LinearIV(Instrumented):
         self._keep_equation(fit)
         self.first_stage_: pd.DataFrame | None = None
         self.first_stage_coef_: pd.DataFrame | None = None
+        self.reduced_form_coef_: pd.DataFrame | None = None
         self.rank_test_ = None
         self.overid_test_ = None
         self.endogeneity_test_ = None
@@ -96,6 +99,7 @@ class LinearIV(Instrumented):
             stage = first_stage(aux)
             self.first_stage_ = stage.strength
             self.first_stage_coef_ = stage.coefficients
+            self.reduced_form_coef_ = reduced_form(aux)
             self.rank_test_ = stage.rank_test
             self.overid_test_ = overidentification(aux)
             self.endogeneity_test_ = endogeneity(aux)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skdid._utils.messages import note
+from skdid._utils.messages import note, quiet
 from skdid._utils.typing import Floats
 from skdid.inference._covariances.sandwich import (
     Covariance,
@@ -86,6 +86,14 @@ def first_stage(aux: Auxiliary) -> FirstStage:
             "of the diagnostics are likely too small. For those, use cov_type='jackknife_df'."
         )
     return FirstStage(strength, pd.concat(tables, names=["endog", "instrument"]), rank_test)
+
+
+def reduced_form(aux: Auxiliary) -> pd.DataFrame:
+    """Tabulate the excluded instruments' coefficients in the regression of y on all of them."""
+    system = aux.system
+    with quiet():  # The first stage has spoken of this covariance.
+        found = aux.on_instruments(system.combination([system.equation.outcome], 1))
+    return _coefficient_table(system, *found).rename_axis("instrument")
 
 
 def _coefficient_table(system: System, estimate: Floats, covariance: Covariance) -> pd.DataFrame:

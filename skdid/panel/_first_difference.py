@@ -74,6 +74,7 @@ class FirstDifference(Regressor):
     """
 
     _effect_roles = ("unit",)
+    _has_linear_mean = True
 
     def __init__(
         self,

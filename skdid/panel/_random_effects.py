@@ -77,6 +77,8 @@ class RandomEffects(Regressor):
     1.00, unit variance 1.20
     """
 
+    _has_linear_mean = True
+
     def __init__(
         self,
         *,

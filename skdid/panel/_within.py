@@ -59,6 +59,7 @@ class WithinFE(Regressor):
     absorb_slopes: Slopes = None
 
     _on_dask = "resampling"
+    _has_linear_mean = True
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Tables, text reports and pictures."""
 
 from skdid.reporting._adjustment_displays import BalanceDisplay, OverlapDisplay
+from skdid.reporting._balance import BalanceTable, balance_table
 from skdid.reporting._compare import compare
 from skdid.reporting._curve_display import SpecificationCurveDisplay
 from skdid.reporting._design_displays import BaconDisplay, HonestDisplay, SyntheticDisplay
@@ -9,11 +10,12 @@ from skdid.reporting._estimate_displays import CoefficientDisplay, EventStudyDis
 from skdid.reporting._experiment_displays import PowerCurveDisplay, TargetingDisplay
 from skdid.reporting._panel_displays import GroupTrendsDisplay, TreatmentTimingDisplay
 from skdid.reporting._report import report
-from skdid.reporting._tables import make_table
+from skdid.reporting._tables.make import make_table
 
 __all__ = [
     "BaconDisplay",
     "BalanceDisplay",
+    "BalanceTable",
     "CoefficientDisplay",
     "EffectProjectionDisplay",
     "EventStudyDisplay",
@@ -26,6 +28,7 @@ __all__ = [
     "SyntheticDisplay",
     "TargetingDisplay",
     "TreatmentTimingDisplay",
+    "balance_table",
     "compare",
     "make_table",
     "report",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import partial
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skdid._data.values.labels import control_position
 from skdid._learning.wrappers import fitted_estimator, unwrap
 from skdid._utils.extras import optional
 from skdid._utils.typing import Bools, Data, Floats
@@ -151,7 +153,9 @@ class BalanceDisplay(Display):
         """Draw on `ax`, or on a new figure."""
         if self.balance.empty:
             raise ParameterError("The fit has no covariates to balance.")
-        table = self.balance.sort_values("std_difference", key=np.abs, ascending=False)
+        table = _binary_columns_once(self.balance).sort_values(
+            "std_difference", key=np.abs, ascending=False
+        )
         ax = self._open(ax, min(1.4 + 0.22 * len(table), MAX_HEIGHT))
         y = np.arange(len(table))
         before = table["std_difference"]
@@ -166,6 +170,21 @@ class BalanceDisplay(Display):
         legend(ax, points, ["Before weighting", "After weighting"])
         ax.set_xlabel("Standardised difference, treated minus untreated")
         return self
+
+
+def _binary_columns_once(balance: pd.DataFrame) -> pd.DataFrame:
+    """The two levels of a column mirror each other. Keep the second, unless it is a "no"."""
+    levels = defaultdict(list)
+    for name in balance.index:
+        column, separator, level = str(name).partition("=")
+        if separator:
+            levels[column].append(level)
+    mirrored = []
+    for column, pair in levels.items() if "mean_treated" in balance else ():
+        names = [f"{column}={level}" for level in pair]
+        if len(pair) == 2 and np.isclose(balance.loc[names, "mean_treated"].sum(), 1):
+            mirrored.append(names[control_position(pd.Index(pair)) or 0])
+    return balance.drop(mirrored)
 
 
 def _edges(propensity: Floats) -> Floats:

@@ -28,8 +28,8 @@ def compare(
     alpha : float, default=0.05
         One minus the level of any intervals.
     exponentiate : bool, default=False
-        Whether to show odds ratios for `ConditionalLogit` and rate ratios for `PoissonFE`, with the
-        delta method's standard errors. Other models stay as they are.
+        Whether to show odds ratios for `LogitFE` and `ConditionalLogit` and rate ratios for
+        `PoissonFE`, with the delta method's standard errors. Other models stay as they are.
 
     Returns
     -------

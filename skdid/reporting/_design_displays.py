@@ -65,8 +65,8 @@ class BaconDisplay(Display):
 
         Parameters
         ----------
-        estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
-            It names the columns, and need not be fitted.
+        estimator : estimator, Pipeline or search
+            As for `bacon_decomposition`. It names the columns, and need not be fitted.
         X : frame or array of shape (n_samples, n_columns)
             A balanced panel.
         y : array-like of shape (n_samples,) or str, default=None

@@ -6,14 +6,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skdid._interface import Fitted
 from skdid._learning.wrappers import fitted_estimator
 from skdid._utils.params import check_flag
 from skdid.exceptions import ParameterError
+from skdid.inference._results import Results
 
 
-def named_models(models: Any, read: Callable[[Any], Any] = fitted_estimator) -> dict[Any, Any]:
+def has_estimates(model: Any) -> bool:
+    """Tell skdid's estimators and marginal effects from other packages' results."""
+    return isinstance(model, Results)
+
+
+def results_of(model: Any) -> Any:
+    """Return the fitted final estimator, or marginal effects as they are."""
+    is_derived = has_estimates(model) and not isinstance(model, BaseEstimator)
+    return model if is_derived else fitted_estimator(model)
+
+
+def sole_term(model: Fitted, column: str) -> str | None:
+    """Return the term of that name, or else the only one of that column."""
+    (term, *others) = model._estimates.members(column)
+    return term if term in model._estimates.names and not others else None
+
+
+def named_models(models: Any, read: Callable[[Any], Any] = results_of) -> dict[Any, Any]:
     """Return the fitted final estimators by label. Unlabelled ones get their class's name."""
     if not isinstance(models, Mapping):
         listed = models if isinstance(models, list | tuple) else [models]
@@ -53,5 +72,5 @@ def check_exponentiate(exponentiate: bool, models: Iterable[Fitted]) -> None:
     check_flag("exponentiate", exponentiate)
     if exponentiate and not any(model._description.ratio_name for model in models):
         raise ParameterError(
-            "exponentiate needs a PoissonFE or a ConditionalLogit among the models."
+            "exponentiate needs a PoissonFE, a LogitFE or a ConditionalLogit among the models."
         )

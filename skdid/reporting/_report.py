@@ -47,6 +47,7 @@ _FIGURES = {
     "n_clipped_": "Propensities clipped",
     "n_trimmed_": "Trimmed",
     "outcome_mean_": "Mean of the outcome",
+    "control_mean_": "Mean in the control group",
     "r2_": "R-squared",
     "r2_within_": "Within R-squared",
     "pseudo_r2_": "Pseudo R-squared",
@@ -62,6 +63,7 @@ _SEPARATE_ROLES = ("absorb", "absorb_slopes", "cluster", "covariates")
 #: The fitted attributes that are shown as tables, with their titles.
 _TABLES = {
     "first_stage_coef_": "First-stage coefficients",
+    "reduced_form_coef_": "Reduced-form coefficients",
     "cell_means_": "Cell means",
     "potential_outcomes_": "Potential outcomes",
     "compliance_": "Effects of the instrument",

@@ -51,10 +51,10 @@ def fit(model, data, y="y", weights=None):
     return run
 
 
-def feols(package, formula, data, cluster, term, weights=None, function="feols"):
+def feols(package, formula, data, cluster, term, weights=None, function="feols", **options):
     def run():
         regress = getattr(import_module(package), function)
-        result = regress(formula, data, vcov={"CRV1": cluster}, weights=weights)
+        result = regress(formula, data, vcov={"CRV1": cluster}, weights=weights, **options)
         return [result.coef()[term], result.se()[term]]
 
     return run
@@ -170,6 +170,21 @@ def specification_races(sets):
         for kind in (skdid.Conley("lat", "lon", 17.7), "HC1")
     )
     yield Race("Conley, 500,000 points", ours, "our HC1", robust, 0.05)
+
+
+def paper_races(sets):
+    """Half of the rows have the binary outcome, which the covariates predict well."""
+    for label, data, w in panels(sets):
+        noise = np.random.default_rng(0).normal(size=(10, len(data)))
+        outcomes = {f"y{j}": data["y"] + own for j, own in enumerate(noise)}
+        data = data.assign(**outcomes, high=1 * (data["y"] > data["y"].median()))
+        model = within(cluster="unit")
+        ours = partial(skdid.fit_outcomes, model, data, list(outcomes), w)
+        yield Race(f"Ten outcomes, {label}", ours, "one fit", fit(model, data, "y0", w), None)
+        model = skdid.LogitFE(absorb=["unit", "time"], covariates=["treated", *X], cluster="unit")
+        formula = f"high ~ treated + {TERMS} | unit + time"
+        rival = feols("fereg", formula, data, "unit", "treated", w, "feglm", family="logit")
+        yield Race(f"LogitFE, {label}", fit(model, data, "high", w), "fereg", rival, 1e-5)
 
 
 def staggered_races(sets):
@@ -479,6 +494,7 @@ def main():
         linear_races,
         judge_races,
         specification_races,
+        paper_races,
         staggered_races,
         few_treated_races,
     )

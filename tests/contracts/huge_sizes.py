@@ -41,6 +41,7 @@ SWITCHES = {
     "n_bootstrap": {"cov_type": "bootstrap"},
     "n_repeats": {"cv": 2},
     "horizon": {"aggregate": "event_study"},
+    "window": {"aggregate": "event_study"},
 }
 
 
@@ -87,11 +88,18 @@ def cluster_variance(**options):
     return skdid.causal_cluster_variance(model, X, y, cluster_share=1, unit_share=1, **options)
 
 
+def many_outcomes(**options):
+    model, X, y = make_case("TwoStageDiD")
+    return skdid.multiple_test(model, X, {"y": y}, **options)
+
+
 TIMING = {"unit": "unit", "time": "time", "cohort": "cohort"}
 #: How to call what is neither an estimator nor a simulator.
 CALLERS = {
     "bootstrap": partial(on_fit, skdid.bootstrap, "WithinFE"),
     "wild_cluster_test": partial(on_fit, skdid.wild_cluster_test, "TwoStageDiD"),
+    "multiple_test": many_outcomes,
+    "make_table": lambda **options: skdid.make_table([fit("WithinFE")], **options),
     "placebo_size": partial(on_fit, skdid.placebo_size, "WithinFE", "x0", resample="rows"),
     "randomization_test": partial(on_fit, skdid.randomization_test, "TwoStageDiD"),
     "power_curve": partial(on_fit, skdid.power_curve, "TwoStageDiD", [1]),

@@ -97,6 +97,10 @@ def make_fits():
             fits.append((skdid.EffectLearner(ate, final_model).fit(X_ate, y_ate), X_ate, y_ate))
         results.append(skdid.evaluate_targeting(ate, X_ate, y_ate, "x0"))
         results.append(skdid.power_curve(model, X, y, [1], n_draws=3, random_state=0))
+    if hasattr(skdid, "marginal_effects"):
+        linear, X, y = make_case("WithinFE")
+        results.append(skdid.marginal_effects(linear.set_params(cov_type="CR2"), X, y))
+        results.append(skdid.balance_table(X, "coin", ["x0", "x1"]))
     return fits, results
 
 

@@ -26,6 +26,7 @@ from skdid._learning import builtin
 from skdid._linalg import absorb, groups, least_squares, tall
 from skdid._utils import threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
+from skdid.panel._glm import fit as glm_fit
 from tests.cases import SPECIFICATIONS, make_case, with_labels
 
 pytestmark = pytest.mark.parametrize("name", SPECIFICATIONS)
@@ -78,7 +79,7 @@ def test_the_blocks_and_threads_of_large_data_change_nothing(name, order, monkey
     y, weights = y[X.index], 1 + X["unit"] % 3
     expected = clone(model).fit(X, y, weights)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    for module in (absorb, groups, least_squares, reader, threads):
+    for module in (absorb, groups, least_squares, reader, threads, glm_fit):
         monkeypatch.setattr(module, "MIN_ROWS", 0)
     sizes = {"_SERIAL_PRODUCTS": 800, "_SERIAL_DOT": 50, "_MIN_BLOCK": 2, "_MIN_PASS": 50}
     for constant, size in sizes.items():

@@ -183,6 +183,25 @@ class ConditionalLogit(skdid.ConditionalLogit):
         return super()._by_row(X, roles, lambda sample: np.tile(np.split(compute(sample), 2)[0], 2))
 
 
+class SuppliesOverlap:
+    """Adds a light copy of each row with the other label: the checks' classes are separable."""
+
+    def _prepare(self, sample):
+        twin = np.repeat([0, 1], sample.n_rows)
+        sample = sample.take(np.tile(np.arange(sample.n_rows), 2))
+        weights = (1 - 0.99 * twin) * (1 if sample.weights is None else sample.weights)
+        sample = sample.assign("sample_weight", Numeric("w", weights))
+        return sample.assign("y", Numeric("y", np.abs(sample.y - twin)))
+
+
+class LogitFE(SuppliesOverlap, skdid.LogitFE):
+    pass
+
+
+class ProbitFE(SuppliesOverlap, skdid.ProbitFE):
+    pass
+
+
 class MeanResidual:
     def __call__(self, y, X, theta):
         return y - theta[0]
@@ -194,6 +213,8 @@ class MeanResidual:
 ESTIMATORS = [
     skdid.WithinFE(),
     skdid.PoissonFE(),
+    LogitFE(),
+    ProbitFE(),
     TwoStageDiD(),
     TwoWayEventStudy(),
     SunAbraham(),

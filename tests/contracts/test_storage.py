@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 from skdid.exceptions import CollinearityWarning, InputError
 from tests import files
-from tests.cases import SPECIFICATIONS, make_case
+from tests.cases import CLASSIFIERS, SPECIFICATIONS, make_case
 
 pytestmark = pytest.mark.parametrize("name", SPECIFICATIONS)
 
@@ -140,7 +140,7 @@ def test_many_ways_to_store_the_data(name, way):
 @pytest.mark.parametrize("cov_type", ["auto", pytest.param("jackknife", marks=pytest.mark.slow)])
 def test_units_do_not_matter(name, column, factor, cov_type):
     model, X, y = make_case(name)
-    if column not in str([model.get_params(), *["y"] * (name != "ConditionalLogit")]).split("'"):
+    if column not in str([model.get_params(), *["y"] * (name not in CLASSIFIERS)]).split("'"):
         return
     model.set_params(cov_type=cov_type, cluster="state")
     data = X.assign(y=y)

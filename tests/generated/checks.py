@@ -9,6 +9,7 @@ import zlib
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
+from sklearn.base import is_classifier
 
 import skdid
 from skdid.inference._fit import line_up
@@ -19,6 +20,7 @@ from tests.generated import (
     layouts,
     learner_checks,
     learning,
+    papers,
     regressions,
     rewritings,
     staggered,
@@ -53,6 +55,8 @@ def generators_of(check):
         return dict.fromkeys(learning.SLOTS, learning.draw)
     if check in conditional.CHECKS:
         return dict.fromkeys(conditional.ESTIMATORS, conditional.draw)
+    if papers.CHECKS.get(check):
+        return {name: GENERATORS[name] for name in papers.CHECKS[check]}
     if check is layouts.any_layout_equals_memory:
         return {name: GENERATORS[name] for name in rewritings.ON_DASK}
     return GENERATORS
@@ -87,6 +91,7 @@ def same_thing_twice(draw, rng):
     fitted = design.fit()
     if not refused(fitted):
         assert len(set(fitted.notes_)) == len(fitted.notes_), fitted.notes_
+        assert "did not converge" not in str(fitted.notes_) or not is_classifier(fitted), fitted
         assert "this test" not in str(fitted.notes_), "A fit warns of a test that nobody asked for."
     for rewrite, has_same_notes in rewritings.REWRITINGS.items():
         other = rewrite(design, rng)

@@ -47,6 +47,8 @@ def fixest_call(design, formula, vcov):
     arguments = f"{formula}, rows, vcov = {vcov}{weights(design)}"
     if type(design.model).__name__ == "PoissonFE":
         return f"from_fixest(fepois({arguments}, glm.tol = 1e-11))"
+    if type(design.model).__name__ == "LogitFE":
+        return f"from_fixest(feglm({arguments}, family = 'logit', glm.tol = 1e-11))"
     return f"from_fixest(feols({arguments}))"
 
 
@@ -80,6 +82,15 @@ def regression(design, rng):
     if any(entry in ("state", ("region", "time")) for entry in model.absorb or ()):
         return without_factor(design, formula, vcov, "K with redundant effects")
     return Translation(design, fixest_call(design, formula, vcov))
+
+
+def logit(design, rng):
+    """fixest has no correction, and does not look for separated rows."""
+    design = design.with_params(bias_correction=False)
+    fitted = design.fit()
+    if refused(fitted) or "separated" in str(fitted.notes_):
+        return None
+    return regression(design, rng)
 
 
 def event_regression(design, rng):
@@ -209,6 +220,7 @@ def two_steps(design, rng):
 TRANSLATORS = {
     **dict.fromkeys(["WithinFE", "TSLS", "PoissonFE"], regression),
     **dict.fromkeys(["TwoWayEventStudy", "SunAbraham"], event_regression),
+    "LogitFE": logit,
     "DonaldLang": two_steps,
     "CallawaySantAnna": callaway,
     "DifferenceInDifferences": two_periods,

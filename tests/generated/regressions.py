@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, softmax
+from scipy.special import expit, ndtr, softmax
 
 import skdid
 from tests.generated.design import Design, chance, effects_of, pick
@@ -215,6 +215,25 @@ def conditional_logit(name, rng, scale, params, design):
     return params, replace(design, data=pd.concat(copies, ignore_index=True), weights="w")
 
 
+def binary(name, rng, scale, params, design):
+    """Without noise, each row comes with both outcomes, weighted by their chances."""
+    data = design.data
+    effects, fixed = draw_effects(rng, data, with_slopes=not scale.ample)
+    if scale.ample and effects["absorb"]:  # A unit's few rows would leave resampling biased.
+        effects["absorb"] = pick(rng, ["time"], ["region", "time"])
+    index = (fixed - 1) / 2 + linear_part(data, params)
+    chances = expit(index) if name == "LogitFE" else ndtr(index)
+    if scale.noise == 1:
+        can_correct = effects["absorb"] and "absorb_slopes" not in effects
+        effects["bias_correction"] = bool(can_correct) and chance(rng, 0.3)
+        return params | effects, with_outcome(design, 1 * (rng.random(len(data)) < chances))
+    copies = [
+        data.assign(y=1, w=data["w"] * chances),
+        data.assign(y=0, w=data["w"] * (1 - chances)),
+    ]
+    return params | effects, replace(design, data=pd.concat(copies, ignore_index=True), weights="w")
+
+
 def selection(name, rng, scale, params, design):
     data = design.data
     offered = 1 * (rng.random(len(data)) < expit(data["x0"] / 2))
@@ -275,6 +294,7 @@ FAMILIES = {
     "DonaldLang": donald_lang,
     "ArellanoBond": arellano_bond,
     "ConditionalLogit": conditional_logit,
+    **dict.fromkeys(["LogitFE", "ProbitFE"], binary),
     **dict.fromkeys(["DoublyRobustATE", "DoublyRobustLATE"], selection),
     **dict.fromkeys(["DifferenceInDifferences", "TripleDifference"], classic_did),
 }

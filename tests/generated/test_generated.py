@@ -8,10 +8,11 @@ from tests.generated import (
     layouts,
     learner_checks,
     learning,
+    papers,
     rewritings,
     staggered,
 )
-from tests.generated.checks import CHECKS, GENERATORS, run
+from tests.generated.checks import CHECKS, GENERATORS, generators_of, run
 
 #: How many designs each check draws for a staggered estimator, and how many for any other.
 SLOW = {
@@ -123,3 +124,22 @@ def test_the_power_of_many_designs():
     check = conditional.one_fit_gives_the_power_at_all_effects
     judged = [run(check, name, 100 + seed) for name in GENERATORS for seed in range(2)]
     assert sum(judged) >= 0.4 * len(judged)
+
+
+every_paper_check = pytest.mark.parametrize(
+    "check", papers.CHECKS, ids=lambda check: check.__name__
+)
+
+
+@every_paper_check
+def test_some_designs_of_papers(check):
+    assert any([run(check, name, 0) for name in list(generators_of(check))[::4]])  # noqa: C419
+
+
+@pytest.mark.slow
+@every_paper_check
+def test_many_designs_of_papers(check):
+    names = generators_of(check)
+    seeds = range(100, 100 + 50 // len(names))
+    judged = [run(check, name, seed) for name in names for seed in seeds]
+    assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)

@@ -23,7 +23,7 @@ from skdid.exceptions import (
     InputError,
     ParameterError,
 )
-from skdid.panel._poisson.separation import separated
+from skdid.panel._glm.separation import separated
 from tests import dense
 from tests.samples import make_panel, replication
 
@@ -154,7 +154,7 @@ def test_separation_equals_a_linear_programme_on_dummies(dense_levels, seed, slo
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(schur, "MAX_DENSE_LEVELS", dense_levels)
-        assert list(separated(model._read(data, "y", None)[1], True)[zero]) == list(
+        assert list(separated(model._read(data, "y", None)[1], zero, True)[zero]) == list(
             found.x[k:] > 0.5
         )
 

@@ -1,6 +1,8 @@
 """What a paper's table has beside the estimates."""
 
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -8,15 +10,20 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
+import skdid
 from skdid import (
     DifferenceInDifferences,
     PoissonFE,
     TripleDifference,
     WithinFE,
+    balance_table,
     compare,
+    fit_outcomes,
     make_table,
+    multiple_test,
 )
-from skdid.exceptions import ParameterError
+from skdid.exceptions import InferenceWarning, InputError, ParameterError
+from skdid.reporting import BalanceDisplay, CoefficientDisplay, EventStudyDisplay
 from tests.cases import make_case
 from tests.samples import make_panel
 
@@ -118,3 +125,169 @@ def test_classic_differences_with_absorbed_effects(name, cov_type):
         [model.effect_, model.effect_stderr_], [expected.coef_[-1], expected.stderr_[-1]]
     )
     assert_allclose(model.predict(X), expected.predict(X))
+
+
+OUTCOMES = [
+    f"has_{thing}"
+    for thing in ["savings", "loan", "cattle", "shop", "phone", "roof", "radio", "cart", "well"]
+]
+
+
+@pytest.fixture(scope="module")
+def experiment():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"village": rng.integers(200, size=2000), "age": rng.normal(40, 9, 2000)})
+    data["treatment"] = np.where(data["village"] % 2, "Treatment", "Control")
+    data["sex"] = rng.choice(["female", "male"], 2000)
+    for name in OUTCOMES:
+        data[name] = np.where(rng.random(2000) < 0.4 + 0.05 * (data["village"] % 2), "Yes", "No")
+    model = WithinFE(covariates=["treatment", "age"], cluster="village")
+    adjusted = multiple_test(model, data, OUTCOMES, "treatment", "holm")
+    return data, fit_outcomes(model, data, OUTCOMES), adjusted
+
+
+def test_nine_outcomes(experiment):
+    data, models, adjusted = experiment
+    options = {"keep": ["treatment"], "exact_match": True, "labels": {"treatment": "Cash"}}
+    latex = make_table(models, "latex", options, adjusted=adjusted, max_columns=9)
+    controls = (data.loc[data["treatment"] == "Control", OUTCOMES] == "Yes").mean()
+    assert cells(latex, "Control mean") == [f"{mean:.3f}" for mean in controls]
+    assert_allclose(
+        list(map(float, cells(latex, "Holm p-value"))), adjusted["p_adjusted"], atol=5e-4
+    )
+    assert f"{models['has_loan'].coef_[0]:.3f}" in cells(latex, "Cash")[1]
+    body, notes = latex.split(r"\bottomrule")
+    assert body.count("loan") == 1
+    assert r"Coded as one: has\_savings=Yes, has\_loan=Yes" in notes
+    assert "Standard errors: clustered by village (CR1)." in notes
+    assert make_table(models).count(r"\toprule") == 2
+    with pytest.raises(
+        ParameterError, match=r"matches no term. The terms are 'treatment=Treatment'"
+    ):
+        make_table(models, options={"keep": "cash"})
+    other = WithinFE(covariates="treatment").fit(data[:500], "has_loan")
+    with pytest.raises(ParameterError, match="no model has its estimate"):
+        make_table([other], adjusted=adjusted)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_wide_tables_compile_within_the_page(experiment, tmp_path):
+    data, models, adjusted = experiment
+    tables = [
+        make_table(models, "latex", {"caption": "Assets"}, adjusted=adjusted),
+        make_table(balance_table(data, "treatment", ["age", "sex", *OUTCOMES])),
+        make_table([make_case("TSLS")[0].fit(*make_case("TSLS")[1:])] * 7, stages=True),
+    ]
+    packages = r"\usepackage{booktabs,makecell,tabularx,threeparttable}\parindent=0pt"
+    body = "\n\n".join(tables)
+    source = rf"\documentclass{{article}}{packages}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(source, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "paper.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    if ".sty' not found" in log:
+        pytest.skip("LaTeX lacks a package")
+    assert "Output written" in log
+    assert not re.search(r"^!|Overfull \\hbox", log, re.MULTILINE), log
+
+
+@pytest.mark.parametrize("cov_type", ["CR1", "CR2", "jackknife"])
+def test_the_panels_of_the_stages_are_their_own_regressions(cov_type):
+    model, X, y = make_case("TSLS")
+    model.set_params(cov_type=cov_type).fit(X, y)
+    shared = {"absorb": model.absorb, "cluster": "unit", "cov_type": cov_type}
+    stage = WithinFE(covariates=["z0", "z1", "x0"], **shared)
+    assert_allclose(model.reduced_form_coef_, stage.fit(X, y).summary()[:2], rtol=1e-7)
+    _, first, reduced = re.split("Panel [BC]", make_table([stage, model], stages=True))
+    for text, outcome in ((reduced, y), (first, X["d"])):
+        stage.fit(X, outcome)
+        blank, cell = cells(text, "z1")
+        assert not blank
+        assert re.findall(r"-?\d\.\d+", cell) == [
+            f"{x[1]:.3f}" for x in (stage.coef_, stage.stderr_)
+        ]
+    with pytest.raises(ParameterError, match="stages needs"):
+        make_table([stage], stages=True)
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize(
+    ("name", "params", "controls"),
+    [
+        ("TwoStageDiD", {}, "treated == 0"),
+        ("DoublyRobustATE", {"treatment": "region", "control": 1}, "region == 1"),
+        ("DoublyRobustLATE", {}, "coin == 0"),
+        ("DifferenceInDifferences", {}, "side == 0"),
+        ("TSLS", {"instruments": "coin"}, "coin == 0"),
+        ("WithinFE", {"covariates": ["treated", "x0"]}, "treated == 0"),
+        ("WithinFE", {}, None),
+    ],
+)
+def test_the_control_group_is_where_the_assignment_is_zero(name, params, controls):
+    model, X, y = make_case(name)
+    model.set_params(**params).fit(X, y, X["w"])
+    if controls is None:
+        assert model.control_mean_ is None
+    else:
+        rows = X.eval(controls) & model.sample_mask_
+        assert_allclose(model.control_mean_, np.average(y[rows], weights=X["w"][rows]))
+
+
+def test_a_balance_table(experiment):
+    data = experiment[0]
+    result = balance_table(data, "treatment", ["age", "sex", "has_loan"], cluster="village")
+    assert list(result.table.index) == ["age", "sex=male", "has_loan=Yes"]
+    ages = data.groupby("treatment")["age"]
+    expected = ages.mean().diff().iloc[1] / np.sqrt(ages.var().mean())
+    assert_allclose(result.table.loc["age", "std_difference"], expected)
+    latex = make_table(result, "latex", {"digits": 1, "labels": {"age": "Age"}})
+    assert cells(latex, "Age")[:2] == [f"{mean:.1f}" for mean in ages.mean()]
+    assert f"{result.joint_test.p_value:.3f}" in cells(latex, "Joint test, p-value")
+    assert latex.count(r"\toprule") == 1
+    assert "sex=male" in make_table(result, "html")
+    with pytest.raises(InputError, match="Name the control arm"):
+        balance_table(data, "sex", "age")
+    with pytest.warns(InferenceWarning, match="'one' never varies"):
+        table = balance_table(data.assign(one=1), "sex", ["age", "one"], control="male").table
+    assert table["p_value"].isna().tolist() == [False, True]
+
+
+def labels_of(ticks):
+    return [tick.get_text() for tick in ticks]
+
+
+def test_one_term_over_many_outcomes_has_the_outcomes_on_the_axis(experiment):
+    models = list(experiment[1].values())
+    ax = CoefficientDisplay.from_estimator(models, terms="treatment").ax_
+    assert labels_of(ax.get_yticklabels()) == OUTCOMES
+    assert_allclose(ax.lines[1].get_xdata(), [model.coef_[0] for model in models])
+    with pytest.raises(ParameterError, match="The terms are 'treatment=Treatment', 'age'"):
+        CoefficientDisplay.from_estimator(models, terms="cash")
+
+
+def test_a_balance_plot_shows_a_binary_column_once(experiment):
+    model = skdid.DoublyRobustATE(treatment="treatment", covariates=["sex", "has_shop"])
+    ax = BalanceDisplay.from_estimator(model.fit(experiment[0], "has_loan")).ax_
+    assert set(labels_of(ax.get_yticklabels())) == {"sex=male", "has_shop=Yes"}
+
+
+@pytest.mark.filterwarnings("ignore::skdid.exceptions.SkdidWarning")
+@pytest.mark.parametrize("name", ["TwoStageDiD", "CallawaySantAnna", "SunAbraham"])
+def test_cells_are_drawn_by_cohort(name):
+    model, X, y = make_case(name)
+    tables = EventStudyDisplay.from_estimator(model.set_params(aggregate="cells").fit(X, y)).tables
+    assert list(tables) == ["Cohort 3", "Cohort 5", "Cohort 6"]
+    assert tables["Cohort 5"].loc[1, "estimate"] == model.lincom("cohort=5:time=6")["estimate"]
+
+
+@pytest.mark.parametrize("absorb", [["unit", "time"], ["time", "unit"], ["b", "a"]], ids=str)
+def test_the_decomposition_takes_the_regression_that_it_decomposes(absorb):
+    data = make_panel(missing_share=0).eval("a = unit").eval("b = time")
+    regression = WithinFE(absorb=absorb, covariates="treated", cov_type="none").fit(data, "y")
+    table = skdid.bacon_decomposition(regression, data)
+    staggered = skdid.TwoStageDiD(unit="unit", time="time", cohort="cohort", covariates=[])
+    pd.testing.assert_frame_equal(table, skdid.bacon_decomposition(staggered, data, "y"))
+    assert_allclose(table["weight"] @ table["estimate"], regression.coef_)
+    assert_allclose(skdid.twfe_weights(regression, data).coefficient, regression.coef_)
+    with pytest.raises(ParameterError, match="just the units and the periods"):
+        skdid.bacon_decomposition(WithinFE(absorb="unit", covariates="treated"), data, "y")

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils.validation import check_is_fitted
 
 from skdid._core.bases.partitioned import fit_partitions, predict_partitions, refuse_options
 from skdid._core.bases.tuning import Tunable
 from skdid._core.presentation import docstrings
+from skdid._core.presentation.controls import control_mean
 from skdid._core.presentation.table_plugin import TablePlugin
 from skdid._data.frames.containers import is_dask
 from skdid._data.frames.table import Table
@@ -43,10 +42,10 @@ from skdid.inference._estimates import Estimates
 from skdid.inference._fit import Fit
 from skdid.inference._policy import CovariancePolicy
 from skdid.inference._resampling.result import BootstrapResult
-from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.inference._results import Results
 
 
-class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
+class Estimator(ShowsResults, Results, TablePlugin, Tunable, BaseEstimator, ABC):
     """Base class. A subclass declares its roles, estimates from a `Sample`, and keeps a model."""
 
     covariates: Any
@@ -58,6 +57,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
     #: The number of rows of X, if `sample_mask_` is None.
     _n_partitioned = 0
     _uses_incomplete_rows = False
+    _has_linear_mean = False
     _mean_y: float | None = None
     #: Set where a row can enter the fit by its outcome alone, as a lag does.
     _whole_rows: Bools | None = None
@@ -162,83 +162,6 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         self.notes_ = tuple(dict.fromkeys(notes))
         return fit
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the estimates.
-
-        Parameters
-        ----------
-        alpha : float, default=0.05
-            One minus the level of the intervals.
-
-        Returns
-        -------
-        table : DataFrame
-            A row for each term, with the columns `estimate`, `std_error`, `statistic`, `df`,
-            `p_value`, `ci_low` and `ci_high`. An intercept comes last.
-        """
-        check_is_fitted(self)
-        return self._estimates.summary(alpha)
-
-    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
-        """Return confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float, default=0.05
-            One minus their level.
-        simultaneous : bool, default=False
-            Whether to return a sup-t band, which covers all coefficients at once.
-
-        Returns
-        -------
-        intervals : DataFrame
-            The columns `ci_low` and `ci_high` of `summary`.
-        """
-        check_is_fitted(self)
-        table = self._estimates.band(alpha) if simultaneous else self.summary(alpha)
-        return table[["ci_low", "ci_high"]]
-
-    def lincom(self, weights: Any, value: Any = 0, alpha: float = 0.05) -> Any:
-        """Estimate and test a linear combination of the coefficients.
-
-        Parameters
-        ----------
-        weights : str, dict or array-like of shape (k,); or a list of these
-            A term, weights by term, or a weight for each entry of `coef_`.
-        value : float or array-like, default=0
-            The combination's value under the null.
-        alpha : float, default=0.05
-            One minus the level of the interval.
-
-        Returns
-        -------
-        result : Series or DataFrame
-            A row like those of `summary`; for a list of combinations, a table.
-        """
-        check_is_fitted(self)
-        table = self._estimates.lincom(weights, value, alpha)
-        return table.iloc[0] if _is_one_combination(weights) else table
-
-    def wald_test(self, terms: Any, value: Any = 0) -> HypothesisTest:
-        """Test several linear restrictions at once.
-
-        Parameters
-        ----------
-        terms : str, list of str or of dict, or array-like of shape (q, k)
-            The terms to test, weights by term, or a matrix R with a column for each entry of
-            `coef_`. The name of a category, a product or a spline stands for all its terms.
-        value : float or array-like of shape (q,), default=0
-            Their values under the null.
-
-        Returns
-        -------
-        test : HypothesisTest
-            An F test with the degrees of freedom of the covariance; a chi-squared test where
-            those are infinite; Hotelling's test under CR2 and "jackknife_df".
-        """
-        check_is_fitted(self)
-        return self._estimates.wald_test(terms, value)
-
     def _read(
         self,
         X: Data,
@@ -323,6 +246,7 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
             self.effect_ = float(estimates.params[fit.headline])
             self.effect_stderr_ = float(estimates.stderr[fit.headline])
         self.outcome_mean_ = average(levels.y, levels.weights)
+        self.control_mean_ = control_mean(levels, getattr(self, "control", None))
         if is_partitioned():
             self.sample_mask_: Any = None
             self.n_obs_ = fit.sample.n_total
@@ -366,13 +290,6 @@ class Estimator(ShowsResults, TablePlugin, Tunable, BaseEstimator, ABC):
         if sample.n_rows:
             out[sample.rows] = compute(sample)
         return out
-
-
-def _is_one_combination(weights: Any) -> bool:
-    if isinstance(weights, str | Mapping) or not np.iterable(weights):
-        return True
-    array = np.asarray(weights)
-    return array.dtype.kind in "biuf" and array.ndim == 1
 
 
 def _require_distinct(names: tuple[str, ...]) -> None:

@@ -73,6 +73,8 @@ first_stage_ : DataFrame
     one after a bootstrap or a multiway jackknife, and are None for a fit without standard errors.
 first_stage_coef_ : DataFrame
     The excluded instruments' first-stage coefficients, in the form of `summary`.
+reduced_form_coef_ : DataFrame
+    Their coefficients in the regression of y on all instruments, in the same form.
 rank_test_ : HypothesisTest
     The Cragg-Donald or Kleibergen-Paap F as published: the Wald statistic over the number of
     instruments. The null is that the equation is not identified.
@@ -155,6 +157,13 @@ reference : int or list of int, default=-1
 horizon : int or (int, int), default=None
     For an event study, the first and last event time, into which those beyond are binned.
     ``3`` means ``(-3, 3)``, and None in the pair leaves that end open.""",
+    "window": """\
+window : int or (int, int), default=None
+    For an event study or its cells, the first and last event time to report. The others are
+    estimated as before, and count in `effect_`. It is written as `horizon` is.""",
+    "cells": """\
+cells_ : DataFrame
+    The `cohort` and the `event_time` of each coefficient. Only with ``aggregate="cells"``.""",
     "fixed_cohorts": """\
 fixed_cohorts : bool, default=False
     Whether an event study uses only the cohorts that are seen over the whole of `horizon`, and bins
@@ -172,7 +181,8 @@ effect_, effect_stderr_ : float
     The average effect on the treated rows, and its standard error, for any `aggregate`.
 event_times_, reference_times_ : ndarray
     The event time of each coefficient, and those against which they are measured. Only for an
-    event study.""",
+    event study.
+%(cells)s""",
     "event_regression_attributes": """\
 covariate_coef_ : Series
     The slopes of the covariates.
@@ -193,6 +203,44 @@ verbose : int, default=0
 missing : {"drop", "raise"}, default="drop"
     What to do with a row that lacks a value in a column that is used. An estimator with
     cross-fitted learners also takes "pass", which hands missing covariates on to those.""",
+    "binary_parameters": """\
+%(absorb)s
+%(absorb_slopes)s
+%(covariates)s
+offset : column or formula, default=None
+    A term of the index whose coefficient is one.
+bias_correction : bool, default=False
+    Whether to take off the bias that comes from estimating an effect on few rows. The formula is
+    for strictly exogenous regressors, so not for a lagged outcome.
+%(fit_intercept)s
+max_iter : int, default=100
+    The most Newton steps.
+%(cluster)s
+%(sandwich_cov_type)s
+%(shared_parameters)s""",
+    "binary_attributes": """\
+%(shared_attributes)s
+classes_ : ndarray of shape (2,)
+    The two labels, sorted, as scikit-learn's metrics expect.
+event_ : label
+    The one whose chance the coefficients describe: a word such as "yes" or "case", else the
+    second of two ordered categories, else the one that sorts last.
+intercept_ : float
+    The intercept. Zero if effects are absorbed.
+fixed_effects_ : dict of Series
+    The effects on the index, by name and level. Infinite for a group that never varies.
+log_likelihood_, deviance_ : float
+    The log-likelihood of the rows used, with weights of mean one; and minus twice that.
+pseudo_r2_ : float
+    McFadden's: the share of a constant's deviance that the model explains, in the rows used.
+n_iter_ : int
+    The number of Newton steps.""",
+    "binary_references": """\
+Fernández-Val, I. and Weidner, M. (2016). Individual and time effects in nonlinear panel models
+with large N, T. Journal of Econometrics, 192(1), 291-312.
+
+Stammann, A. (2018). Fast and feasible estimation of generalized linear models with
+high-dimensional k-way fixed effects. arXiv:1707.01815.""",
     "n_repeats": """\
 n_repeats : int, default=1
     How often to cross-fit on new folds. The estimates are averaged, and their spread adds to the
@@ -212,6 +260,9 @@ bootstrap_ : BootstrapResult
     The replicates, if that was the bootstrap.
 outcome_mean_ : float
     The weighted mean of y in the rows used.
+control_mean_ : float or None
+    That mean in the control group, if there is one: where the instrument, the treatment or else the
+    first regressor is zero, or has a label such as "control".
 n_obs_ : int
     The number of rows used.
 n_clusters_ : int or None
@@ -231,7 +282,7 @@ def fill(docstring: str) -> str:
     """Replace each line of the form `%(name)s` by its passage."""
     return re.sub(
         r"^( *)%\((\w+)\)s$",
-        lambda line: indent(_PASSAGES[line[2]], line[1]),
+        lambda line: indent(fill(_PASSAGES[line[2]]), line[1]),
         docstring,
         flags=re.MULTILINE,
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skdid._core.presentation.covariances import covariance_in_words
 from skdid._data.schema import OWN_COVARIATES, Schema
 from skdid._interface import Description
 from skdid.inference._estimates import Estimates
@@ -20,9 +21,16 @@ _COLUMNS = {
 
 #: The last rows of a table, in their order.
 STAT_ROWS = (
-    *("controls", "instruments", "offset", "weights", "event", "N", "n_differences", "n_clusters"),
-    *("outcome_mean", "r2", "r2_within", "pseudo_r2", "effective_f", "ll", "se_type"),
+    *("scale", "controls", "instruments", "offset", "weights", "event"),
+    *("N", "n_differences", "n_clusters", "control_mean", "outcome_mean"),
+    *("r2", "r2_within", "pseudo_r2", "effective_f", "ll", "se_type"),
 )
+
+
+def as_coef_table(summary: pd.DataFrame) -> pd.DataFrame:
+    table = summary.copy()
+    table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan  # It is too small.
+    return table[list(_COLUMNS)].rename(columns=_COLUMNS)
 
 
 class TablePlugin:
@@ -35,6 +43,8 @@ class TablePlugin:
     _effect_roles: tuple[str, ...] = ("absorb", "absorb_slopes")
     #: What the exponentials of the coefficients are, if they have a meaning.
     _ratio_name: str | None = None
+    #: What the estimates are, if not coefficients.
+    _scale: str | None = None
 
     def _covariance_remark(self) -> str:
         """Say what a fitted estimator's covariance includes beyond what its name tells."""
@@ -49,6 +59,7 @@ class TablePlugin:
             weights=schema.weights or ("sample_weight" if self._weighted else None),
             ratio_name=self._ratio_name,
             covariance_remark=self._covariance_remark(),
+            coded_as_one=[f"{x}={pair[1]}" for x, pair in schema.codings().items() if pair[1] != 1],
         )
 
     def _controls(self) -> list[str]:
@@ -64,9 +75,7 @@ class TablePlugin:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self._estimates.summary(0.05)
-        table.loc[table["df"].isna(), ["std_error", "statistic"]] = np.nan  # It is too small.
-        return table[list(_COLUMNS)].rename(columns=_COLUMNS)
+        return as_coef_table(self._estimates.summary(0.05))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -93,6 +102,9 @@ class TablePlugin:
             "instruments": "Instruments",
             "offset": "Offset",
             "weights": "Weights",
+            "scale": "Shown as",
+            "se_type": "Standard errors",
+            "control_mean": "Control mean",
             "outcome_mean": "Mean of outcome",
             "event": "Coded as one",
             "n_differences": "Differences",
@@ -103,8 +115,9 @@ class TablePlugin:
 
     def __maketables_stat__(self, key: str) -> Any:
         if key == "se_type":
-            kind, clusters = self.__maketables_vcov_info__.values()
-            return f"{kind} by {clusters}" if clusters else kind
+            return covariance_in_words(self._estimates.cov_type, self._schema.names_of("cluster"))
+        if key == "scale":
+            return self._scale
         if key == "weights":
             return self._description.weights
         if key == "controls":
@@ -113,8 +126,7 @@ class TablePlugin:
             names = self._schema.names_of(key) or self._schema.names_of(key.removesuffix("s"))
             return ", ".join(names) or None
         if key == "event":
-            codings = self._schema.codings().items()
-            return ", ".join(f"{name}={pair[1]}" for name, pair in codings if pair[1] != 1) or None
+            return ", ".join(self._description.coded_as_one) or None
         if key == "effective_f":
             table = getattr(self, "first_stage_", None)
             return float(np.min(table["effective_f"])) if isinstance(table, pd.DataFrame) else None
@@ -123,6 +135,7 @@ class TablePlugin:
             "n_differences": "n_differences_",
             "n_clusters": "n_clusters_",
             "ll": "log_likelihood_",
+            "control_mean": "control_mean_",
             "outcome_mean": "outcome_mean_",
             "r2": "r2_",
             "adj_r2": "r2_adjusted_",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from skdid._core.regression.effects import LinearModel, absorber_of, drop_single
 from skdid._data.designs.encoding import Encoding, check_instruments, check_size
 from skdid._data.roles import Role, flatten
 from skdid._data.sample import Sample
+from skdid._data.sharing import recall
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups
 from skdid._linalg.hat import Hat
-from skdid._linalg.least_squares import Partialled, Solution, partial_out
+from skdid._linalg.least_squares import Partialled, Solution, partial_out, with_other_outcome
 from skdid._linalg.solvers import solve_stack
 from skdid._linalg.tall import cross, squares_about_mean, sum_of_squares, times
 from skdid._utils.messages import listing, warn
@@ -29,6 +31,8 @@ from skdid.inference._fit import MAX_SHORTCUT_FLOATS, Context, Fit, Shortcut
 
 #: With more columns than this, solving for a replicate is no quicker than refitting it.
 _WIDEST_BLOCK = 500
+#: All that an equation reads besides y.
+_DESIGN_ROLES = ("absorb", "absorb_slopes", "covariates", "instruments", "endog", "sample_weight")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -128,6 +132,18 @@ class Equation:
     def of(cls, given: Sample, *, intercept: bool = True) -> Equation:
         """Drop singletons, encode the categories, and absorb the effects."""
         sample = drop_singletons(given)
+        inputs = (intercept, [sample.columns(role) for role in _DESIGN_ROLES])
+        build = partial(cls._build, sample, given, intercept)
+        equation = recall(sample.shared, "equation", inputs, build)
+        if equation.sample is sample:
+            return equation
+        partialled = with_other_outcome(
+            equation.partialled, sample.y, equation.absorber, equation.intercept
+        )
+        return replace(equation, sample=sample, with_singletons=given, partialled=partialled)
+
+    @classmethod
+    def _build(cls, sample: Sample, given: Sample, intercept: bool) -> Equation:
         absorber = absorber_of(sample, sample.weights)
         check_instruments(sample.columns("instruments"))
         check_size(sample.columns("covariates", "instruments", "endog"))

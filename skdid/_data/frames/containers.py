@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skdid._utils.typing import Data
+from skdid._utils.typing import Data, Ints
 from skdid.exceptions import InputError, InputTypeError
 
 _LIBRARIES = ("polars", "pyarrow", "dask", "dask_expr")
@@ -124,3 +125,28 @@ def with_categories(rows: pd.DataFrame) -> pd.DataFrame:
     for position in np.flatnonzero(list(map(is_dictionary, rows.dtypes))):
         rows.isetitem(position, from_pandas(rows.iloc[:, position]).array)
     return rows
+
+
+def with_taken_columns(X: Data, new: Mapping[str, tuple[Any, Ints]]) -> Data:
+    """Copy a frame, and add by name some of its columns at other rows. The row -1 is missing."""
+    if library(X) == "polars":
+        polars = import_module("polars")
+        return X.with_columns(
+            X[label].gather(polars.Series(rows).replace(-1, None)).alias(name)
+            for name, (label, rows) in new.items()
+        )
+    if library(X) == "pyarrow":
+        for name, (label, rows) in new.items():
+            positions = import_module("pyarrow").array(rows, mask=rows < 0)
+            X = X.append_column(name, X.column(label).take(positions))
+        return X
+    columns = {}
+    for name, (label, rows) in new.items():
+        values = X[label] if label in X.columns else X.index.get_level_values(label)
+        # numpy's booleans cannot be missing, and its large integers would be rounded as floats.
+        if values.dtype == bool or (values.dtype.kind in "iu" and values.max() > 2**53):
+            values = pd.Series(values).convert_dtypes()
+        columns[name] = values.array.take(rows, allow_fill=True)
+    added = pd.concat([X, pd.DataFrame(columns, X.index)], axis=1)
+    added.attrs = X.attrs
+    return added

@@ -22,6 +22,7 @@ from skdid._data.frames.containers import (
 )
 from skdid._data.frames.foreign_syntax import translated
 from skdid._data.partitioned.whole import Whole
+from skdid._data.sharing import SharedWork
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import listing, pipeline_advice
 from skdid._utils.params import is_integer
@@ -53,6 +54,8 @@ class Table:
     levels: tuple[Hashable, ...] = ()
     #: The frame of which these rows are a partition, if they are.
     whole: Whole | None = None
+    #: Set while several outcomes are fitted on these very rows.
+    shared: SharedWork | None = None
 
     @classmethod
     def of(cls, X: Data) -> Table:
@@ -132,7 +135,10 @@ class Table:
         return pd.DataFrame(columns, index, copy=True)
 
     def take(self, rows: Ints) -> Table:
-        return replace(self, n_rows=len(rows), fetch=lambda j: self.fetch(j).iloc[rows], index=None)
+        def fetch(j: int) -> pd.Series:
+            return self.fetch(j).iloc[rows]
+
+        return replace(self, n_rows=len(rows), fetch=fetch, index=None, shared=None)
 
     def with_rows_of(self, labels: Sequence[Hashable], rows: Ints) -> Table:
         """Give each row the values that another row has in some columns."""
@@ -142,7 +148,16 @@ class Table:
             column = self.fetch(j)
             return column.iloc[rows].set_axis(column.index) if j in moved else column
 
-        return replace(self, fetch=fetch)
+        return replace(self, fetch=fetch, shared=None)
+
+    def with_values(self, label: Hashable, values: Any) -> Table:
+        """Put other values in one column."""
+        position = self._positions[label][0]
+
+        def fetch(j: int) -> pd.Series:
+            return as_series(values) if j == position else self.fetch(j)
+
+        return replace(self, fetch=fetch, shared=None)
 
     def _not_found(self, key: Any, role: str) -> str:
         if np.iterable(key) and not isinstance(key, str | tuple):

@@ -37,8 +37,8 @@ def as_vector(values: Data, name: str, table: Table) -> pd.Series:
         return table.column(values, name).rename(ColumnName(values))
     if _lists_columns(values, table):
         raise InputError(
-            f"{name} lists the columns {listing(values)}, but takes one. Give its name alone, and "
-            "fit once for each."
+            f"{name} lists the columns {listing(values)}, but takes one. Give its name alone, or "
+            "fit once for each with skdid.fit_outcomes."
         )
     if is_dask(values):
         raise InputTypeError(

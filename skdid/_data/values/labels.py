@@ -198,3 +198,11 @@ def _negates(first: Any, second: Any) -> bool:
         return False
     negated = _NEGATION.fullmatch(_words(first))
     return negated is not None and negated[1] == _words(second)
+
+
+def control_position(levels: pd.Index, control: Any = None) -> int | None:
+    """Find the arm that is named in `control`, or else the only one whose label means untreated."""
+    found = [j for j, level in enumerate(levels) if np.ndim(control) == 0 and level == control]
+    if not found:
+        found = [j for j, level in enumerate(levels) if leaning(level) == 0]
+    return found[0] if len(found) == 1 else None

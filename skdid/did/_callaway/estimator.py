@@ -68,6 +68,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         covariates and weights of the earlier one. Otherwise it uses all rows of the two periods, as
         repeated cross-sections.
     %(horizon)s
+    %(window)s
     %(fixed_cohorts)s
     %(anticipation)s
     %(nuisance_models)s
@@ -131,6 +132,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         method: str = "dr",
         panel: bool = True,
         horizon: int | tuple[int | None, int | None] | None = None,
+        window: int | tuple[int | None, int | None] | None = None,
         fixed_cohorts: bool = False,
         anticipation: int = 0,
         propensity_model: Learner = None,
@@ -157,6 +159,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         self.method = method
         self.panel = panel
         self.horizon = horizon
+        self.window = window
         self.fixed_cohorts = fixed_cohorts
         self.anticipation = anticipation
         self.propensity_model = propensity_model
@@ -214,7 +217,7 @@ class CallawaySantAnna(Staggered, Adjusted):
             cells = _treated_cells(sample, cells)
         periods = sample.factor("time").levels.to_numpy()
         keys = CellKeys.of_pairs((cell.cohort, periods[cell.period]) for cell in cells)
-        aggregation = Aggregation.of(keys, self.aggregate, self.horizon)
+        aggregation = Aggregation.of(keys, self.aggregate, self.horizon, self._reported)
 
         known: dict[int, Estimate] = {}
         why_lost: dict[int, str] = {}
@@ -226,7 +229,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         if self.fixed_cohorts and aggregation.treated[list(known)].any():
             sample = with_fixed_cohorts(sample, keys[list(known)], bases, self.horizon)
             kept = choices_of(sample).fixed_cohorts
-            aggregation = Aggregation.of(keys, self.aggregate, self.horizon, kept)
+            aggregation = Aggregation.of(keys, self.aggregate, self.horizon, self._reported, kept)
         aggregation.report_lost(sample, why_lost)
 
         averages = Averages(sample, self.panel, aggregation, cells, known)

@@ -41,12 +41,13 @@ class EventStudy(NamedTuple):
             raise ParameterError(
                 f"target needs event time {absent[0]}, but the usable ones after the reference are "
                 f"{listing(later) or 'none'}. They must follow it without a gap, and be neither "
-                "binned nor without a variance. Widen any horizon, or choose among those."
+                "binned nor without a variance. Widen any horizon or window, or choose among "
+                "those."
             )
         if not in_run[:at].any():
             raise InputError(
                 "There is no lead just before the reference, so nothing shows how trends differed. "
-                "Widen any horizon, or add earlier periods."
+                "Widen any horizon or window, or add earlier periods."
             )
         if not in_run[:at].all():
             left = listing(times[:at][~in_run[:at]])
@@ -144,7 +145,7 @@ def _overall_weights(model: Staggered, name: str) -> pd.Series:
     if shares is None:
         raise ParameterError(
             "This fit does not say how its overall effect averages the event times. Fit it again, "
-            "without fixed_cohorts; or give weights by event time in target."
+            "without fixed_cohorts or window; or give weights by event time in target."
         )
     names = model.coef_names_[shares > 0]
     binned = [term for term in names if _is_binned(term)]

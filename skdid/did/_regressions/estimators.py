@@ -128,7 +128,7 @@ class EventRegression(Staggered):
         in_reference = self._in_reference(sample, cells, pooled is not None)
         measured = cells[~in_reference]
         references = np.unique(cells.event_time[in_reference]).astype(np.int64)
-        aggregation = Aggregation.of(measured, self.aggregate, self.horizon)
+        aggregation = Aggregation.of(measured, self.aggregate, self.horizon, self._reported)
         check_terms(sample, aggregation.keys.size)
 
         regression = CellRegression.of(sample, _with_one_reference(row_cells, in_reference))
@@ -145,7 +145,9 @@ class EventRegression(Staggered):
                 sample, measured[~is_lost], cells[in_reference], self.horizon
             )
             kept = choices_of(sample).fixed_cohorts
-            aggregation = Aggregation.of(measured, self.aggregate, self.horizon, kept)
+            aggregation = Aggregation.of(
+                measured, self.aggregate, self.horizon, self._reported, kept
+            )
         reasons = dict.fromkeys(np.flatnonzero(is_lost).tolist(), reason)
         aggregation.report_lost(sample, reasons, pooled)
 
@@ -237,6 +239,7 @@ class TwoWayEventStudy(EventRegression):
         indicator, for which there is `WithinFE`.
     %(reference)s
     %(horizon)s
+    %(window)s
     %(anticipation)s
     %(unit_cluster)s
     %(staggered_linear_cov_type)s
@@ -276,6 +279,7 @@ class TwoWayEventStudy(EventRegression):
         aggregate: str = "event_study",
         reference: int | list[int] = -1,
         horizon: int | tuple[int | None, int | None] | None = None,
+        window: int | tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
         cluster: Columns = None,
         cov_type: str | Kernel = "auto",
@@ -295,6 +299,7 @@ class TwoWayEventStudy(EventRegression):
         self.aggregate = aggregate
         self.reference = reference
         self.horizon = horizon
+        self.window = window
         self.anticipation = anticipation
         super().__init__(
             cluster=cluster,
@@ -332,6 +337,7 @@ class SunAbraham(EventRegression):
     %(aggregate)s
     %(reference)s
     %(horizon)s
+    %(window)s
     %(fixed_cohorts)s
     %(anticipation)s
     %(unit_cluster)s
@@ -373,6 +379,7 @@ class SunAbraham(EventRegression):
         aggregate: str = "static",
         reference: int | list[int] = -1,
         horizon: int | tuple[int | None, int | None] | None = None,
+        window: int | tuple[int | None, int | None] | None = None,
         fixed_cohorts: bool = False,
         anticipation: int = 0,
         cluster: Columns = None,
@@ -393,6 +400,7 @@ class SunAbraham(EventRegression):
         self.aggregate = aggregate
         self.reference = reference
         self.horizon = horizon
+        self.window = window
         self.fixed_cohorts = fixed_cohorts
         self.anticipation = anticipation
         super().__init__(

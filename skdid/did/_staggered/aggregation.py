@@ -25,8 +25,10 @@ from skdid.did._staggered.terms import (
     Window,
     clusters_in,
     event_time_name,
+    is_reported,
     keys_of,
     numbered,
+    require_terms,
     term_names,
     window_of,
 )
@@ -65,6 +67,7 @@ class Aggregation:
         cells: CellKeys,
         mode: str,
         horizon: Horizon,
+        reported: Window,
         fixed_cohorts: tuple[float, ...] | None = None,
     ) -> Aggregation:
         """With `fixed_cohorts`, the terms take only those cohorts, and nothing is binned."""
@@ -77,7 +80,9 @@ class Aggregation:
             keys = keys[is_kept]
             in_terms = in_terms[is_kept]
             window = UNBOUNDED
-        terms, keys = numbered(in_terms, keys, cells.size)
+        is_shown = is_reported(keys, reported)
+        terms, keys = numbered(in_terms[is_shown], keys[is_shown], cells.size)
+        require_terms(keys.size, reported)
         check_memory(
             4.0 * cells.size * keys.size,
             f"The {keys.size:,} averages of {cells.size:,} cohorts and periods",

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skdid._core.bases.regressor import Regressor
@@ -14,7 +16,17 @@ from skdid._utils.params import check_integer, check_option
 from skdid._utils.typing import Columns, Data, Floats, Slopes
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import CellFit, UntreatedModel
-from skdid.did._staggered.terms import AGGREGATES, Horizon, IndicatorModel, window_of
+from skdid.did._staggered.cell_keys import CellKeys
+from skdid.did._staggered.terms import (
+    AGGREGATES,
+    UNBOUNDED,
+    Horizon,
+    IndicatorModel,
+    Keys,
+    Window,
+    reported_times,
+    window_of,
+)
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted
 
@@ -37,10 +49,13 @@ class Staggered(Regressor):
     cohort: Columns
     covariates: Columns
     horizon: Horizon
+    window: Horizon = None
     anticipation: int
     aggregate: str = "static"
     absorb: Columns = None
     absorb_slopes: Slopes = None
+
+    coef_names_: Any
 
     _uses_incomplete_rows = True
     _untreated: UntreatedModel
@@ -52,6 +67,10 @@ class Staggered(Regressor):
     def _mode(self) -> str:
         """What the terms go by: one of `AGGREGATES`, or "columns" for a user's own."""
         return self.aggregate
+
+    @property
+    def _reported(self) -> Window:
+        return reported_times(self.window)
 
     @property
     def _dated(self) -> bool:
@@ -68,6 +87,8 @@ class Staggered(Regressor):
             )
         if self.horizon is not None and self._mode != "event_study":
             raise ParameterError("horizon bins an event study. Set aggregate='event_study'.")
+        if self._reported != UNBOUNDED and self._mode not in ("event_study", "cells"):
+            raise ParameterError("window selects event times. Set aggregate='event_study'.")
         two_way = [_single_column(self.unit), _single_column(self.time)]
         return {
             "unit": Role("id", self.unit, required=True),
@@ -101,10 +122,18 @@ class Staggered(Regressor):
         self._untreated = fit.untreated_model()
         self._treated = fit.effect_model()
         self._keep_cohorts(fit.sample)
+        self._keep_event_times(fit.sample, fit.aggregation.keys)
         if self.aggregate == "event_study":
-            self.event_times_ = fit.aggregation.event_times
             self.reference_times_ = fit.references
             self._overall_shares = fit.overall_shares()
+
+    def _keep_event_times(self, sample: Sample, keys: Keys) -> None:
+        if self._mode == "event_study":
+            self.event_times_ = np.array(keys)
+        if isinstance(keys, CellKeys):
+            cohorts = list(map(sample.period_label, keys.cohort))
+            columns = {"cohort": cohorts, "event_time": keys.event_time.astype(np.int64)}
+            self.cells_ = pd.DataFrame(columns, pd.Index(self.coef_names_, name="term"))
 
     def _timing_roles(self, mode: str) -> tuple[str, ...]:
         """Name the roles that tell in which term a new row lies."""
@@ -143,7 +172,10 @@ def read_staggered(
     estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data, purpose: str
 ) -> tuple[Staggered, Sample]:
     """Return a copy of the final estimator without learners, and its rows with their timing."""
-    given = Refitted.of(estimator, X, y, sample_weight)
+    return read_refitted(Refitted.of(estimator, X, y, sample_weight), purpose)
+
+
+def read_refitted(given: Refitted, purpose: str) -> tuple[Staggered, Sample]:
     model = given.changed(outcome_model=None, propensity_model=None).estimator
     if not isinstance(model, Staggered):
         raise ParameterError(

@@ -14,7 +14,7 @@ from skdid._utils.messages import check_memory, counted, warn
 from skdid._utils.params import is_integer
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.did._staggered.cell_keys import CellKeys, positions_in
-from skdid.exceptions import ParameterError, UnseenLevelWarning
+from skdid.exceptions import IdentificationError, ParameterError, UnseenLevelWarning
 
 AGGREGATES = ("static", "event_study", "cohort", "calendar", "cells")
 
@@ -31,17 +31,49 @@ def window_of(horizon: Any) -> Window:
     """Check the parameter `horizon`, and return its two ends."""
     if horizon is None:
         return UNBOUNDED
-    ends = (-horizon, horizon) if is_integer(horizon) else horizon
-    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
-    if is_pair and all(end is None or is_integer(end) for end in ends):
-        first = -np.inf if ends[0] is None else ends[0]
-        last = np.inf if ends[1] is None else ends[1]
-        if first < 0 <= last:
-            return first, last
+    ends = _ends_of(horizon)
+    if ends is not None and ends[0] < 0 <= ends[1]:
+        return ends
     raise ParameterError(
         "horizon must be a positive integer, or a pair such as (-3, 5) of a negative and a "
         f"non-negative one; got {horizon!r}."
     )
+
+
+def reported_times(window: Any) -> Window:
+    """Check the parameter `window`, and return its two ends."""
+    if window is None:
+        return UNBOUNDED
+    ends = _ends_of(window)
+    if ends is None or ends[0] > ends[1]:
+        raise ParameterError(
+            "window must be the first and the last event time to report, such as (-3, 5), or a "
+            f"positive integer for both; got {window!r}."
+        )
+    return ends
+
+
+def _ends_of(given: Any) -> Window | None:
+    ends = (-given, given) if is_integer(given) else given
+    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if not (is_pair and all(end is None or is_integer(end) for end in ends)):
+        return None
+    return -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+
+
+def is_reported(keys: Keys, reported: Window) -> Bools:
+    """Flag the event times, or the cells, that the parameter `window` leaves in the table."""
+    events = keys.event_time if isinstance(keys, CellKeys) else keys
+    return events == np.clip(events, *reported)
+
+
+def require_terms(n_terms: int, reported: Window) -> None:
+    if not n_terms and reported != UNBOUNDED:
+        first, last = reported
+        raise IdentificationError(
+            f"window holds the event times {first} to {last}, and the fit has no term among them. "
+            "Widen it, or set window=None."
+        )
 
 
 def keys_of(

@@ -50,6 +50,7 @@ class SyntheticDiD(Staggered):
         "sc" is synthetic control (Abadie, Diamond and Hainmueller, 2010) on the outcome's path
         alone. It matches levels, and does not weight the periods.
     %(horizon)s
+    %(window)s
     %(anticipation)s
     cluster : column, default=None
         The clusters, which keep each unit whole. None means `unit`.
@@ -67,6 +68,7 @@ class SyntheticDiD(Staggered):
         The average effect on the treated rows, and its standard error, for any `aggregate`.
     event_times_, reference_times_ : ndarray
         The event time of each coefficient, and no reference. Only for an event study.
+    %(cells)s
     unit_weights_, time_weights_ : Series
         The weights of the controls, and of the periods before treatment. With several cohorts,
         the index starts with the cohort.
@@ -114,6 +116,7 @@ class SyntheticDiD(Staggered):
         aggregate: str = "static",
         method: str = "sdid",
         horizon: int | tuple[int | None, int | None] | None = None,
+        window: int | tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
         cluster: Columns = None,
         cov_type: str = "auto",
@@ -131,6 +134,7 @@ class SyntheticDiD(Staggered):
         self.aggregate = aggregate
         self.method = method
         self.horizon = horizon
+        self.window = window
         self.anticipation = anticipation
         super().__init__(
             cluster=cluster,
@@ -194,7 +198,7 @@ class SyntheticDiD(Staggered):
         require_controls(sample)
         sample = _without_late_cohorts(sample)
         panel = self._panel_of(sample)
-        aggregation = Aggregation.of(panel.cells, self.aggregate, self.horizon)
+        aggregation = Aggregation.of(panel.cells, self.aggregate, self.horizon, self._reported)
         shares = aggregation.shares(panel.sizes)
         names = aggregation.names(sample)
         return SyntheticFit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from skdid._utils.typing import Bools, Columns, Data, Floats, Learner, Seed, Slo
 from skdid.did._staggered import timing
 from skdid.did._staggered.absorbed import warn_of_missing_effects
 from skdid.did._staggered.base import UNTREATED_ROLES, Staggered
-from skdid.did._staggered.terms import IndicatorModel, window_of
+from skdid.did._staggered.terms import window_of
 from skdid.did._two_stage.faults import judge
 from skdid.did._two_stage.first_stage import FirstStage
 from skdid.did._two_stage.gardner import TwoStageScores
@@ -95,6 +95,7 @@ class TwoStageDiD(Staggered):
     first_stage : {"untreated", "all"}, default="untreated"
         Fit on the untreated rows; or on all, with an indicator for each treated cohort and period.
     %(horizon)s
+    %(window)s
     %(anticipation)s
     outcome_model : regressor, default=None
         A model for the covariates' part of the untreated outcome, fitted together with the fixed
@@ -113,6 +114,7 @@ class TwoStageDiD(Staggered):
         The average effect on the treated rows, and its standard error, for any second stage.
     event_times_ : ndarray of shape (k,)
         The event time of each coefficient. Only for an event study.
+    %(cells)s
     first_stage_coef_ : Series
         The slopes of the covariates. Only without an `outcome_model`.
     outcome_model_ : regressor
@@ -160,6 +162,7 @@ class TwoStageDiD(Staggered):
         second_stage: Columns = "static",
         first_stage: str = "untreated",
         horizon: int | tuple[int | None, int | None] | None = None,
+        window: int | tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
         outcome_model: Learner = None,
         cluster: Columns = None,
@@ -181,6 +184,7 @@ class TwoStageDiD(Staggered):
         self.second_stage = second_stage
         self.first_stage = first_stage
         self.horizon = horizon
+        self.window = window
         self.anticipation = anticipation
         self.outcome_model = outcome_model
         super().__init__(
@@ -283,7 +287,10 @@ class TwoStageDiD(Staggered):
             return (overall,)
         if self._mode == "columns":
             return (UserColumns(sample, adjusted), overall)
-        return (Indicators(sample, adjusted, self._mode, window_of(self.horizon)), overall)
+        return (
+            Indicators(sample, adjusted, self._mode, window_of(self.horizon), self._reported),
+            overall,
+        )
 
     def _estimate(self, sample: Sample) -> TwoStageFit:
         if self._mode in ("event_study", "cells"):
@@ -345,8 +352,8 @@ class TwoStageDiD(Staggered):
         else:
             self.first_stage_coef_ = pd.Series(linear.slopes, linear.encoding.names)
         self.fixed_effects_ = linear.effects_by_name
-        if self._mode == "event_study":
-            self.event_times_ = np.array(cast(IndicatorModel, second.model).keys)
+        if isinstance(second, Indicators):
+            self._keep_event_times(fit.sample, second.keys)
 
     def _score_roles(self) -> tuple[str, ...]:
         # To tell which rows anticipate, the score must date them as an event study does.

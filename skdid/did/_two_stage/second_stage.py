@@ -24,8 +24,10 @@ from skdid.did._staggered.terms import (
     Window,
     check_terms,
     clusters_in,
+    is_reported,
     keys_of_rows,
     numbered,
+    require_terms,
     term_names,
 )
 from skdid.exceptions import CollinearityWarning, IdentificationError
@@ -97,18 +99,30 @@ class ColumnModel:
 class Indicators(SecondStage):
     """Mutually exclusive indicators, held as codes. Each estimate is a mean."""
 
-    def __init__(self, sample: Sample, adjusted: Floats, mode: str, window: Window) -> None:
-        #: The last group holds the rows that have no indicator.
-        self.terms, keys = numbered(*keys_of_rows(sample, mode, window), sample.n_rows)
-        check_terms(sample, keys.size)
-        self.names = term_names(sample, mode, window, keys)
-        sums = self.terms.totals(sample.weights), self.terms.sums(adjusted, sample.weights)
+    def __init__(
+        self, sample: Sample, adjusted: Floats, mode: str, window: Window, reported: Window
+    ) -> None:
+        terms, keys = numbered(*keys_of_rows(sample, mode, window), sample.n_rows)
+        is_shown = is_reported(keys, reported)
+        self.keys = keys[is_shown]
+        n_terms = self.keys.size
+        require_terms(n_terms, reported)
+        check_terms(sample, n_terms)
+        sums = terms.totals(sample.weights), terms.sums(adjusted, sample.weights)
         totals, outcomes = pooled(sums)
-        self.bread = np.diag(1 / totals[:-1])
-        self.params = outcomes[:-1] * np.diag(self.bread)
-        self.contexts = (Context(),) * keys.size
+        inverses = 1 / totals[:-1]
+        means = outcomes[:-1] * inverses
+        self.model = IndicatorModel(mode, window, keys, means)  # It predicts outside `window` too.
+        #: The last group holds the rows that have no indicator.
+        self.terms = terms
+        if not is_shown.all():
+            codes = np.append(np.where(is_shown, np.cumsum(is_shown) - 1, n_terms), n_terms)
+            self.terms = Groups(codes[terms.codes], n_terms + 1, shared=terms.shared)
+        self.names = term_names(sample, mode, window, self.keys)
+        self.bread = np.diag(inverses[is_shown])
+        self.params = means[is_shown]
+        self.contexts = (Context(),) * n_terms
         self.adjusted = adjusted
-        self.model = IndicatorModel(mode, window, keys, self.params)
 
     def sums(self, groups: Groups, values: Floats | None) -> Floats:
         return dense(groups.table(self.terms, values))[:, :-1]

@@ -32,9 +32,9 @@ class Layout:
     terms: tuple[tuple[float, Any], ...]
 
     @classmethod
-    def of(cls, clusters: Sequence[Groups]) -> Layout:
-        """Draw the dimension with the fewest clusters (MacKinnon, Nielsen and Webb, 2021)."""
-        clusters = sorted(clusters, key=lambda cluster: cluster.size)
+    def of(cls, clusters: Sequence[Groups], drawn: Groups | None = None) -> Layout:
+        """By default, draw the dimension with the fewest (MacKinnon, Nielsen and Webb, 2021)."""
+        clusters = sorted(clusters, key=lambda cluster: (cluster is not drawn, cluster.size))
         drawn = clusters[0]
         cells = reduce(Groups.cross, clusters)
         terms = []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,29 +9,23 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skdid._learning.wrappers import without_repeats
-from skdid._utils.messages import check_memory, quiet, warn
+from skdid._linalg.groups import Groups
+from skdid._utils.messages import quiet, warn
 from skdid._utils.params import as_generator, check_integer, check_number, check_option
-from skdid._utils.threads import row_blocks
-from skdid._utils.typing import Data, Floats, Seed
+from skdid._utils.typing import Bools, Data, Floats, Seed
 from skdid.exceptions import FewClustersWarning, InferenceWarning, ParameterError
 from skdid.inference._covariances.effective import effective_clusters
 from skdid.inference._covariances.screening import screen
 from skdid.inference._covariances.wild import Layout, wald_statistics
 from skdid.inference._engine import check_clusters, infer
-from skdid.inference._fit import Fit
+from skdid.inference._estimates import Estimates
+from skdid.inference._fit import Fit, Refit
 from skdid.inference._refit import Refitted
 from skdid.inference._testing.hypothesis import HypothesisTest
-from skdid.inference._testing.inversion import FINE_GRID, accepted, as_extreme
+from skdid.inference._testing.inversion import FINE_GRID, accepted
+from skdid.inference._testing.multipliers import WEIGHTS, Multipliers
 from skdid.inference._testing.wald import quadratic_form
 
-_ROOT5 = np.sqrt(5)
-#: The values of each kind of weight, and their probabilities.
-_WEIGHTS = {
-    "rademacher": (np.array([-1.0, 1.0]), np.full(2, 1 / 2)),
-    "webb": (np.outer([-1, 1], np.sqrt([0.5, 1, 1.5])).ravel(), np.full(6, 1 / 6)),
-    "mammen": (np.array([1 - _ROOT5, 1 + _ROOT5]) / 2, np.array([5 + _ROOT5, 5 - _ROOT5]) / 10),
-}
-_BATCH_FLOATS = 2**20
 #: The calibration study finds the test unreliable below this many, and one more for each term.
 _FEW_CLUSTERS = 6
 
@@ -126,7 +119,7 @@ def wild_cluster_test(
     >>> print(f"p = {test.p_value:.3f}, [{test.ci_low:.2f}, {test.ci_high:.2f}]", test.enumerated)
     p = 0.079, [-0.10, 1.52] True
     """
-    check_option("weights", weights, _WEIGHTS)
+    check_option("weights", weights, WEIGHTS)
     check_integer("n_bootstrap", n_bootstrap, 1)
     if alpha is not None:
         check_number("alpha", alpha, 0, 1)
@@ -143,11 +136,9 @@ def wild_cluster_test(
     rows, null = estimates.restrictions(term, value)
     layout = Layout.of(clusters)
     contrasts = rows[:, fit.estimated].T
-    draws = _Draws(*_WEIGHTS[weights], layout, n_bootstrap, as_generator(random_state))
+    draws = Multipliers(weights, layout.drawn.size, n_bootstrap, as_generator(random_state))
     estimate, vcov = estimates.combine(rows)
-    lost = np.isnan(estimates.df)
-    for cluster in clusters:
-        lost |= np.any(screen(fit, cluster, model.estimator._estimate), axis=0)
+    lost = without_variance(fit, estimates, model.estimator._estimate)
     joint = len(rows) > 1
     p_value = np.nan
     statistic = quadratic_form(estimate - null, vcov) / len(rows)
@@ -158,12 +149,14 @@ def wild_cluster_test(
         warn("The term has no clustered variance, so the test is NaN.", InferenceWarning)
         statistic = np.nan
     elif not np.isnan(statistic):
-        _warn_of_size(fit, contrasts, draws, weights, alpha or 0.05)
+        draws.warn_if_too_few(alpha or 0.05)
+        warn_of_few_carriers(fit, contrasts, layout.drawn)
+        batches = draws.batches(layout.cells.size)
         if joint:
-            found = wald_statistics(fit.scores, layout, contrasts, estimate - null, draws.batches())
+            found = wald_statistics(fit.scores, layout, contrasts, estimate - null, batches)
             p_value = draws.p_value(found)
         else:
-            statistics = fit.wild_statistics(layout, contrasts[:, 0], draws.batches())
+            statistics = fit.wild_statistics(layout, contrasts[:, 0], batches)
             p_value = draws.p_value(statistics((estimate - null)[0]))
             if alpha is not None:
                 scale = np.linalg.norm(fit.scores.totals(layout.drawn) @ contrasts)
@@ -187,24 +180,15 @@ def wild_cluster_test(
     )
 
 
-def _warn_of_size(fit: Fit, contrasts: Floats, draws: _Draws, weights: str, alpha: float) -> None:
-    """Warn where the test cannot reject at all, or where few clusters carry its terms."""
-    drawn = draws.layout.drawn
-    # A pattern that gives all clusters the same multiplier repeats the sample's statistic.
-    repeats = float(np.sum(draws.chances**drawn.size))
-    least = repeats if draws.enumerated else max(repeats, 1 / (draws.size + 1))
-    if least > alpha:
-        if repeats <= alpha:
-            mend = "Raise n_bootstrap."
-        elif 6.0 ** (1 - drawn.size) <= alpha:  # That chance, under Webb's six values.
-            mend = "Use weights='webb'."
-        else:
-            mend = "No weights help with so few."
-        warn(
-            f"With {weights} weights, {drawn.size} clusters and {draws.size:,} draws, the p-value "
-            f"cannot fall below about {least:.3f}, so the test never rejects at {alpha:g}. {mend}",
-            InferenceWarning,
-        )
+def without_variance(fit: Fit, estimates: Estimates, refit: Refit) -> Bools:
+    """Flag the parameters whose noise no cluster's residuals can show."""
+    lost = np.isnan(estimates.df)
+    for cluster in fit.sample.factors("cluster") or [fit.blocks]:
+        lost |= np.any(screen(fit, cluster, refit), axis=0)
+    return lost
+
+
+def warn_of_few_carriers(fit: Fit, contrasts: Floats, drawn: Groups) -> None:
     count = effective_clusters(fit.scores.leverage(drawn, contrasts)).min()
     if count < min(_FEW_CLUSTERS + contrasts.shape[1], 0.7 * drawn.size):
         warn(
@@ -212,41 +196,3 @@ def _warn_of_size(fit: Fit, contrasts: Floats, draws: _Draws, weights: str, alph
             "may reject far too rarely, or too often. Compare with cov_type='jackknife_df'.",
             FewClustersWarning,
         )
-
-
-class _Draws:
-    """The clusters' multipliers: every pattern if there are few, else random ones."""
-
-    def __init__(
-        self, values: Floats, chances: Floats, layout: Layout, most: int, rng: np.random.Generator
-    ) -> None:
-        self.values = values
-        self.chances = chances
-        self.layout = layout
-        self.rng = rng
-        self.enumerated = layout.drawn.size < 64 and values.size**layout.drawn.size <= most
-        self.size = values.size**layout.drawn.size if self.enumerated else most
-        check_memory(8.0 * self.size, f"{self.size:,} draws", "Lower n_bootstrap.")
-        self._mass = np.ones(self.size)
-
-    def batches(self) -> Iterator[Floats]:
-        """Yield arrays with a row for each draw, after a row of ones for the sample itself."""
-        n_clusters = self.layout.drawn.size
-        n_values = self.values.size
-        yield np.ones((1, n_clusters))
-        for part in row_blocks(self.size, max(_BATCH_FLOATS // self.layout.cells.size, 1)):
-            numbers = np.arange(self.size)[part, None]
-            if self.enumerated:  # A pattern is the digits of its number.
-                picks = numbers // n_values ** np.arange(n_clusters) % n_values
-                self._mass[part] = self.chances[picks].prod(axis=1)
-            else:
-                uniform = self.rng.random((numbers.size, n_clusters))
-                picks = np.searchsorted(np.cumsum(self.chances)[:-1], uniform)
-            yield self.values[picks]
-
-    def p_value(self, statistics: Floats) -> float:
-        """Return the share of the statistics that are as large as the first, the sample's."""
-        extreme = as_extreme(statistics[1:], statistics[0], 1.0)
-        if self.enumerated:
-            return min(float(self._mass[extreme].sum()), 1.0)
-        return float(extreme.sum() + 1) / (self.size + 1)

@@ -101,6 +101,8 @@ class ArellanoBond(Regressor):
     {'y_lag1': 0.5, 'x0': 0.98}
     """
 
+    _has_linear_mean = True
+
     def __init__(
         self,
         *,

@@ -1,37 +1,23 @@
-"""The Poisson estimator, and the effects with which it predicts."""
+"""The Poisson estimator."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.metrics import d2_tweedie_score
 
 from skdid._core.bases.regressor import Regressor
-from skdid._core.regression.effects import LinearModel, slopes_of
-from skdid._core.regression.linear import effect_roles
 from skdid._data.columns import Numeric
-from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.messages import counted, warn
-from skdid._utils.params import check_integer
-from skdid._utils.typing import Bools, Columns, Floats, Seed, Slopes
-from skdid.exceptions import (
-    DataWarning,
-    DroppedRowsWarning,
-    InferenceWarning,
-    InputError,
-    ParameterError,
-)
+from skdid._utils.typing import Columns, Floats, Seed, Slopes
+from skdid.exceptions import DataWarning, DroppedRowsWarning, InferenceWarning, InputError
 from skdid.inference._covariances.kernels import Kernel
-from skdid.inference._covariances.sandwich import SANDWICHES
-from skdid.panel._poisson.fit import PoissonFit, fit_poisson, offset_of
-
-#: An offset beyond this is taken for an exposure whose log was forgotten.
-_LARGEST_LOG = 100
+from skdid.panel._glm.base import INDEX_ROLES, IndexModel
+from skdid.panel._glm.fit import LikelihoodFit
+from skdid.panel._glm.likelihoods import Poisson, offset_of
 
 
-class PoissonFE(Regressor):
+class PoissonFE(Regressor, IndexModel):
     """Poisson regression with any number of absorbed fixed effects.
 
     The mean of y is exp(offset + x'b + effects). Only that mean must be right: y need not be a
@@ -95,6 +81,7 @@ class PoissonFE(Regressor):
     array([0.3])
     """
 
+    _likelihood = Poisson
     _ratio_name = "Rate ratios"
 
     def __init__(
@@ -135,32 +122,11 @@ class PoissonFE(Regressor):
         tags.target_tags.positive_only = True
         return tags
 
-    def _cov_types(self) -> tuple[str, ...]:
-        return ("iid", *SANDWICHES)
-
-    def _roles(self) -> dict[str, Role]:
-        check_integer("max_iter", self.max_iter, 1)
-        return effect_roles(self.absorb, self.absorb_slopes, self.fit_intercept) | {
-            "offset": Role("terms", self.offset),
-            "covariates": Role("terms", self.covariates),
-        }
-
     def _prepare(self, sample: Sample) -> Sample:
         _require_no_negatives(sample)
-        columns = sample.columns("offset")
-        if columns and (len(columns) > 1 or not sample.numerics("offset")):
-            raise ParameterError(f"offset must be one column of numbers; got {self.offset!r}.")
-        if columns and np.abs(sample.values("offset")).max() > _LARGEST_LOG:
-            raise InputError(
-                f"The offset {columns[0].name!r} exceeds {_LARGEST_LOG}, so it is not on the log "
-                f"scale. For an exposure, write offset='~ log({columns[0].name})'."
-            )
-        return sample
+        return super()._prepare(sample)
 
-    def _estimate(self, sample: Sample) -> PoissonFit:
-        return fit_poisson(sample, self.fit_intercept, self.max_iter)
-
-    def _keep(self, fit: PoissonFit) -> None:
+    def _keep(self, fit: LikelihoodFit) -> None:
         model = fit.working.model()
         given = fit.given
         zeros_dropped = (given.y == 0) & ~fit.sample.mask[given.rows]
@@ -170,7 +136,7 @@ class PoissonFE(Regressor):
             rest = given.drop(zeros_dropped)
             logs = np.log(np.where(rest.y > 0, rest.y, 1)) - offset_of(rest)
             model = model.with_singletons(rest.assign("y", Numeric("y", logs)))
-        self._has_separated = fit.has_separated
+        self._keep_model(fit, model, at_limit=zeros_dropped)
         if self.cov_type_ == "iid" and given.weights is not None:
             warn(
                 "'iid' takes the variance of y as its mean over its weight, with the weights "
@@ -178,16 +144,9 @@ class PoissonFE(Regressor):
                 "covariance, or the count with an offset.",
                 InferenceWarning,
             )
-        self._model = replace(
-            model,
-            effects=_effects_with_zero_groups(model, given),
-            group_slopes=_slopes_with_zero_groups(model, given, zeros_dropped),
-        )
-        self.intercept_ = self._model.intercept
-        self.fixed_effects_ = self._model.effects_by_name
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("absorb", "absorb_slopes", "covariates", "offset")
+        return INDEX_ROLES
 
     def _predict(self, sample: Sample) -> Floats:
         if self._has_separated:
@@ -197,7 +156,7 @@ class PoissonFE(Regressor):
                 "sample_mask_ marks the rows that were used.",
                 DataWarning,
             )
-        return np.exp(self._model.predict(sample) + offset_of(sample))
+        return np.exp(self._index(sample))
 
     def _score(self, sample: Sample) -> float:
         _require_no_negatives(sample)
@@ -211,30 +170,6 @@ class PoissonFE(Regressor):
             )
         rows = sample.drop(~known)
         return float(d2_tweedie_score(rows.y, means[known], sample_weight=rows.weights, power=1))
-
-
-def _effects_with_zero_groups(model: LinearModel, given: Sample) -> tuple[pd.Series, ...]:
-    """Give the effect minus infinity to each group in which y is always zero."""
-    effects = []
-    for factor, effect in zip(given.factors("absorb"), model.effects, strict=True):
-        zero_levels = factor.levels[factor.sums(given.y) == 0]
-        if zero_levels.size:
-            effect = pd.concat([effect, pd.Series(-np.inf, zero_levels, name=effect.name)])
-        effects.append(effect.reindex(factor.levels).dropna())
-    return tuple(effects)
-
-
-def _slopes_with_zero_groups(
-    model: LinearModel, given: Sample, zeros_dropped: Bools
-) -> tuple[pd.Series, ...]:
-    """Give the mean slope to each group of zeros, whose prediction is zero whatever its slope."""
-    slopes = []
-    absorbed = zip(slopes_of(given), model.group_slopes, model.mean_slopes, strict=True)
-    for (groups, _), slope, mean in absorbed:
-        n_other_rows = groups.sums((~zeros_dropped).astype(float))
-        is_known = (n_other_rows == 0) | groups.levels.isin(slope.index)
-        slopes.append(slope.reindex(groups.levels[is_known], fill_value=mean))
-    return tuple(slopes)
 
 
 def _require_no_negatives(sample: Sample) -> None:

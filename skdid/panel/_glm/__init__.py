@@ -1,0 +1,1 @@
+"""Poisson, logit and probit regressions with absorbed effects, on one solver."""

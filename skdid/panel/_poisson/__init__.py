@@ -1,1 +1,0 @@
-"""Poisson pseudo-maximum likelihood with absorbed effects."""

@@ -1,0 +1,1 @@
+"""Tables for papers, through the maketables package."""
