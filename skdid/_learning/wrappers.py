@@ -46,7 +46,7 @@ def layers(estimator: BaseEstimator) -> list[Any]:
     else:
         raise ParameterError(
             "Expected a skdid estimator, or a Pipeline, search or TransformedTargetRegressor that "
-            f"ends in one; got {type(estimator).__name__}."
+            f"ends in one; got {_kind_of(estimator)}."
         )
     return [estimator, *layers(inner)]
 
@@ -118,3 +118,9 @@ def unwrap(fitted: BaseEstimator, X: Data, y: Data = None) -> tuple[Fitted, Data
 def transformed_target(fitted: BaseEstimator, y: Data) -> Data:
     values = np.ravel(fitted.transformer_.transform(np.array(y, dtype=float).reshape(-1, 1)))
     return pd.Series(values, y.index) if isinstance(y, pd.Series) else values
+
+
+def _kind_of(given: Any) -> str:
+    if isinstance(given, type):
+        return f"the class {given.__name__}, and not an instance such as {given.__name__}(...)"
+    return type(given).__name__

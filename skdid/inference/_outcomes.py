@@ -22,6 +22,7 @@ from skdid._learning.wrappers import final_estimator
 from skdid._utils.messages import Message, listing, quiet, recording, warn
 from skdid._utils.typing import Data
 from skdid.exceptions import DroppedRowsWarning, ParameterError, SkdidError
+from skdid.inference._refit import weights_for
 
 Result = TypeVar("Result")
 
@@ -46,7 +47,7 @@ def fit_outcomes(
     outcomes : list of columns; or a frame or dict of values
         The columns of X that hold the outcomes, or their values by name.
     sample_weight : array-like of shape (n_samples,) or str, default=None
-        The weights, or their column.
+        The weights, or their column. None means the column that a fitted estimator was told.
 
     Returns
     -------
@@ -82,6 +83,7 @@ class Outcomes:
     @classmethod
     def of(cls, estimator: BaseEstimator, X: Data, outcomes: Any, sample_weight: Data) -> Outcomes:
         final = final_estimator(estimator)
+        sample_weight = weights_for(estimator, sample_weight)
         is_by_value = isinstance(outcomes, Mapping) or hasattr(outcomes, "columns")
         if is_dask(X):
             names = [outcomes] if isinstance(outcomes, str) else list(outcomes)

@@ -49,6 +49,19 @@ def was_weighted(estimator: BaseEstimator) -> bool:
     return fitted is not None and fitted._training_data.is_weighted
 
 
+def weights_for(estimator: BaseEstimator, sample_weight: Data) -> Data:
+    """Return the given weights, or else the column that a fitted estimator had them from."""
+    if sample_weight is not None or not was_weighted(estimator):
+        return sample_weight
+    if name := fitted_estimator(estimator)._schema.weights_column:
+        return name
+    raise ParameterError(
+        "The estimator was fitted with sample_weight, of which it keeps no copy. Pass the same "
+        "sample_weight here, or with other rows their own. For an unweighted result, pass "
+        "sklearn.base.clone(estimator)."
+    )
+
+
 def resolved(
     estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data, also: Any = ()
 ) -> tuple[Data, Data, Data]:
@@ -63,15 +76,8 @@ def resolved(
         weights_name = fitted._schema.weights_column
     if y is None:
         y = y_name
-    if sample_weight is None:
-        sample_weight = weights_name
     require_y(final, y)
-    if sample_weight is None and was_weighted(estimator):
-        raise ParameterError(
-            "The estimator was fitted with sample_weight, of which it keeps no copy. Pass the same "
-            "sample_weight here, or with other rows their own. For an unweighted result, pass "
-            "sklearn.base.clone(estimator)."
-        )
+    sample_weight = weights_for(estimator, sample_weight)
     if final is estimator and also is not None:
         X = collected_for(final._all_roles, X, y, sample_weight, *flatten(also))
     else:

@@ -156,6 +156,8 @@ def _with_design(sample: Sample) -> Sample:
     """Drop the rows that lack their arm, stratum, cluster or weight, but not a covariate."""
     if not sample.has("covariates"):
         raise ParameterError("covariates is required: name a column of X.")
+    if (name := sample.name("treatment")) in [x.name for x in sample.columns("covariates")]:
+        raise ParameterError(f"{name!r} is the treatment. Leave it out of covariates.")
     check_size(sample.columns("covariates"), "Leave such columns out, or merge their levels.")
     design = sample.assign("covariates").complete("drop")
     kept = np.flatnonzero(design.mask[sample.rows])
@@ -293,8 +295,9 @@ class _Comparison:
         test = model.wald_test(terms)
         if np.isnan(test.p_value):
             warn(
-                "The test is NaN, because a covariate varies in a single cluster or row, or there "
-                "are too many of them. Merge rare categories, or leave some out.",
+                "The test is NaN, because a covariate varies in a single cluster or row, there are "
+                "too many of them, or the strata determine the arm. Merge rare categories, leave "
+                "some out, or absorb coarser strata.",
                 InferenceWarning,
             )
         return test

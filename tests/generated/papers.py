@@ -51,7 +51,10 @@ def outcomes_equal_their_own_fits(draw, rng):
         design = design.with_data(design.data.eval("w = w * (unit != 7)"))
     data = design.data
     own = {y: attempt(clone(design.model).fit, data, y, design.weights) for y in names}
-    together = attempt(skdid.fit_outcomes, design.model, data, names, design.weights)
+    given = design.model, data, names, design.weights
+    if not refused(own[names[0]]) and chance(rng, 0.5):  # A fit remembers its weights' column.
+        given = own[names[0]], data, names
+    together = attempt(skdid.fit_outcomes, *given)
     assert refused(together) == any(map(refused, own.values())), f"{together}; {own}"
     if refused(together):
         return False
@@ -173,6 +176,8 @@ FORMULAS = {
     "~ x0 + high + kind": lambda d: [d.x0, d.high, d.kind == "b"],
     "~ x0 * high + I(x1**2) + x1": lambda d: [d.x0, d.high, d.x0 * d.high, d.x1**2, d.x1],
     "~ kind * x0 + log(w)": lambda d: [d.kind == "b", d.x0, (d.kind == "b") * d.x0, np.log(d.w)],
+    # A statistic of a column must not move with that column. Such effects may also be refused.
+    "~ I(x0 - x0.mean()) + I(w / w.max()) + high": lambda d: [d.x0, d.w, d.high],
     "~ x0:x1 + I(high * w) + kind:high + high": lambda d: [
         d.x0 * d.x1,
         d.high * d.w,

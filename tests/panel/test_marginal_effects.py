@@ -60,7 +60,8 @@ def test_the_units_of_a_logged_column_do_not_matter(panel, scale):
     ("covariates", "column", "reason"),
     [
         ("~ x1 + I(x0 > 0)", "x0", "jumps"),
-        ("~ x1 + sqrt(time - 1)", "time", "no derivative"),
+        ("~ x1 + I(x0 - x0.mean())", "x0", "depends on the other rows"),
+        ("~ x1 + sqrt(time - 1)", "time", "too steep"),
         ("~ x1 + x1:C(unit)", "unit", "in the fixed effects too"),
         ("~ x1 * state", "state", "the fit omitted"),
     ],

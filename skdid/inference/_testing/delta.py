@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skdid._utils.messages import listing, warn
+from skdid._utils.params import is_integer
 from skdid._utils.typing import Bools, Floats
 from skdid.exceptions import InferenceWarning, ParameterError
 from skdid.inference._estimates import Estimates, inference_table
@@ -60,6 +61,8 @@ class _ByTerm(pd.Series):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
             return self.iloc[self.position_of(key)]
+        if is_integer(key):
+            raise ParameterError(f"Ask for a term by name, or by position with .iloc[{key}].")
         return super().__getitem__(key)
 
 

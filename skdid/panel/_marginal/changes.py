@@ -100,6 +100,12 @@ class Design:
         if label in (*self.schema.labels_of("absorb"), *self.schema.labels_of("absorb_slopes")):
             yield Undefined(name, "it is in the fixed effects too")
             return
+        for _, term in self.terms:
+            is_used = any(label in variable.labels for variable in term.variables)
+            for variable in filter(self._depends_on_other_rows, term.variables if is_used else ()):
+                reason = f"{variable.name!r} depends on the other rows, unlike center() or scale()"
+                yield Undefined(name, reason)
+                return
         column = self._as_it_is(label)
         if isinstance(column, Numeric) and set(np.unique(column.values)[:3]) != {0, 1}:
             yield self._derivative(label, column.values)
@@ -119,6 +125,27 @@ class Design:
                 yield Switch(level_name, observed, before, after)
             else:
                 yield Undefined(level_name, "the formula has no value for that change in some rows")
+
+    def _depends_on_other_rows(self, variable: Variable) -> bool:
+        """A statistic such as x.mean() would move along with x. Two rows, each alone, show that."""
+        column, *_ = self.observed[variable]
+        if not variable.code:
+            return False
+        for row in (values_or_codes(column).argmin(), values_or_codes(column).argmax()):
+            reader = self.schema.reader(self.table.take(np.array([row])))
+            try:
+                with quiet():
+                    ((alone, *_),) = reader.parts("covariates", Term((variable,), encodings=()))
+            except InputError:
+                return True
+            if isinstance(column, Numeric) and isinstance(alone, Numeric):
+                room = 1e-9 * np.ptp(column.values)
+                if not np.isclose(alone.values[0], column.values[row], 1e-9, room):
+                    return True
+            elif isinstance(column, Factor) and isinstance(alone, Factor):
+                if alone.lookup(column.levels)[0] != column.codes[row]:
+                    return True
+        return False
 
     def _as_it_is(self, label: Hashable) -> Column:
         """Read a column as the fit did: as categories, if any term takes it so."""
@@ -147,7 +174,7 @@ class Design:
         for variable in (variable for variable in above if label in variable.labels):
             pairs = zip(above[variable], below[variable], strict=True)
             if variable.code and not all(_is_smooth(*pair) for pair in pairs):
-                return Undefined(name, f"{variable.name!r} has no derivative in it, or jumps")
+                return Undefined(name, f"{variable.name!r} jumps, or is too steep in some row")
         high = self._regressors(label, above)
         low = self._regressors(label, below)
         width = (values + steps) - (values - steps)
