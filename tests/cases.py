@@ -21,7 +21,7 @@ CELLS = {"group": "side", "post": "late", "covariates": ["x0", "x1"], "cluster":
 BINARY = {"absorb": "time", "covariates": ["x0", "x1"], "cluster": "unit"}
 CLASSIFIERS = ("ConditionalLogit", "LogitFE", "ProbitFE")
 
-#: Each uses the covariate x0, and the ids in unit.
+#: Each uses the ids in unit, and the covariate x0 if it takes any.
 SPECIFICATIONS = {
     "WithinFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
     "TwoStageDiD": TIMING,
@@ -29,6 +29,8 @@ SPECIFICATIONS = {
     "SunAbraham": TIMING | {"aggregate": "calendar"},
     "CallawaySantAnna": TIMING | {"control": "not_yet", "clip": 0},
     "SyntheticDiD": TIMING | {"cov_type": "jackknife"},
+    "SwitchingDiD": {"unit": "unit", "time": "time", "treatment": "treated", "horizon": 2},
+    "LocalProjectionDiD": PANEL | {"treatment": "treated", "horizon": 2},
     "TSLS": IV | {"absorb": ["unit", "time"]},
     "LIML": IV | {"fuller": 1},
     "IVGMM": IV,

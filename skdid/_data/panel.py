@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from skdid._data.columns import Column, Factor, values_or_codes
+from skdid._data.columns import Column, Factor, Numeric, values_or_codes
 from skdid._data.sample import Sample
 from skdid._data.values.time import Calendar
-from skdid._utils.messages import listing
+from skdid._linalg.groups import DENSE_CELLS
+from skdid._utils.messages import counted, listing, warn
 from skdid._utils.pooling import settled
-from skdid._utils.typing import Floats, Ints
-from skdid.exceptions import InputError
+from skdid._utils.typing import Bools, Floats, Ints
+from skdid.exceptions import DroppedRowsWarning, InputError
 
 
 def require_constant_within(unit: Factor, column: Column, mend: str = "") -> None:
@@ -39,34 +40,102 @@ def period_numbers(sample: Sample) -> Floats:
 
 def previous_rows(sample: Sample) -> Ints:
     """Find each row's unit one period earlier; -1 at a unit's start and after a gap."""
-    return next(rows_at_lags(sample, [1]))
+    return Lags(sample).earlier(1)
 
 
-def rows_at_lags(sample: Sample, lags: Iterable[int]) -> Iterator[Ints]:
-    """Find each row's unit so many periods earlier; -1 if it has no row then.
+class Lags:
+    """Finds a unit's rows in other periods. Without units, all rows are one series."""
 
-    Without units, all rows are one series.
-    """
-    time = sample.factor("time")
-    units = sample.factor("unit").codes if sample.has("unit") else 0
-    keys = units * time.size + time.codes
-    order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    if (repeated := order[1:][np.diff(keys) == 0]).size:
-        subject = "X"
+    def __init__(self, sample: Sample, usable: Ints | None = None) -> None:
+        """`usable` leaves out rows that lack their unit or period."""
+        time = sample.factor("time")
+        counts = cast(Calendar, sample.calendar).count(time.levels.to_numpy())
+        self._counts = pd.Index(np.rint(counts).astype(np.int64))
+        self._codes = time.codes
+        #: The length of a period in event time.
+        self.step = sample.period_step
+        #: How many periods the last lies after the first.
+        self.last = int(np.ptp(counts)) if counts.size else 0
+        self._keys = time.codes.astype(np.int64)
+        n_cells = time.size
         if sample.has("unit"):
-            unit = sample.factor("unit")
-            subject = f"{unit.name!r} {listing(unit.levels_of(repeated))}"
-        raise InputError(
-            f"{subject} has several rows for one {time.name!r}, so differences and lags are "
-            "undefined. Keep one row for each."
-        )
-    periods = pd.Index(cast(Calendar, sample.calendar).count(time.levels.to_numpy()))
-    codes = time.codes[order]
-    for lag in lags:
-        earlier = periods.get_indexer(periods - lag)[codes]
-        wanted = keys - codes + earlier
-        positions = np.searchsorted(keys, wanted).clip(max=keys.size - 1)
-        found = np.empty(keys.size, dtype=np.intp)
-        found[order] = np.where((earlier >= 0) & (keys[positions] == wanted), order[positions], -1)
-        yield found
+            self._keys += sample.factor("unit").codes * np.int64(time.size)
+            n_cells *= sample.factor("unit").size
+        self._n_cells = n_cells
+        rows = np.arange(sample.n_rows) if usable is None else usable
+        keys = self._keys if usable is None else self._keys[usable]
+        # The table ends with a -1, which is read for any period that the data lack.
+        self._sorted_keys = None
+        if n_cells <= DENSE_CELLS * rows.size:
+            self._table = np.full(n_cells + 1, -1)
+            self._table[keys] = rows
+            repeated = rows[self._table[keys] != rows]
+        else:
+            order = np.argsort(keys, kind="stable")
+            self._sorted_keys = np.append(keys[order], -1)
+            self._table = np.append(rows[order], -1)
+            repeated = rows[order[1:][np.diff(keys[order]) == 0]]
+        if repeated.size:
+            raise _repeated_periods(sample, repeated)
+
+    @property
+    def periods(self) -> Ints:
+        """Each row's period, counted from the first."""
+        return np.append(self._counts, -1)[self._codes]
+
+    def in_order(self) -> Ints:
+        """List the rows by unit, and within it by period."""
+        return self._table[self._table >= 0]
+
+    def earlier(self, lag: int, rows: Ints | None = None) -> Ints:
+        """Find each row's unit so many periods earlier; -1 if it has no row then."""
+        if rows is not None and not lag:
+            return rows
+        codes = self._counts.get_indexer(self._counts - np.clip(lag, -self.last - 1, self.last + 1))
+        moves = np.where(codes < 0, self._n_cells, codes - np.arange(codes.size))
+        selected = slice(None) if rows is None else rows
+        wanted = self._keys[selected] + moves[self._codes[selected]]
+        if self._sorted_keys is None:
+            return self._table.take(wanted, mode="clip")
+        positions = self._sorted_keys[:-1].searchsorted(wanted)
+        return np.where(self._sorted_keys[positions] == wanted, self._table[positions], -1)
+
+
+def _repeated_periods(sample: Sample, rows: Ints) -> InputError:
+    subject = "X"
+    if sample.has("unit"):
+        unit = sample.factor("unit")
+        subject = f"{unit.name!r} {listing(unit.levels_of(rows))}"
+    return InputError(
+        f"{subject} has several rows for one {sample.name('time')!r}, so differences and lags are "
+        "undefined. Keep one row for each."
+    )
+
+
+def with_outcome_only_rows(sample: Sample, use: str) -> Sample:
+    """Keep the rows that lack only covariates, since their y still has some `use`.
+
+    They get the covariates of some complete row, and the role "complete" tells them apart.
+    """
+    lacking = sample.lacks("covariates")
+    unusable = sample.lacks(*(role for role in sample.roles if role != "covariates"))
+    unit = sample.factor("unit")
+    complete = ~lacking & ~unusable
+    kept = lacking & ~unusable & np.isin(unit.codes, unit.codes[complete])
+    if not kept.any():
+        return sample
+    names = [c.name for c in sample.columns("covariates") if np.any(c.missing())]
+    warn(
+        f"{counted(int(kept.sum()), 'row')} with missing values in {listing(names)} enter no "
+        f"equation, but their {sample.name('y')!r} still serves {use}.",
+        DroppedRowsWarning,
+    )
+    donors = np.where(kept, np.argmax(complete), np.arange(sample.n_rows))
+    return sample.with_rows_of("covariates", donors).assign("complete", Numeric("complete", ~kept))
+
+
+def has_covariates(sample: Sample) -> Bools:
+    """Flag the rows that were not kept for their outcome alone."""
+    if sample.has("complete"):
+        return sample.values("complete").astype(bool)
+    return np.ones(sample.n_rows, dtype=bool)

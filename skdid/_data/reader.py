@@ -18,7 +18,7 @@ from skdid._data.partitioned.columns import read_alike, read_own, require_declar
 from skdid._data.partitioned.formulas import beyond_dask
 from skdid._data.values import parse
 from skdid._data.values.cohorts import read_cohort
-from skdid._data.values.labels import Pair, read_binary
+from skdid._data.values.labels import Pair, read_binary, read_outcome
 from skdid._data.values.time import Calendar, read_periods, read_time, with_one_spelling
 from skdid._data.values.trends import calendar_of_trend, read_trend
 from skdid._utils.threads import MIN_ROWS, each
@@ -26,7 +26,17 @@ from skdid._utils.threads import MIN_ROWS, each
 #: "ids", "terms" and "slopes" take any number of entries, the others one. "everything" names none,
 #: and stands for all columns of X, unchecked. "periods" are a time on a calendar of its own.
 Kind = Literal[
-    "id", "ids", "terms", "slopes", "number", "binary", "time", "periods", "cohort", "everything"
+    "id",
+    "ids",
+    "terms",
+    "slopes",
+    "number",
+    "binary",
+    "dose",
+    "time",
+    "periods",
+    "cohort",
+    "everything",
 ]
 #: The labels of one column, or of those in an interaction. A slope's variable follows its groups.
 Entry = tuple[Hashable, ...]
@@ -149,6 +159,8 @@ class Reader:
             return read_cohort(series, name, cast(Calendar, self.calendar))
         if kind == "binary":
             return read_binary(series, name, self.pairs.get(role))
+        if kind == "dose":
+            return read_outcome(series, name, self.pairs.get(role))
         if kind in ("id", "ids", "terms"):  # Their rules go by the share of the rows.
             column = _READERS[kind](series, name, self.table.counts(label))
             is_time = label in self._times and isinstance(column, Factor)

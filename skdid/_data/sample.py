@@ -187,6 +187,11 @@ class Sample:
         time = self.factor("time")
         return np.append(time.levels.to_numpy(), np.nan)[time.codes]
 
+    @property
+    def period_step(self) -> int:
+        """The length of a period in event time: 2 for biennial years."""
+        return cast(Calendar, self.calendar).spacing
+
     def period_label(self, position: float) -> Any:
         return cast(Calendar, self.calendar).label(position)
 

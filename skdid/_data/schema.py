@@ -48,6 +48,8 @@ from skdid.exceptions import InputError, ParameterError
 
 #: A column that one model names for itself is still among the default covariates of the other.
 OWN_COVARIATES = ("propensity_covariates", "outcome_covariates")
+#: The kinds of role whose columns may hold two labels. A dose may be numbers instead, as y may.
+_PAIR_FINDERS = {"binary": find_pair, "dose": find_outcome_pair}
 #: By role, its kind and its columns.
 Resolved = Mapping[str, tuple[Kind, tuple[Entry, ...]]]
 
@@ -114,9 +116,9 @@ class Schema:
             vectors = [name for name in (outcome_column, weights_column) if name is not None]
             resolved["covariates"] = "terms", _without_role(table, resolved, vectors)
         pairs = {
-            role: find_pair(_values(table, entry[0], role), table.name(entry[0]))
+            role: _PAIR_FINDERS[kind](_values(table, entry[0], role), table.name(entry[0]))
             for role, (kind, entries) in resolved.items()
-            if kind == "binary"
+            if kind in _PAIR_FINDERS
             for entry in entries
         }
         return cls(

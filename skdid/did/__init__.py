@@ -7,6 +7,8 @@ from skdid.did._decompositions import TwoWayWeights, bacon_decomposition, twfe_w
 from skdid.did._honest.intervals import HonestIntervals, honest_intervals
 from skdid.did._pretrend import PretrendTest, pretrend_test
 from skdid.did._regressions.estimators import SunAbraham, TwoWayEventStudy
+from skdid.did._switching.local_projection import LocalProjectionDiD
+from skdid.did._switching.switching_did import SwitchingDiD
 from skdid.did._synthetic.estimator import SyntheticDiD
 from skdid.did._two_stage.estimator import TwoStageDiD
 
@@ -14,8 +16,10 @@ __all__ = [
     "CallawaySantAnna",
     "DifferenceInDifferences",
     "HonestIntervals",
+    "LocalProjectionDiD",
     "PretrendTest",
     "SunAbraham",
+    "SwitchingDiD",
     "SyntheticDiD",
     "TripleDifference",
     "TwoStageDiD",

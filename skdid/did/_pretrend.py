@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,14 @@ from skdid._data.sample import Sample
 from skdid._learning.wrappers import final_estimator, without_repeats
 from skdid._utils.messages import counted, listing, quiet, warn
 from skdid._utils.params import check_integer, check_option
-from skdid._utils.typing import Data
+from skdid._utils.typing import Bools, Data
 from skdid.did._callaway.estimator import CallawaySantAnna
 from skdid.did._regressions.estimators import EventRegression
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import CellFit
 from skdid.did._staggered.base import Staggered, read_staggered
+from skdid.did._switching.base import Switching
+from skdid.did._switching.fit import SwitchFit
 from skdid.did._synthetic.estimator import SyntheticDiD
 from skdid.exceptions import (
     IdentificationError,
@@ -69,12 +71,12 @@ def pretrend_test(
     stage that was fitted to them, which shrinks a trend; these are not. Covariates enter linearly,
     also if the estimator has an `outcome_model`.
 
-    For the other estimators, the test is of the leads of their own event study. Unless
+    For the other estimators, the test is of their own event study's leads or placebos. Unless
     `CallawaySantAnna` is set to an event study, it tests each cell before treatment instead.
 
     Parameters
     ----------
-    estimator : estimator for staggered treatment, or a Pipeline or search that ends in one
+    estimator : estimator with an event study, or a Pipeline or search that ends in one
         The specification. It need not be fitted, and is not changed.
     X : frame or array of shape (n_samples, n_columns)
         The data, as for `fit`.
@@ -113,6 +115,8 @@ def pretrend_test(
     final = final_estimator(estimator)
     if isinstance(final, CallawaySantAnna | EventRegression):
         return _test_of_own_leads(Refitted.of(estimator, X, y, sample_weight), n_leads, cov_type)
+    if isinstance(final, Switching):
+        return _test_of_placebos(Refitted.of(estimator, X, y, sample_weight), n_leads, cov_type)
     if isinstance(final, SyntheticDiD):
         raise ParameterError(
             "SyntheticDiD fits its weights to the periods before treatment, so they cannot test "
@@ -164,13 +168,29 @@ def _test_of_own_leads(model: Refitted, n_leads: int | None, cov_type: str) -> P
     """These estimators measure their leads against a reference, so those can be tested."""
     estimator = cast(Staggered, model.estimator)
     by_cell = isinstance(estimator, CallawaySantAnna) and estimator.aggregate != "event_study"
-    if cov_type == "auto" and estimator.cov_type != "none":
-        cov_type = estimator.cov_type
     aggregate = "cells" if by_cell else "event_study"
-    model = model.changed(aggregate=aggregate, window=None, cov_type=cov_type)
-    fit = cast(CellFit, model.fit)
-    events = fit.aggregation.event_times
-    leads = (events < -estimator.anticipation) & fit.estimated[: fit.n_coef]
+    model = _with_covariance(model, cov_type).changed(aggregate=aggregate, window=None)
+    events = cast(CellFit, model.fit).aggregation.event_times
+    return _test_of_last(model, events, events < -estimator.anticipation, n_leads, by_cell)
+
+
+def _test_of_placebos(model: Refitted, n_leads: int | None, cov_type: str) -> PretrendTest:
+    model = _with_covariance(model, cov_type)
+    events = cast(SwitchFit, model.fit).event_times
+    return _test_of_last(model, events, events < 0, n_leads, by_cell=False)
+
+
+def _with_covariance(model: Refitted, cov_type: str) -> Refitted:
+    keeps_its_own = cov_type == "auto" and model.estimator.cov_type != "none"
+    return model if keeps_its_own else model.changed(cov_type=cov_type)
+
+
+def _test_of_last(
+    model: Refitted, events: Any, is_lead: Bools, n_leads: int | None, by_cell: bool
+) -> PretrendTest:
+    """Test the leads at the last few event times."""
+    fit = model.fit
+    leads = is_lead & fit.estimated[: fit.n_coef]
     seen = np.unique(events[leads])
     default_count = seen.size if by_cell else min(_DEFAULT_LEADS, seen.size)
     count = n_leads or default_count

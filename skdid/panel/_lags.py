@@ -10,7 +10,7 @@ import pandas as pd
 
 from skdid._data.frames.containers import collected, library, with_taken_columns
 from skdid._data.frames.table import Table, as_list
-from skdid._data.panel import rows_at_lags
+from skdid._data.panel import Lags
 from skdid._data.roles import Role
 from skdid._data.schema import Schema
 from skdid._utils.messages import check_memory, listing, warn
@@ -71,7 +71,7 @@ def add_lags(X: Data, unit: Columns, time: Columns, columns: Columns, lags: Any)
     sample = Schema.resolve(table, roles).read(table).complete("drop", fate="There are no lags of")
 
     sources = {}
-    for distance, found in zip(distances, rows_at_lags(sample, distances), strict=True):
+    for distance, found in zip(distances, map(Lags(sample).earlier, distances), strict=True):
         sources[distance] = np.full(table.n_rows, -1)
         sources[distance][sample.rows] = np.append(sample.rows, -1)[found]
     if empty := [distance for distance, rows in sources.items() if (rows < 0).all()]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skdid._data.columns import Numeric
 from skdid._data.frames.table import Table
 from skdid._data.frames.vectors import name_of
 from skdid._data.resample import evenly_spaced_rows
@@ -19,6 +20,8 @@ from skdid._utils.typing import Data, Floats
 from skdid.did import DifferenceInDifferences, TwoStageDiD
 from skdid.did._staggered.base import Staggered
 from skdid.did._staggered.timing import complete_timing
+from skdid.did._switching.base import Switching
+from skdid.did._switching.switching_did import SwitchingDiD
 from skdid.exceptions import ParameterError
 from skdid.inference._refit import Refitted, resolved
 from skdid.reporting._axes import Axes, Display, legend, name_rows, plain, some_ticks, style
@@ -35,6 +38,7 @@ class TreatmentTimingDisplay(Display):
     ----------
     treated : DataFrame
         The share of rows treated, by unit (index) and period (columns). NaN where there is no row.
+        A dose is shown as a share of its range.
 
     Attributes
     ----------
@@ -215,6 +219,8 @@ def _panel(estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data) -> S
     """Read the unit, period, treatment and cohort of each row."""
     given = Refitted.of(estimator, X, y, sample_weight, roles_only=True)
     model = given.estimator
+    if isinstance(model, Switching):
+        return _panel_of_switches(model, given)
     if not isinstance(model, Staggered):
         raise ParameterError(
             f"This picture needs an estimator for staggered treatment; got {type(model).__name__}."
@@ -223,6 +229,17 @@ def _panel(estimator: BaseEstimator, X: Data, y: Data, sample_weight: Data) -> S
     reader = TwoStageDiD(covariates=[], **roles)
     _, sample = reader._read(given.X, given.y, given.sample_weight, complete_timing)
     return sample
+
+
+def _panel_of_switches(model: Switching, given: Refitted) -> Sample:
+    """Doses become shares of their range, and any dose above the lowest starts a cohort."""
+    reader = SwitchingDiD(unit=model.unit, time=model.time, treatment=model.treatment)
+    _, sample = reader._read(given.X, given.y, given.sample_weight, lambda rows: rows)
+    doses = sample.values("treatment")
+    shares = (doses - doses.min()) / (np.ptp(doses) or 1)
+    name = sample.name("treatment")
+    sample = complete_timing(sample.assign("treatment", Numeric(name, np.ceil(shares))))
+    return sample.assign("treatment", Numeric(name, shares))
 
 
 def _means(sample: Sample, groups: Groups, values: Floats) -> pd.DataFrame:

@@ -160,6 +160,28 @@ class ArellanoBond(SuppliesPanel, skdid.ArellanoBond):
     pass
 
 
+class SuppliesSwitches(SuppliesPanel):
+    """Every other unit is treated in its last two periods."""
+
+    def supply(self, sample, cells):
+        sample = super().supply(sample, cells).keeping_whole("unit")
+        treated = (cells > 1) * (sample.factor("unit").codes % 2.0)
+        sample = sample.assign("treatment", Numeric("treated", treated))
+        return self._with_histories(sample) if cells.any() else sample
+
+
+class SwitchingDiD(SuppliesSwitches, skdid.SwitchingDiD):
+    covariates = None  # So X is read and checked, though it is not used.
+
+    def _predict_roles(self):
+        return ("covariates",)
+
+
+class LocalProjectionDiD(SuppliesSwitches, skdid.LocalProjectionDiD):
+    def _predict_roles(self):
+        return ("covariates",)
+
+
 class ConditionalLogit(skdid.ConditionalLogit):
     """Pairs each row with one whose covariates are zero and whose label is the other."""
 
@@ -220,6 +242,8 @@ ESTIMATORS = [
     SunAbraham(),
     SyntheticDiD(),
     CallawaySantAnna(panel=False),
+    SwitchingDiD(),
+    LocalProjectionDiD(),
     TSLS(),
     LIML(),
     IVGMM(),
@@ -243,7 +267,10 @@ WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
 NOT_REPEATS = {
     ConditionalLogit: "Weights have no scale, whereas repeated rows outweigh the penalty.",
     RandomEffects: "Repeated rows change the variance components, and weights do not.",
-    ArellanoBond: "Repeating a row within a panel changes which rows are its lags.",
+    **dict.fromkeys(
+        [ArellanoBond, SwitchingDiD, LocalProjectionDiD],
+        "Repeating a row within a panel changes which rows are its lags.",
+    ),
 }
 
 

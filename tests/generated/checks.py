@@ -24,6 +24,7 @@ from tests.generated import (
     regressions,
     rewritings,
     staggered,
+    switching,
 )
 from tests.generated.design import (
     TWIN_TOLERANCE,
@@ -39,6 +40,7 @@ from tests.generated.design import (
 GENERATORS = {
     **dict.fromkeys(staggered.ESTIMATORS, staggered.draw),
     **dict.fromkeys(regressions.FAMILIES, regressions.draw),
+    **dict.fromkeys(switching.ESTIMATORS, switching.draw),
 }
 #: Trends and weak instruments magnify this noise, but by far less than the tolerance allows.
 TINY_NOISE = 1e-7
@@ -55,6 +57,8 @@ def generators_of(check):
         return dict.fromkeys(learning.SLOTS, learning.draw)
     if check in conditional.CHECKS:
         return dict.fromkeys(conditional.ESTIMATORS, conditional.draw)
+    if check in switching.CHECKS:
+        return dict.fromkeys(switching.ESTIMATORS, switching.draw)
     if papers.CHECKS.get(check):
         return {name: GENERATORS[name] for name in papers.CHECKS[check]}
     if check is layouts.any_layout_equals_memory:
@@ -174,6 +178,8 @@ def follow_ups(fitted, design):
         yield attempt(skdid.pretrend_test, fitted, design.data)
         yield attempt(skdid.twfe_weights, fitted, design.data)
         yield attempt(skdid.bacon_decomposition, fitted, design.data)
+    if hasattr(fitted, "n_switchers_"):
+        yield attempt(skdid.pretrend_test, fitted, design.data)
     if hasattr(fitted, "event_times_"):
         yield attempt(skdid.honest_intervals, fitted, bounds=1)
 

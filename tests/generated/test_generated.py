@@ -11,6 +11,7 @@ from tests.generated import (
     papers,
     rewritings,
     staggered,
+    switching,
 )
 from tests.generated.checks import CHECKS, GENERATORS, generators_of, run
 
@@ -142,4 +143,23 @@ def test_many_designs_of_papers(check):
     names = generators_of(check)
     seeds = range(100, 100 + 50 // len(names))
     judged = [run(check, name, seed) for name in names for seed in seeds]
+    assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)
+
+
+every_switching_check = pytest.mark.parametrize(
+    "check", switching.CHECKS, ids=lambda check: check.__name__
+)
+
+
+@pytest.mark.parametrize("name", switching.ESTIMATORS)
+@every_switching_check
+def test_some_designs_that_switch(check, name):
+    assert any([run(check, name, seed) for seed in range(2)])  # noqa: C419
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", switching.ESTIMATORS)
+@every_switching_check
+def test_many_designs_that_switch(check, name):
+    judged = [run(check, name, 100 + seed) for seed in range(25)]
     assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)

@@ -188,6 +188,21 @@ covariate_coef_ : Series
     The slopes of the covariates.
 fixed_effects_ : dict of Series
     The effects, by name and level.""",
+    "bounding_horizon": """\
+horizon : int or (int, int), default=None
+    The first and last event time to estimate. Nothing is binned. ``3`` means ``(-3, 3)``, and None
+    leaves both ends open, or in the pair one. The terms before -1, the reference, are placebos.""",
+    "whole_unit_cluster": """\
+cluster : column, default=None
+    Clusters of whole units. None means the units.""",
+    "switching_attributes": """\
+event_times_, reference_times_ : ndarray
+    The event time of each coefficient, and the one against which they are measured.
+n_switchers_ : ndarray
+    The number of switches behind each coefficient.
+without_controls_ : Index
+    The units with a switch that event time 0 leaves out, because it has no control or no complete
+    row just before it.""",
     "unit_cluster": """\
 cluster : column or list of columns, default=None
     The clusters. None means `unit`, unless `cov_type` is an unclustered one.""",

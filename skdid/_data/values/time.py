@@ -51,8 +51,12 @@ class Calendar:
 
     def count(self, positions: Floats) -> Floats:
         """Count periods from the first. Years that come in twos are one period apart."""
-        step = np.gcd.reduce(np.diff(self.positions).astype(np.int64)) or 1
-        return (positions - self.positions[0]) / step
+        return (positions - self.positions[0]) / self.spacing
+
+    @property
+    def spacing(self) -> int:
+        """The length of a period, in positions."""
+        return int(np.gcd.reduce(np.diff(self.positions).astype(np.int64))) or 1
 
     def locate(self, moments: Any) -> Floats:
         """Return positions, with a fraction for a date that falls between two periods."""

@@ -81,13 +81,13 @@ class CellScores(Scores):
         for n_cells in (1, _CELLS_FOR_SHAPE):
             shares = np.zeros(len(self.cells))
             shares[later[:n_cells]] = 1
-            candidates.append(_cautious_moments(self._errors_and_loadings(shares)[0]))
+            candidates.append(Moments.cautiously(self._errors_and_loadings(shares)[0]))
         return max(candidates, key=lambda moments: abs(moments.skewness))
 
     def moments_of(self, contrast: Floats, errors: Moments) -> Moments:
         """Each average of changes has a shape of its own, which the controls show too."""
         own_errors, loadings = self._errors_and_loadings(contrast @ self.shares)
-        return _cautious_moments(own_errors).of_sum(loadings, None)
+        return Moments.cautiously(own_errors).of_sum(loadings, None)
 
     def _errors_and_loadings(self, shares: Floats) -> tuple[Floats, Floats]:
         """Write each source's influence on some cells as a loading times its mean residual."""
@@ -124,17 +124,3 @@ class CellScores(Scores):
             for c, share in parts:
                 np.add.at(loadings, self.estimates[c].sources, share * self.estimates[c].loadings)
             yield loadings
-
-
-def _cautious_moments(residuals: Floats) -> Moments:
-    """Take the third moment one standard error nearer to zero.
-
-    One unit's odd period makes a change look very skewed, and the next change just the opposite.
-    """
-    second, third = Moments.about_mean(residuals)
-    if not second:
-        return Moments()
-    centred = residuals - residuals.mean()
-    influence = centred * (centred * centred - 3 * second)
-    stderr = influence.std() / np.sqrt(residuals.size)
-    return Moments(second, np.sign(third) * max(abs(third) - stderr, 0))

@@ -145,7 +145,8 @@ def _overall_weights(model: Staggered, name: str) -> pd.Series:
     if shares is None:
         raise ParameterError(
             "This fit does not say how its overall effect averages the event times. Fit it again, "
-            "without fixed_cohorts or window; or give weights by event time in target."
+            "without fixed_cohorts or window, or LocalProjectionDiD without an end to its horizon; "
+            "or give weights by event time in target."
         )
     names = model.coef_names_[shares > 0]
     binned = [term for term in names if _is_binned(term)]
@@ -160,6 +161,11 @@ def _overall_weights(model: Staggered, name: str) -> pd.Series:
 def fitted_study(model: Staggered, target: Any, alpha: float) -> tuple[EventStudy, float]:
     """Read a fit. Return also the degrees of freedom that the covariance of its leads has."""
     reference = _reference_of(model)
+    if getattr(model, "normalize", False):
+        raise ParameterError(
+            "honest_intervals bounds differences in trends, which normalize=True divides by doses "
+            "that differ between the terms. Fit with normalize=False."
+        )
     weights = _overall_weights(model, target) if isinstance(target, str) else _weights(target)
     names = model.coef_names_
     times = model.event_times_

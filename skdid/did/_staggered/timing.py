@@ -22,6 +22,10 @@ from skdid.exceptions import DataWarning, DroppedRowsWarning, IdentificationErro
 
 #: The error about an unbalanced panel describes so many units.
 _UNITS_SHOWN = 4
+_FOR_SWITCHES = (
+    "SwitchingDiD and LocalProjectionDiD give event studies of such a treatment. Or use "
+    "TwoStageDiD's static estimate, or drop those units."
+)
 
 #: The mend for starts that a gap leaves open. `specification_curve` looks for it in the notes.
 DATE_EXACTLY = "Name a column of first treated periods in cohort to date it exactly."
@@ -161,7 +165,7 @@ def require_staying_treated(sample: Sample, purpose: str, mend: str = "") -> Non
         raise IdentificationError(
             f"{purpose} needs treatment that stays on, but {sample.name('treatment')!r} switches "
             f"off in {unit.name!r} {listing(unit.levels_of(off))}, so that time since treatment is "
-            "undefined. " + (mend or "Use TwoStageDiD's static estimate, or drop those units.")
+            "undefined. " + (mend or _FOR_SWITCHES)
         )
 
 

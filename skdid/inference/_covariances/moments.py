@@ -43,6 +43,20 @@ class Moments(NamedTuple):
         third = (cubes + 3 * shifts * squares + counts * shifts**3).sum() / n
         return cls(second, third)
 
+    @classmethod
+    def cautiously(cls, changes: Floats) -> Moments:
+        """Take the third moment one standard error nearer to zero.
+
+        One unit's odd period makes a change look very skewed, and the next just the opposite.
+        """
+        second, third = cls.about_mean(changes)
+        if not second:
+            return cls()
+        centred = changes - changes.mean()
+        influence = centred * (centred * centred - 3 * second)
+        stderr = influence.std() / np.sqrt(changes.size)
+        return cls(second, np.sign(third) * max(abs(third) - stderr, 0))
+
     @property
     def skewness(self) -> float:
         return float(self.third / self.second**1.5) if self.second > 0 else 0.0

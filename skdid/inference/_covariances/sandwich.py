@@ -86,6 +86,11 @@ def covariance(scores: Scores, cov_type: str, clusters: Sequence[Groups]) -> Cov
     unclustered_df = np.inf if scores.large_sample else n - k
     df = min(cluster.n_groups for cluster in clusters) - 1 if clusters else unclustered_df
     factor = _factor(cov_type, n, k, df + 1)
+    if cov_type == "CR1" and (sizes := scores.own_sizes()) is not None:
+        own = [
+            _factor(cov_type, *size) if size[0] > size[1] and size[2] > 1 else 0 for size in sizes
+        ]
+        matrix = matrix * np.sqrt(np.outer(own, own)) / factor
     return Covariance(factor * matrix + scores.extra_covariance(), df, satterthwaite, factor)
 
 

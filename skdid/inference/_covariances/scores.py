@@ -101,6 +101,10 @@ class Scores(ABC):
         """Return each cell's share in the slopes of the contrasts' moment conditions."""
         return shares_of(self.leverage_matrices(cells, contrasts))
 
+    def own_sizes(self) -> Floats | None:
+        """Return the N, K and G of each estimate, if each has a regression of its own."""
+        return None
+
     def extra_covariance(self) -> Floats | float:
         """Return any uncertainty that the sum over rows leaves out."""
         return 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from skdid._core.bases.regressor import Regressor
 from skdid._data.designs.encoding import Encoding
-from skdid._data.panel import require_constant_within
+from skdid._data.panel import require_constant_within, with_outcome_only_rows
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._utils.messages import check_memory, counted, warn
@@ -25,7 +25,6 @@ from skdid.panel._arellano_bond.moments import (
     Differenced,
     has_equation,
     lag_rows,
-    with_outcome_only_rows,
 )
 from skdid.panel._arellano_bond.steps import Solved, one_step, serial_correlation, two_step
 from skdid.panel._arellano_bond.strength import warn_if_weak
@@ -59,8 +58,7 @@ class ArellanoBond(Regressor):
         The deepest lag of y that is an instrument; the shallowest is 2. None means all.
     collapse : bool, default=False
         Whether each lag is one instrument, rather than one for each period.
-    cluster : column, default=None
-        Clusters of whole units. None means the units.
+    %(whole_unit_cluster)s
     cov_type : str, default="auto"
         "CR0", "CR1", "jackknife", "jackknife_df", "bootstrap" or "none". "auto" is "CR0", which for
         two steps includes Windmeijer's (2005) correction.
@@ -176,7 +174,7 @@ class ArellanoBond(Regressor):
 
     def _derive(self, sample: Sample, fitting: bool) -> Sample:
         if fitting and self.missing == "drop":
-            return with_outcome_only_rows(sample)
+            return with_outcome_only_rows(sample, "as a lag and an instrument")
         return sample
 
     def _prepare(self, sample: Sample) -> Sample:

@@ -9,19 +9,17 @@ from scipy import sparse
 
 from skdid._core.regression.gmm import Weighted, minimise, whitener_of
 from skdid._core.regression.linear import warn_of_omitted
-from skdid._data.columns import Numeric
 from skdid._data.designs.encoding import Encoding
-from skdid._data.panel import period_numbers, previous_rows
+from skdid._data.panel import has_covariates, period_numbers, previous_rows
 from skdid._data.sample import Sample
 from skdid._linalg.absorb import Absorber
 from skdid._linalg.groups import Groups, dense, encode, reciprocal
 from skdid._linalg.least_squares import RANK_TOLERANCE, partial_out
 from skdid._linalg.rank import independent_columns
 from skdid._utils.caching import cached_property
-from skdid._utils.messages import counted, listing, warn
+from skdid._utils.messages import counted
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.exceptions import (
-    DroppedRowsWarning,
     IdentificationError,
 )
 from skdid.panel._arellano_bond.instruments import Options, lagged_levels
@@ -37,31 +35,9 @@ def lag_rows(sample: Sample, depth: int) -> list[Ints]:
     return chain
 
 
-def with_outcome_only_rows(sample: Sample) -> Sample:
-    """Keep the rows that lack only covariates, since their y is still a lag and an instrument.
-
-    They get the covariates of some complete row, and the role "complete" tells them apart.
-    """
-    lacking = sample.lacks("covariates")
-    unusable = sample.lacks(*(role for role in sample.roles if role != "covariates"))
-    unit = sample.factor("unit")
-    complete = ~lacking & ~unusable
-    kept = lacking & ~unusable & np.isin(unit.codes, unit.codes[complete])
-    if not kept.any():
-        return sample
-    names = [c.name for c in sample.columns("covariates") if np.any(c.missing())]
-    warn(
-        f"{counted(int(kept.sum()), 'row')} with missing values in {listing(names)} enter no "
-        f"equation, but their {sample.name('y')!r} still serves as a lag and an instrument.",
-        DroppedRowsWarning,
-    )
-    donors = np.where(kept, np.argmax(complete), np.arange(sample.n_rows))
-    return sample.with_rows_of("covariates", donors).assign("complete", Numeric("complete", ~kept))
-
-
 def has_equation(sample: Sample, chain: list[Ints]) -> Bools:
     """Flag the rows that have all their lags of y, and covariates now and one period earlier."""
-    complete = sample.values("complete") if sample.has("complete") else np.ones(sample.n_rows, bool)
+    complete = has_covariates(sample)
     return (chain[-1] >= 0) & complete & complete[chain[1]]
 
 

@@ -138,13 +138,8 @@ class Design:
                     ((alone, *_),) = reader.parts("covariates", Term((variable,), encodings=()))
             except InputError:
                 return True
-            if isinstance(column, Numeric) and isinstance(alone, Numeric):
-                room = 1e-9 * np.ptp(column.values)
-                if not np.isclose(alone.values[0], column.values[row], 1e-9, room):
-                    return True
-            elif isinstance(column, Factor) and isinstance(alone, Factor):
-                if alone.lookup(column.levels)[0] != column.codes[row]:
-                    return True
+            if not _has_value_of(alone, column, int(row)):
+                return True
         return False
 
     def _as_it_is(self, label: Hashable) -> Column:
@@ -234,3 +229,10 @@ def _is_smooth(above: Column, below: Column) -> bool:
     largest = np.abs(above.values - below.values).max()
     spread = np.ptp([above.values, below.values])
     return bool(0 < largest <= _JUMP * spread or spread == 0)
+
+
+def _has_value_of(alone: Column, column: Column, row: int) -> bool:
+    if isinstance(alone, Factor) and isinstance(column, Factor):
+        return bool(alone.lookup(column.levels)[0] == column.codes[row])
+    values = values_or_codes(column)
+    return bool(np.isclose(values_or_codes(alone)[0], values[row], 1e-9, 1e-9 * np.ptp(values)))

@@ -1,0 +1,1 @@
+"""Event studies of treatments that switch off again, or that come in doses."""
