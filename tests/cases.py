@@ -1,6 +1,7 @@
 """One specification of each public estimator, on one data set."""
 
 import numpy as np
+import pytest
 
 import skdid
 from tests.samples import make_panel
@@ -21,7 +22,7 @@ CELLS = {"group": "side", "post": "late", "covariates": ["x0", "x1"], "cluster":
 BINARY = {"absorb": "time", "covariates": ["x0", "x1"], "cluster": "unit"}
 CLASSIFIERS = ("ConditionalLogit", "LogitFE", "ProbitFE")
 
-#: Each uses the ids in unit, and the covariate x0 if it takes any.
+#: Each uses the ids in unit, and x0: as a covariate, if it takes any.
 SPECIFICATIONS = {
     "WithinFE": {"absorb": ["unit", "time"], "covariates": ["x0", "treated"], "cluster": "state"},
     "TwoStageDiD": TIMING,
@@ -29,7 +30,7 @@ SPECIFICATIONS = {
     "SunAbraham": TIMING | {"aggregate": "calendar"},
     "CallawaySantAnna": TIMING | {"control": "not_yet", "clip": 0},
     "SyntheticDiD": TIMING | {"cov_type": "jackknife"},
-    "SwitchingDiD": {"unit": "unit", "time": "time", "treatment": "treated", "horizon": 2},
+    "SwitchingDiD": {"unit": "unit", "time": "time", "treatment": "x0", "horizon": 2},
     "LocalProjectionDiD": PANEL | {"treatment": "treated", "horizon": 2},
     "TSLS": IV | {"absorb": ["unit", "time"]},
     "LIML": IV | {"fuller": 1},
@@ -72,6 +73,8 @@ def make_case(name, seed=0):
     )
     if name == "DoublyRobustLATE":
         data["took"] = 1 * (2 * data["coin"] + v > 1)
+    if name == "SwitchingDiD":
+        data["x0"] = data["treated"] * (1.3 + data["unit"] % 2)
     data = data[["d", "x0", *data.columns.drop(["d", "x0"])]]
     floats = data.select_dtypes(float).columns
     data[floats] = data[floats].astype(np.float32).astype(float)
@@ -92,3 +95,8 @@ def with_labels(estimator, labels):
         return labels.get(value, value) if isinstance(value, str) else value
 
     return type(estimator)(**{k: rename(v) for k, v in estimator.get_params(deep=False).items()})
+
+
+def require_covariates(name):
+    if "covariates" not in SPECIFICATIONS[name]:
+        pytest.skip(f"{name} takes no covariates.")

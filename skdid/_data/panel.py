@@ -112,26 +112,28 @@ def _repeated_periods(sample: Sample, rows: Ints) -> InputError:
     )
 
 
-def with_outcome_only_rows(sample: Sample, use: str) -> Sample:
-    """Keep the rows that lack only covariates, since their y still has some `use`.
+def with_outcome_only_rows(sample: Sample, roles: Sequence[str], use: str) -> Sample:
+    """Keep the rows that lack only regressors of some `roles`, since their y still has some `use`.
 
     They get the covariates of some complete row, and the role "complete" tells them apart.
     """
-    lacking = sample.lacks("covariates")
-    unusable = sample.lacks(*(role for role in sample.roles if role != "covariates"))
+    lacking = sample.lacks(*roles)
+    unusable = sample.lacks(*(role for role in sample.roles if role not in roles))
     unit = sample.factor("unit")
     complete = ~lacking & ~unusable
     kept = lacking & ~unusable & np.isin(unit.codes, unit.codes[complete])
     if not kept.any():
         return sample
-    names = [c.name for c in sample.columns("covariates") if np.any(c.missing())]
+    names = [c.name for c in sample.columns(*roles) if np.any(c.missing())]
     warn(
         f"{counted(int(kept.sum()), 'row')} with missing values in {listing(names)} enter no "
         f"equation, but their {sample.name('y')!r} still serves {use}.",
         DroppedRowsWarning,
     )
     donors = np.where(kept, np.argmax(complete), np.arange(sample.n_rows))
-    return sample.with_rows_of("covariates", donors).assign("complete", Numeric("complete", ~kept))
+    for role in roles:
+        sample = sample.with_rows_of(role, donors)
+    return sample.assign("complete", Numeric("complete", ~kept))
 
 
 def has_covariates(sample: Sample) -> Bools:

@@ -25,6 +25,13 @@ from skdid._utils.typing import Floats, Learner
 class _Index(BaseEstimator):
     """A linear index. `omitted_` lists the columns that others explain, whose slopes are zero."""
 
+    @classmethod
+    def of(cls, basis: Basis, solution: Solution, coordinates: Floats, level: float = 0.0) -> Self:
+        """Make the fitted model whose index is `level` plus a combination of the basis."""
+        coef = basis.root @ coordinates
+        coef[0] += level
+        return cls()._keep(basis, solution, coef)  # noqa: SLF001 (It is of this class.)
+
     def _keep(self, basis: Basis, solution: Solution, coef: Floats) -> Self:
         """Store `coef`, which has an entry for the constant and for each centred column."""
         self.coef_ = coef[1:]
@@ -82,8 +89,11 @@ class Logit(ClassifierMixin, _Index):
             value, gradient, information = pooled_once(total)
             return Local(value, gradient @ root, root.T @ information @ root)
 
-        self.classes_ = np.array([0, 1])
         return self._keep(basis, solution, basis.root @ maximise(evaluate, basis.width).point)
+
+    def _keep(self, basis: Basis, solution: Solution, coef: Floats) -> Self:
+        self.classes_ = np.array([0, 1])
+        return super()._keep(basis, solution, coef)
 
     def predict_proba(self, X: Floats) -> Floats:
         index = self._index(X)

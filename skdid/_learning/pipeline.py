@@ -67,7 +67,9 @@ def covariate_pipeline(transformer: Any, estimator: BaseEstimator) -> Pipeline:
         raise ParameterError(
             f"estimator must be a skdid estimator; got {type(estimator).__name__}."
         )
-    role = _with_roles(estimator)._all_roles()["covariates"]
+    role = _with_roles(estimator)._all_roles().get("covariates")
+    if role is None:
+        raise ParameterError(f"{type(estimator).__name__} takes no covariates to transform.")
     columns: Any = _Others(()) if role.columns is None else list(_names(role))
     has_products = isinstance(role.columns, list) and any(type(x) is tuple for x in role.columns)
     if has_products or is_formula(role.columns):

@@ -18,6 +18,8 @@ from skdid.inference._covariances.wild import Layout, t_statistics
 
 #: The most numbers that the blocks of a shortcut may hold.
 MAX_SHORTCUT_FLOATS = 2**26
+#: The terms of these roles are always of interest.
+_CAUSES = ("endog", "predetermined", "treatment")
 
 
 #: A parameter's name, followed by the fields of its `Context`.
@@ -121,7 +123,7 @@ class Fit:
         stems = [family.get(name, name.partition("=")[0]) for name in self.names]
         is_named = self.estimated & [name not in self.outcome_terms for name in self.names]
         wanted = {stems[np.argmax(is_named)], *self.outcome_terms[:1]}
-        wanted |= {column.name for column in self.sample.columns("endog", "treatment")}
+        wanted |= {column.name for column in self.sample.columns(*_CAUSES)}
         return np.array([stem in wanted for stem in stems], dtype=bool)
 
     @property

@@ -72,7 +72,7 @@ _TABLES = {
     "losses_": "Losses of the nuisance models",
     "balance_": "Balance",
 }
-_TESTS = ("rank_test_", "overid_test_", "endogeneity_test_", "lr_test_")
+_TESTS = ("rank_test_", "overid_test_", "difference_in_hansen_", "endogeneity_test_", "lr_test_")
 _WIDTH = 100
 
 

@@ -26,6 +26,9 @@ def cases(n_units, n_periods):
     timing, panel = {"unit": "unit", "time": "time", "cohort": "cohort"}, data[[*ids, "cohort", *X]]
     for kind in (skdid.TwoWayEventStudy, skdid.SunAbraham, skdid.CallawaySantAnna):
         yield kind(**timing), panel, data["y"]
+    switches = {"unit": "unit", "time": "time", "treatment": "treated", "horizon": 4}
+    for kind in (skdid.SwitchingDiD, skdid.LocalProjectionDiD):
+        yield kind(**switches), data[[*ids, "treated"]], data["y"]
     model = skdid.PoissonFE(absorb=ids, **by_unit)
     yield model, data[[*ids, "treated", *X]], np.exp(data["y"] / 4).round()
     model = skdid.TSLS(endog="w", instruments=["z0", "z1"], absorb=ids, **by_unit)

@@ -10,8 +10,10 @@ import runpy
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from importlib import import_module
+from io import StringIO
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -213,6 +215,42 @@ def staggered_races(sets):
         own = ours(skdid.TwoStageDiD, data, aggregate="event_study", cov_type="imputation")
         rival = diff_diff("ImputationDiD", data, {"aggregate": "event_study"})
         yield Race(f"Imputation event study, {label}", own, "diff-diff", rival)
+
+
+def switching_races(sets):
+    """The peers' rules for gaps differ from ours, so the answers must agree only without any."""
+    roles = {"unit": "unit", "time": "time", "treatment": "treated", "horizon": (-4, 4)}
+
+    def ours(model, data):
+        return lambda: [model.fit(data, "y").coef_[-1], model.stderr_[-1]]
+
+    def multiplegt(data):
+        frame = import_module("polars").from_pandas(data[["y", "unit", "time", "treated"]])
+        estimator = import_module("did_multiplegt_dyn").DidMultiplegtDyn
+        with redirect_stdout(StringIO()):
+            model = estimator(frame, "y", "unit", "time", "treated", effects=5, placebo=3).fit()
+        return list(model.result["did_multiplegt_dyn"]["Effects"].iloc[-1, :2])
+
+    def diff_diff(data):
+        model = import_module("diff_diff").LPDiD(pre_window=4, post_window=4)
+        table = model.fit(data, "y", "unit", "time", "treated").event_study
+        return list(table[["coefficient", "se"]].iloc[-1])
+
+    def pyfixest(data):
+        options = {"pre_window": -4, "post_window": 4, "att": False, "vcov": {"CRV1": "unit"}}
+        result = import_module("pyfixest").lpdid(data, "y", "unit", "time", "cohort", **options)
+        return list(result.tidy()[["Estimate", "Std. Error"]].iloc[-1])
+
+    balanced = skdid.datasets.make_staggered_panel(45_000, 20, random_state=0)
+    untidy = sets.as_collected(sets.staggered_panel())
+    untidy["unit"] = pd.factorize(untidy["unit"])[0]  # Not all peers take text.
+    for label, data, rtol in (("balanced", balanced, 1e-6), ("shuffled, with gaps", untidy, None)):
+        own = ours(skdid.SwitchingDiD(**roles), data)
+        rival = partial(multiplegt, data)
+        yield Race(f"SwitchingDiD, {label}", own, "py-did-multiplegt-dyn", rival, rtol)
+        own = ours(skdid.LocalProjectionDiD(**roles, covariates=[]), data)
+        for name, rival in (("diff-diff", diff_diff), ("pyfixest", pyfixest)):
+            yield Race(f"LocalProjectionDiD, {label}", own, name, partial(rival, data), rtol)
 
 
 def few_treated_races(sets):
@@ -496,6 +534,7 @@ def main():
         specification_races,
         paper_races,
         staggered_races,
+        switching_races,
         few_treated_races,
     )
     kinds += small_races, learner_races, tuning_races, conditional_races

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skdid
@@ -27,7 +27,7 @@ from skdid._linalg import absorb, groups, least_squares, tall
 from skdid._utils import threads
 from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, InputError, ParameterError
 from skdid.panel._glm import fit as glm_fit
-from tests.cases import SPECIFICATIONS, make_case, with_labels
+from tests.cases import SPECIFICATIONS, make_case, require_covariates, with_labels
 
 pytestmark = pytest.mark.parametrize("name", SPECIFICATIONS)
 COLUMNS = ["estimate", "std_error", "statistic", "df", "p_value", "ci_low", "ci_high"]
@@ -200,12 +200,15 @@ def test_missing_values_and_zero_weights_drop_rows_from_everything(name):
     ],
 )
 def test_bad_input(name, spoil, message):
+    if "equal to y" in message:
+        require_covariates(name)
     model, X, y = make_case(name)
     with pytest.raises(InputError, match=message):
         model.fit(*spoil(X, y))
 
 
 def test_a_collinear_covariate_is_named_and_changes_nothing(name):
+    require_covariates(name)
     model, X, y = make_case(name)
     expected = clone(model).fit(X, y).summary()
     model.set_params(covariates=[*model.covariates, "twin"])
@@ -215,6 +218,7 @@ def test_a_collinear_covariate_is_named_and_changes_nothing(name):
 
 
 def test_nearly_collinear_covariates_cost_the_other_terms_no_accuracy(name):
+    require_covariates(name)
     model, X, y = make_case(name)
     model.set_params(covariates=list(dict.fromkeys(["x0", "x1", *model.covariates])))
     expected = clone(model).fit(X, y).summary()[["estimate", "std_error"]]
@@ -258,6 +262,8 @@ def test_pipeline_search_and_cross_validation(name, routing):
             pipeline.set_score_request(sample_weight=True)  # scikit-learn 1.6 asks for this too.
         params = {key if routing else f"{step}__{key}": w}
         grid = {f"{step}__covariates": [model.covariates, model.covariates[1:]]}
+        if not model.covariates:
+            grid = {f"{step}__horizon": [2, 1]}
         search = GridSearchCV(pipeline, grid, cv=cv, error_score="raise").fit(X, y, **params)
         fitted = clone(pipeline).fit(X, y, **params)
         predicted = cross_val_predict(model, X, y, cv=cv, params={key: w})
@@ -282,7 +288,9 @@ def test_a_role_that_a_pipeline_lost_shows_the_mend(name):
 def test_reports_and_resampling_take_a_pipeline_or_a_search(name):
     model, X, y = make_case(name)
     cv = list(GroupKFold(2).split(X, y, X["unit"]))
-    pipeline = skdid.covariate_pipeline(FunctionTransformer(), model)
+    pipeline = Pipeline([("prepare", FunctionTransformer()), ("model", model)])
+    if model.covariates:
+        pipeline = skdid.covariate_pipeline(FunctionTransformer(), model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skdid.exceptions.SkdidWarning)
         search = GridSearchCV(pipeline, {"model__missing": ["drop"]}, cv=cv, error_score="raise")

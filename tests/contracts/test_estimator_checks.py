@@ -169,17 +169,16 @@ class SuppliesSwitches(SuppliesPanel):
         sample = sample.assign("treatment", Numeric("treated", treated))
         return self._with_histories(sample) if cells.any() else sample
 
+    def _predict_roles(self):
+        return ("covariates",)
+
 
 class SwitchingDiD(SuppliesSwitches, skdid.SwitchingDiD):
     covariates = None  # So X is read and checked, though it is not used.
 
-    def _predict_roles(self):
-        return ("covariates",)
-
 
 class LocalProjectionDiD(SuppliesSwitches, skdid.LocalProjectionDiD):
-    def _predict_roles(self):
-        return ("covariates",)
+    pass
 
 
 class ConditionalLogit(skdid.ConditionalLogit):
@@ -267,10 +266,7 @@ WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
 NOT_REPEATS = {
     ConditionalLogit: "Weights have no scale, whereas repeated rows outweigh the penalty.",
     RandomEffects: "Repeated rows change the variance components, and weights do not.",
-    **dict.fromkeys(
-        [ArellanoBond, SwitchingDiD, LocalProjectionDiD],
-        "Repeating a row within a panel changes which rows are its lags.",
-    ),
+    ArellanoBond: "Repeating a row within a panel changes which rows are its lags.",
 }
 
 

@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 from skdid.exceptions import CollinearityWarning, InputError
 from tests import files
-from tests.cases import CLASSIFIERS, SPECIFICATIONS, make_case
+from tests.cases import CLASSIFIERS, SPECIFICATIONS, make_case, require_covariates
 
 pytestmark = pytest.mark.parametrize("name", SPECIFICATIONS)
 
@@ -100,7 +100,7 @@ def check_one_way(name, periods, never, binary, ids, dtype, file, container, pow
         "'time'": periods == "waves" and lost_order,
         "'cohort'": (periods, never) == ("from zero", 0),
         **dict.fromkeys(
-            ["'coin'", "'late'", "'y'"],
+            ["'coin'", "'late'", "'treated'", "'y'"],
             binary == "one and two" or (binary == "order" and lost_order),
         ),
     }
@@ -157,6 +157,7 @@ def test_units_do_not_matter(name, column, factor, cov_type):
 @pytest.mark.sampled
 @pytest.mark.parametrize("container", [lambda d: d, lambda d: d.astype(float), pl.from_pandas])
 def test_single_precision_columns_that_are_collinear(name, container):
+    require_covariates(name)
     model, X, y = make_case(name)
     rng = np.random.default_rng(7)
     gdp, people = rng.normal([[25], [15]], 1, (2, len(X)))
@@ -169,6 +170,7 @@ def test_single_precision_columns_that_are_collinear(name, container):
 
 
 def test_a_single_precision_year_and_its_square_are_exact(name):
+    require_covariates(name)
     model, X, y = make_case(name)
     year = 2000 + np.random.default_rng(7).integers(0, 3, len(X))
     exact = X.assign(year=year, square=year**2)

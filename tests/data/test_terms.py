@@ -25,7 +25,7 @@ from skdid.exceptions import (
     TooLargeError,
     UnseenLevelWarning,
 )
-from tests.cases import SPECIFICATIONS, make_case
+from tests.cases import SPECIFICATIONS, make_case, require_covariates
 from tests.samples import make_panel
 
 
@@ -78,6 +78,7 @@ def test_terms_equal_columns_made_by_hand(panel, terms, names):
 
 @pytest.mark.parametrize("name", SPECIFICATIONS)
 def test_every_estimator_takes_a_formula(name):
+    require_covariates(name)
     model, X, y = make_case(name)
     X["kind"] = np.random.default_rng(0).choice(list("abc"), len(X))
     names = ["x0", "log(w)", "x0:kind=b", "x0:kind=c"]

@@ -8,7 +8,7 @@ from itertools import count, islice
 import pandas as pd
 from joblib import Parallel, delayed
 
-from tests.generated import conditional, layouts, learner_checks, papers, switching
+from tests.generated import conditional, layouts, learner_checks, papers, shortcuts, switching
 from tests.generated.checks import CHECKS, GENERATORS, generators_of, run
 
 
@@ -25,7 +25,7 @@ def outcome(check, name, seed):
 def main():
     checks = (*CHECKS, *learner_checks.CHECKS, layouts.any_layout_equals_memory)
     checks += (*conditional.CHECKS, conditional.one_fit_gives_the_power_at_all_effects)
-    checks += (*papers.CHECKS, *switching.CHECKS)
+    checks += (*papers.CHECKS, *switching.CHECKS, *shortcuts.CHECKS)
     by_name = {check.__name__: check for check in checks}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, required=True, help="the first seed")

@@ -23,6 +23,7 @@ from tests.generated import (
     papers,
     regressions,
     rewritings,
+    shortcuts,
     staggered,
     switching,
 )
@@ -59,6 +60,8 @@ def generators_of(check):
         return dict.fromkeys(conditional.ESTIMATORS, conditional.draw)
     if check in switching.CHECKS:
         return dict.fromkeys(switching.ESTIMATORS, switching.draw)
+    if name := shortcuts.CHECKS.get(check):
+        return {name: GENERATORS[name]}
     if papers.CHECKS.get(check):
         return {name: GENERATORS[name] for name in papers.CHECKS[check]}
     if check is layouts.any_layout_equals_memory:

@@ -189,6 +189,7 @@ def panel(design, rng):
     model = design.model
     frame = "pdata.frame(rows, c('unit', 'time'))"
     if type(model).__name__ == "ArellanoBond":
+        design = design.with_params(endog=None, predetermined=None, system=False)
         effect = "twoways" if model.time_effects else "individual"
         steps = "onestep" if model.steps == 1 else "twosteps"
         fit = (

@@ -195,6 +195,14 @@ def arellano_bond(name, rng, scale, params, design):
     y += 8 * rng.normal(size=y.size) * ~follows
     for row in np.flatnonzero(follows):
         y[row] += 0.5 * y[row - 1]
+    (own,) = rng.spawn(1)
+    # An exogenous regressor may be taken as predetermined, or as endogenous.
+    roles = {"x0": pick(own, None, None if scale.ample else "endog"), "x1": None}
+    roles["x1"] = pick(own, None, "predetermined")
+    params |= {role: [column] for column, role in roles.items() if role}
+    params["covariates"] = [x for x in params["covariates"] if not roles.get(x)]
+    # The equations in levels keep the unit effects as noise, so they have no exact truth.
+    params["system"] = scale.noise == 1 and not scale.ample and chance(own, 0.4)
     return params, with_outcome(design, y)
 
 

@@ -10,6 +10,7 @@ from tests.generated import (
     learning,
     papers,
     rewritings,
+    shortcuts,
     staggered,
     switching,
 )
@@ -162,4 +163,11 @@ def test_some_designs_that_switch(check, name):
 @every_switching_check
 def test_many_designs_that_switch(check, name):
     judged = [run(check, name, 100 + seed) for seed in range(25)]
+    assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)
+
+
+@pytest.mark.parametrize("n_designs", [2, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("check", shortcuts.CHECKS, ids=lambda check: check.__name__)
+def test_the_slower_ways(check, n_designs):
+    judged = [run(check, shortcuts.CHECKS[check], seed) for seed in range(n_designs)]
     assert sum(judged) >= LEAST_SHARE_JUDGED * len(judged)

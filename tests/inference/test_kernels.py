@@ -139,9 +139,10 @@ def test_sandwich_on_interest_rates_and_diff_diff_on_earthquakes():
     assert (model.stderr_[0], model.df_[0]) == pytest.approx((stderr * np.sqrt(999 / 998), 998))
 
 
-@pytest.mark.parametrize(
-    "name", [x for x in SPECIFICATIONS if x not in ("ArellanoBond", "JIVE", "SyntheticDiD")]
-)
+WITHOUT_KERNELS = ("ArellanoBond", "JIVE", "LocalProjectionDiD", "SwitchingDiD", "SyntheticDiD")
+
+
+@pytest.mark.parametrize("name", [x for x in SPECIFICATIONS if x not in WITHOUT_KERNELS])
 def test_a_cutoff_between_no_two_places_is_clustering_by_place(name):
     model, data, y = make_case(name)
     data = data.assign(lat=data["unit"], lon=0)

@@ -13,7 +13,15 @@ from skdid._linalg.tall import dot
 from skdid._utils.pooling import is_partitioned, pooled
 
 #: The first of these roles that a fit has says who was assigned to treatment.
-_ASSIGNING = ("instrument", "instruments", "treatment", "group_covariates", "covariates")
+_ASSIGNING = (
+    "instrument",
+    "instruments",
+    "treatment",
+    "endog",
+    "predetermined",
+    "group_covariates",
+    "covariates",
+)
 _FIRST_LOOK = 100
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
@@ -26,7 +27,7 @@ from skdid.exceptions import IdentificationError, InputError
 #: The arms, by their codes. A panel has only the first two, whose outcomes are changes.
 _ARM_NAMES = ("control", "treated", "later control", "later treated")
 #: A cell has no estimate if every treated unit's propensity is above this.
-_SEPARATED = 0.999
+SEPARATED = 0.999
 #: What the Python objects of one cell and its estimate take.
 _FLOATS_OF_A_CELL = 100.0
 _NONE: Any = np.empty(0)
@@ -41,7 +42,7 @@ class Cell(NamedTuple):
     clean: float
 
 
-class _CellData(NamedTuple):
+class CellData(NamedTuple):
     """What one cell compares. Each has an entry for each unit of a panel, or else for each row."""
 
     #: The numbers of those units or rows.
@@ -86,6 +87,10 @@ class Estimate(NamedTuple):
     improved: Improved | None = None
     #: The models of one fold, for the scorers. Those of all folds and cells could fill the memory.
     models: NuisanceModels | None = None
+
+
+#: From a cell's data and weights to its estimate; or to None, if the general code must find that.
+Shortcut = Callable[[CellData, Floats | None], Estimate | None]
 
 
 def plan(sample: Sample, anticipation: int, universal: bool, not_yet: bool) -> list[Cell]:
@@ -172,9 +177,17 @@ class Comparer:
         _ = self._outcomes if self.panel else self._cohort_rows
         return self
 
-    def __call__(self, cell: Cell) -> Estimate | str:
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether a panel's cells are adjusted by the built-in models alone, on all their units."""
+        is_built_in = self.propensity_model is None and self.outcome_model is None
+        uses_all = self.trim is None and not self.sample.has("folds")
+        return self.panel and self.sample.has("covariates") and is_built_in and uses_all
+
+    def __call__(self, cell: Cell, shortcut: Shortcut | None = None) -> Estimate | str:
         """Return the estimate, or why there is none."""
-        sources, rows, y, arms = self._data_of(cell)
+        data = self.data_of(cell)
+        sources, rows, y, arms = data
         # The effect is the sum of the arms' means with these signs.
         signs = [-1, 1] if self.panel else [1, -1, -1, 1]
         control_counts = arms.counts[::2]
@@ -183,11 +196,13 @@ class Comparer:
             arm = "control" if treated_counts.all() else "treated"
             return f"no {arm} {'unit is' if self.panel else 'rows are'} seen in both periods"
         weights = None if self.sample.weights is None else self.sample.weights[rows]
-        if self.sample.has("covariates"):
+        if shortcut and (found := shortcut(data, weights)):
+            result = found
+        elif self.sample.has("covariates"):
             comparison = self._comparison(arms)
             try:
                 with quiet():
-                    result = self._adjusted(sources, self._part(rows, y), comparison, signs)
+                    result = self._adjusted(sources, self.part(rows, y), comparison, signs)
             except IdentificationError as error:
                 return str(error)
         else:
@@ -215,10 +230,10 @@ class Comparer:
             by_cohort[cohort] = (rows, masses[rows])
         return by_cohort
 
-    def _data_of(self, cell: Cell) -> _CellData:
+    def data_of(self, cell: Cell) -> CellData:
         return self._changes(cell) if self.panel else self._sections(cell)
 
-    def _changes(self, cell: Cell) -> _CellData:
+    def _changes(self, cell: Cell) -> CellData:
         """Take the change of each treated unit and control that is seen in both periods."""
         treated = self._cohorts == cell.cohort
         now = self._rows[cell.period]
@@ -228,9 +243,9 @@ class Comparer:
         changes = (self._outcomes[cell.period] - self._outcomes[cell.base])[units]
         earlier = now if cell.period < cell.base else base
         arms = Groups(treated[units].astype(np.intp), 2)
-        return _CellData(sources=units, rows=earlier[units], y=changes, arms=arms)
+        return CellData(sources=units, rows=earlier[units], y=changes, arms=arms)
 
-    def _sections(self, cell: Cell) -> _CellData:
+    def _sections(self, cell: Cell) -> CellData:
         """Take all rows of the treated and the controls in the two periods."""
         rows = np.concatenate([self._rows[cell.base], self._rows[cell.period]])
         later = np.arange(rows.size) >= self._rows[cell.base].size
@@ -239,17 +254,17 @@ class Comparer:
         used = treated | (cohorts > cell.clean)
         rows = rows[used]
         arms = Groups((2 * later + treated)[used], 4)
-        return _CellData(sources=rows, rows=rows, y=self.sample.y[rows], arms=arms)
+        return CellData(sources=rows, rows=rows, y=self.sample.y[rows], arms=arms)
 
     def part_of(self, cell: Cell) -> tuple[Sample, Comparison]:
         """Return what a cell's models learn from."""
-        data = self._data_of(cell)
-        return self._part(data.rows, data.y), self._comparison(data.arms)
+        data = self.data_of(cell)
+        return self.part(data.rows, data.y), self._comparison(data.arms)
 
     def _comparison(self, arms: Groups) -> Comparison:
         return Comparison(arms, _ARM_NAMES[: arms.size], True, self.clip)
 
-    def _part(self, rows: Ints, y: Floats) -> Sample:
+    def part(self, rows: Ints, y: Floats) -> Sample:
         """Take these rows of the columns that the models need, with `y` as their outcome."""
         sample = self.sample
         roles = ["covariates", "sample_weight", "folds"]
@@ -277,7 +292,7 @@ class Comparer:
         )
         nuisance = adjustment.nuisance
         propensity = nuisance.propensity.predictions[0]
-        if propensity[comparison.treated].min() > _SEPARATED:
+        if propensity[comparison.treated].min() > SEPARATED:
             raise IdentificationError("the covariates tell all its treated units from the controls")
         contrast = np.array([signs], dtype=float)
         (effect,), scores = estimate([adjustment], contrast)

@@ -25,6 +25,7 @@ from skdid.did._callaway.cells import Cell, Comparer, Estimate, plan
 from skdid.did._callaway.faults import warn_of_models
 from skdid.did._callaway.fit import CallawayFit
 from skdid.did._callaway.losses import CellModels, held_out_loss, out_of_fold_losses
+from skdid.did._callaway.related import compare_related
 from skdid.did._staggered import timing
 from skdid.did._staggered.aggregation import Aggregation, CellFit
 from skdid.did._staggered.base import Staggered
@@ -329,6 +330,8 @@ class CallawaySantAnna(Staggered, Adjusted):
         if self._has_learner:
             self._refuse_shared_frozen(sample, cells)
             return run(comparer, cells, self.n_jobs)
+        if comparer.has_closed_form:
+            return compare_related(comparer, cells)
         return each(comparer, cells, sample.n_rows)
 
     def _keep(self, fit: CallawayFit) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Switching(Regressor):
 
     _uses_incomplete_rows = True
     _effect_roles = ("unit", "time")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # No covariate enters a prediction.
+        return tags
 
     @abstractmethod
     def _with_histories(self, sample: Sample) -> Sample:
@@ -72,7 +78,7 @@ class Switching(Regressor):
         self._overall_shares = fit.overall_shares
         self._keep_unmatched(fit)
         net = fit.sample.y - self.effect_ * fit.sample.values("treatment")
-        rows = _with_effects(fit.sample).assign("covariates").assign("y", Numeric("y", net))
+        rows = _with_effects(fit.sample).assign("y", Numeric("y", net))
         with quiet():
             self._untreated = least_squares(rows).model()
 
@@ -99,4 +105,4 @@ class Switching(Regressor):
 
 
 def _with_effects(sample: Sample) -> Sample:
-    return sample.assign("absorb", *sample.columns("unit", "time"))
+    return sample.assign("absorb", *sample.columns("unit", "time")).assign("covariates")

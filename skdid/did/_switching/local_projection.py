@@ -39,10 +39,10 @@ class LocalProjectionDiD(Switching):
         them, so give lags of any that it might. None means all columns without another role.
     %(bounding_horizon)s
     settle : int, default=None
-        After how long the effect of a switch stops changing, in the units of `time`. Any entry
-        after so long without treatment then counts, and a control is any unit whose treatment is
-        seen not to have changed for so long. None takes first entries, against units that have
-        never been treated so far.
+        How long the effect of a switch takes to become whole, in the units of `time`: 1 if it is
+        whole at once, and 2 if in the next period. Any entry after so long without treatment then
+        counts, and a control is any unit whose treatment is seen not to have changed for so long.
+        None takes first entries, against units that have never been treated so far.
     weighting : {"variance", "equal"}, default="variance"
         Plain least squares gives more weight to entries that have many controls. "equal" reweights
         the periods, so that without covariates all entries count alike.
@@ -133,7 +133,7 @@ class LocalProjectionDiD(Switching):
     def _with_histories(self, sample: Sample) -> Sample:
         sample = with_spells(sample)
         if self.missing == "drop":
-            return with_outcome_only_rows(sample, "in the changes of other rows")
+            return with_outcome_only_rows(sample, ["covariates"], "in the changes of other rows")
         return sample
 
     def _settling_periods(self, sample: Sample) -> int | None:

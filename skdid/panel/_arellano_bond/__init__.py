@@ -1,1 +1,1 @@
-"""Difference GMM for dynamic panels."""
+"""Difference and system GMM for dynamic panels."""

@@ -1,4 +1,4 @@
-"""Difference GMM for a panel with a lagged outcome."""
+"""Difference and system GMM for a panel with a lagged outcome."""
 
 from __future__ import annotations
 
@@ -19,43 +19,56 @@ from skdid.inference._covariances.kernels import Kernel
 from skdid.inference._covariances.scores import GroupScores, InfluenceScores
 from skdid.inference._fit import Context, Fit
 from skdid.inference._testing.hypothesis import chi2_test
+from skdid.panel._arellano_bond.equations import has_difference, has_level, lag_rows, stack
 from skdid.panel._arellano_bond.instruments import Options, warn_of_many_instruments
 from skdid.panel._arellano_bond.model import DynamicModel
-from skdid.panel._arellano_bond.moments import (
-    Differenced,
-    has_equation,
-    lag_rows,
+from skdid.panel._arellano_bond.moments import Stacked
+from skdid.panel._arellano_bond.pasts import REGRESSORS, with_leftovers
+from skdid.panel._arellano_bond.steps import (
+    Solved,
+    difference_in_hansen,
+    one_step,
+    serial_correlation,
+    two_step,
 )
-from skdid.panel._arellano_bond.steps import Solved, one_step, serial_correlation, two_step
 from skdid.panel._arellano_bond.strength import warn_if_weak
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DynamicFit(Fit):
-    data: Differenced
+    data: Stacked
     steps: list[Solved]
 
 
 class ArellanoBond(Regressor):
-    """A panel regression on lags of the outcome, by difference GMM (Arellano and Bond, 1991).
+    """A panel regression on lags of the outcome, by difference or system GMM.
 
     The within estimator is biased here unless the panel is long. This one differences out the unit
-    effects, and instruments the lagged changes by earlier levels. The errors must be serially
-    uncorrelated, and the covariates strictly exogenous. The lags are taken from y: do not put them
-    in X.
+    effects, and instruments the lagged changes by earlier levels (Arellano and Bond, 1991). The
+    errors must be serially uncorrelated, and `covariates` strictly exogenous: name any others in
+    `endog` or `predetermined`. The lags are taken from y: do not put them in X.
 
     Parameters
     ----------
     %(unit_and_time)s
     lags : int, default=1
-        How many lags of y are regressors. They come first in `coef_`.
+        How many lags of y are regressors. They come first in `coef_`, and are followed by `endog`,
+        `predetermined` and `covariates`.
     %(covariates)s
+    endog : column, list of columns or formula, default=None
+        Regressors that may respond to the present error. Their lags from 2 are instruments.
+    predetermined : column, list of columns or formula, default=None
+        Regressors that may respond to past errors only. Their lags from 1 are instruments.
+    system : bool, default=False
+        Whether to add the equations in levels, with past changes as instruments (Blundell and
+        Bond, 1998). That helps if y persists. But those changes, and the levels of `covariates`,
+        must be unrelated to the unit effects.
     steps : {1, 2}, default=2
         One step weights the moments as independent errors would call for; two, efficiently.
     time_effects : bool, default=True
         Whether each period has an effect.
     max_lag : int, default=None
-        The deepest lag of y that is an instrument; the shallowest is 2. None means all.
+        The deepest lag of y, `endog` and `predetermined` that is an instrument. None means all.
     collapse : bool, default=False
         Whether each lag is one instrument, rather than one for each period.
     %(whole_unit_cluster)s
@@ -70,6 +83,9 @@ class ArellanoBond(Regressor):
     overid_test_ : HypothesisTest or None
         Hansen's J, from the second step. None if the model is just identified, or if the clusters
         are no more than the instruments.
+    difference_in_hansen_ : HypothesisTest or None
+        With `system`, the test of the instruments for the levels. None without it, without a J
+        test, or if the other instruments do not identify the model.
     serial_correlation_tests_ : dict of HypothesisTest
         The z tests of order 1 and 2, where the panel is long enough. The first should reject, and
         the second should not.
@@ -86,6 +102,9 @@ class ArellanoBond(Regressor):
     Arellano, M. and Bond, S. (1991). Some tests of specification for panel data: Monte Carlo
     evidence and an application to employment equations. Review of Economic Studies, 58(2), 277-297.
 
+    Blundell, R. and Bond, S. (1998). Initial conditions and moment restrictions in dynamic panel
+    data models. Journal of Econometrics, 87(1), 115-143.
+
     Windmeijer, F. (2005). A finite sample correction for the variance of linear efficient two-step
     GMM estimators. Journal of Econometrics, 126(1), 25-51.
 
@@ -100,6 +119,10 @@ class ArellanoBond(Regressor):
     """
 
     _has_linear_mean = True
+    # A stored estimator may lack these parameters.
+    endog: Columns = None
+    predetermined: Columns = None
+    system: bool = False
 
     def __init__(
         self,
@@ -108,6 +131,9 @@ class ArellanoBond(Regressor):
         time: Columns = None,
         lags: int = 1,
         covariates: Columns = None,
+        endog: Columns = None,
+        predetermined: Columns = None,
+        system: bool = False,
         steps: int = 2,
         time_effects: bool = True,
         max_lag: int | None = None,
@@ -124,6 +150,9 @@ class ArellanoBond(Regressor):
         self.time = time
         self.lags = lags
         self.covariates = covariates
+        self.endog = endog
+        self.predetermined = predetermined
+        self.system = system
         self.steps = steps
         self.time_effects = time_effects
         self.max_lag = max_lag
@@ -160,6 +189,7 @@ class ArellanoBond(Regressor):
             check_integer("max_lag", self.max_lag, 2)
         check_flag("time_effects", self.time_effects)
         check_flag("collapse", self.collapse)
+        check_flag("system", self.system)
         if self._kernel:
             raise ParameterError(
                 f"{type(self._kernel).__name__} needs a score for each row, and ArellanoBond has "
@@ -169,12 +199,15 @@ class ArellanoBond(Regressor):
             "unit": Role("id", self.unit, required=True, kept_whole=True),
             "time": Role("time", self.time, required=True),
             "cluster": Role("id", self._clusters_or(self.unit), required=True),
+            "endog": Role("terms", self.endog),
+            "predetermined": Role("terms", self.predetermined),
             "covariates": Role("terms", self.covariates),
         }
 
     def _derive(self, sample: Sample, fitting: bool) -> Sample:
         if fitting and self.missing == "drop":
-            return with_outcome_only_rows(sample, "as a lag and an instrument")
+            sample = with_leftovers(sample)
+            return with_outcome_only_rows(sample, REGRESSORS, "as a lag and an instrument")
         return sample
 
     def _prepare(self, sample: Sample) -> Sample:
@@ -182,9 +215,11 @@ class ArellanoBond(Regressor):
         for weights in sample.columns("sample_weight"):
             require_constant_within(unit, weights)
         check_memory(3.0 * self.lags * sample.n_rows, f"{self.lags:,} lags", "Use fewer lags.")
+        has_equation = has_level if self.system else has_difference
         is_usable = has_equation(sample, lag_rows(sample, self.lags + 1))
         short = unit.sums(is_usable.astype(float)) == 0
-        needed = f"{self.lags + 2} successive periods of {sample.name('time')!r}"
+        n_periods = self.lags + (1 if self.system else 2)
+        needed = f"{n_periods} successive periods of {sample.name('time')!r}"
         if short.all():
             raise IdentificationError(f"No {unit.name!r} is seen in {needed}. Use fewer lags.")
         if short.any():
@@ -200,14 +235,15 @@ class ArellanoBond(Regressor):
             time_effects=self.time_effects,
             max_lag=self.max_lag,
             collapse=self.collapse,
+            system=self.system,
         )
-        data = Differenced.of(sample, options)
+        data = stack(sample, options)
         steps = [one_step(data)]
         cluster = sample.factor("cluster")
         warn_of_many_instruments(steps[0].n_moments, cluster)
         if self.steps == 2:
             steps.append(two_step(data, steps[0]))
-        encoding = Encoding.learn(sample.columns("covariates"))
+        encoding = Encoding.learn(sample.columns(*REGRESSORS))
         k = data.kept.size  # The period effects come after these, and are not reported.
         lagged = tuple(f"y_lag{lag + 1}" for lag in range(self.lags))
         names = lagged + encoding.names
@@ -239,25 +275,28 @@ class ArellanoBond(Regressor):
         first = fit.steps[0]
         last = fit.steps[-1]
         self.n_instruments_ = first.n_moments
-        self.n_differences_ = data.y.size
+        self.n_differences_ = data.n_differences
         # Only then can the moments' covariance have full rank.
         has_enough_clusters = first.n_moments < data.clusters.size
         if has_enough_clusters and self.cov_type_ != "none":
-            warn_if_weak(data, first)
+            warn_if_weak(data, first, fit.names, self.lags)
         tests = {order: serial_correlation(data, last, order) for order in (1, 2)}
         self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
         self.overid_test_ = None
+        self.difference_in_hansen_ = None
         df = first.n_moments - data.regressors.shape[1]
         if df and has_enough_clusters:
             efficient = last if self.steps == 2 else two_step(data, first)
             self.overid_test_ = chi2_test("Hansen J", efficient.estimate.criterion, df)
+            if self.system:
+                self.difference_in_hansen_ = difference_in_hansen(data, first, efficient)
         self._whole_rows = self.sample_mask_.copy()
         if fit.sample.has("complete"):
             self._whole_rows[fit.sample.rows] = fit.sample.values("complete")
         self._model = DynamicModel.of(fit.sample, data, last.estimate.coef, fit.params, self.lags)
 
     def _predict_roles(self) -> tuple[str, ...]:
-        return ("unit", "time", "covariates")
+        return ("unit", "time", *REGRESSORS)
 
     def _predict(self, sample: Sample) -> Floats:
         return self._model.predict(sample)

@@ -11,7 +11,9 @@ from skdid._data.designs.encoding import Encoding, known_codes
 from skdid._data.panel import period_numbers
 from skdid._data.sample import Sample
 from skdid._utils.typing import Floats
-from skdid.panel._arellano_bond.moments import Differenced, lag_rows
+from skdid.panel._arellano_bond.equations import lag_rows
+from skdid.panel._arellano_bond.moments import Stacked
+from skdid.panel._arellano_bond.pasts import REGRESSORS
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +31,19 @@ class DynamicModel:
 
     @classmethod
     def of(
-        cls, sample: Sample, data: Differenced, coef: Floats, params: Floats, lags: int
+        cls, sample: Sample, data: Stacked, coef: Floats, params: Floats, lags: int
     ) -> DynamicModel:
         """`coef` has the regressors of `data`; `params` the lags and all covariates."""
         unit = sample.factor("unit")
-        # The differenced equation estimates the changes in the period effects.
-        changes = coef[data.kept.size :]
-        periods = np.append(data.periods[:1] - 1, data.periods) if changes.size else np.zeros(1)
-        encoding = Encoding.learn(sample.columns("covariates"))
+        periods, period_effects = data.period_effects(coef)
+        encoding = Encoding.learn(sample.columns(*REGRESSORS))
         units = pd.DataFrame({"effect": 0.0, "mean": unit.means(sample.y)}, unit.levels)
         model = cls(
             persistence=params[:lags],
             encoding=encoding,
             slopes=params[lags:],
             periods=periods,
-            period_effects=np.cumsum([0, *changes]),
+            period_effects=period_effects,
             units=units,
         )
         # The unit effects are still zero. Each is the mean residual of the rows with all lags.
@@ -60,7 +60,7 @@ class DynamicModel:
         periods = period_numbers(sample)
         chain = lag_rows(sample, self.persistence.size)
         fitted = effect + np.interp(periods, self.periods, self.period_effects)
-        fitted += self.encoding.combine(sample.columns("covariates"), self.slopes, sample.n_rows)
+        fitted += self.encoding.combine(sample.columns(*REGRESSORS), self.slopes, sample.n_rows)
         source = sample.y if sample.has("y") else fitted
         time = sample.factor("time")
         rows_by_period = np.split(np.argsort(time.codes, kind="stable"), time.bounds[1:-1])

@@ -1,4 +1,4 @@
-"""One-step and two-step GMM on the differenced equation, and the test of its errors."""
+"""One-step and two-step GMM on a dynamic panel, and the tests of its errors and its levels."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from skdid._core.regression.gmm import Weighted, whitener_of
 from skdid._linalg.groups import dense
 from skdid._utils.messages import check_memory
 from skdid._utils.typing import Floats
-from skdid.inference._testing.hypothesis import HypothesisTest
+from skdid.exceptions import IdentificationError
+from skdid.inference._testing.hypothesis import HypothesisTest, chi2_test
 from skdid.panel._arellano_bond.instruments import HOW_TO_LIMIT
-from skdid.panel._arellano_bond.moments import Differenced
+from skdid.panel._arellano_bond.moments import Stacked
 
 #: The variance that a moment gets if it is fitted exactly, as a share of the largest.
 _EXACT_VARIANCE = 1e-10
@@ -33,7 +34,7 @@ class Solved:
         return self.estimate.response @ self.estimate.combinations.T
 
 
-def one_step(data: Differenced) -> Solved:
+def one_step(data: Stacked) -> Solved:
     """Estimate with the weights that are efficient for independent errors."""
     n_instruments = data.instruments.shape[1]
     check_memory(
@@ -48,7 +49,7 @@ def one_step(data: Differenced) -> Solved:
     return Solved(estimate, influence, len(whitener))
 
 
-def two_step(data: Differenced, first: Solved) -> Solved:
+def two_step(data: Stacked, first: Solved) -> Solved:
     """Reweight by the first step's moments, and carry that step's error into the influence.
 
     The sandwich of this influence is Windmeijer's (2005) corrected variance.
@@ -82,7 +83,7 @@ def _spread_of(moments: Floats) -> Floats:
     return moments.T @ moments + np.diag(small_variances)
 
 
-def serial_correlation(data: Differenced, solved: Solved, order: int) -> HypothesisTest | None:
+def serial_correlation(data: Stacked, solved: Solved, order: int) -> HypothesisTest | None:
     """Test that differenced errors `order` periods apart are uncorrelated (Arellano and Bond)."""
     earlier = np.arange(data.y.size)
     for _ in range(order):
@@ -100,3 +101,21 @@ def serial_correlation(data: Differenced, solved: Solved, order: int) -> Hypothe
     z = float(products.sum() / np.sqrt(variance)) if variance > 0 else np.nan
     p_value = float(2 * special.ndtr(-abs(z)))
     return HypothesisTest(f"Arellano-Bond AR({order}) z", z, 1, None, p_value)
+
+
+def difference_in_hansen(data: Stacked, first: Solved, second: Solved) -> HypothesisTest | None:
+    """Test the instruments of the levels, by how far J falls without them.
+
+    Both criteria use one estimate of the moments' covariance, so the difference is not negative.
+    None if the other instruments do not identify the model.
+    """
+    spread = _spread_of(data.moments(data.residuals(first.estimate.coef)))
+    spread[data.of_levels] = 0
+    spread[:, data.of_levels] = 0
+    whitener = whitener_of(spread, allow_singular=True)
+    try:
+        fall = second.estimate.criterion - data.minimise(whitener).criterion
+    except IdentificationError:
+        return None
+    df = second.n_moments - len(whitener)
+    return chi2_test("Difference-in-Hansen", max(fall, 0), df) if df > 0 else None

@@ -18,7 +18,7 @@ from skdid._utils.typing import Floats
 from skdid.exceptions import InputError
 
 #: The roles whose terms are in the mean of y.
-_ROLES = ("endog", "covariates", "offset")
+_ROLES = ("endog", "predetermined", "covariates", "offset")
 #: Stands for the name of the offset, whose coefficient is one.
 OFFSET = None
 #: The step of a numerical derivative, as a share of the value or of the column's spread.
