@@ -165,6 +165,10 @@ class Fit:
         """Flag the parameters besides the headline that measure just one cluster, or one row."""
         return np.zeros(self.params.size, dtype=bool)
 
+    @property
+    def mend_for_lone_terms(self) -> str:
+        return "Pool them with others, as horizon does in an event study."
+
     def respond(self, outcomes: Floats) -> tuple[Floats, Floats]:
         """Return the estimates and residuals for each column of `outcomes`, which it overwrites."""
         raise NotImplementedError

@@ -170,7 +170,8 @@ def test_local_projections_match_diff_diff(wages, weighting):
 def test_settling_uses_only_periods_in_the_data(wages):
     model = local_projection(**UNION, horizon=2, settle=2)
     expected = [[-0.031375146, 0.041590006, 0.041678301], [0.052916207, 0.079396471, 0.079604039]]
-    assert_allclose(projections(model, wages, "lwage")[1:3], expected, DIGITS)
+    with pytest.warns(DroppedRowsWarning, match="first entry of .* 3 earlier periods"):
+        assert_allclose(projections(model, wages, "lwage")[1:3], expected, DIGITS)
     assert list(model.n_switchers_[[1, 3]]) == [108, 15]
 
 

@@ -33,17 +33,16 @@ def dynamic_panels_equal_the_dense_formula(draw, rng):
     data = design.data.copy()
     for column in ("y", "x0", "x1"):
         data[column] = data[column].mask(rng.random(len(data)) < pick(rng, 0, 0.04))
-    fitted = design.with_data(data).fit()
+    exogenous = slots["covariates"]
+    moved = data.assign(**{x: data[x] + pick(rng, 0, 1e6) for x in exogenous})
+    fitted = design.with_data(moved).fit()
     if (
         refused(fitted)
         or fitted.overid_test_ is None
         or 1.5 * fitted.n_instruments_ > fitted.n_clusters_
     ):
         return False
-    exogenous = slots["covariates"]
     expected, rank, j, difference = dynamic_gmm(data, fitted, exogenous, "unit", design.weights)
-    if fitted.overid_test_.df + len(expected) < rank:
-        return False  # A period has so few rows that the first step fits its moments exactly.
     assert fitted.n_instruments_ == rank
     found = results(fitted)
     gaps = (found - expected.loc[found.index]).div(found["std_error"], axis=0).dropna()

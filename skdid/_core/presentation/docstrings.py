@@ -190,8 +190,9 @@ fixed_effects_ : dict of Series
     The effects, by name and level.""",
     "bounding_horizon": """\
 horizon : int or (int, int), default=None
-    The first and last event time to estimate. Nothing is binned. ``3`` means ``(-3, 3)``, and None
-    leaves both ends open, or in the pair one. The terms before -1, the reference, are placebos.""",
+    The first and last event time to estimate, in the units of `time`: with biennial years, one
+    period is 2. Nothing is binned. ``3`` means ``(-3, 3)``, and None leaves both ends open, or in
+    the pair one. The period before the switch is the reference, and earlier terms are placebos.""",
     "whole_unit_cluster": """\
 cluster : column, default=None
     Clusters of whole units. None means the units.""",

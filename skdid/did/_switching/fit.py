@@ -64,6 +64,10 @@ class SwitchFit(Fit):
         lone = self.scores.rest_on_one_cluster(cluster or self.scores.smallest_groups)
         return lone & (np.arange(lone.size) != self.headline)
 
+    @property
+    def mend_for_lone_terms(self) -> str:
+        return "Rely on the terms that have more switchers and controls, or on the overall effect."
+
 
 def _in_terms(overall: Combination, terms: Sequence[Combination]) -> Floats:
     """No two terms share a contrast, and the overall effect takes each term whole."""

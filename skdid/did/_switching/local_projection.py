@@ -10,7 +10,7 @@ import numpy as np
 from skdid._data.panel import Lags, has_covariates, with_outcome_only_rows
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._utils.messages import listing, warn
+from skdid._utils.messages import counted, listing, warn
 from skdid._utils.params import check_integer, check_option
 from skdid._utils.typing import Bools, Columns, Seed
 from skdid.did._staggered.terms import Horizon, window_of
@@ -18,7 +18,7 @@ from skdid.did._switching.base import Switching
 from skdid.did._switching.fit import SwitchFit
 from skdid.did._switching.histories import with_spells
 from skdid.did._switching.projections import Projection, Projections, entries
-from skdid.exceptions import CollinearityWarning, IdentificationError
+from skdid.exceptions import CollinearityWarning, DroppedRowsWarning, IdentificationError
 from skdid.inference._covariances.kernels import Kernel
 
 
@@ -41,8 +41,9 @@ class LocalProjectionDiD(Switching):
     settle : int, default=None
         How long the effect of a switch takes to become whole, in the units of `time`: 1 if it is
         whole at once, and 2 if in the next period. Any entry after so long without treatment then
-        counts, and a control is any unit whose treatment is seen not to have changed for so long.
-        None takes first entries, against units that have never been treated so far.
+        counts, and a control is any unit whose treatment has not changed for so long. Both must be
+        seen for one period more than that. None takes first entries, against units that have never
+        been treated so far.
     weighting : {"variance", "equal"}, default="variance"
         Plain least squares gives more weight to entries that have many controls. "equal" reweights
         the periods, so that without covariates all entries count alike.
@@ -168,10 +169,22 @@ class LocalProjectionDiD(Switching):
         super()._keep(fit)
         self._whole_rows = self.sample_mask_.copy()
         self._whole_rows[fit.sample.rows] = has_covariates(fit.sample)
+        settle = self._settling_periods(fit.sample)
+        if settle and (is_early := entries(fit.sample, None) & ~entries(fit.sample, settle)).any():
+            unit = fit.sample.factor("unit")
+            early = unit.levels_of(is_early)
+            warn(
+                f"Left out the first entry of {counted(len(early), 'unit')} ({unit.name!r} "
+                f"{listing(early)}), which comes too soon after the first row: "
+                f"settle={self.settle} needs the treatment of {settle + 1} earlier periods.",
+                DroppedRowsWarning,
+            )
 
     def _why_no_effect(self, sample: Sample) -> str:
         name = sample.name("treatment")
         unit = sample.name("unit")
+        if (sample.values("spell_age") == sample.values("unit_age")).all():
+            return f"{name!r} never changes within a {unit!r}, so there is no switch to study."
         if self._switches(sample).any():
             return (
                 f"No entry into {name!r} can be told from its period's controls: there are none, "

@@ -155,6 +155,7 @@ def _why_no_effect(sample: Sample) -> str:
         )
     return (
         f"No {unit.name!r} that switches has a control: a unit with the same first {name!r}, that "
-        "has not changed it yet and has rows in the same periods. Add units that switch later or "
-        f"never; or round {name!r}, so that small changes do not count."
+        "has not changed it yet. Both need complete rows at the switch and just before it. Fill "
+        f"such gaps, add units that switch later or never, or round {name!r} so that small "
+        "changes do not count."
     )

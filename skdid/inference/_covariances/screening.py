@@ -151,7 +151,7 @@ def warn_of_lone(fit: Fit, cluster: Factor | None, lone: Bools) -> None:
         return (
             f"The rows of {names_of(fit, terms)} lie in a single {source}, or their controls do. "
             "A standard error leaves out its noise and is too small, so these terms get no "
-            "p-value or interval. Pool them with others, as horizon does in an event study."
+            f"p-value or interval. {fit.mend_for_lone_terms}"
         )
 
     doubt(fit, lone, describe, FewClustersWarning)

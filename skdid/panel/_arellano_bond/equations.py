@@ -56,7 +56,7 @@ def stack(sample: Sample, options: Options) -> Stacked:
     if not differences.size:
         raise IdentificationError(
             f"No {sample.name('unit')!r} is seen in {options.lags + 2} successive periods of "
-            f"{sample.name('time')!r}. Use fewer lags."
+            f"{sample.name('time')!r}. Add periods, or lower lags if it is above 1."
         )
     levels = np.flatnonzero(has_level(sample, chain) & options.system)
     rows = np.concatenate([differences, levels])
@@ -81,6 +81,8 @@ def stack(sample: Sample, options: Options) -> Stacked:
     if options.system:
         dummies = [operator[:, levels] @ dummies[0]]
     slopes = np.reshape([covariates[j] for j in used], (used.size, rows.size)).T
+    if options.system:  # A covariate far from zero would pass for the constant among the moments.
+        slopes[judged] -= slopes[judged].mean(axis=0)
     n_instrumented = len(Encoding.learn(sample.columns(*FIRST_LAGS)).names)
     exogenous = slopes[:, used >= n_instrumented]
     if borderline:

@@ -11,7 +11,7 @@ from skdid._data.designs.encoding import Encoding
 from skdid._data.panel import require_constant_within, with_outcome_only_rows
 from skdid._data.roles import Role
 from skdid._data.sample import Sample
-from skdid._utils.messages import check_memory, counted, warn
+from skdid._utils.messages import check_memory, counted, listing, warn
 from skdid._utils.params import check_flag, check_integer
 from skdid._utils.typing import Columns, Floats, Seed
 from skdid.exceptions import DroppedRowsWarning, IdentificationError, ParameterError
@@ -211,6 +211,12 @@ class ArellanoBond(Regressor):
         return sample
 
     def _prepare(self, sample: Sample) -> Sample:
+        names = [column.name for column in sample.columns(*REGRESSORS)]
+        if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise ParameterError(
+                f"{listing(twice)} is named twice. Put each regressor in just one of endog, "
+                "predetermined and covariates."
+            )
         unit = sample.factor("unit")
         for weights in sample.columns("sample_weight"):
             require_constant_within(unit, weights)
@@ -221,7 +227,8 @@ class ArellanoBond(Regressor):
         n_periods = self.lags + (1 if self.system else 2)
         needed = f"{n_periods} successive periods of {sample.name('time')!r}"
         if short.all():
-            raise IdentificationError(f"No {unit.name!r} is seen in {needed}. Use fewer lags.")
+            mend = "Use fewer lags." if self.lags > 1 else "Add periods."
+            raise IdentificationError(f"No {unit.name!r} is seen in {needed}. {mend}")
         if short.any():
             warn(
                 f"Dropped {counted(int(short.sum()), 'unit')} not seen in {needed}.",

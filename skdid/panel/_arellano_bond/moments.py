@@ -82,6 +82,7 @@ class Stacked:
             raise IdentificationError(
                 f"{len(whitener):,} independent moments from "
                 f"{counted(self.clusters.size, 'cluster')} do not identify {slopes.shape[1]:,} "
-                "parameters. Add units or periods, or use fewer lags, covariates or time effects."
+                "parameters. Raise any max_lag, add units or periods, or use fewer lags, "
+                "covariates or time effects."
             )
         return minimise(self.slopes, self.instruments.T @ self.y, whitener)

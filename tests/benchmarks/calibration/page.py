@@ -20,6 +20,8 @@ FAMILIES = {
     "few_instruments": "Up to twelve numeric instruments: `TSLS`, `LIML`",
     "series": "`NeweyWest` and `DriscollKraay`",
     "dynamic_panels": "`ArellanoBond`",
+    "feedback": "`ArellanoBond` with regressors that respond to errors, also as system GMM",
+    "switches": "`SwitchingDiD` and `LocalProjectionDiD`",
     "other_tests": "Joint tests, contrasts, bands and two-way clusters",
     "placebo_laws": "Placebo laws in real panels, with `honest_intervals`",
 }

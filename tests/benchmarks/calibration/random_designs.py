@@ -207,6 +207,54 @@ def dynamic_panels(rng):
     return described(units=n_units, periods=n_periods, rho=rho, collapse=collapse), draw
 
 
+def feedback(rng):
+    """Difference or system GMM, with a regressor that responds to the last error or this one."""
+    n_units, n_periods = between(rng, 60, 800), pick(rng, 5, 7, 10)
+    rho, role = pick(rng, 0.2, 0.5, 0.9), pick(rng, "predetermined", "endog")
+    options = {"system": pick(rng, False, True, True), "collapse": pick(rng, False, True, True)}
+    model = skdid.ArellanoBond(unit="unit", time="time", covariates=[], **{role: "x"}, **options)
+    unit, time = np.indices((n_units, n_periods)).reshape(2, -1)
+
+    def draw(rng):
+        x, y = np.zeros((2, n_units, 50 + n_periods))
+        errors, shocks = rng.normal(size=(2, *y.shape))
+        effects = 0.5 * rng.normal(size=n_units)
+        for t in range(1, y.shape[1]):
+            x[:, t] = 0.6 * x[:, t - 1] + 0.5 * errors[:, t - (role != "endog")] + shocks[:, t]
+            y[:, t] = rho * y[:, t - 1] + x[:, t] + effects + errors[:, t]
+        columns = {"x": x[:, 50:].ravel(), "y": y[:, 50:].ravel(), "unit": unit, "time": time}
+        yield from rejections(model, pd.DataFrame(columns), {"y_lag1": rho, "x": 1})
+
+    return described(units=n_units, periods=n_periods, rho=rho, x=role, **options), draw
+
+
+def switches(rng):
+    """Treatments that go on and off, or up and down, rarely or often."""
+    n_units, rate = between(rng, 20, 600), pick(rng, 0.03, 0.1, 0.3)
+    rho, spread, shape = pick(rng, 0, 0.5, 0.9), pick(rng, 0, 0, 0.8), pick(rng, "normal", *SHAPES)
+    variant = pick(rng, "binary", "doses", "first entries", "settling")
+    roles = {"unit": "unit", "time": "time", "treatment": "d", "horizon": 2}
+    model = skdid.SwitchingDiD(**roles)
+    if variant in ("first entries", "settling"):
+        settle = 1 if variant == "settling" else None
+        model = skdid.LocalProjectionDiD(**roles, covariates=[], settle=settle)
+    unit, time = np.indices((n_units, 8)).reshape(2, -1)
+    terms = dict.fromkeys(["d", "event_time=-2", "event_time=0", "event_time=2"], 0)
+
+    def draw(rng):
+        moves = (rng.random((n_units, 8)) < rate) * rng.choice([-1, 1], (n_units, 8))
+        doses = (moves.cumsum(axis=1) + (rng.random((n_units, 1)) < 0.3)) % (
+            2 + 2 * (variant == "doses")
+        )
+        y = autoregression(rng, (n_units, 8), rho, shape)
+        data = pd.DataFrame({"unit": unit, "time": time, "d": doses.ravel(), "y": y.ravel()})
+        weights = np.exp(spread * rng.normal(size=n_units))[unit] if spread else None
+        yield from rejections(model, data, terms, weights)
+
+    settings = {"units": n_units, "rate": rate, "rho": rho, "weights": spread, "errors": shape}
+    return described(**settings, treatment=variant), draw
+
+
 def other_tests(rng):
     """Joint tests, contrasts, bands and two-way clusters, on the panels of the fixed designs."""
     sizes, treated = pick(rng, "equal", "equal", "uneven", "unequal"), pick(rng, "many", "some")

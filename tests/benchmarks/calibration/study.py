@@ -38,6 +38,8 @@ RANDOM = {
     "dynamic_panels": (random_designs.dynamic_panels, 14),
     "other_tests": (random_designs.other_tests, 10),
     "placebo_laws": (placebo_laws.placebo_laws, 16),
+    "switches": (random_designs.switches, 24),
+    "feedback": (random_designs.feedback, 14),
 }
 PARTS = [*RANDOM, *FIXED]
 DRAWS = 200
