@@ -211,6 +211,7 @@ def test_switchers_without_controls_are_counted_and_named(kind):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:Left out the first entry")
 def test_event_times_are_in_the_units_of_the_time_column(kind):
     data = on_and_off(0)
     options = {} if kind is SwitchingDiD else {"settle": 1}

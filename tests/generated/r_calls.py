@@ -190,6 +190,10 @@ def panel(design, rng):
     frame = "pdata.frame(rows, c('unit', 'time'))"
     if type(model).__name__ == "ArellanoBond":
         design = design.with_params(endog=None, predetermined=None, system=False)
+        if "leave no J test" in str(getattr(design.fit(), "notes_", "")):
+            # The second weight matrix is then singular, and generalised inverses differ.
+            design = design.with_params(steps=1)
+            model = design.model
         effect = "twoways" if model.time_effects else "individual"
         steps = "onestep" if model.steps == 1 else "twosteps"
         fit = (

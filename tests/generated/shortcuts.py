@@ -62,6 +62,7 @@ def related_cells_equal_single_ones(draw, rng):
     covariates = pick(rng, ["far"], ["far"], ["far", "rare"])
     method = pick(rng, "dr", "ipw", "regression")
     design = design.with_data(data).with_params(covariates=covariates, method=method, panel=True)
+    design = design.with_params(clip=pick(rng, 0, 0.01, 0.3))
     fitted = design.fit()
     with mock.patch.object(Comparer, "has_closed_form", False):
         single = design.fit()

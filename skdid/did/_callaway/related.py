@@ -3,7 +3,7 @@
 The cells of one cohort that have the same earlier period have nearly the same units, with the same
 covariates. So those are gathered and made orthonormal once, and each logit starts where the last
 one ended. The estimates and influence values are Sant'Anna and Zhao's (2020), in closed form. A
-cell with a collinear covariate, poor overlap or a slow logit is left to the general code.
+cell with a collinear covariate, no overlap or a slow logit is left to the general code.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from skdid._core.adjustment.nuisance import NuisanceModels
+from skdid._core.adjustment.nuisance import NuisanceModels, clipped
 from skdid._data.designs.encoding import Encoding
 from skdid._learning.builtin import OLS, Basis, Constant, Logit
 from skdid._linalg.logistic import probability
@@ -28,6 +28,8 @@ _MOST_CONDITION = 1e4
 #: Newton's steps shrink quadratically, so after one that is shorter the error is only rounding.
 _LAST_STEP = 1e-6
 _MOST_STEPS = 12
+#: The odds of a higher propensity have lost too many digits.
+_CERTAIN = 1 - 1e-6
 
 
 def compare_related(comparer: Comparer, cells: Sequence[Cell]) -> list[Estimate | str]:
@@ -79,6 +81,7 @@ class _Family:
         kind = self._comparer.method.kind
         outcome_model: Learner = Constant()
         propensity_model: Learner = Constant()
+        n_clipped = 0
 
         # The effect is the treated units' mean residual, less that of the reweighted controls.
         residuals = data.y
@@ -97,11 +100,14 @@ class _Family:
             if (logit := self._logit(x, treated, w)) is None:
                 return None
             propensity, information = logit
-            balance = of_controls * propensity / (1 - propensity)
+            bounded = clipped(propensity, self._comparer.clip, on_treated=True)
+            is_clipped = bounded < propensity
+            n_clipped = int(np.count_nonzero(is_clipped))
+            balance = of_controls * bounded / (1 - bounded)
             balance /= balance.sum()
             correction = balance @ residuals
             spread = balance * (residuals - correction)
-            through_logit = np.linalg.solve(information, x @ spread) @ x
+            through_logit = np.linalg.solve(information, x @ (spread * ~is_clipped)) @ x
             effect -= correction
             influence -= spread + through_logit * w * (treated - propensity)
             shares -= balance
@@ -117,7 +123,10 @@ class _Family:
             clip=self._comparer.clip,
             on_treated=True,
         )
-        return Estimate(effect, data.sources, influence, shares / np.sqrt(w), models=models)
+        loadings = shares / np.sqrt(w)
+        return Estimate(
+            effect, data.sources, influence, loadings, n_clipped=n_clipped, models=models
+        )
 
     def _logit(self, x: Floats, treated: Floats, w: Floats) -> tuple[Floats, Floats] | None:
         """Return the propensities and the information, and keep the slopes as the next start."""
@@ -130,7 +139,9 @@ class _Family:
                 return None
             if is_solved:
                 self._start = slopes
-                has_overlap = propensity.max() <= min(1 - self._comparer.clip, SEPARATED)
+                has_overlap = (
+                    propensity.max() < _CERTAIN and (treated * (SEPARATED - propensity) > 0).any()
+                )
                 return (propensity, information) if has_overlap else None
             step = np.linalg.solve(information, x @ (w * (treated - propensity)))
             slopes = slopes + step

@@ -236,15 +236,18 @@ class ArellanoBond(Regressor):
             )
         return sample.drop(short[unit.codes])
 
-    def _estimate(self, sample: Sample) -> DynamicFit:
-        options = Options(
+    @property
+    def _options(self) -> Options:
+        return Options(
             lags=self.lags,
             time_effects=self.time_effects,
             max_lag=self.max_lag,
             collapse=self.collapse,
             system=self.system,
         )
-        data = stack(sample, options)
+
+    def _estimate(self, sample: Sample) -> DynamicFit:
+        data = stack(sample, self._options)
         steps = [one_step(data)]
         cluster = sample.factor("cluster")
         warn_of_many_instruments(steps[0].n_moments, cluster)
@@ -286,7 +289,7 @@ class ArellanoBond(Regressor):
         # Only then can the moments' covariance have full rank.
         has_enough_clusters = first.n_moments < data.clusters.size
         if has_enough_clusters and self.cov_type_ != "none":
-            warn_if_weak(data, first, fit.names, self.lags)
+            warn_if_weak(data, first, fit.names, self._options)
         tests = {order: serial_correlation(data, last, order) for order in (1, 2)}
         self.serial_correlation_tests_ = {order: test for order, test in tests.items() if test}
         self.overid_test_ = None

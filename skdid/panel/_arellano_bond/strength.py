@@ -10,6 +10,7 @@ import numpy as np
 from skdid._utils.messages import counted, listing, warn
 from skdid.exceptions import WeakInstrumentWarning
 from skdid.inference._testing.wald import TOLERATED_RATE, WEAK_F, rate_with_bias
+from skdid.panel._arellano_bond.instruments import Options
 from skdid.panel._arellano_bond.moments import Stacked
 from skdid.panel._arellano_bond.steps import Solved
 
@@ -55,11 +56,11 @@ class Strength(NamedTuple):
         return abs(self.correlation) * spare / np.sqrt(self.n_instruments * self.effective_f)
 
 
-def warn_if_weak(data: Stacked, first: Solved, names: Sequence[str], lags: int) -> None:
+def warn_if_weak(data: Stacked, first: Solved, names: Sequence[str], options: Options) -> None:
     """Judge the outcome's first lag, and the regressors that are instrumented by their past."""
     if not (strength := Strength.of(data, first, 0)).is_enough:
-        _warn_of_weak_lag(strength)
-    positions = range(lags, lags + data.n_instrumented)
+        _warn_of_weak_lag(strength, options)
+    positions = range(options.lags, options.lags + data.n_instrumented)
     strengths = {names[data.kept[j]]: Strength.of(data, first, j) for j in positions}
     if weak := {name: own.effective_f for name, own in strengths.items() if not own.is_enough}:
         warn(
@@ -70,10 +71,11 @@ def warn_if_weak(data: Stacked, first: Solved, names: Sequence[str], lags: int) 
         )
 
 
-def _warn_of_weak_lag(strength: Strength) -> None:
+def _warn_of_weak_lag(strength: Strength, options: Options) -> None:
     cause = "Earlier levels predict the outcome's changes only weakly, as they do if it persists"
     consequence = "The estimate is noisy, and its interval is only rough."
-    if strength.n_instruments > 2:
+    has_fewest = options.collapse and options.max_lag in (2, 3)
+    if strength.n_instruments > 2 and not has_fewest:
         cause = "The earlier levels of the outcome are many instruments for their strength"
         consequence = (
             "The estimate is likely biased, so that its interval misses too often. Use "
