@@ -201,6 +201,8 @@ def arellano_bond(name, rng, scale, params, design):
     roles["x1"] = pick(own, None, "predetermined")
     params |= {role: [column] for column, role in roles.items() if role}
     params["covariates"] = [x for x in params["covariates"] if not roles.get(x)]
+    if scale.ample and roles["x1"]:  # Clusters are ample only if they outnumber the instruments.
+        params["collapse"] = True
     # The equations in levels keep the unit effects as noise, so they have no exact truth.
     params["system"] = scale.noise == 1 and not scale.ample and chance(own, 0.4)
     return params, with_outcome(design, y)
