@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import is_regressor
 from sklearn.linear_model import Ridge
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -268,6 +269,9 @@ NOT_REPEATS = {
     RandomEffects: "Repeated rows change the variance components, and weights do not.",
     ArellanoBond: "Repeating a row within a panel changes which rows are its lags.",
 }
+if sklearn.__version__.startswith("1.6."):
+    OTHER_LABELS = "The check makes y binary by its first value, which differs between its fits."
+    NOT_REPEATS |= {LogitFE: OTHER_LABELS, ProbitFE: OTHER_LABELS}
 
 
 def expected_failures(estimator):
