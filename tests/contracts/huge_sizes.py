@@ -30,6 +30,7 @@ BEYOND_THE_DATA = (
     "steps",
     "cv",
     "anticipation",
+    "settle",
     "n_splits",
     "test_periods",
     "gap",
@@ -125,7 +126,7 @@ def calls_with_arguments():
             if name in SPECIFICATIONS:
                 call = partial(fit, name, **SWITCHES.get(argument, {}))
             else:
-                call = item if name.startswith("make_") else CALLERS[name]
+                call = item if name in skdid.datasets.__all__ else CALLERS[name]
             yield f"{name}: {argument}", partial(call, **{argument: HUGE})
 
 

@@ -186,6 +186,7 @@ def on_and_off(seed, n_units=300, effect=1.0):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Left out the first entry")
 @pytest.mark.parametrize(
     ("model", "truths"),
     [

@@ -295,7 +295,10 @@ def balance_equals_regressions_by_hand(draw, rng):
             own = rows[rows["arm"] == arm]
             mean = np.average(own[name], weights=own["w"] if design.weights else None)
             expected = mean, peer.params.iloc[j], peer.bse.iloc[j], len(rows)
-            assert_allclose(row[["mean_treated", "difference", "std_error", "n_obs"]], expected)
+            # A difference can be exactly zero, and is then left with the column's rounding.
+            rounding = 1e-12 * np.abs(1.0 * rows[name]).max()
+            numbers = row[["mean_treated", "difference", "std_error", "n_obs"]]
+            assert_allclose(numbers, expected, atol=rounding)
         rows = data[data["arm"].isin([control, arm])].dropna(subset="x1")
         peer = regress(rows, rows["arm"] == arm, rows[table.index])
         slopes = peer.params.to_numpy()[:3]

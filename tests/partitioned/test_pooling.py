@@ -45,6 +45,7 @@ USED_BY_DEFAULT = ["unit", "time", "x0", "y", "weight"]
 ALLOWED = {
     "The function or its caller pools the result.": {
         "_losses": 1,
+        "control_mean": 1,
         "_numeric_moments": 2,
         "Block.sums": 1,
         "_same": 2,
@@ -98,7 +99,7 @@ ALLOWED = {
         "Factor.missing": 1,
         "factorize": 2,
         "Sample.drop": 2,
-        "Schema.read": 1,
+        "Schema._read_plain": 1,
         "Term.numbers": 1,
         "_fit_fold": 1,
         "Groups.is_sorted": 1,
