@@ -10,7 +10,13 @@ from scipy.stats import chi2
 
 import skdid
 from skdid import LocalProjectionDiD, SwitchingDiD
-from skdid.exceptions import DroppedRowsWarning, IdentificationError, InputError, ParameterError
+from skdid.exceptions import (
+    DroppedRowsWarning,
+    IdentificationError,
+    InferenceWarning,
+    InputError,
+    ParameterError,
+)
 from skdid.reporting import EventStudyDisplay, GroupTrendsDisplay, TreatmentTimingDisplay
 
 pytestmark = pytest.mark.filterwarnings("ignore::skdid.exceptions.FewClustersWarning")
@@ -200,6 +206,17 @@ def test_intervals_cover_the_truth(model, truths):
     fits = (model.fit(on_and_off(seed), "y") for seed in range(n_draws))
     rejects = [[fit.lincom(*pair)["p_value"] < 0.05 for pair in truths.items()] for fit in fits]
     assert_allclose(np.mean(rejects, axis=0), 0.05, atol=3 * np.sqrt(0.05 * 0.95 / n_draws))
+
+
+@both
+def test_an_outcome_without_noise_gets_no_inference(kind):
+    """The placebos and their errors are all rounding, and their ratio means nothing."""
+    data = skdid.datasets.make_staggered_panel(200, 6, random_state=0)
+    exact = np.sin(data["unit"]) + np.sqrt(data["time"]) + 0.3 * data["treated"]
+    with pytest.warns(InferenceWarning, match="exactly"):
+        model = kind(**ROLES | {"treatment": "treated"}).fit(data, exact)
+    assert model.effect_ == pytest.approx(0.3)
+    assert np.isnan(model.stderr_).all()
 
 
 @both

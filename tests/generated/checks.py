@@ -149,6 +149,17 @@ def every_covariance(draw, rng):
     return True
 
 
+def no_error_is_rounding(draw, rng):
+    """Where a model or one of its cells fits exactly, the standard error is NaN and not zero."""
+    fitted = draw(Scale(noise=pick(rng, 0, 1, 1))).fit()
+    if refused(fitted):
+        return False
+    found = results(fitted)
+    is_rounding = found["std_error"] <= 1e-13 * found["estimate"].abs()
+    assert not is_rounding.any(), f"{fitted}\n{found[is_rounding]}"
+    return True
+
+
 def advice_works(draw, rng):
     design = draw(Scale())
     fitted = design.fit()
@@ -249,6 +260,7 @@ CHECKS = (
     known_truth,
     same_thing_twice,
     every_covariance,
+    no_error_is_rounding,
     advice_works,
     nothing_silent,
     a_refit_repeats_the_fit,

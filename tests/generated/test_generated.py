@@ -21,6 +21,7 @@ SLOW = {
     checks.known_truth: (150, 20),
     checks.same_thing_twice: (25, 6),
     checks.every_covariance: (12, 3),
+    checks.no_error_is_rounding: (50, 10),
     checks.advice_works: (40, 8),
     checks.nothing_silent: (6, 3),
     checks.a_refit_repeats_the_fit: (20, 20),

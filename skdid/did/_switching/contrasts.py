@@ -59,6 +59,7 @@ class Contrast:
     influence: Floats
     #: The variance if all rows were independent.
     plain_variance: float
+    largest_residual: float
     #: The shape of the residuals. Only the contrasts of event time 0 describe it.
     errors: Moments
     #: Set if the contrast is a regression's coefficient.
@@ -88,6 +89,7 @@ class Contrast:
             value=value,
             influence=np.bincount(unit.codes[rows], scores, unit.size),
             plain_variance=dot(scores, scores),
+            largest_residual=max(residuals.max(), -residuals.min()),
             errors=Moments.cautiously(residuals) if is_first_effect else Moments(),
             size=size,
         )

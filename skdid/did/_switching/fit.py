@@ -16,6 +16,8 @@ from skdid.inference._fit import Context, Fit
 
 #: A parameter's weight on each of its contrasts.
 Combination = Mapping[Contrast, float]
+#: A residual below this share of the outcome's range is rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +47,7 @@ class SwitchFit(Fit):
         contrasts = list(dict.fromkeys(part for parts in combinations for part in parts))
         shares = np.array([[parts.get(part, 0.0) for part in contrasts] for parts in combinations])
         event_times = np.array(periods) * lags.step
+        largest_residual = max(contrast.largest_residual for contrast in contrasts)
         return cls(
             sample=sample,
             names=(*(f"event_time={time}" for time in event_times), sample.name("treatment")),
@@ -54,6 +57,7 @@ class SwitchFit(Fit):
             contexts=(*(Context() for _ in periods), Context(against=(pooled_over,))),
             headline=len(periods),
             all_of_interest=True,
+            fits_exactly=bool(largest_residual <= _ROUNDING * np.ptp(sample.y)),
             event_times=event_times,
             n_switchers=np.array([sum(part.n_switchers for part in terms[p]) for p in periods]),
             first_effect=terms.get(0, {}),

@@ -16,6 +16,8 @@ from skdid.inference._fit import Fit
 
 #: A variance is rounding error if it is this share of what independent rows would give.
 _ROUNDING = 1e-16
+#: If the residuals are rounding error too, the standard error is below this share of the estimate.
+_LAST_DIGITS = 1e-13
 #: CR2 is flagged if its standard error is expected to be below this share of the truth.
 _SHORT_CR2 = 0.98
 #: A multiway standard error is flagged if it is below this share of a one-way one.
@@ -30,8 +32,12 @@ def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
             f"The model fits {name} exactly, so there is no noise to infer from.", InferenceWarning
         )
         return fit.estimated
+    floors = _ROUNDING * fit.scores.independent_variances()
+    last_digits = np.square(_LAST_DIGITS * fit.params[fit.estimated])
+    # An intercept may lie far from zero, and a first stage may be exactly one.
+    is_exact = (np.abs(variances) <= last_digits) & fit.reported[fit.estimated]
     zero = np.zeros(fit.params.size, dtype=bool)
-    zero[fit.estimated] = variances < _ROUNDING * fit.scores.independent_variances()
+    zero[fit.estimated] = (variances < floors) | is_exact
     cause = (
         "the clusters are the cells that the model fits, and you should cluster at a finer level"
     )
@@ -41,7 +47,7 @@ def vanishing(fit: Fit, variances: Floats, known: Bools) -> Bools:
     def describe(terms: Bools) -> str:
         return (
             f"The variance of {names_of(fit, terms)} is zero by construction, so inference is NaN. "
-            f"Either {cause}, or the design fixes the estimate."
+            f"Either {cause}, or the design fixes the estimate or fits its rows exactly."
         )
 
     doubt(fit, zero & ~known, describe, InferenceWarning)
