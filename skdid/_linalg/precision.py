@@ -6,6 +6,7 @@ from skdid._utils.typing import Floats
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _SOME_ROWS = 512
+_SHARE_OF_RANGE = 1e-13
 
 
 def rounding_of(column: Floats) -> float:
@@ -30,6 +31,11 @@ def rounding_of_product(column: Floats) -> float:
     """Bound the typical error of a product, of which a factor was rounded to single precision."""
     some = np.nan_to_num(_some(column))
     return _SINGLE * float(np.sqrt(np.square(some).sum() / max(some.size, 1)))
+
+
+def rounding_of_changes(column: Floats) -> float:
+    """Bound the rounding error of what is computed from differences between a column's values."""
+    return _SHARE_OF_RANGE * float(np.ptp(column))
 
 
 def _some(column: Floats) -> Floats:

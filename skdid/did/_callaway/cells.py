@@ -21,13 +21,13 @@ from skdid._learning.judging import Fault, worst
 from skdid._linalg.groups import Groups, weighted
 from skdid._utils.caching import cached_property
 from skdid._utils.messages import check_memory, listing, quiet
-from skdid._utils.typing import Floats, Ints, Learner
+from skdid._utils.typing import Bools, Floats, Ints, Learner
 from skdid.exceptions import IdentificationError, InputError
 
 #: The arms, by their codes. A panel has only the first two, whose outcomes are changes.
 _ARM_NAMES = ("control", "treated", "later control", "later treated")
 #: A cell has no estimate if every treated unit's propensity is above this.
-SEPARATED = 0.999
+_SEPARATED = 0.999
 #: What the Python objects of one cell and its estimate take.
 _FLOATS_OF_A_CELL = 100.0
 _NONE: Any = np.empty(0)
@@ -292,7 +292,7 @@ class Comparer:
         )
         nuisance = adjustment.nuisance
         propensity = nuisance.propensity.predictions[0]
-        if propensity[comparison.treated].min() > SEPARATED:
+        if is_separated(propensity, comparison.treated):
             raise IdentificationError("the covariates tell all its treated units from the controls")
         contrast = np.array([signs], dtype=float)
         (effect,), scores = estimate([adjustment], contrast)
@@ -336,3 +336,8 @@ def _difference_of_means(
     influence = weighted(scales * (y - means[arms.codes]), weights)
     loadings = scales if weights is None else scales * np.sqrt(weights)
     return Estimate(float(signs @ means), sources, influence, loadings)
+
+
+def is_separated(propensity: Floats, treated: Bools) -> bool:
+    """Say whether the covariates tell all of a cell's treated units from its controls."""
+    return bool(propensity[treated].min() > _SEPARATED)

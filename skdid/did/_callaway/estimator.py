@@ -15,6 +15,7 @@ from skdid._data.roles import Role
 from skdid._data.sample import Sample
 from skdid._interface import HeldOutLoss
 from skdid._learning.learners import refuse_shared_frozen
+from skdid._linalg.precision import rounding_of_changes
 from skdid._utils.messages import check_memory, counted, note
 from skdid._utils.parallel import run
 from skdid._utils.params import check_flag, check_option
@@ -39,8 +40,6 @@ from skdid.inference._fit import Context
 
 #: The aggregates whose terms are followed by their average.
 _AVERAGED = ("event_study", "cohort", "calendar")
-#: A standard error below this share of the outcome's range is rounding.
-_ROUNDING = 1e-13
 
 
 class CallawaySantAnna(Staggered, Adjusted):
@@ -237,7 +236,7 @@ class CallawaySantAnna(Staggered, Adjusted):
         warn_of_models(averages, self.method)
         params, scores = averages.params_and_scores
         names = aggregation.names(sample)
-        rounding = _ROUNDING * np.ptp(sample.y)
+        rounding = rounding_of_changes(sample.y)
         # The units that are not yet treated are the same, whether or not the last cohort stands in.
         context = context_of_controls(sample) if self.control == "never" else Context()
         return CallawayFit(

@@ -20,8 +20,8 @@ from skdid._learning.builtin import OLS, Basis, Constant, Logit
 from skdid._linalg.logistic import probability
 from skdid._utils.messages import quiet
 from skdid._utils.threads import each
-from skdid._utils.typing import Floats, Learner
-from skdid.did._callaway.cells import SEPARATED, Cell, CellData, Comparer, Estimate
+from skdid._utils.typing import Bools, Floats, Learner
+from skdid.did._callaway.cells import Cell, CellData, Comparer, Estimate, is_separated
 
 #: Cross-products with a larger condition number are left to code that does not form them.
 _MOST_CONDITION = 1e4
@@ -76,8 +76,8 @@ class _Family:
             return None
         x = self._design.take(self._positions[data.sources], axis=1)
         w = np.ones(data.y.size) if weights is None else weights
-        treated = data.arms.codes.astype(float)
-        of_controls = w * (1 - treated)
+        treated = data.arms.codes == 1
+        of_controls = w * ~treated
         kind = self._comparer.method.kind
         outcome_model: Learner = Constant()
         propensity_model: Learner = Constant()
@@ -128,7 +128,7 @@ class _Family:
             effect, data.sources, influence, loadings, n_clipped=n_clipped, models=models
         )
 
-    def _logit(self, x: Floats, treated: Floats, w: Floats) -> tuple[Floats, Floats] | None:
+    def _logit(self, x: Floats, treated: Bools, w: Floats) -> tuple[Floats, Floats] | None:
         """Return the propensities and the information, and keep the slopes as the next start."""
         slopes = self._start
         is_solved = False
@@ -139,9 +139,7 @@ class _Family:
                 return None
             if is_solved:
                 self._start = slopes
-                has_overlap = (
-                    propensity.max() < _CERTAIN and (treated * (SEPARATED - propensity) > 0).any()
-                )
+                has_overlap = propensity.max() < _CERTAIN and not is_separated(propensity, treated)
                 return (propensity, information) if has_overlap else None
             step = np.linalg.solve(information, x @ (w * (treated - propensity)))
             slopes = slopes + step

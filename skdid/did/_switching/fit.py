@@ -10,14 +10,13 @@ import numpy as np
 from skdid._data.panel import Lags
 from skdid._data.sample import Sample
 from skdid._linalg.groups import Groups
+from skdid._linalg.precision import rounding_of_changes
 from skdid._utils.typing import Bools, Floats, Ints
 from skdid.did._switching.contrasts import Contrast, ContrastScores
 from skdid.inference._fit import Context, Fit
 
 #: A parameter's weight on each of its contrasts.
 Combination = Mapping[Contrast, float]
-#: A residual below this share of the outcome's range is rounding.
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,7 +56,7 @@ class SwitchFit(Fit):
             contexts=(*(Context() for _ in periods), Context(against=(pooled_over,))),
             headline=len(periods),
             all_of_interest=True,
-            fits_exactly=bool(largest_residual <= _ROUNDING * np.ptp(sample.y)),
+            fits_exactly=bool(largest_residual <= rounding_of_changes(sample.y)),
             event_times=event_times,
             n_switchers=np.array([sum(part.n_switchers for part in terms[p]) for p in periods]),
             first_effect=terms.get(0, {}),
