@@ -151,11 +151,13 @@ def every_covariance(draw, rng):
 
 def no_error_is_rounding(draw, rng):
     """Where a model or one of its cells fits exactly, the standard error is NaN and not zero."""
-    fitted = draw(Scale(noise=pick(rng, 0, 1, 1))).fit()
+    noise = pick(rng, 0, 1, 1)
+    fitted = draw(Scale(noise=noise)).fit()
     if refused(fitted):
         return False
     found = results(fitted)
-    is_rounding = found["std_error"] <= 1e-13 * found["estimate"].abs()
+    # An error must also be far from zero on the scale of the noise, however small its estimate.
+    is_rounding = found["std_error"] <= 1e-13 * found["estimate"].abs() + 1e-10 * noise
     assert not is_rounding.any(), f"{fitted}\n{found[is_rounding]}"
     return True
 
